@@ -1,0 +1,1 @@
+"""The entry points, their algorithms, validation and the report."""

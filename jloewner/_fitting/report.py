@@ -1,0 +1,149 @@
+"""What a fit says about itself."""
+
+import enum
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.core
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._models.base import Model
+from .._models.display import abbreviated, as_html, as_text
+
+# With no tolerance asked for, a larger error is a failure.
+ACCEPTABLE_ERROR = 1e-2
+
+
+class FitWarning(UserWarning):
+    """The model may not be what was asked for, or some samples were left out."""
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. `message` says what to do about it."""
+
+    SUCCESS = 0
+    INACCURATE = 1
+    TOLERANCE_NOT_MET = 2
+    NOISE_LIMITED = 3
+    BUDGET_SPENT = 4
+    DEGENERATE_FIBRE = 5
+    ZERO_ANCHOR = 6
+    NOT_FINITE = 7
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.message}"
+
+
+_MESSAGES = {
+    Status.SUCCESS: "The model passed validation.",
+    Status.INACCURATE: (
+        "The model does not match the function between its nodes. Sample more densely or allow "
+        "higher degrees; `jl.fit` with default options chooses degrees and weights."
+    ),
+    Status.TOLERANCE_NOT_MET: (
+        "No model met `tol`; this is the best one found. Sample more densely, allow higher "
+        "degrees, use float64, or loosen `tol`."
+    ),
+    Status.NOISE_LIMITED: (
+        "The noise in the samples is above the accuracy asked for, so the fit stopped there. "
+        "Loosen `tol`, or supply cleaner samples."
+    ),
+    Status.BUDGET_SPENT: (
+        "The sample budget ran out; this is the best model found. Raise `max_samples`, or loosen "
+        "`tol`."
+    ),
+    Status.DEGENERATE_FIBRE: (
+        "The samples have a lower degree than the nodes allow, along a whole variable or along "
+        "one fibre, so the weights are not determined. Use fewer or other right points, or "
+        "`jl.fit`, which cures this."
+    ),
+    Status.ZERO_ANCHOR: (
+        "A weight that links two fibres is zero, so their scales are not determined. Reorder or "
+        "move the right points, or use `jl.fit`, which cures this."
+    ),
+    Status.NOT_FINITE: (
+        "A sample is NaN or infinite, or two points coincide. Move the points, or use `jl.fit`, "
+        "which leaves such samples out."
+    ),
+}
+
+
+class Step(NamedTuple):
+    """One model that a fit tried, with the samples used up to then."""
+
+    algorithm: str
+    weights: str
+    degrees: tuple[int, ...]
+    error: float
+    samples: int
+
+
+class Report(eqx.Module):
+    """The verdict on a model. It is a pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        error: an estimate of `max |model - f| / max |f|`, for the worst output.
+        samples: how many function values were used.
+        algorithm: the algorithm that made the model.
+        weights: the kind of weights it has.
+        history: every model tried, in order.
+        noise: the standard deviation of the noise found, relative to `max |f|`; 0 if none was.
+        singular_values: for each variable, those of its fibres' Loewner matrices, the largest
+            being 1. Empty where degrees were not looked for.
+    """
+
+    error: Float[Array, ""] | float
+    _code: Int[Array, ""] | int
+    samples: int = eqx.field(static=True)
+    algorithm: str = eqx.field(static=True)
+    weights: str = eqx.field(static=True)
+    history: tuple[Step, ...] = eqx.field(static=True, default=())
+    noise: float = eqx.field(static=True, default=0.0)
+    singular_values: tuple[Float[np.ndarray, " _count"], ...] = ()
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; under `jit` or `vmap`, an integer array that compares with one."""
+        return Status(int(self._code)) if self._is_single() else self._code
+
+    @property
+    def converged(self) -> Any:
+        """Whether the status is `SUCCESS`; under `jit` or `vmap`, a boolean array."""
+        return self.status == Status.SUCCESS
+
+    def _is_single(self) -> bool:
+        return not isinstance(self._code, jax.core.Tracer) and np.ndim(self._code) == 0
+
+    def _summary(self) -> dict[str, str]:
+        single = self._is_single()
+        rows = {
+            "status": str(self.status),
+            "error": f"{float(self.error):.1e}" if single else str(self.error),
+            "method": abbreviated([self.algorithm, f"{self.weights} weights"]),
+            "samples": f"{self.samples:,}",
+        }
+        return rows | ({"noise": f"{self.noise:.1e}"} if self.noise else {})
+
+    def __repr__(self) -> str:
+        return as_text("Report", self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html("Report", self._summary())
+
+
+class Result(NamedTuple):
+    """What `fit` and `interpolate` return."""
+
+    model: Model
+    report: Report
+
+    def __repr__(self) -> str:
+        return f"{self.model!r}\n{self.report!r}"
+
+    def _repr_html_(self) -> str:
+        return self.model._repr_html_() + self.report._repr_html_()

@@ -1,0 +1,1 @@
+"""Pure array functions: Loewner matrices, null vectors, bases, contractions."""

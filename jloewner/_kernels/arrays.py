@@ -1,0 +1,36 @@
+"""What lets one kernel run on JAX arrays and, without compiling, on NumPy arrays."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A JAX or a NumPy array. No static type describes "the same kind out as in" across both.
+AnyArray: TypeAlias = Any
+
+
+def namespace(*arrays: AnyArray) -> Any:
+    """`jax.numpy` if any argument is a JAX array or tracer, else `numpy`."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
+    """`a @ b` at full precision: the float32 default is bf16 on TPU and TF32 on GPU."""
+    if namespace(a, b) is np:
+        return a @ b
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def inexact_dtype(*operands: Any) -> np.dtype:
+    """The floating or complex JAX dtype that holds every operand, also under strict promotion."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(float, *operands)
+
+
+def to_common_dtype(*arrays: AnyArray) -> tuple[AnyArray, ...]:
+    """The arrays in one inexact dtype. NumPy arrays are left to promote by themselves."""
+    if namespace(*arrays) is np:
+        return arrays
+    dtype = inexact_dtype(*arrays)
+    return tuple(jnp.asarray(array, dtype) for array in arrays)

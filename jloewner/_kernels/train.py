@@ -1,0 +1,49 @@
+"""Tensor trains: a tensor held as one `(rank, k, next rank)` core an axis."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Inexact
+
+from .arrays import AnyArray, matmul
+
+Core: TypeAlias = Inexact[AnyArray, "rank k next_rank"]
+
+
+def absorb_core(
+    state: Inexact[AnyArray, "rank m"], core: Core, basis: Inexact[AnyArray, "k m"]
+) -> Inexact[AnyArray, "next_rank m"]:
+    """Carry the contraction at scattered points through one more variable."""
+    rank, count, next_rank = core.shape
+    pairs = (state[:, None, :] * basis[None, :, :]).reshape(rank * count, basis.shape[1])
+    return matmul(core.reshape(rank * count, next_rank).T, pairs)
+
+
+def expand_train(cores: Sequence[Core]) -> Inexact[AnyArray, "*nodes last_rank"]:
+    """The full tensor."""
+    tensor = cores[0][0]
+    for core in cores[1:]:
+        tensor = matmul(tensor.reshape(-1, len(core)), core.reshape(len(core), -1))
+    return tensor.reshape(*(core.shape[1] for core in cores), cores[-1].shape[2])
+
+
+def split_tensor(tensor: Inexact[np.ndarray, "*nodes last_rank"], tol: float) -> list[Core]:
+    """The train of a full tensor, to a relative Frobenius error `tol` (Oseledets' TT-SVD)."""
+    *counts, last_rank = tensor.shape
+    cores, rest = [], tensor.reshape(1, -1)
+    for count in counts[:-1]:
+        rank = len(rest)
+        core, rest = truncated_factors(rest.reshape(rank * count, -1), tol / len(counts) ** 0.5)
+        cores.append(core.reshape(rank, count, -1))
+    return [*cores, rest.reshape(-1, counts[-1], last_rank)]
+
+
+def truncated_factors(
+    matrix: Inexact[np.ndarray, "rows columns"], tol: float
+) -> tuple[Inexact[np.ndarray, "rows rank"], Inexact[np.ndarray, "rank columns"]]:
+    """An orthonormal factor and its cofactor, of the least rank with relative error `tol`."""
+    left, singular, right = np.linalg.svd(matrix, full_matrices=False)
+    tails = np.hypot.accumulate(singular[::-1])[::-1]
+    rank = max(1, int(np.count_nonzero(tails > tol * tails[0])))
+    return left[:, :rank], singular[:rank, None] * right[:rank]

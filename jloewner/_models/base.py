@@ -1,0 +1,226 @@
+"""What every kind of model can do."""
+
+import abc
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Inexact
+
+from .._kernels.arrays import inexact_dtype
+from .._kernels.basis import barycentric_basis
+from .._kernels.memory import require_memory
+from .display import abbreviated, as_html, as_text
+from .variables import axis_index, bind_arguments
+
+if TYPE_CHECKING:
+    from .dense import DenseModel
+
+Bases = Sequence[Inexact[Array, "_k _m"]]
+Fraction = tuple[Inexact[Array, "outputs m"], Inexact[Array, "1 m"]]
+
+# Numbers of working memory for one chunk of points: a CPU wants its cache, a GPU a full launch.
+_CPU_CHUNK_NUMBERS = 2**17
+_ACCELERATOR_CHUNK_NUMBERS = 2**26
+# With fewer points the matrix product waits on memory.
+_LEAST_CHUNK_POINTS = 512
+
+
+class Model(eqx.Module):
+    """A rational function of many variables in barycentric form, and a callable pytree.
+
+    Attributes:
+        nodes: one array of interpolation points a variable. They carry no gradient.
+        names: the variables' names.
+        conjugate: whether `model(conj(s), p) == conj(model(s, p))` by construction.
+    """
+
+    nodes: tuple[Inexact[Array, " _k"], ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+    conjugate: bool = eqx.field(static=True)
+
+    @property
+    @abc.abstractmethod
+    def output_shape(self) -> tuple[int, ...]:
+        """The shape of the model's value at one point."""
+
+    @abc.abstractmethod
+    def to_dense(self) -> "DenseModel":
+        """The same function with every weight stored."""
+
+    @abc.abstractmethod
+    def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
+        """Numerator and denominator at scattered points, up to a factor a `group` of points."""
+
+    @abc.abstractmethod
+    def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
+        """The values on a tensor grid."""
+
+    @abc.abstractmethod
+    def _numbers_per_point(self) -> int:
+        """The working memory of `_fraction`."""
+
+    @property
+    def degrees(self) -> tuple[int, ...]:
+        """The degree in each variable."""
+        return tuple(nodes.shape[-1] - 1 for nodes in self.nodes)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return inexact_dtype(*(leaf.dtype for leaf in jax.tree.leaves(self)))
+
+    @property
+    def size(self) -> int:
+        """How many numbers the model stores."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self))
+
+    @property
+    def trainable(self) -> Self:
+        """An `eqx.partition` filter that leaves the nodes out, for optimisers with weight decay."""
+        everything = jax.tree.map(lambda _: True, self)
+        return eqx.tree_at(lambda model: model.nodes, everything, (False,) * len(self.nodes))
+
+    def __call__(self, /, *point: ArrayLike, **named: ArrayLike) -> Inexact[Array, "..."]:
+        """Evaluate. The arguments broadcast; the result has their shape, then the output's."""
+        return _evaluate(self, self._coordinates(self.names, point, named))
+
+    def on_grid(self, grid: Sequence[ArrayLike] | Mapping[str, ArrayLike]) -> Inexact[Array, "..."]:
+        """Evaluate on a tensor grid, given as one 1-D array a variable, in order or by name."""
+        ordered, named = ((), grid) if isinstance(grid, Mapping) else (grid, {})
+        axes = [_as_array(axis) for axis in bind_arguments(self.names, ordered, named)]
+        for name, axis in zip(self.names, axes, strict=True):
+            if np.ndim(axis) != 1:
+                raise ValueError(f"`grid` for {name} must be 1-D, got shape {np.shape(axis)}.")
+        count = math.prod(len(axis) for axis in axes)
+        require_memory(
+            2 * count * (math.prod(self.output_shape) + 1) * self.dtype.itemsize,
+            f"A grid of {len(axes)} axes",
+            "Evaluate on a smaller grid, or at scattered points.",
+        )
+        return _evaluate_on_grid(self, axes)
+
+    def _along(
+        self, axis: int | str, /, *others: ArrayLike, **named: ArrayLike
+    ) -> tuple[Inexact[Array, "*batch k"], Inexact[Array, "..."]]:
+        """The 1-D barycentric form along `axis`, with the other variables frozen.
+
+        Returns the denominator's coefficients `(*batch, k)` and the numerator's
+        `(*batch, k, *output_shape)`, up to a factor that all of one batch entry share.
+        """
+        axis = axis_index(self.names, axis)
+        names = self.names[:axis] + self.names[axis + 1 :]
+        return _restrict(self, self._coordinates(names, others, named), axis)
+
+    def _coordinates(
+        self, names: Sequence[str], positional: Sequence[Any], named: Mapping[str, Any]
+    ) -> list[Any]:
+        coordinates = [_as_array(value) for value in bind_arguments(names, positional, named)]
+        shapes = [np.shape(value) for value in coordinates]
+        try:
+            jnp.broadcast_shapes(*set(shapes))
+        except ValueError:
+            listed = abbreviated(f"{name} {s}" for name, s in zip(names, shapes, strict=True))
+            raise ValueError(f"The arguments' shapes do not broadcast: {listed}.") from None
+        return coordinates
+
+    def _bases(self, coordinates: Sequence[Array]) -> list[Array]:
+        if self.nodes[0].ndim != 1:
+            raise ValueError("This is a stack of models: evaluate it under `jax.vmap`.")
+        dtype = inexact_dtype(self.dtype, *coordinates)
+        return [
+            barycentric_basis(points, jax.lax.stop_gradient(nodes)).astype(dtype)
+            for points, nodes in zip(coordinates, self.nodes, strict=True)
+        ]
+
+    def _summary(self) -> dict[str, str]:
+        degrees = (f"{name}: {d}" for name, d in zip(self.names, self.degrees, strict=True))
+        return {
+            "degrees": abbreviated(degrees),
+            "output": f"{self.output_shape or 'scalar'}, {self.dtype}",
+            "stores": f"{self.size:,} numbers",
+        }
+
+    def __repr__(self) -> str:
+        # Filters and vmap's axis specifications are models too, with no arrays to describe.
+        leaves = jax.tree.leaves(self, is_leaf=lambda leaf: leaf is None)
+        if not all(hasattr(leaf, "dtype") for leaf in leaves):
+            return eqx.tree_pformat(self)
+        return as_text(type(self).__name__, self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(type(self).__name__, self._summary())
+
+
+def _as_array(value: Any) -> Any:
+    # A Python float stays weakly typed, so that it takes the model's precision.
+    if isinstance(value, jax.Array | float | complex):
+        return value
+    if isinstance(value, int):
+        return float(value)
+    if isinstance(value, list | tuple) and any(isinstance(item, jax.Array) for item in value):
+        return jnp.asarray(value)
+    array = np.asarray(value)
+    # With x64 off JAX would wrap an int64 such as 5_000_000_000 around.
+    return array.astype(float) if array.dtype == np.int64 else array
+
+
+def _flattened(model: Model, coordinates: Sequence[Array]) -> tuple[list[Array], tuple[int, ...]]:
+    shape = jnp.broadcast_shapes(*(value.shape for value in coordinates))
+    real = jnp.finfo(model.dtype).dtype
+    typed = (value.astype(inexact_dtype(value, real)) for value in coordinates)
+    return [jnp.broadcast_to(value, shape).ravel() for value in typed], shape
+
+
+def _in_chunks(
+    function: Callable[[Sequence[Array]], Array], coordinates: Sequence[Array], size: int
+) -> Inexact[Array, "m outputs"]:
+    count = len(coordinates[0])
+    if count <= size:
+        return function(coordinates)
+    chunks = -(-count // size)
+    size = -(-count // chunks)
+
+    def fill(index: Array, result: Array) -> Array:
+        # The last chunk slides back over the one before it, so nothing is padded or copied.
+        start = jnp.minimum(index * size, count - size)
+        chunk = [jax.lax.dynamic_slice_in_dim(value, start, size) for value in coordinates]
+        return jax.lax.dynamic_update_slice_in_dim(result, function(chunk), start, axis=0)
+
+    like = jax.eval_shape(function, [value[:size] for value in coordinates])
+    return jax.lax.fori_loop(0, chunks, fill, jnp.zeros((count, like.shape[1]), like.dtype))
+
+
+@jax.jit
+def _evaluate(model: Model, coordinates: Sequence[Array]) -> Array:
+    def values_at(points: Sequence[Array]) -> Array:
+        numerator, denominator = model._fraction(model._bases(points))
+        return (numerator / denominator).T
+
+    points, shape = _flattened(model, coordinates)
+    numbers = _CPU_CHUNK_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_NUMBERS
+    size = max(_LEAST_CHUNK_POINTS, numbers // model._numbers_per_point())
+    return _in_chunks(values_at, points, size).reshape(shape + model.output_shape)
+
+
+@jax.jit
+def _evaluate_on_grid(model: Model, axes: Sequence[Array]) -> Array:
+    values = model._on_grid(model._bases(axes))
+    return values.reshape(values.shape[:-1] + model.output_shape)
+
+
+@jax.jit(static_argnames="axis")
+def _restrict(model: Model, others: Sequence[Array], axis: int) -> tuple[Array, Array]:
+    points, shape = _flattened(model, others)
+    count, batch = model.degrees[axis] + 1, math.prod(shape)
+    # At a node the basis is a unit vector, which picks out that node's coefficients.
+    points = [jnp.repeat(value, count) for value in points]
+    points.insert(axis, jnp.tile(jax.lax.stop_gradient(model.nodes[axis]), batch))
+    numerator, denominator = model._fraction(model._bases(points), group=count)
+    return (
+        denominator.reshape(*shape, count),
+        numerator.T.reshape(*shape, count, *model.output_shape),
+    )

@@ -1,0 +1,1 @@
+"""Arrays, functions and black boxes behind one way of asking for samples."""

@@ -1,0 +1,1 @@
+"""Realizations, state-space models, poles and the Kolmogorov form."""
