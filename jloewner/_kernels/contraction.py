@@ -3,9 +3,15 @@
 import math
 from collections.abc import Sequence
 
-from jaxtyping import Inexact
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
 
 from .arrays import AnyArray, matmul, namespace
+
+# Coefficients contracted at once; a larger model is taken a block of rows at a time.
+BLOCK_NUMBERS = 2**21
 
 
 def pointwise_kronecker(bases: Sequence[Inexact[AnyArray, "_k m"]]) -> Inexact[AnyArray, "K m"]:
@@ -55,3 +61,58 @@ def contract_grid(
     for basis in bases:
         tensor = matmul(tensor.reshape(len(basis), -1).T, basis)
     return tensor.reshape(outputs, -1).T.reshape(*(basis.shape[1] for basis in bases), outputs)
+
+
+def outer_product(vectors: Sequence[Inexact[AnyArray, " _k"]]) -> Inexact[AnyArray, "*k"]:
+    product = pointwise_kronecker([vector[:, None] for vector in vectors])
+    return product.reshape([len(vector) for vector in vectors])
+
+
+def digits(flat: AnyArray, counts: Sequence[int]) -> list[AnyArray]:
+    """The multi-index of flat positions, the last axis varying fastest; beyond the end it wraps."""
+    strides = [math.prod(counts[at + 1 :]) for at in range(len(counts))]
+    strides, radices = (np.array(row, flat.dtype).reshape(-1, 1) for row in (strides, counts))
+    if namespace(flat) is np:
+        return list(flat[None] // strides % radices)
+    # Truncating division will do, and compiles to much less than the flooring kind.
+    return list(jax.lax.rem(jax.lax.div(flat[None], strides), radices))
+
+
+def contract_row_blocks(
+    weights: Inexact[Array, "rows columns"],
+    values: Inexact[Array, "rows columns *output"],
+    row_bases: Sequence[Inexact[Array, "_k m"]],
+    column_bases: Sequence[Inexact[Array, "_k m"]],
+    first_row: Array | int = 0,
+) -> tuple[Inexact[Array, "outputs m"], Inexact[Array, "1 m"]]:
+    """Numerator and denominator of an unfolded model, without a copy of its size.
+
+    The rows may be a part of the whole unfolding that starts at `first_row`.
+    """
+    (rows, columns), (_, points) = weights.shape, row_bases[0].shape
+    outputs = math.prod(values.shape[2:])
+    dtype = row_bases[0].dtype
+    trailing = pointwise_kronecker([jnp.ones((1, points), dtype), *column_bases])
+    blocks = -(-rows // max(1, BLOCK_NUMBERS // (columns * outputs)))
+    size = -(-rows // blocks)
+
+    def add_block(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        index = index.astype(jnp.int32)
+        start = jnp.minimum(index * size, rows - size)
+        row = start + jnp.arange(size, dtype=jnp.int32)
+        # The last block slides back over rows that are already counted.
+        leading = jnp.where(row >= index * size, 1, jnp.zeros((), dtype))[:, None]
+        places = digits(row + first_row, [len(basis) for basis in row_bases])
+        for basis, place in zip(row_bases, places, strict=True):
+            leading = leading * basis[place]
+        below = jax.lax.dynamic_slice_in_dim(weights, start, size).astype(dtype)
+        above = jax.lax.dynamic_slice_in_dim(values, start, size).astype(dtype)
+        above = (above.reshape(-1, outputs).T * below.reshape(1, -1)).reshape(-1, columns)
+        above = matmul(above, trailing).reshape(outputs, size, points)
+        return (
+            sums[0] + (above * leading[None]).sum(axis=1),
+            sums[1] + (matmul(below, trailing) * leading).sum(axis=0, keepdims=True),
+        )
+
+    zeros = jnp.zeros((outputs, points), dtype), jnp.zeros((1, points), dtype)
+    return jax.lax.fori_loop(0, blocks, add_block, zeros)

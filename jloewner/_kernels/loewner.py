@@ -1,18 +1,34 @@
-"""Loewner matrices."""
+"""Loewner matrices, with rows scaled so that nodes and cross measurements need no special case.
+
+The paper's entry is `(v_i - w_j) / prod(mu_i - lambda_j)`. Taking the Cauchy factor from
+`barycentric_basis` instead multiplies each row by its distance to the nearest node. That leaves
+the null space alone, makes the matrix independent of the axes' units, and stays finite when a
+sample shares coordinates with a node.
+"""
+
+import math
 
 from jaxtyping import Inexact
 
-from .arrays import AnyArray, to_common_dtype
+from .arrays import AnyArray
+
+
+def loewner_rows(
+    samples: Inexact[AnyArray, "m *batch outputs"],
+    node_values: Inexact[AnyArray, "k *batch outputs"],
+    basis: Inexact[AnyArray, "k m"],
+) -> Inexact[AnyArray, "rows k"]:
+    """One tall Loewner matrix: a row for each sample, fibre and output, a column a node."""
+    count, size = len(node_values), math.prod(node_values.shape[1:])
+    differences = samples.reshape(-1, size, 1) - node_values.reshape(count, size).T[None]
+    return (differences * basis.T[:, None, :]).reshape(-1, count)
 
 
 def fibre_loewner(
-    right_values: Inexact[AnyArray, "*batch k"],
-    left_values: Inexact[AnyArray, "*batch q"],
-    right: Inexact[AnyArray, " k"],
-    left: Inexact[AnyArray, " q"],
-) -> Inexact[AnyArray, "*batch q k"]:
-    """The 1-D Loewner matrices of a batch of fibres: a row a left point, a column a node."""
-    right_values, left_values, right, left = to_common_dtype(right_values, left_values, right, left)
-    differences = left_values[..., :, None] - right_values[..., None, :]
-    gaps = left[:, None] - right[None, :]
-    return differences / gaps.reshape((1,) * (differences.ndim - 2) + gaps.shape)
+    left_values: Inexact[AnyArray, "outputs q fibres"],
+    node_values: Inexact[AnyArray, "outputs k fibres"],
+    bases: Inexact[AnyArray, "k q #fibres"],
+) -> Inexact[AnyArray, "rows k fibres"]:
+    """One 1-D Loewner matrix a fibre, its outputs stacked. The batch is last, for vector units."""
+    differences = left_values[:, :, None, :] - node_values[:, None, :, :]
+    return (differences * bases.swapaxes(0, 1)[None]).reshape(-1, *node_values.shape[1:])

@@ -9,7 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .._kernels.arrays import inexact_dtype
-from .._kernels.contraction import balanced_split, contract_grid, contract_points
+from .._kernels.contraction import (
+    BLOCK_NUMBERS,
+    balanced_split,
+    contract_grid,
+    contract_points,
+    contract_row_blocks,
+)
 from .base import Bases, Fraction, Model
 from .variables import checked_names
 
@@ -93,6 +99,11 @@ class DenseModel(Model):
         return denominator * values, denominator
 
     def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
+        if self.values.size > BLOCK_NUMBERS:
+            split = balanced_split(self.weights.shape)
+            weights = self.weights.reshape(math.prod(self.weights.shape[:split]), -1)
+            values = self.values.reshape(weights.shape + self.output_shape)
+            return contract_row_blocks(weights, values, bases[:split], bases[split:])
         numerator, denominator = self._coefficients(bases[0].dtype)
         return contract_points(numerator, bases), contract_points(denominator, bases)
 

@@ -1,0 +1,143 @@
+"""The dense model, split over devices."""
+
+import math
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Inexact
+
+from .._kernels.contraction import balanced_split, contract_row_blocks, digits
+from .._kernels.memory import require_memory
+from .base import Bases, Fraction, Model
+from .dense import DenseModel
+
+DEVICE_AXIS = "jloewner_rows"
+
+
+def flat_mesh(mesh: Mesh) -> Mesh:
+    """All of a user's devices along one axis."""
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, got {type(mesh).__name__}.")
+    return Mesh(mesh.devices.ravel(), (DEVICE_AXIS,))
+
+
+class ShardedModel(Model):
+    """A dense model of which each device holds some rows.
+
+    JAX splits an array only evenly. So the node grid is unfolded into a matrix, whose rows run
+    over `row_variables` and are padded with zero weights to a multiple of the device count.
+    """
+
+    row_weights: Inexact[Array, "rows columns"]
+    row_values: Inexact[Array, "rows columns *output"]
+    row_variables: tuple[int, ...] = eqx.field(static=True)
+    mesh: Mesh = eqx.field(static=True)
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self.row_values.shape[self.row_weights.ndim :]
+
+    @property
+    def weights(self) -> Inexact[Array, "*nodes"]:
+        """The weights shaped like the node grid, split as far as its sides divide."""
+        return self._folded(self.row_weights, split=True)
+
+    @property
+    def values(self) -> Inexact[Array, "..."]:
+        """The node values shaped like the node grid, split as far as its sides divide."""
+        return self._folded(self.row_values, split=True)
+
+    def to_dense(self) -> DenseModel:
+        """Gather the whole model on every device."""
+        weights, values = (
+            self._folded(a, split=False) for a in (self.row_weights, self.row_values)
+        )
+        return DenseModel(self.nodes, weights, values, names=self.names, conjugate=self.conjugate)
+
+    @property
+    def _column_variables(self) -> tuple[int, ...]:
+        return tuple(axis for axis in range(len(self.nodes)) if axis not in self.row_variables)
+
+    def _folded(self, rows: Array, *, split: bool) -> Array:
+        order = self.row_variables + self._column_variables
+        counts = [degree + 1 for degree in self.degrees]
+        parts, spare = [], self.mesh.size
+        for count in counts:
+            parts.append(math.gcd(count, spare) if split else 1)
+            spare //= parts[-1]
+        require_memory(
+            rows.size * rows.dtype.itemsize // math.prod(parts),
+            "This sharded model, shaped like its node grid,",
+            "Evaluate it as it is, or read `row_weights` and `row_values`.",
+        )
+        labels = {axis: f"variable_{axis}" for axis, part in enumerate(parts) if part > 1}
+        sides = [*(parts[axis] for axis in labels), spare]
+        mesh = Mesh(self.mesh.devices.reshape(sides), (*labels.values(), "copies"))
+        sharding = NamedSharding(mesh, PartitionSpec(*map(labels.get, range(len(counts)))))
+        return _fold(rows, tuple(counts[axis] for axis in order), order, sharding)
+
+    def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
+        def on_device(weights: Array, values: Array, bases: Bases) -> Fraction:
+            sums = contract_row_blocks(
+                weights,
+                values,
+                [bases[axis] for axis in self.row_variables],
+                [bases[axis] for axis in self._column_variables],
+                jax.lax.axis_index(DEVICE_AXIS) * len(weights),
+            )
+            return jax.lax.psum(sums, DEVICE_AXIS)
+
+        split, whole = PartitionSpec(DEVICE_AXIS), PartitionSpec()
+        return jax.shard_map(
+            on_device,
+            mesh=self.mesh,
+            in_specs=(split, split, whole),
+            out_specs=whole,
+            check_vma=False,
+        )(self.row_weights, self.row_values, bases)
+
+    def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
+        shape = [basis.shape[1] for basis in bases]
+        places = digits(jnp.arange(math.prod(shape)), shape)
+        above, below = self._fraction([b[:, at] for b, at in zip(bases, places, strict=True)])
+        return (above / below).T.reshape(*shape, len(above))
+
+    def _numbers_per_point(self) -> int:
+        return self.row_weights.shape[1] + len(self.row_weights) // self.mesh.size
+
+    def _summary(self) -> dict[str, str]:
+        return {**super()._summary(), "devices": str(self.mesh.size)}
+
+
+@jax.jit(static_argnums=(1, 2, 3))
+def _fold(
+    rows: Array, counts: Sequence[int], order: Sequence[int], sharding: NamedSharding
+) -> Array:
+    tensor = rows[: math.prod(counts) // rows.shape[1]].reshape(*counts, *rows.shape[2:])
+    tensor = jnp.moveaxis(tensor, range(len(order)), order)
+    return jax.lax.with_sharding_constraint(tensor, sharding)
+
+
+def shard(model: DenseModel, mesh: Mesh) -> ShardedModel:
+    """Split a model that one device holds over a mesh from `flat_mesh`."""
+    counts = model.weights.shape
+    split = balanced_split(counts)
+    while split < len(counts) and math.prod(counts[:split]) < mesh.size:
+        split += 1
+    rows = math.prod(counts[:split])
+
+    def unfolded(tensor: Array) -> Array:
+        xp = jnp if isinstance(tensor, jax.core.Tracer) else np
+        matrix = xp.asarray(tensor).reshape(rows, -1, *tensor.shape[len(counts) :])
+        padded = xp.pad(matrix, [(0, -rows % mesh.size)] + [(0, 0)] * (matrix.ndim - 1))
+        return jax.device_put(padded, NamedSharding(mesh, PartitionSpec(DEVICE_AXIS)))
+
+    weights, values = unfolded(model.weights), unfolded(model.values)
+    return ShardedModel(
+        model.nodes, model.names, model.conjugate, weights, values, tuple(range(split)), mesh
+    )

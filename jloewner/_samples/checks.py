@@ -1,0 +1,75 @@
+"""Checks on the arrays that users pass, shared by every entry point."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+from .._kernels.arrays import AnyArray
+
+
+def is_traced(array: Any) -> bool:
+    return isinstance(array, jax.core.Tracer)
+
+
+def numeric_array(value: Any, label: str) -> AnyArray:
+    """`value` as a NumPy array, or as it is if JAX holds it. Masked entries become NaN."""
+    if isinstance(value, jax.Array):
+        return value
+    if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
+        return jnp.asarray(value)
+    if np.ma.is_masked(value):
+        return np.ma.filled(value * 1.0, np.nan)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{label} is not a rectangular array: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{label} must hold numbers, got dtype {array.dtype}.")
+    return array
+
+
+def per_variable(axes: Any, argument: str) -> list[Any]:
+    """The entries of an argument that holds one 1-D array a variable."""
+    try:
+        entries = list(axes)
+    except TypeError:
+        entries = []
+    if not entries or any(np.isscalar(e) or getattr(e, "ndim", 1) == 0 for e in entries):
+        raise ValueError(
+            f"`{argument}` must be a list of one 1-D array a variable; for one variable, `[x]`."
+        )
+    return entries
+
+
+def checked_axis(points: Any, argument: str, name: str, position: int) -> AnyArray:
+    """One variable's points: 1-D, not empty and, where they are known, finite."""
+    label = f"`{argument}[{position}]` (variable {name})"
+    axis = numeric_array(points, label)
+    if axis.ndim != 1 or axis.size == 0:
+        raise ValueError(f"{label} must be a non-empty 1-D array, got shape {axis.shape}.")
+    if not is_traced(axis) and not (finite := np.isfinite(np.asarray(axis))).all():
+        raise ValueError(f"{label} has a NaN or infinite point, at index {np.argmin(finite)}.")
+    return axis
+
+
+def check_leading_shape(
+    shape: tuple[int, ...], lengths: Sequence[int], names: Sequence[str], source: str
+) -> None:
+    """`values` must have one axis a variable, of the right length, before the output's axes."""
+    if len(shape) < len(lengths):
+        raise ValueError(
+            f"`values` has shape {shape}, with no axis for variable {names[len(shape)]}; "
+            f"{source} makes the shape {tuple(lengths)}."
+        )
+    for axis, (name, length) in enumerate(zip(names, lengths, strict=True)):
+        if shape[axis] != length:
+            raise ValueError(
+                f"`values` has shape {shape}, with {shape[axis]} entries along axis {axis}, but "
+                f"variable {name} has {length} points in {source}."
+            )
+    if 0 in shape:
+        raise ValueError(f"`values` has shape {shape}: it has no output.")
