@@ -9,3 +9,5 @@ from ._models.tensor_train import TensorTrainModel as TensorTrainModel
 from ._fitting.interpolate import interpolate as interpolate
 from ._fitting.interpolate import loewner_matrix as loewner_matrix
 from ._kernels.cost import cost as cost
+from ._fitting.fit import fit as fit
+from ._samples.black_box import BlackBox as BlackBox

@@ -66,7 +66,11 @@ def interpolate(
     if weights not in _METHODS:
         raise ValueError(f"`weights` must be one of {list(_METHODS)}, got {weights!r}.")
     tableau = make_tableau(values, right, left, names)
-    mesh = None if mesh is None else flat_mesh(mesh)
+    return solve_tableau(tableau, weights, None if mesh is None else flat_mesh(mesh))
+
+
+def solve_tableau(tableau: Tableau, weights: str, mesh: Mesh | None) -> Result:
+    """`interpolate`, once its arguments are checked."""
     _check_sizes(tableau, weights, 1 if mesh is None else mesh.size)
     model, error, code = _interpolate(tableau, weights, mesh)
     samples = _METHODS[weights][1](tableau) + len(_validation_indices(tableau))

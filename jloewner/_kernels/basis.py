@@ -1,5 +1,6 @@
-"""The barycentric basis of one variable."""
+"""Barycentric bases of one variable."""
 
+import numpy as np
 from jaxtyping import Inexact
 
 from .arrays import AnyArray, namespace, to_common_dtype
@@ -20,3 +21,39 @@ def barycentric_basis(
     is_nearest = xp.arange(len(nodes), dtype=nearest.dtype)[:, None] == nearest[None, :]
     nearest_offset = (points - nodes[nearest])[None, :]
     return xp.where(is_nearest, 1, nearest_offset / xp.where(is_nearest, 1, offsets))
+
+
+def cardinal_basis(
+    points: Inexact[AnyArray, " m"], nodes: Inexact[AnyArray, " k"], weights: Inexact[AnyArray, " k"]
+) -> Inexact[AnyArray, "k m"]:
+    """The rational functions with these weights that are 1 at one node and 0 at the others."""
+    terms = barycentric_basis(points, nodes) * weights[:, None]
+    return terms / terms.sum(axis=0, keepdims=True)
+
+
+def polynomial_weights(nodes: Inexact[np.ndarray, " k"]) -> Inexact[np.ndarray, " k"]:
+    """`1 / prod(node - other nodes)`, up to a positive factor: the denominator is constant."""
+    return _exponential(-_log_products(nodes, nodes), nodes)
+
+
+def change_of_nodes(
+    old: Inexact[np.ndarray, " k"], new: Inexact[np.ndarray, " count"]
+) -> Inexact[np.ndarray, "k count"]:
+    """Maps coefficients on `old` to those of the same polynomial on at least as many `new` nodes."""
+    gaps = new[None, :] - old[:, None]
+    own_factor = np.log(np.where(gaps == 0, 1, gaps).astype(complex))
+    logarithms = (_log_products(new, old) - _log_products(new, new))[None, :] - own_factor
+    # A node that stays takes nothing from the others.
+    logarithms[(gaps == 0).any(axis=0) & (gaps != 0)] = -np.inf
+    return _exponential(logarithms, gaps)
+
+
+def _log_products(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """`log(prod(point - node))`, without the zero factors. The product itself would overflow."""
+    gaps = points[:, None] - nodes[None, :]
+    return np.log(np.where(gaps == 0, 1, gaps).astype(complex)).sum(axis=1)
+
+
+def _exponential(logarithms: np.ndarray, like: np.ndarray) -> np.ndarray:
+    values = np.exp(logarithms - logarithms.real.max())
+    return values if np.iscomplexobj(like) else values.real

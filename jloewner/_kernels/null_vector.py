@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
@@ -38,6 +39,19 @@ def unit_column_null_vector(
     lengths = np.linalg.norm(matrices, axis=-2)
     lengths = np.where(lengths > 0, lengths, 1)
     return last_singular_vector(matrices / lengths[..., None, :])[0] / lengths
+
+
+def inverse_iteration(factor: Inexact[np.ndarray, "k k"]) -> Inexact[np.ndarray, " k"]:
+    """`unit_column_null_vector` of a large triangular matrix, without the cost of an SVD."""
+    lengths = np.linalg.norm(factor, axis=0)
+    lengths = np.where(lengths > 0, lengths, 1)
+    factor = factor / lengths
+    np.fill_diagonal(factor, np.where(np.abs(factor.diagonal()) > 1e-18, factor.diagonal(), 1e-18))
+    vector = np.random.default_rng(0).standard_normal(len(factor))
+    for transposed in "CNCNCN":
+        vector = scipy.linalg.solve_triangular(factor, vector, transposed, check_finite=False)
+        vector /= np.abs(vector).max()
+    return vector / lengths
 
 
 @jax.custom_jvp

@@ -47,3 +47,30 @@ def truncated_factors(
     tails = np.hypot.accumulate(singular[::-1])[::-1]
     rank = max(1, int(np.count_nonzero(tails > tol * tails[0])))
     return left[:, :rank], singular[:rank, None] * right[:rank]
+
+
+def round_train(cores: Sequence[Core], tol: float) -> list[Core]:
+    """A train of lower ranks, with a relative error of about `tol` at each of them."""
+    cores = list(cores)
+    for at in range(len(cores) - 1, 0, -1):
+        orthonormal, factor = np.linalg.qr(cores[at].reshape(len(cores[at]), -1).T)
+        cores[at] = orthonormal.T.reshape(-1, *cores[at].shape[1:])
+        cores[at - 1] = cores[at - 1] @ factor.T
+    for at in range(len(cores) - 1):
+        rank, count, _ = cores[at].shape
+        orthonormal, factor = truncated_factors(cores[at].reshape(rank * count, -1), tol)
+        cores[at] = orthonormal.reshape(rank, count, -1)
+        cores[at + 1] = np.tensordot(factor, cores[at + 1], 1)
+    return cores
+
+
+def add_trains(first: Sequence[Core], second: Sequence[Core]) -> list[Core]:
+    """The train of the sum, whose ranks are the sums of theirs."""
+    cores = []
+    for a, b in zip(first, second, strict=True):
+        core = np.zeros((len(a) + len(b), a.shape[1], a.shape[2] + b.shape[2]), a.dtype)
+        core[: len(a), :, : a.shape[2]], core[len(a) :, :, a.shape[2] :] = a, b
+        cores.append(core)
+    cores[0] = cores[0].sum(axis=0, keepdims=True)
+    cores[-1] = np.add(*np.split(cores[-1], 2, axis=2))
+    return cores

@@ -101,7 +101,7 @@ def make_tableau(source: Any, right: Any, left: Any, names: Iterable[str] | None
     for name, axis, nodes in zip(names, points, right, strict=True):
         if not is_traced(axis):
             _check_distinct(np.asarray(axis), len(nodes), name)
-    if callable(source):
+    if callable(source) and not isinstance(source, TracedFunction):
         source = TracedFunction(source, [axis.dtype for axis in points])
     return Tableau(source, points, tuple(len(axis) for axis in right), names)
 

@@ -1,0 +1,71 @@
+"""Choosing nodes and left points among an axis's samples."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .._kernels.basis import barycentric_basis
+from .._kernels.loewner import fibre_loewner
+from .._kernels.null_vector import unit_column_null_vector
+from .._samples.axes import Axis, Indices, spread
+from .._samples.base import Samples
+
+_EXCHANGE_SWEEPS = 3
+
+
+def fekete_nodes(axis: Axis, count: int, bias: Float[np.ndarray, " m"] | float = 0.0) -> Indices:
+    """Nodes that about maximise the product of their distances times `exp(bias)` at each.
+
+    With no bias they are like Chebyshev's. With `-log|q|` they condition interpolation by
+    fractions with denominator `q` as well. They come in conjugate pairs as far as `count` allows.
+    """
+
+    def log_distances(nodes: Indices) -> np.ndarray:
+        return np.log(np.abs(axis.points[:, None] - axis.points[nodes]))
+
+    nodes = spread(axis.size, count)
+    logarithms = log_distances(nodes)
+    for place in list(range(count)) * _EXCHANGE_SWEEPS:
+        logarithms[:, place] = 0
+        nodes[place] = np.argmax(logarithms.sum(axis=1) + bias)
+        logarithms[:, place] = log_distances(nodes[place : place + 1])[:, 0]
+    return _paired(axis, np.sort(nodes))
+
+
+def _paired(axis: Axis, nodes: Indices) -> Indices:
+    """The nodes on one side of the real axis and their mirror images, and one more if odd."""
+    if (axis.partner == np.arange(axis.size)).all():
+        return nodes
+    heights = axis.points.imag
+    upper = np.unique(np.where(heights[nodes] < 0, axis.partner[nodes], nodes))
+    upper = upper[heights[upper] > 0]
+    spare = np.setdiff1d(np.flatnonzero(heights > 0), upper)
+    half = len(nodes) // 2
+    upper = np.concatenate([upper[spread(len(upper), half)], spare])[:half]
+    pairs = np.concatenate([upper, axis.partner[upper]])
+    rest = np.setdiff1d(np.arange(axis.size), pairs)
+    rest = rest[np.argsort(np.abs(heights[rest]), kind="stable")]
+    return np.sort(np.concatenate([pairs, rest[: len(nodes) - len(pairs)]]))
+
+
+def denominator_bias(samples: Samples, at: int, count: int, fibre_count: int) -> np.ndarray:
+    """`-log|q|` along an axis, averaged over a few fibres, for `fekete_nodes`."""
+    axis = samples.axes[at]
+    nodes = spread(axis.size, count)
+    left = left_points(axis, nodes, 8 * count)
+    if count == 1 or len(left) < count - 1:
+        return np.zeros(axis.size)
+    anchors = samples.random_anchors(at, fibre_count)
+    at_left, at_nodes = (samples.at(samples.along(at, anchors, i)).T for i in (left, nodes))
+    basis = barycentric_basis(axis.points, axis.points[nodes])
+    matrices = fibre_loewner(at_left, at_nodes, basis[:, left, None])
+    below = unit_column_null_vector(np.moveaxis(matrices, -1, 0)) @ basis
+    # The basis has divided by the distance to every node but the nearest.
+    distances = np.sort(np.abs(axis.points[:, None] - axis.points[nodes]), axis=1)[:, 1:]
+    sizes = np.abs(below) + 1e-6 * np.median(np.abs(below), axis=1, keepdims=True) + 1e-300
+    return -np.log(sizes).mean(axis=0) - np.log(distances).sum(axis=1)
+
+
+def left_points(axis: Axis, nodes: Indices, most: int) -> Indices:
+    """The points that are not nodes, thinned evenly to at most `most`."""
+    left = np.setdiff1d(np.arange(axis.size), nodes)
+    return left[spread(len(left), most)]

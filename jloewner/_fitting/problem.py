@@ -1,0 +1,167 @@
+"""From `fit`'s data arguments to samples and their validator."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._kernels.arrays import inexact_dtype
+from .._models.variables import checked_names
+from .._samples.array import ArraySamples
+from .._samples.axes import make_axis
+from .._samples.base import Samples, require_few_missing
+from .._samples.black_box import BlackBox
+from .._samples.checks import checked_axis, is_traced, numeric_array, per_variable
+from .._samples.function import FunctionSamples
+from .._samples.labelled import is_labelled, unlabelled
+from .._samples.oracle import Oracle
+from .full import sample_pool
+from .options import Options
+from .refinement import first_axes, random_points
+from .validation import Validator
+
+_BUDGET_OF_FUNCTION = 5_000_000
+_BUDGET_OF_BLACK_BOX = 1_000_000
+_CHECKS_OF_ARRAY = 4096
+_CHECKS_OF_FUNCTION = 1000
+_CHECKS_OF_BLACK_BOX = 300
+
+
+class Problem(NamedTuple):
+    """The data to fit. `axes` holds each variable's grid points, or its two bounds."""
+
+    source: Any
+    axes: list[np.ndarray]
+    has_bounds: bool
+    names: tuple[str, ...]
+
+    @property
+    def is_function(self) -> bool:
+        return not isinstance(self.source, np.ndarray)
+
+    @property
+    def precision(self) -> np.dtype:
+        """The caller's precision: that of the arrays, as far as JAX's settings allow."""
+        arrays = self.axes if self.is_function else [*self.axes, self.source]
+        dtype = inexact_dtype(*{array.dtype for array in arrays})
+        return np.dtype(np.float64 if jax.numpy.finfo(dtype).bits == 64 else np.float32)
+
+    @property
+    def bounds(self) -> list[tuple[complex, complex]]:
+        return [(low, high) for low, high in ((axis * 1.0).tolist() for axis in self.axes)]
+
+
+def make_problem(source: Any, grid: Any, bounds: Any, names: Iterable[str] | None) -> Problem:
+    if is_labelled(source):
+        if grid is not None or bounds is not None:
+            raise ValueError("A DataArray brings its own grid: pass neither `grid` nor `bounds`.")
+        source, grid = unlabelled(source)
+    is_function = callable(source) or isinstance(source, BlackBox)
+    if (grid is None) == (bounds is None) or (bounds is not None and not is_function):
+        raise ValueError(
+            "Pass either `grid` or `bounds` with a function, and `grid` with an array of values."
+        )
+    argument, axes = ("grid", grid) if bounds is None else ("bounds", bounds)
+    if isinstance(axes, Mapping):
+        names, axes = list(axes) if names is None else names, list(axes.values())
+    axes = per_variable(axes, argument)
+    names = checked_names(names, len(axes))
+    axes = [checked_axis(axis, argument, names[at], at) for at, axis in enumerate(axes)]
+    source = source if is_function else numeric_array(source, "`values`")
+    if any(map(is_traced, (source, *axes))):
+        raise TypeError("`jl.fit` chooses shapes, so it cannot be traced. Use `jl.interpolate`.")
+    axes = [np.asarray(axis) for axis in axes]
+    for name, axis in zip(names, axes, strict=True):
+        is_interval = len(axis) == 2 and axis[0] != axis[1]
+        if bounds is not None and not (is_interval and (np.iscomplexobj(axis) or axis[0] < axis[1])):
+            raise ValueError(f"`bounds` for {name} must be (low, high), got {axis.tolist()}.")
+    return Problem(source if is_function else np.asarray(source), axes, bounds is not None, names)
+
+
+
+
+def make_validator(problem: Problem, options: Options) -> Validator:
+    """Take the first samples, at the points that will judge every candidate."""
+    _check_axes(problem, options)
+    if problem.is_function:
+        validator = _function_validator(problem, options)
+    else:
+        validator = _array_validator(problem, options)
+    _check_samples(validator.samples, options)
+    return validator
+
+
+def _array_validator(problem: Problem, options: Options) -> Validator:
+    samples = ArraySamples(
+        problem.source, problem.axes, options.names, options.conjugate, options.seed
+    )
+    if options.max_samples is not None and options.max_samples < samples.count:
+        raise ValueError(
+            f"`max_samples` is {options.max_samples:,}, but `values` holds {samples.count:,} "
+            "samples, and all are used. It limits the calls to a function; pass fewer values."
+        )
+    where, expected = sample_pool(samples, _CHECKS_OF_ARRAY)
+    return Validator(samples, samples.coordinates(where), expected, off_grid=False)
+
+
+def _function_validator(problem: Problem, options: Options) -> Validator:
+    is_box = isinstance(problem.source, BlackBox)
+    budget = options.max_samples or (_BUDGET_OF_BLACK_BOX if is_box else _BUDGET_OF_FUNCTION)
+    count = max(1, min(_CHECKS_OF_BLACK_BOX if is_box else _CHECKS_OF_FUNCTION, budget // 5))
+    if problem.has_bounds:
+        axes = first_axes(problem.bounds, options, budget)
+    else:
+        axes = [make_axis(x, options.conjugate and at == 0) for at, x in enumerate(problem.axes)]
+    oracle = Oracle(problem.source, [axis.points.dtype for axis in axes], budget)
+    samples = FunctionSamples(oracle, axes, options.seed)
+    if problem.has_bounds:
+        points = random_points(problem.bounds, count, options.seed)
+    else:
+        indices = samples.random_indices(min(count, max(32, samples.size // 8)), 0)
+        pairs = zip(axes, indices.T, strict=True)
+        points = np.column_stack([axis.given_points[index] for axis, index in pairs])
+    expected = samples.calibrate(points)
+    # A random draw may hold more than its share of failures.
+    failures = int(np.isnan(expected[:, 0]).sum())
+    if failures == len(points) or failures - 2 * failures**0.5 > 0.06 * len(points):
+        require_few_missing(failures, len(points), "The function")
+    columns = [x if np.iscomplexobj(a.points) else x.real for x, a in zip(points.T, axes, strict=True)]
+    return Validator(samples, columns, expected, off_grid=problem.has_bounds)
+
+
+def _check_axes(problem: Problem, options: Options) -> None:
+    for at, (name, axis) in enumerate(zip(options.names, problem.axes, strict=True)):
+        is_complex = bool(np.any(np.imag(axis)))
+        if options.conjugate and is_complex != (at == 0):
+            raise ValueError(
+                "`conjugate=True` needs a complex first variable, such as `1j * omega`, and real "
+                f"others, but {name} is {'complex' if is_complex else 'real'}."
+            )
+        width = np.abs(axis * 1.0 - axis[0]).max()
+        resolution = np.finfo(options.precision).eps * np.abs(axis).max()
+        if 0 < width < 100 * resolution:
+            raise ValueError(
+                f"Variable {name} spans {width:.3g} near {np.abs(axis).max():.3g}, which "
+                f"{options.precision} cannot resolve. {_MORE_PRECISION}, or shift the variable."
+            )
+
+
+def _check_samples(samples: Samples, options: Options) -> None:
+    for at, (name, length) in enumerate(zip(options.names, samples.shape, strict=True)):
+        if options.degrees and length < options.least_points(at):
+            raise ValueError(
+                f"Too few points: variable {name} has {length}, but degree "
+                f"{options.degrees[at]} in `degrees` needs at least {options.least_points(at)}."
+            )
+    limits = np.finfo(options.precision)
+    for scale in samples.scale:
+        if options.precision == np.float32 and not limits.tiny * 1e6 < scale < limits.max / 1e3:
+            raise ValueError(
+                f"The values are of size {scale:.0e}, beyond what a float32 model can hold. "
+                f"{_MORE_PRECISION}, or rescale them."
+            )
+
+
+_MORE_PRECISION = 'Use float64, with `jax.config.update("jax_enable_x64", True)`'

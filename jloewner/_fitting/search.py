@@ -1,0 +1,140 @@
+"""The running contest among candidates: what was tried, and which is best."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._samples.array import ArraySamples
+from .._samples.base import Sampled, Samples, Where
+from .candidates import Candidate, DenseCandidate
+from .degrees import Profile, profile_axis
+from .options import Options
+from .renode import conjugate_symmetric
+from .report import Step
+from .validation import Errors, Validator
+
+# No candidate is worth trying for the sake of digits beyond this.
+_EXACT = 5e-13
+# Errors within these factors tie. With noise the RMS error decides, and it is known precisely.
+_TIE = 2.0
+_NOISY_TIE = 1.02
+# Fresh points may be worse than the ones tried, so a tolerance is aimed at with room to spare.
+_TOL_MARGIN = 3
+
+
+class Trial(NamedTuple):
+    """A validated candidate. `unverifiable` is error that no sample could have shown."""
+
+    candidate: Candidate
+    algorithm: str
+    weights: str
+    errors: Errors
+    unverifiable: float
+
+
+class Search:
+    """Algorithms `offer` candidates here. It validates them all alike and keeps the best."""
+
+    def __init__(self, samples: Samples, validator: Validator, options: Options) -> None:
+        self.samples, self.validator, self.options = samples, validator, options
+        self.history: list[Step] = []
+        self.best: Trial | None = None
+        self.profiles: list[Profile] = []
+        self.hit_budget = False
+        self.pool: tuple[tuple[int, ...], tuple[Where, Sampled]] | None = None
+        self.on_step: Callable[[Step], None] = lambda step: None
+        self.epsilon = max(samples.epsilon, float(np.finfo(options.precision).eps))
+        self.floor = max(_EXACT, 8 * self.epsilon)
+
+    @property
+    def fibre_count(self) -> int:
+        """How many fibres a variable is probed with."""
+        if isinstance(self.samples, ArraySamples):
+            return 8
+        return int(np.clip(self.samples.affordable // (8 * sum(self.samples.shape)), 1, 4))
+
+    def profile(self, axis: int) -> Profile:
+        return profile_axis(self.samples, axis, self.fibre_count)
+
+    @property
+    def noise(self) -> float:
+        """The noise level. Noise is in every fibre, so one variable that is clean rules it out."""
+        levels = [profile.noise for profile in self.profiles if profile.noise]
+        is_clean = any(p.resolved and p.degree and not p.noise for p in self.profiles)
+        return float(np.median(levels)) if levels and not is_clean else 0.0
+
+    @property
+    def goal(self) -> float:
+        """The error at which to stop."""
+        if (tol := self.options.tol) is None:
+            return self.floor
+        return tol if isinstance(self.samples, ArraySamples) else tol / _TOL_MARGIN
+
+    @property
+    def error(self) -> float:
+        return math.inf if self.best is None else self.best.errors.largest
+
+    @property
+    def satisfied(self) -> bool:
+        return self.error <= self.goal
+
+    def offer(
+        self,
+        candidate: Candidate,
+        algorithm: str,
+        weights: str,
+        *,
+        doubt: Errors | float = 0.0,
+        unverifiable: float = 0.0,
+        screened: bool = False,
+    ) -> float:
+        """Validate a candidate, keep it if it is the best so far, and return its error.
+
+        Args:
+            doubt: the algorithm's own estimate of the error between the samples.
+            screened: whether the algorithm has ruled out spurious poles already.
+        """
+        if self.options.conjugate:
+            candidate = conjugate_symmetric(candidate)
+        doubt = doubt if isinstance(doubt, Errors) else Errors(doubt, 0.0)
+        if self.validator.off_grid:
+            doubt, unverifiable = Errors(0.0, 0.0), 0.0
+        rounded = candidate.rounded(self.options.precision)
+
+        def judged(errors: Errors) -> Trial:
+            worse = Errors(*map(max, errors, doubt))
+            return Trial(candidate, algorithm, weights, worse, unverifiable)
+
+        trial = judged(self.validator.errors(rounded))
+        if self._beats_best(trial) and not screened and isinstance(candidate, DenseCandidate):  # noqa: SIM102
+            if self.validator.has_spurious_pole(candidate, trial.errors.largest):
+                trial = judged(Errors(math.inf, math.inf))
+        if self._beats_best(trial) and trial.errors.largest < 1:
+            doubt = Errors(trial.errors.largest, doubt.rms)
+            trial = judged(self.validator.errors_everywhere(rounded))
+        if self._beats_best(trial):
+            self.best = trial
+        error = max(trial.errors.largest, unverifiable)
+        self.history.append(Step(algorithm, weights, candidate.degrees, error, self.samples.count))
+        self.on_step(self.history[-1])
+        return trial.errors.largest
+
+    def _beats_best(self, new: Trial) -> bool:
+        if not math.isfinite(new.errors.largest) or self.best is None:
+            return math.isfinite(new.errors.largest)
+        old = self.best
+        if self.options.tol is not None:
+            meets = [trial.errors.largest <= self.goal for trial in (new, old)]
+            if any(meets):
+                return meets[0] and (not meets[1] or new.candidate.size < old.candidate.size)
+        if self.noise:
+            scores, tie = (new.errors.rms, old.errors.rms), _NOISY_TIE
+        else:
+            scores, tie = [max(t.errors.largest, 4 * self.epsilon) for t in (new, old)], _TIE
+        if new.candidate.size == old.candidate.size:
+            return scores[0] < scores[1]
+        if new.candidate.size < old.candidate.size:
+            return scores[0] < tie * scores[1]
+        return tie * scores[0] < scores[1]

@@ -1,0 +1,90 @@
+"""Finding poles between the samples that the samples give no reason for."""
+
+import numpy as np
+from jaxtyping import Inexact
+
+from .._kernels.basis import barycentric_basis
+from .._samples.axes import Axis, spread
+
+# Along each line: the denominator's coefficients, then the numerators'.
+Lines = Inexact[np.ndarray, "lines k channels"]
+
+_MOST_PROBES = 2000
+_MOST_CROSSINGS = 200
+# A true pole moves its neighbouring samples by many times the model's error, or dominates them.
+_FAINT_POLE = 1e4
+_PLAIN_POLE = 5
+# Where a true pole's curve meets a zero's, its residue is small too.
+_MOST_FAINT_SHARE = 0.25
+
+
+def has_spurious_pole(axis: Axis, nodes: np.ndarray, lines: Lines, error: float) -> bool:
+    """Whether 1-D models along `axis`, which match the samples to `error`, hide a pole."""
+    if len(nodes) == 1:
+        return not np.isfinite(lines[..., 1:] / lines[..., :1]).all()
+    if _has_detached_node(nodes, lines):
+        return True
+    if np.iscomplexobj(lines):
+        # A complex denominator almost never vanishes on a line. A near miss shows in the doubt.
+        return False
+    probes = np.sort(np.concatenate([axis.points, axis.between()]))
+    probes = probes[spread(len(probes), _MOST_PROBES)]
+    signs = lines[..., 0] @ _signed_basis(probes, nodes) > 0
+    line, interval = np.nonzero(signs[:, 1:] != signs[:, :-1])
+    if len(line) == 0:
+        return False
+    chosen = spread(len(line), _MOST_CROSSINGS)
+    line, interval = line[chosen], interval[chosen]
+    poles = _bisect(nodes, lines[line], probes[interval], probes[interval + 1])
+    return bool(np.mean(~_is_shown(axis, nodes, lines[line], poles, error)) > _MOST_FAINT_SHARE)
+
+
+def _has_detached_node(nodes: np.ndarray, lines: Lines) -> bool:
+    """A weight of about zero: the model meets the sample at the node itself, and nowhere near."""
+    gaps = nodes[:, None] - nodes[None, :]
+    np.fill_diagonal(gaps, np.inf)
+    others = np.abs(lines[..., 0]) @ (np.abs(gaps).min(axis=0) / np.abs(gaps))
+    # A sample on a true pole has a tiny weight as well, but not a tiny numerator.
+    return not (np.abs(lines).max(axis=-1) > 1e-9 * others).all()
+
+
+def _signed_basis(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The basis, with the sign that makes the denominator a positive multiple of a polynomial."""
+    offsets = points[None, :] - nodes[:, None]
+    below = offsets < 0
+    below[np.abs(offsets).argmin(axis=0), np.arange(len(points))] = False
+    return barycentric_basis(points, nodes) * (-1.0) ** below.sum(axis=0)
+
+
+def _bisect(nodes: np.ndarray, lines: Lines, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def is_positive(points: np.ndarray) -> np.ndarray:
+        return (lines[..., 0] * _signed_basis(points, nodes).T).sum(axis=1) > 0
+
+    at_low = is_positive(low)
+    for _ in range(48):
+        middle = (low + high) / 2
+        is_above = is_positive(middle) == at_low
+        low, high = np.where(is_above, middle, low), np.where(is_above, high, middle)
+    return low
+
+
+def _is_shown(
+    axis: Axis, nodes: np.ndarray, lines: Lines, poles: np.ndarray, error: float
+) -> np.ndarray:
+    """Whether the samples on both sides of each pole bear it out."""
+
+    def sums_at(points: np.ndarray) -> np.ndarray:
+        return (lines * _signed_basis(points, nodes).T[..., None]).sum(axis=1)
+
+    after = np.clip(np.searchsorted(axis.points, poles), 1, axis.size - 1)
+    before_pole, after_pole = axis.points[after - 1], axis.points[after]
+    step = 1e-5 * (after_pole - before_pole)
+    slope = (sums_at(poles + step) - sums_at(poles - step))[:, :1] / (2 * step[:, None])
+    residues = sums_at(poles)[:, 1:] / slope
+    spans = (1 / (after_pole - poles) - 1 / (before_pole - poles))[:, None]
+    ends = [sums[:, 1:] / sums[:, :1] for sums in map(sums_at, (before_pole, after_pole))]
+    # The step from one sample to the next that is the pole's own doing.
+    jump, seen = residues * spans, ends[1] - ends[0]
+    effect = np.nan_to_num(np.abs(jump).max(axis=1), nan=np.inf)
+    dominates = np.abs(seen - jump).max(axis=1) < 0.3 * effect
+    return (effect > _FAINT_POLE * error) | (dominates & (effect > _PLAIN_POLE * error))

@@ -1,0 +1,98 @@
+"""Measuring a candidate: against samples, between them, and for spurious poles."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from .._samples.array import ArraySamples
+from .._samples.base import Samples
+from .candidates import Candidate, DenseCandidate, Points, Values
+from .spurious import has_spurious_pole
+
+_PROBES = 2000
+_LINES = 192
+# Multiplications to spend on one check of one candidate.
+_WORK = 2**31
+_LEAST_POINTS = 256
+
+
+class Errors(NamedTuple):
+    """Relative to each output's largest magnitude."""
+
+    largest: float
+    rms: float
+
+
+def distance(first: Values, second: Values) -> float:
+    """How far two models are apart. Near a pole that they share, their reciprocals count."""
+    gaps = np.abs(first - second) / np.maximum(1, np.abs(first) * np.abs(second))
+    return float(np.nan_to_num(gaps, nan=np.inf, posinf=np.inf).max())
+
+
+class Validator:
+    """Checks at random points, drawn before any model and without regard to one.
+
+    Attributes:
+        off_grid: whether the points lie between the grid's, so that they test everything.
+    """
+
+    def __init__(self, samples: Samples, points: Points, expected: Values, off_grid: bool) -> None:
+        present = np.isfinite(expected[:, 0])
+        self.samples, self.off_grid = samples, off_grid
+        self.points, self.expected = [axis[present] for axis in points], expected[present]
+
+    def errors(self, candidate: Candidate) -> Errors:
+        count = max(_LEAST_POINTS, _WORK // candidate.size)
+        actual = candidate([axis[:count] for axis in self.points])
+        expected, peak = self.expected[:count], self.samples.peak
+        # A narrow peak that random points miss must not make the error elsewhere look small.
+        return self._measured(actual - expected, np.maximum(np.abs(expected).max(axis=0), 1e-6 * peak))
+
+    def errors_everywhere(self, candidate: Candidate) -> Errors:
+        """Against every sample, where they are all at hand, so that no spike goes unseen."""
+        samples = self.samples
+        if not isinstance(samples, ArraySamples) or samples.count <= len(self.expected):
+            return self.errors(candidate)
+        largest = squares = 0.0
+        for axes, expected in samples.slabs():
+            differences, present = candidate.on_grid(axes) - expected, np.isfinite(expected[..., 0])
+            if present.any():
+                errors = self._measured(differences if present.all() else differences[present], samples.peak)
+                largest = max(largest, errors.largest)
+                squares += errors.rms**2 * np.count_nonzero(present)
+        return Errors(largest, (squares / samples.count) ** 0.5)
+
+    @staticmethod
+    def _measured(differences: Values, peak: np.ndarray) -> Errors:
+        sizes = np.abs(differences) / peak
+        if not np.isfinite(largest := sizes.max()):
+            return Errors(np.inf, np.inf)
+        return Errors(float(largest), float(np.sqrt(np.mean(sizes**2))))
+
+    @functools.cached_property
+    def probes(self) -> Points:
+        """Points between the samples, many of them near edges and corners, where models stray."""
+        generator = np.random.default_rng([self.samples.seed, 2**16])
+        probes = []
+        for axis in self.samples.axes:
+            between = axis.between()
+            fractions = np.sin(generator.random(_PROBES) * np.pi / 2) ** 2
+            probes.append(between[(fractions * len(between)).astype(int) % len(between)])
+        return probes
+
+    def between(self, candidate: Candidate) -> Values:
+        count = max(_LEAST_POINTS, _WORK // candidate.size)
+        return candidate([axis[:count] for axis in self.probes])
+
+    def has_spurious_pole(self, candidate: DenseCandidate, error: float) -> bool:
+        count = min(_LINES, max(4, _WORK // (16 * candidate.size * len(candidate.nodes))))
+        generator = np.random.default_rng([self.samples.seed, 2**17])
+        points = []
+        for axis, probes in zip(self.samples.axes, self.probes, strict=True):
+            ends = generator.choice(axis.points[[0, -1]], count)
+            points.append(np.where(np.arange(count) < count // 16, ends, probes[:count]))
+        return any(
+            has_spurious_pole(axis, candidate.nodes[at], candidate.lines(at, points), error)
+            for at, axis in enumerate(self.samples.axes)
+        )

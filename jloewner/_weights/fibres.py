@@ -1,0 +1,87 @@
+"""Weights from fibres through the nodes, on the host: the paper's chain, and its cure."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Inexact
+
+from .._kernels.basis import barycentric_basis, polynomial_weights
+from .._kernels.loewner import fibre_loewner
+from .._kernels.null_vector import inverse_iteration, unit_column_null_vector
+from .._samples.axes import Indices
+from .._samples.base import Samples
+from .fibre_tree import cheapest_order
+
+Weights = Inexact[np.ndarray, "*nodes"]
+
+_CHUNK_FIBRES = 2**13
+
+
+def chained_weights(
+    samples: Samples, nodes: Sequence[Indices], left: Sequence[Indices], values: np.ndarray
+) -> Weights:
+    """Multiply null vectors down one tree of fibres, anchored at each variable's last node."""
+    counts = [len(axis) for axis in nodes]
+    # A variable without left points has no null vector, so its slices must not hang on one.
+    order = sorted(cheapest_order(counts), key=lambda axis: len(left[axis]) > 0)
+    weights = np.ones(1)
+    for level, axis in enumerate(order):
+        if len(left[axis]) == 0 or counts[axis] == 1:
+            vectors = polynomial_weights(samples.axes[axis].points[nodes[axis]])[None]
+        else:
+            pieces = []
+            for start in range(0, len(weights), _CHUNK_FIBRES):
+                fibres = np.arange(start, min(start + _CHUNK_FIBRES, len(weights)))
+                anchors = np.tile(np.array(counts) - 1, (len(fibres), 1))
+                for earlier in reversed(order[:level]):
+                    fibres, anchors[:, earlier] = np.divmod(fibres, counts[earlier])
+                matrices = _scaled_loewner(samples, nodes, left, values, axis, anchors)
+                pieces.append(unit_column_null_vector(matrices))
+            vectors = np.concatenate(pieces)
+        weights = (weights[:, None] * (vectors / vectors[:, -1:])).ravel()
+    return weights.reshape([counts[axis] for axis in order]).transpose(np.argsort(order))
+
+
+def all_fibre_weights(
+    samples: Samples, nodes: Sequence[Indices], left: Sequence[Indices], values: np.ndarray
+) -> Weights:
+    """One least-squares null vector of every fibre through the nodes, in every direction.
+
+    A degenerate fibre only adds fewer equations here, and no entry serves as an anchor.
+    """
+    counts = [len(axis) for axis in nodes]
+    total = math.prod(counts)
+    numbering = np.arange(total).reshape(counts)
+    factor = np.zeros((total, total), values.dtype)
+    for axis, count in enumerate(counts):
+        if len(left[axis]) == 0 or count == 1:
+            continue
+        columns = np.moveaxis(numbering, axis, -1).reshape(-1, count)
+        anchors = np.column_stack(np.unravel_index(columns[:, 0], counts))
+        blocks = np.linalg.qr(_scaled_loewner(samples, nodes, left, values, axis, anchors), "r")
+        rows = np.zeros((*blocks.shape[:2], total), blocks.dtype)
+        np.put_along_axis(rows, np.broadcast_to(columns[:, None], blocks.shape), blocks, axis=2)
+        factor = np.linalg.qr(np.concatenate([factor, rows.reshape(-1, total)]), "r")
+    return inverse_iteration(factor).reshape(counts)
+
+
+def _scaled_loewner(
+    samples: Samples,
+    nodes: Sequence[Indices],
+    left: Sequence[Indices],
+    values: np.ndarray,
+    axis: int,
+    anchors: np.ndarray,
+) -> Inexact[np.ndarray, "fibres rows k"]:
+    """The Loewner matrices of the fibres through node indices, each row over its rounding error."""
+    on_grid = np.column_stack([indices[at] for indices, at in zip(nodes, anchors.T, strict=True)])
+    at_left = samples.observed(samples.along(axis, on_grid, left[axis])).T
+    at_nodes = values[tuple(samples.along(axis, anchors, np.arange(len(nodes[axis]))))].T
+    points = samples.axes[axis].points
+    basis = barycentric_basis(points[left[axis]], points[nodes[axis]])[..., None]
+    # A sample near zero is still as uncertain as its neighbours. One on a pole has a tiny weight.
+    typical = np.median(np.abs(at_nodes), axis=1, keepdims=True) + 1e-3 * np.median(np.abs(values))
+    rounding = (np.abs(at_left) + typical).reshape(-1, 1, len(anchors))
+    matrices = fibre_loewner(at_left, at_nodes, basis) / rounding
+    return np.moveaxis(np.where(np.isfinite(matrices), matrices, 0), -1, 0)
