@@ -1,13 +1,44 @@
 """Rational surrogates of functions of many variables: the multivariate Loewner framework."""
 
-from ._fitting.report import FitWarning as FitWarning
-from ._fitting.report import Report as Report
-from ._fitting.report import Status as Status
-from ._models.base import Model as Model
-from ._models.dense import DenseModel as DenseModel
-from ._models.tensor_train import TensorTrainModel as TensorTrainModel
-from ._fitting.interpolate import interpolate as interpolate
-from ._fitting.interpolate import loewner_matrix as loewner_matrix
-from ._kernels.cost import cost as cost
-from ._fitting.fit import fit as fit
-from ._samples.black_box import BlackBox as BlackBox
+from ._fitting.fit import fit
+from ._fitting.interpolate import interpolate, loewner_matrix
+from ._fitting.report import FitWarning, Report, Status
+from ._io.files import load, save
+from ._io.tables import from_table
+from ._kernels.cost import cost
+from ._models.base import Model
+from ._models.dense import DenseModel
+from ._models.tensor_train import TensorTrainModel
+from ._samples.black_box import BlackBox
+from ._systems.kolmogorov import decouple
+from ._systems.monomials import monomials
+from ._systems.poles import poles, residues, stability, zeros
+from ._systems.realization import realize
+from ._systems.state_space import state_space
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BlackBox",
+    "DenseModel",
+    "FitWarning",
+    "Model",
+    "Report",
+    "Status",
+    "TensorTrainModel",
+    "cost",
+    "decouple",
+    "fit",
+    "from_table",
+    "interpolate",
+    "load",
+    "loewner_matrix",
+    "monomials",
+    "poles",
+    "realize",
+    "residues",
+    "save",
+    "stability",
+    "state_space",
+    "zeros",
+]

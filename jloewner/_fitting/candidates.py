@@ -62,11 +62,13 @@ class Candidate(abc.ABC):
         """The mean of numerator and denominator with their mirror images in the first variable."""
 
     @abc.abstractmethod
-    def to_model(self, scale: np.ndarray, output_shape: tuple[int, ...], **labels: Any) -> Model: ...
+    def to_model(
+        self, scale: np.ndarray, output_shape: tuple[int, ...], **labels: Any
+    ) -> Model: ...
 
     def _bases(self, points: Points) -> list[np.ndarray]:
         pairs = zip(points, self.nodes, strict=True)
-        return [barycentric_basis(cast(x, nodes.real.dtype), nodes) for x, nodes in pairs]
+        return [barycentric_basis(cast(x, np.real(nodes).dtype), nodes) for x, nodes in pairs]
 
     def _replacing(self, axis: int, nodes: np.ndarray) -> list[np.ndarray]:
         return [nodes if at == axis else old for at, old in enumerate(self.nodes)]
@@ -144,7 +146,7 @@ class TrainCandidate(Candidate):
         return sum(core.size for core in (*self.denominator, *self.numerator))
 
     def __call__(self, points: Points) -> Values:
-        below = above = np.ones((1, len(points[0])), self.nodes[0].real.dtype)
+        below = above = np.ones((1, len(points[0])), np.real(self.nodes[0]).dtype)
         for at, basis in enumerate(self._bases(points)):
             below = absorb_core(below, self.denominator[at], basis)
             size = np.abs(below).max(axis=0)
@@ -153,7 +155,9 @@ class TrainCandidate(Candidate):
 
     def on_grid(self, axes: Points) -> Values:
         below, above = (
-            expand_train([contract_axis(c, b, 1) for c, b in zip(t, self._bases(axes), strict=True)])
+            expand_train(
+                [contract_axis(c, b, 1) for c, b in zip(t, self._bases(axes), strict=True)]
+            )
             for t in (self.denominator, self.numerator)
         )
         return above / below
@@ -178,7 +182,9 @@ class TrainCandidate(Candidate):
             overlap /= np.abs(overlap).max()
         phase = np.exp(-0.5j * np.angle(overlap.item()))
         turned = self._mapped(self.nodes, lambda at, core: core * (phase if at == 0 else 1 + 0j))
-        mirrored = turned._mapped(self.nodes, lambda at, c: (c[:, partner] if at == 0 else c).conj())
+        mirrored = turned._mapped(
+            self.nodes, lambda at, c: (c[:, partner] if at == 0 else c).conj()
+        )
         return TrainCandidate(
             self.nodes,
             add_trains(turned.denominator, mirrored.denominator),
@@ -219,7 +225,9 @@ class DeviceCandidate(Candidate):
         return [cast(axis, np.finfo(self.model.dtype).dtype) for axis in points]
 
     def rounded(self, precision: np.dtype) -> Self:
-        return type(self)(self.nodes, jax.tree.map(lambda a: cast(a, precision), self.model), self.scale)
+        return type(self)(
+            self.nodes, jax.tree.map(lambda a: cast(a, precision), self.model), self.scale
+        )
 
     def with_nodes(self, axis: int, nodes: np.ndarray) -> "DenseCandidate":
         return self._on_host().with_nodes(axis, nodes)

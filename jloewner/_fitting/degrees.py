@@ -1,5 +1,6 @@
 """What a few fibres say about each variable: its degree, and the noise."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,12 @@ from .._weights.least_squares import mixed_outputs
 # Long axes are thinned to the first count. What then looks like noise may be fast oscillation.
 _MOST_POINTS = (160, 800)
 # A singular value counts when it is this many times what rounding, or noise, would give.
-_ROUNDING_MARGIN = 3
-_NOISE_MARGIN = 3
+_MARGIN = 3
 # A rational function's last singular value stands this far above the next; a smooth one's fade.
 _CLEAR_GAP = 1e5
 # Noise shows as singular values that keep in step with those of random numbers.
 _LEAST_PLATEAU = 4
-_PLATEAU_SPREAD = 3
+_PLATEAU_SPREAD = 3.5
 
 
 class Profile(NamedTuple):
@@ -40,10 +40,17 @@ class Profile(NamedTuple):
 
 
 class _Spectrum(NamedTuple):
+    """A fibre's singular values, and those of random errors as large as its samples, of `size`."""
+
     values: Float[np.ndarray, " count"]
-    rank: int
-    gap: float
-    noise: float
+    white: Float[np.ndarray, " count"]
+    size: float
+
+    @property
+    def plateau(self) -> Float[np.ndarray, " _count"]:
+        """Late values over the random ones. The last quarter falls off erratically, and is cut."""
+        ratios = (self.values / self.white)[1 : len(self.values) * 3 // 4 + 1]
+        return ratios[-max(_LEAST_PLATEAU, len(self.values) // 4) :]
 
 
 def profile_axis(samples: Samples, axis: int, fibre_count: int) -> Profile:
@@ -63,27 +70,34 @@ def _profile(samples: Samples, axis: int, fibre_count: int, most_points: int) ->
         return Profile(0, len(points) == 1, False, 0.0, np.ones(0))
     floor = 0.1 * np.median(np.abs(fibres[present]), axis=0)
     spectra = [
-        _spectrum(points[kept], fibre[kept], floor, samples.epsilon)
+        _spectrum(points[kept], fibre[kept], floor)
         for fibre, kept in zip(fibres, present, strict=True)
         if kept.sum() > 1
     ]
     if not spectra:
         return Profile(0, len(points) == 1, len(points) == 1, 0.0, np.ones(0))
-    degree = max(spectrum.rank for spectrum in spectra)
-    highest = [spectrum for spectrum in spectra if spectrum.rank == degree]
-    resolved = any(spectrum.rank < len(spectrum.values) for spectrum in highest)
-    noise = float(np.median([spectrum.noise for spectrum in spectra]))
+    strength = _noise_strength(spectra, samples.epsilon)
+    levels = [_MARGIN * max(strength, samples.epsilon) * spectrum.white[0] for spectrum in spectra]
+    above = [s.values[s.values > level] / level for s, level in zip(spectra, levels, strict=True)]
+    degree = max(map(len, above))
+    highest = [at for at, values in enumerate(above) if len(values) == degree]
+    resolved = any(degree < len(spectra[at].values) for at in highest)
+    gap = max(above[at].min(initial=np.inf) for at in highest)
+    noise = (
+        np.median([_noise(s, len(a)) for s, a in zip(spectra, above, strict=True)])
+        if strength
+        else 0
+    )
     clear_gap = _CLEAR_GAP if samples.epsilon < 1e-10 else _CLEAR_GAP**0.5
-    rational = resolved and max(spectrum.gap for spectrum in highest) > clear_gap
+    rational = resolved and bool(gap > clear_gap)
     length = max(len(spectrum.values) for spectrum in spectra)
     envelope = np.max([np.pad(s.values, (0, length - len(s.values))) for s in spectra], axis=0)
-    return Profile(degree, resolved, rational, noise, envelope / (envelope[0] or 1))
+    return Profile(degree, resolved, rational, float(noise), envelope / (envelope[0] or 1))
 
 
 def _spectrum(
-    points: np.ndarray, fibre: Inexact[np.ndarray, "m outputs"], floor: np.ndarray, epsilon: float
+    points: np.ndarray, fibre: Inexact[np.ndarray, "m outputs"], floor: np.ndarray
 ) -> _Spectrum:
-    """One fibre's singular values, judged against those of pure error of the samples' size."""
     sizes = np.abs(fibre) + np.median(np.abs(fibre), axis=0) + floor
     sizes = np.where(sizes > 0, sizes, 1)
     if fibre.shape[1] > 4:
@@ -101,15 +115,23 @@ def _spectrum(
     for _ in range(4):
         rows = 1 / (errors @ columns)
         columns = 1 / (rows @ errors)
-    random = np.random.default_rng(0).standard_normal(sizes.shape) * sizes
-    matrices = np.stack([loewner(fibre), loewner(random)]) * rows[:, None] * columns
-    values, white = np.linalg.svd(matrices / np.abs(matrices[1]).max(), compute_uv=False)
-    level, noise = _ROUNDING_MARGIN * epsilon * white[0], 0.0
-    # The last quarter is left out: those of a random square matrix fall off erratically.
-    ratios = (values / white)[len(values) * 3 // 8 : len(values) * 3 // 4 + 1]
-    if len(ratios) >= _LEAST_PLATEAU and ratios.max() < _PLATEAU_SPREAD * ratios.min():
-        strength = float(np.median(ratios))
-        if strength > 4 * epsilon:
-            level, noise = _NOISE_MARGIN * strength * white[0], strength * float(np.median(sizes))
-    rank = int(np.count_nonzero(values > level))
-    return _Spectrum(values, rank, values[rank - 1] / level if rank else np.inf, noise)
+    draws = np.random.default_rng(0).standard_normal((4 if len(points) < 100 else 1, *sizes.shape))
+    matrices = np.stack([loewner(x) for x in (fibre, *(draws * sizes))]) * rows[:, None] * columns
+    values, *white = np.linalg.svd(matrices / np.abs(matrices[1]).max(), compute_uv=False)
+    return _Spectrum(values, np.mean(white, axis=0), float(1 / np.mean(1 / sizes)))
+
+
+def _noise_strength(spectra: Sequence[_Spectrum], epsilon: float) -> float:
+    """The samples' relative error, if most fibres show a plateau above rounding; else 0."""
+    plateaus = [s.plateau + 1e-300 for s in spectra if len(s.plateau) >= _LEAST_PLATEAU]
+    if not plateaus or np.median([p.max() / p.min() for p in plateaus]) > _PLATEAU_SPREAD:
+        return 0.0
+    strengths = [float(np.median(plateau)) for plateau in plateaus]
+    return max(strengths) if np.median(strengths) > 4 * epsilon else 0.0
+
+
+def _noise(spectrum: _Spectrum, rank: int) -> float:
+    # The signal's own values push those of the noise down the list.
+    tail = spectrum.values[min(rank, len(spectrum.values) - 1) :]
+    tail = tail[: len(tail) // 2 + 1]
+    return float(np.median(tail / spectrum.white[: len(tail)])) * spectrum.size

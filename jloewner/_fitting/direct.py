@@ -5,19 +5,22 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._kernels.basis import barycentric_basis, cardinal_basis
 from .._kernels.memory import require_memory
+from .._samples.array import ArraySamples
 from .._samples.axes import Indices
 from .._samples.function import FunctionSamples
 from .._samples.tableau import Tableau, make_tableau
 from .._samples.traced import TracedFunction
 from .._weights.decoupled import decoupled_samples
 from .._weights.fibres import all_fibre_weights, chained_weights
+from .._weights.pole_free import floater_hormann_weights
 from .candidates import Candidate, DenseCandidate, DeviceCandidate
 from .full import full_candidate
 from .interpolate import solve_tableau
 from .nodes import denominator_bias, fekete_nodes, left_points
 from .search import Search
-from .validation import distance
+from .validation import disagreement, distances
 
 # From this many weights on, the compiled kernels earn back their compilation.
 _LEAST_COMPILED = 2**18
@@ -46,38 +49,55 @@ def detected_counts(search: Search) -> list[int] | None:
 def fit_direct(search: Search, counts: Sequence[int], weights: str) -> bool:
     """Offer models with these node counts. Return whether the data proved to be rational."""
     is_clear = all(profile.rational for profile in search.profiles)
-    unverifiable = max(
-        (p.singular_values[-1] ** (1 + 1 / p.degree) if p.degree > 1 else 1e-3)
-        if not p.resolved and length > 2 and p.degree
-        else 0.0
-        for p, length in zip(search.profiles, search.samples.shape, strict=True)
-    )
-    best, previous = math.inf, None
-    for attempt, candidate in enumerate(_attempts(search, counts, weights, is_clear)):
-        doubt = 0.0
-        if not is_clear and not search.validator.off_grid:
-            # Smooth data can match on the grid and stray between: ask for a second opinion.
-            doubt, previous = _disagreement(search, candidate, previous)
-            if attempt == 0:
-                continue
-        error = search.offer(candidate, "direct", weights, doubt=doubt, unverifiable=unverifiable)
-        best = min(best, error)
-        if best <= max(search.goal, 30 * search.noise):
-            break
+    # A model can match on the grid and stray between. Other nodes give a second opinion, which is
+    # skipped only where it would cost samples and the degrees are beyond doubt.
+    is_free = isinstance(search.samples, ArraySamples) and math.prod(counts) <= _LEAST_COMPILED
+    wants_opinion = not search.validator.off_grid and (is_free or not is_clear)
+    best, opinions, waiting = math.inf, [], []
+    for choice, candidate in _attempts(search, counts, weights, is_clear):
+        waiting.append(
+            (choice, candidate, search.validator.between(candidate) if wants_opinion else None)
+        )
+        opinions.append(waiting[-1])
+        if wants_opinion and len({entry[0] for entry in opinions}) == 1:
+            continue
+        for own, ready, between in waiting:
+            others = [entry[2] for entry in opinions if entry[0] != own]
+            doubt = disagreement(between, others) if between is not None else None
+            unverifiable = _unverifiable(search, ready)
+            error = search.offer(ready, "direct", weights, doubt=doubt, unverifiable=unverifiable)
+            best = min(best, error)
+            if best <= max(search.goal, 30 * search.noise):
+                return is_clear and best <= _NEARLY_EXACT and not search.noise
+        waiting = []
     return is_clear and best <= _NEARLY_EXACT and not search.noise
 
 
-def _disagreement(
-    search: Search, candidate: Candidate, earlier: list[np.ndarray] | None
-) -> tuple[float, list[np.ndarray]]:
-    between = search.validator.between(candidate)
-    doubt = min((distance(between, other) for other in earlier or []), default=math.inf)
-    return doubt, [*(earlier or []), between]
+def _unverifiable(search: Search, candidate: Candidate) -> float:
+    """The error that may hide along variables whose 2d + 1 samples any degree d would match.
+
+    If every fibre is a Moebius image of one function, their agreement proves nothing about that
+    function. The polynomial through the same samples then stands in as a second opinion.
+    """
+    worst = 0.0
+    for at, (axis, degree) in enumerate(zip(search.samples.axes, candidate.degrees, strict=True)):
+        if degree == 0 or axis.size != 2 * degree + 1 or not isinstance(candidate, DenseCandidate):
+            continue
+        lines = candidate.lines(at, [probes[:16] for probes in search.validator.probes])
+        lines = np.nan_to_num(lines / np.abs(lines).max(axis=(1, 2), keepdims=True))
+        if np.linalg.matrix_rank(np.concatenate(lines, axis=1), rtol=search.epsilon**0.5) > 2:
+            continue
+        between, nodes = axis.between(), candidate.nodes[at]
+        on, off = (barycentric_basis(x, nodes).T @ lines for x in (axis.points, between))
+        rival = cardinal_basis(between, axis.points, floater_hormann_weights(axis.points, 8)).T
+        gaps = distances(off[..., 1:] / off[..., :1], rival @ (on[..., 1:] / on[..., :1]))
+        worst = max(worst, float(gaps.max() / search.samples.peak.min()))
+    return worst
 
 
 def _attempts(
     search: Search, counts: Sequence[int], weights: str, is_clear: bool
-) -> Iterator[Candidate]:
+) -> Iterator[tuple[int, Candidate]]:
     """The chain, then all fibres at once, on ever less regular nodes and anchors."""
     samples, total = search.samples, math.prod(counts)
     generator = np.random.default_rng([samples.seed, 2**18])
@@ -91,17 +111,18 @@ def _attempts(
             nodes.append(generator.permutation(chosen) if choice else chosen)
         choices.append(nodes)
         if weights == "full":
-            yield full_candidate(search, nodes)[0]
+            yield choice, full_candidate(search, nodes)[0]
             continue
         if _runs_compiled(search, nodes):
-            yield _compiled_chain(search, nodes)
+            yield choice, _compiled_chain(search, nodes)
             if search.options.mesh is None or total > _LEAST_COMPILED:
                 continue
-        yield from host_candidates(search, nodes, _MOST_CURED_CHEAPLY)
+        for candidate in host_candidates(search, nodes, _MOST_CURED_CHEAPLY):
+            yield choice, candidate
     if weights == "decoupled" and _MOST_CURED_CHEAPLY < total <= _MOST_CURED:
         is_promising = is_clear or search.error < 1e-6
         if is_promising and search.error > _WORTH_A_DEAR_CURE and not search.noise:
-            yield list(host_candidates(search, choices[0], _MOST_CURED))[-1]
+            yield 0, list(host_candidates(search, choices[0], _MOST_CURED))[-1]
 
 
 def host_candidates(

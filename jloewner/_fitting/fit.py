@@ -101,7 +101,9 @@ def fit(
         warnings.warn(message, FitWarning, stacklevel=2)
     if not report.converged:
         limit = f"`tol`, {tol:.1e}" if tol else f"{ACCEPTABLE_ERROR:.0e}"
-        message = f"The model's error, {report.error:.1e}, is above {limit}. {report.status.message}"
+        message = (
+            f"The model's error, {report.error:.1e}, is above {limit}. {report.status.message}"
+        )
         warnings.warn(message, FitWarning, stacklevel=2)
     return Result(model, report)
 
@@ -169,6 +171,7 @@ def _conclude(search: Search) -> Result:
         samples.count,
         best.algorithm,
         best.weights,
+        options.names,
         tuple(search.history),
         float(search.noise / samples.peak.mean()),
         tuple(profile.singular_values for profile in search.profiles),

@@ -1,7 +1,7 @@
 """Candidates with full weights: which samples set them, and which near-null vector to take."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -46,7 +46,9 @@ def affordable_pool(search: Search) -> tuple[Where, Sampled]:
     return search.pool[1]
 
 
-def full_candidate(search: Search, nodes: Sequence[Indices]) -> tuple[DenseCandidate, np.ndarray]:
+def full_candidate(
+    search: Search, nodes: Sequence[Indices], rows: Iterable[Rows] | None = None
+) -> tuple[DenseCandidate, np.ndarray]:
     """The best weights for these nodes that have no spurious pole, if any, and their errors.
 
     The errors are those at the pool's samples.
@@ -60,22 +62,37 @@ def full_candidate(search: Search, nodes: Sequence[Indices]) -> tuple[DenseCandi
     )
     nodes = [np.sort(axis) for axis in nodes]
     points, values = samples.coordinates(nodes), samples.block(nodes)
-    factor = loewner_factor(_determining_rows(search), points, values)
-    priors = [outer_product([floater_hormann_weights(x, order) for x in points]) for order in (0, 2)]
+    factor = loewner_factor(rows or _determining_rows(search), points, values)
+    priors = [
+        outer_product([floater_hormann_weights(x, order) for x in points]) for order in (0, 2)
+    ]
     where, expected = affordable_pool(search)
     trials = []
     for weights in near_null_vectors(factor, priors):
         candidate = DenseCandidate(points, weights.reshape(counts), values)
         errors = pool_errors(samples, candidate, where, expected)
         trials.append((errors.max(), len(trials), candidate, errors))
-        if errors.max() <= 64 * samples.epsilon:
-            if not search.validator.has_spurious_pole(candidate, errors.max()):
-                return candidate, errors
+        is_exact = errors.max() <= 64 * samples.epsilon
+        if is_exact and not search.validator.has_spurious_pole(candidate, errors.max()):
+            return candidate, errors
     trials.sort()
     for error, _, candidate, errors in trials[:_MOST_SCREENED]:
         if error < 0.1 and not search.validator.has_spurious_pole(candidate, error):
             return candidate, errors
     return trials[0][2:]
+
+
+def without_some_planes(search: Search, candidate: DenseCandidate) -> DenseCandidate:
+    """The same nodes, with weights found without every third of each variable's other points."""
+    samples = search.samples
+    where, values = affordable_pool(search)
+    pairs = zip(samples.axes, candidate.nodes, strict=True)
+    nodes = [np.flatnonzero(np.isin(axis.points, points)) for axis, points in pairs]
+    kept = np.ones(len(values), bool)
+    for index, chosen, length in zip(where, nodes, samples.shape, strict=True):
+        kept &= ~np.isin(index, np.setdiff1d(np.arange(length), chosen)[2::3])
+    rows = samples.coordinates([index[kept] for index in where]), values[kept]
+    return full_candidate(search, nodes, [rows])[0]
 
 
 def pool_errors(
@@ -99,7 +116,9 @@ def _determining_rows(search: Search) -> Iterator[Rows]:
         yield samples.coordinates(where), values
     else:
         for start in range(0, samples.size, 2**16):
-            where = np.unravel_index(np.arange(start, min(start + 2**16, samples.size)), samples.shape)
+            where = np.unravel_index(
+                np.arange(start, min(start + 2**16, samples.size)), samples.shape
+            )
             values = samples.observed(where)
             present = np.isfinite(values[:, 0])
             yield samples.coordinates([index[present] for index in where]), values[present]

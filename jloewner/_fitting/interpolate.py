@@ -75,7 +75,7 @@ def solve_tableau(tableau: Tableau, weights: str, mesh: Mesh | None) -> Result:
     model, error, code = _interpolate(tableau, weights, mesh)
     samples = _METHODS[weights][1](tableau) + len(_validation_indices(tableau))
     samples = min(samples, math.prod(tableau.lengths))
-    return Result(model, Report(error, code, samples, "interpolate", weights))
+    return Result(model, Report(error, code, samples, "interpolate", weights, tableau.names))
 
 
 def loewner_matrix(

@@ -35,7 +35,7 @@ def _paired(axis: Axis, nodes: Indices) -> Indices:
     """The nodes on one side of the real axis and their mirror images, and one more if odd."""
     if (axis.partner == np.arange(axis.size)).all():
         return nodes
-    heights = axis.points.imag
+    heights = np.imag(axis.points)
     upper = np.unique(np.where(heights[nodes] < 0, axis.partner[nodes], nodes))
     upper = upper[heights[upper] > 0]
     spare = np.setdiff1d(np.flatnonzero(heights > 0), upper)

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from .._samples.black_box import BlackBox
 from .._samples.function import FunctionSamples
-from .._samples.traced import TracedFunction
-from .adaptive import fit_adaptive
+from .adaptive import can_improve, fit_adaptive
 from .candidates import DenseCandidate
 from .direct import detected_counts, fit_direct
 from .search import Search
@@ -18,38 +18,44 @@ from .train import fit_rational_train, fit_separable_train
 _MOST_DENSE_OF_FUNCTION = 2**18
 _MOST_DENSE_OF_BLACK_BOX = 2**14
 _SAMPLES_PER_WEIGHT = 4
+_LEAST_POINTS_SHOWING_NOISE = 16
 
 
 def try_candidates(search: Search) -> bool:
     """Run the algorithms that the options allow. Return whether nothing is left to gain."""
     algorithm, weights = search.options.algorithm, search.options.weights
     is_rational = algorithm != "adaptive" and weights != "separable" and _try_direct(search)
-    # With a tolerance, a model smaller than the exact one may still meet it.
-    if (is_rational or search.satisfied) and (search.options.tol is None or weights != "auto"):
-        return True
-    if algorithm == "adaptive" and weights == "auto":
+
+    def goes_on() -> bool:
+        # With a tolerance, a smaller model may meet it too: look, where samples are cheap.
+        wants_smaller = search.options.tol and weights == "auto" and not _has_costly_samples(search)
+        return bool(wants_smaller) or not (is_rational or search.satisfied)
+
+    full_is_open = weights in ("auto", "full")
+    if algorithm == "adaptive" and weights == "auto" and can_improve(search):
         fit_adaptive(search, "full")
-    if weights in ("auto", "separable", "tensor-train"):
+    if weights in ("auto", "separable", "tensor-train") and goes_on():
         _try_separable(search)
-    if is_rational or search.satisfied:
-        return True
-    if algorithm != "direct" and weights in ("full", "decoupled"):
+    if algorithm != "direct" and weights in ("full", "decoupled") and goes_on():
         fit_adaptive(search, weights)
-    elif algorithm == weights == "auto":
+    if algorithm == weights == "auto" and goes_on() and can_improve(search):
         fit_adaptive(search, "full")
-    if weights in ("auto", "full") and not search.satisfied and _may_be_noisy(search):
-        tried = [step for step in search.history if step.weights == "full"]
-        degrees = [[profile.degree for profile in search.profiles]]
-        degrees += [min(tried, key=lambda step: step.error).degrees] if tried else []
-        fit_smoothed(search, [tuple(degree + 1 for degree in entry) for entry in degrees])
-    return search.satisfied
+    if full_is_open and not search.satisfied and _may_be_noisy(search) and can_improve(search):
+        fit_smoothed(search)
+    return is_rational or search.satisfied
 
 
 def offer_constant(search: Search) -> None:
     """The model of last resort, which costs no sample."""
-    nodes = [axis.points[:1].real for axis in search.samples.axes]
+    nodes = [np.real(axis.points[:1]) for axis in search.samples.axes]
     mean = search.validator.expected.mean(axis=0).reshape((1,) * len(nodes) + (-1,))
     search.offer(DenseCandidate(nodes, np.ones(mean.shape[:-1]), mean), "constant", "separable")
+
+
+def _has_costly_samples(search: Search) -> bool:
+    return isinstance(search.samples, FunctionSamples) and (
+        isinstance(search.samples.oracle.source, BlackBox) or len(search.samples.axes) > 3
+    )
 
 
 def _try_direct(search: Search) -> bool:
@@ -83,11 +89,14 @@ def _needs_train(search: Search, weight_count: int) -> bool:
         return options.weights == "tensor-train"
     if not isinstance(samples, FunctionSamples) or len(samples.axes) < 4:
         return False
-    is_traced = isinstance(samples.oracle.source, TracedFunction)
-    most = _MOST_DENSE_OF_FUNCTION if is_traced else _MOST_DENSE_OF_BLACK_BOX
+    is_box = isinstance(samples.oracle.source, BlackBox)
+    most = _MOST_DENSE_OF_BLACK_BOX if is_box else _MOST_DENSE_OF_FUNCTION
     return weight_count > min(most, samples.affordable / _SAMPLES_PER_WEIGHT)
 
 
 def _may_be_noisy(search: Search) -> bool:
-    """Singular values that fall to rounding level along every variable rule noise out."""
-    return bool(search.noise) or not all(profile.resolved for profile in search.profiles)
+    """Noise was seen, or the axes are too short to show it and the fit is not exact."""
+    is_short = max(search.samples.shape) < _LEAST_POINTS_SHOWING_NOISE
+    return bool(search.noise) or (
+        is_short and not any(p.resolved and p.degree for p in search.profiles)
+    )

@@ -1,7 +1,6 @@
 """From `fit`'s data arguments to samples and their validator."""
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -75,11 +74,11 @@ def make_problem(source: Any, grid: Any, bounds: Any, names: Iterable[str] | Non
     axes = [np.asarray(axis) for axis in axes]
     for name, axis in zip(names, axes, strict=True):
         is_interval = len(axis) == 2 and axis[0] != axis[1]
-        if bounds is not None and not (is_interval and (np.iscomplexobj(axis) or axis[0] < axis[1])):
+        if bounds is not None and not (
+            is_interval and (np.iscomplexobj(axis) or axis[0] < axis[1])
+        ):
             raise ValueError(f"`bounds` for {name} must be (low, high), got {axis.tolist()}.")
     return Problem(source if is_function else np.asarray(source), axes, bounds is not None, names)
-
-
 
 
 def make_validator(problem: Problem, options: Options) -> Validator:
@@ -127,7 +126,9 @@ def _function_validator(problem: Problem, options: Options) -> Validator:
     failures = int(np.isnan(expected[:, 0]).sum())
     if failures == len(points) or failures - 2 * failures**0.5 > 0.06 * len(points):
         require_few_missing(failures, len(points), "The function")
-    columns = [x if np.iscomplexobj(a.points) else x.real for x, a in zip(points.T, axes, strict=True)]
+    columns = [
+        x if np.iscomplexobj(a.points) else x.real for x, a in zip(points.T, axes, strict=True)
+    ]
     return Validator(samples, columns, expected, off_grid=problem.has_bounds)
 
 

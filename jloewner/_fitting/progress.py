@@ -27,7 +27,7 @@ class Progress:
 
 @contextlib.contextmanager
 def progress_bar(requested: bool | None) -> Iterator[Progress]:
-    """`True` shows the bar at once, `False` never, and `None` on a long fit that someone watches."""
+    """`True` shows the bar at once, `False` never, and `None` on a long, watched fit."""
     is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
     with tqdm(
         desc="jloewner",

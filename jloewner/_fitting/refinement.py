@@ -65,7 +65,9 @@ def fit_within(search: Search, samples: FunctionSamples, bounds: Bounds) -> None
             return
         # A function that is not resolved yet gives no sign of progress, so it gets longer.
         is_resolved = search.error < 0.1 or search.noise
-        stalls = stalls + (1 if is_resolved else 0.5) if search.error > before / 3 else 0
+        # Slow convergence is worth following only towards a tolerance.
+        if search.error > before / (2 if search.options.tol else 10):
+            stalls += 1 if is_resolved else 0.5
         is_clear = [profile.rational for profile in search.profiles]
         coarse = [at for at, clear in enumerate(is_clear) if not clear or all(is_clear)]
         coarse = [at for at in coarse if counts[at] < _MOST_POINTS]

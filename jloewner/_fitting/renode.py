@@ -16,7 +16,7 @@ def conjugate_symmetric(candidate: Candidate) -> Candidate:
         for first, second in zip(unpaired[::2], unpaired[1::2], strict=False):
             nodes[second] = nodes[first].conj()
         if len(unpaired) % 2:
-            nodes[unpaired[-1]] = _free_real_point(nodes, nodes[unpaired[-1]])
+            nodes[unpaired[-1]] = _free_real_point(nodes, complex(nodes[unpaired[-1]]))
         candidate = candidate.with_nodes(0, nodes)
     return candidate.symmetrised(np.argmax(nodes[:, None] == nodes.conj(), axis=1))
 

@@ -91,6 +91,7 @@ class Report(eqx.Module):
         samples: how many function values were used.
         algorithm: the algorithm that made the model.
         weights: the kind of weights it has.
+        names: the variables' names.
         history: every model tried, in order.
         noise: the standard deviation of the noise found, relative to `max |f|`; 0 if none was.
         singular_values: for each variable, those of its fibres' Loewner matrices, the largest
@@ -102,6 +103,7 @@ class Report(eqx.Module):
     samples: int = eqx.field(static=True)
     algorithm: str = eqx.field(static=True)
     weights: str = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
     history: tuple[Step, ...] = eqx.field(static=True, default=())
     noise: float = eqx.field(static=True, default=0.0)
     singular_values: tuple[Float[np.ndarray, " _count"], ...] = ()

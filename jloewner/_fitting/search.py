@@ -8,12 +8,12 @@ import numpy as np
 
 from .._samples.array import ArraySamples
 from .._samples.base import Sampled, Samples, Where
-from .candidates import Candidate, DenseCandidate
+from .candidates import Candidate
 from .degrees import Profile, profile_axis
 from .options import Options
 from .renode import conjugate_symmetric
 from .report import Step
-from .validation import Errors, Validator
+from .validation import UNBOUNDED, Errors, Validator
 
 # No candidate is worth trying for the sake of digits beyond this.
 _EXACT = 5e-13
@@ -86,7 +86,7 @@ class Search:
         algorithm: str,
         weights: str,
         *,
-        doubt: Errors | float = 0.0,
+        doubt: Errors | None = None,
         unverifiable: float = 0.0,
         screened: bool = False,
     ) -> float:
@@ -98,25 +98,20 @@ class Search:
         """
         if self.options.conjugate:
             candidate = conjugate_symmetric(candidate)
-        doubt = doubt if isinstance(doubt, Errors) else Errors(doubt, 0.0)
         if self.validator.off_grid:
-            doubt, unverifiable = Errors(0.0, 0.0), 0.0
+            doubt, unverifiable = None, 0.0
         rounded = candidate.rounded(self.options.precision)
-
-        def judged(errors: Errors) -> Trial:
-            worse = Errors(*map(max, errors, doubt))
-            return Trial(candidate, algorithm, weights, worse, unverifiable)
-
-        trial = judged(self.validator.errors(rounded))
-        if self._beats_best(trial) and not screened and isinstance(candidate, DenseCandidate):  # noqa: SIM102
-            if self.validator.has_spurious_pole(candidate, trial.errors.largest):
-                trial = judged(Errors(math.inf, math.inf))
-        if self._beats_best(trial) and trial.errors.largest < 1:
-            doubt = Errors(trial.errors.largest, doubt.rms)
-            trial = judged(self.validator.errors_everywhere(rounded))
+        errors = self.validator.errors(rounded).worse(doubt or Errors())
+        trial = Trial(candidate, algorithm, weights, errors, unverifiable)
+        # The dearer checks are only for a candidate that would win.
+        is_unscreened = not screened and self._beats_best(trial)
+        if is_unscreened and self.validator.has_spurious_pole(candidate, errors.largest):
+            trial = trial._replace(errors=UNBOUNDED)
+        if self._beats_best(trial):
+            trial = trial._replace(errors=errors.worse(self.validator.errors_everywhere(rounded)))
         if self._beats_best(trial):
             self.best = trial
-        error = max(trial.errors.largest, unverifiable)
+        error = float(max(trial.errors.largest, unverifiable))
         self.history.append(Step(algorithm, weights, candidate.degrees, error, self.samples.count))
         self.on_step(self.history[-1])
         return trial.errors.largest
@@ -132,7 +127,9 @@ class Search:
         if self.noise:
             scores, tie = (new.errors.rms, old.errors.rms), _NOISY_TIE
         else:
-            scores, tie = [max(t.errors.largest, 4 * self.epsilon) for t in (new, old)], _TIE
+            # The largest error between samples is a rough estimate, so the bulk counts as much.
+            sizes = ((trial.errors.largest * trial.errors.bulk) ** 0.5 for trial in (new, old))
+            scores, tie = [max(size, 4 * self.epsilon) for size in sizes], _TIE
         if new.candidate.size == old.candidate.size:
             return scores[0] < scores[1]
         if new.candidate.size < old.candidate.size:

@@ -10,8 +10,14 @@ from .._kernels.memory import require_memory
 from .._samples.array import ArraySamples
 from .._samples.axes import spread
 from .._weights.greedy import Fibres
-from .axis_rules import Rated, cross_validated, held_out_error, interpolating_ladder
-from .axis_rules import node_projection
+from .axis_rules import (
+    WORST_FIBRE,
+    Rated,
+    cross_validated,
+    held_out_error,
+    interpolating_ladder,
+    node_projection,
+)
 from .candidates import DenseCandidate
 from .search import Search
 from .validation import Errors
@@ -23,8 +29,6 @@ _FIBRES_OF_FUNCTION = (12, 24, 48, 96)
 # Above this error, interpolation has not converged and other families get their chance.
 _CONVERGED = 1e-7
 _MOST_SMOOTHED = 2**22
-# An axis's estimate is a mean over fibres, and the worst fibre is several times that.
-_WORST_FIBRE = 4
 
 
 def axis_ladders(search: Search) -> tuple[list[Ladder], list[Fibres]]:
@@ -33,11 +37,11 @@ def axis_ladders(search: Search) -> tuple[list[Ladder], list[Fibres]]:
     goal = _axis_goal(search)
     for at, axis in enumerate(search.samples.axes):
         fibres, most = _spanning_fibres(search, at, goal), search.options.most_nodes(at)
-        ladder = interpolating_ladder(axis, fibres, most, goal, search.epsilon)
+        ladder = interpolating_ladder(axis, fibres, most, goal, search.epsilon, search.noise)
         error = ladder[-1].errors.largest if ladder else math.inf
         if error > max(goal, search.floor, _CONVERGED * (not search.noise)):
             rival = cross_validated(axis, fibres, most)
-            if rival and (search.noise or rival.errors.largest < _WORST_FIBRE * error):
+            if rival and (search.noise or rival.errors.largest < WORST_FIBRE * error):
                 ladder = [r for r in ladder if len(r.rule.nodes) < len(rival.rule.nodes)] + [rival]
         ladders.append(ladder)
         sampled.append(fibres)
@@ -45,7 +49,7 @@ def axis_ladders(search: Search) -> tuple[list[Ladder], list[Fibres]]:
 
 
 def _axis_goal(search: Search) -> float:
-    return search.goal / (_WORST_FIBRE * len(search.samples.axes) ** 0.5)
+    return search.goal / (WORST_FIBRE * len(search.samples.axes) ** 0.5)
 
 
 def _spanning_fibres(search: Search, at: int, goal: float) -> Fibres:
@@ -73,7 +77,9 @@ def chosen_rules(search: Search, ladders: Sequence[Ladder], tighten: float = 1) 
     for ladder in ladders:
         enough = max(goal, ladder[-1].errors.largest * (1 if ladder[-1].errors.rms else 1.5))
         is_rival = ladder[-1].errors.rms > 0 and ladder[-1].errors.largest > goal
-        rules.append(ladder[-1] if is_rival else next(r for r in ladder if r.errors.largest <= enough))
+        rules.append(
+            ladder[-1] if is_rival else next(r for r in ladder if r.errors.largest <= enough)
+        )
     return rules
 
 
@@ -105,9 +111,10 @@ def doubt_of(search: Search, rules: Sequence[Rated], fibres: Sequence[Fibres]) -
             largest += rated.errors.largest**2
         else:
             held_out = held_out_error(axis, sampled, rated.rule)
-            largest += max(_WORST_FIBRE * rated.errors.largest, held_out) ** 2
+            largest += max(WORST_FIBRE * rated.errors.largest, held_out) ** 2
     peak = search.samples.peak.min()
-    return Errors(largest**0.5 / peak, max(rated.errors.rms for rated in rules) / peak)
+    bulk = math.hypot(*(rated.errors.bulk for rated in rules))
+    return Errors(largest**0.5 / peak, bulk / peak, max(rated.errors.rms for rated in rules) / peak)
 
 
 def offer_separable(search: Search, rules: Sequence[Rated], fibres: Sequence[Fibres]) -> None:

@@ -14,16 +14,15 @@ from .candidates import DenseCandidate
 from .full import affordable_pool
 from .nodes import fekete_nodes
 from .search import Search
-from .validation import Errors, distance
+from .validation import Errors, disagreement
 
 Counts = tuple[int, ...]
 
 _MOST_WEIGHTS = 200
 # Multiplications for one pass of every fit together.
-_WORK = 2**29
+_WORK = 2**27
 _MOST_OFFERED = 4
 _HELD_OUT_EVERY = 5
-_LARGEST_OVER_RMS = 10
 # In the logarithm of the error: enough to prefer a sound neighbour, not to stop the climb.
 _POLE_PENALTY = 0.5
 
@@ -34,8 +33,8 @@ class _Fit(NamedTuple):
     errors: Errors
 
 
-def fit_smoothed(search: Search, starts: Iterable[Counts]) -> None:
-    """Climb from the best of some node counts while the score improves, and offer the best few."""
+def fit_smoothed(search: Search) -> None:
+    """Climb through the degrees while the score improves, and offer the best few models."""
     samples = search.samples
     where, expected = affordable_pool(search)
     rows = samples.coordinates(where), expected
@@ -55,19 +54,24 @@ def fit_smoothed(search: Search, starts: Iterable[Counts]) -> None:
 
     steps = np.eye(len(limits), dtype=int)
     moves = [*steps, *-steps, steps.sum(axis=0), 2 * steps.sum(axis=0)]
-    current = min(map(clipped, starts), key=score)
+    # Start from the fibres' ranks, or from where the adaptive algorithm did best.
+    tried = sorted((s for s in search.history if s.weights == "full"), key=lambda step: step.error)
+    starts = [[profile.degree for profile in search.profiles], *(s.degrees for s in tried[:1])]
+    current = min((clipped(degree + 1 for degree in start) for start in starts), key=score)
     while True:
         best = min((clipped((current + move).tolist()) for move in moves), key=score)
         if not score(best) < score(current):
             break
         current = best
     # Whole hyperplanes are left out, since a model can fit every sample and stray between them.
-    kept = np.all([(i % _HELD_OUT_EVERY != 2) | (m < 8) for i, m in zip(where, samples.shape)], 0)
+    kept = np.all(
+        [(i % _HELD_OUT_EVERY != 2) | (m < 8) for i, m in zip(where, samples.shape, strict=True)], 0
+    )
     fewer_rows = [axis[kept] for axis in rows[0]], expected[kept]
     for _, candidate, errors in sorted(fits.values(), key=lambda fit: fit.score)[:_MOST_OFFERED]:
         again = _fitted(candidate.nodes, fewer_rows)
-        stray = distance(search.validator.between(candidate), search.validator.between(again))
-        doubt = Errors(max(errors.largest, stray), max(errors.rms, stray / _LARGEST_OVER_RMS))
+        stray = disagreement(search.validator.between(candidate), [search.validator.between(again)])
+        doubt = errors.worse(stray)
         if search.offer(candidate, "least squares", "full", doubt=doubt) <= 2 * errors.largest:
             return
 
@@ -88,7 +92,7 @@ def _scored(search: Search, counts: Counts, rows: Rows) -> _Fit:
     # Generalised cross-validation: what the residuals would be at samples left out.
     residuals = np.nan_to_num(np.abs(candidate(points) - expected), nan=1e100)
     residuals = residuals / samples.peak / (1 - share)
-    errors = Errors(float(residuals.max()), float(np.sqrt(np.mean(residuals**2))))
+    errors = Errors(float(residuals.max()), 0.0, float(np.sqrt(np.mean(residuals**2))))
     # Schwarz's criterion, so that each parameter must earn its place.
     score = math.log(errors.rms + samples.epsilon) + share * math.log(expected.size) / 2
     is_spurious = search.validator.has_spurious_pole(candidate, errors.largest)

@@ -12,8 +12,8 @@ Lines = Inexact[np.ndarray, "lines k channels"]
 _MOST_PROBES = 2000
 _MOST_CROSSINGS = 200
 # A true pole moves its neighbouring samples by many times the model's error, or dominates them.
-_FAINT_POLE = 1e4
-_PLAIN_POLE = 5
+_FAINT_POLE = 1e3
+_PLAIN_POLE = 2
 # Where a true pole's curve meets a zero's, its residue is small too.
 _MOST_FAINT_SHARE = 0.25
 
@@ -81,10 +81,14 @@ def _is_shown(
     step = 1e-5 * (after_pole - before_pole)
     slope = (sums_at(poles + step) - sums_at(poles - step))[:, :1] / (2 * step[:, None])
     residues = sums_at(poles)[:, 1:] / slope
-    spans = (1 / (after_pole - poles) - 1 / (before_pole - poles))[:, None]
-    ends = [sums[:, 1:] / sums[:, :1] for sums in map(sums_at, (before_pole, after_pole))]
-    # The step from one sample to the next that is the pole's own doing.
-    jump, seen = residues * spans, ends[1] - ends[0]
-    effect = np.nan_to_num(np.abs(jump).max(axis=1), nan=np.inf)
-    dominates = np.abs(seen - jump).max(axis=1) < 0.3 * effect
+    # Only what the pole does to the farther sample counts: any model can bend to meet one.
+    reach = np.maximum(after_pole - poles, poles - before_pole)
+    effect = np.nan_to_num(np.abs(residues).max(axis=1) / reach, nan=np.inf)
+    # Towards a pole that dominates, the samples run off in opposite directions on its two sides.
+    stencil = axis.points[np.clip(after + np.arange(-2, 2)[:, None], 0, axis.size - 1)]
+    seen = np.diff([sums[:, 1:] / sums[:, :1] for sums in map(sums_at, stencil)], axis=0)
+    own = np.diff(residues / (stencil - poles)[..., None], axis=0)
+    dominates = (np.abs(seen - own).max(axis=2) <= 0.7 * np.abs(own).max(axis=2) + error).all(
+        axis=0
+    )
     return (effect > _FAINT_POLE * error) | (dominates & (effect > _PLAIN_POLE * error))

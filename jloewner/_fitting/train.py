@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._kernels.basis import polynomial_weights
-from .._kernels.train import Core, round_train
+from .._kernels.train import Core, round_train, sort_train
 from .._weights.greedy import Fibres, Rule
 from .._weights.pole_free import floater_hormann_weights
 from .._weights.tensor_train import Variable, sweep
@@ -18,66 +18,87 @@ from .separable import doubt_of
 from .validation import Errors
 
 # Low limits come first, so that a model is in hand when the budget runs out.
-_RANK_LIMITS = (4, 8, 16, 32, 64, 128)
-# Numerator and denominator of smooth data have no low rank; separable weights do better there.
-_MOST_RANK_IN_DOUBT = 16
+_SEPARABLE_RANK_LIMITS = (3, 8, 16, 32, 64, 128)
+_RATIONAL_RANK_LIMITS = (16, 32, 64)
+_SURPLUS_NODES = (2, 4)
 _MOST_LEBESGUE = 1e3
 _ROUNDING_TOLERANCES = 10.0 ** -np.arange(2, 16)
-_NEARLY_EXACT = 1e-9
+# Rounding adds up over a sweep, so with many variables a rational function ends about here.
+_NEARLY_EXACT = 1e-11
+_NEARLY_EXACT_IF_CLEAR = 1e-8
 
 
 def fit_rational_train(search: Search, counts: Sequence[int]) -> bool:
-    """Learn numerator and denominator together. Return whether the data proved to be rational."""
-    variables = []
-    for at, (axis, profile) in enumerate(zip(search.samples.axes, search.profiles, strict=True)):
-        # A surplus node only raises a rank here, and a long fibre often hides its last degree.
-        count = counts[at] + (not profile.rational and 2 * counts[at] < axis.size)
-        nodes = fekete_nodes(axis, min(count, search.options.most_nodes(at)))
-        rule = Rule(nodes, polynomial_weights(axis.points[nodes]))
-        if np.abs(rule.cardinal(axis, axis.points)).sum(axis=0).max() > _MOST_LEBESGUE:
-            rule = Rule(nodes, floater_hormann_weights(axis.points[nodes], 0))
-        variables.append(Variable(rule, np.union1d(nodes, left_points(axis, nodes, len(nodes) + 2))))
-    is_clear = all(profile.rational for profile in search.profiles)
-    limits = [rank for rank in _RANK_LIMITS[1:] if is_clear or rank <= _MOST_RANK_IN_DOUBT]
-    error = _sweeps(search, variables, True, limits, Errors(0.0, 0.0))
-    return error <= _NEARLY_EXACT and np.mean([p.rational for p in search.profiles]) > 0.8
+    """Learn numerator and denominator together. Return whether the data proved to be rational.
+
+    Each sweep keeps all that the samples resolve, because a direction dropped early cannot be
+    regained. The tolerance is left to the rounding afterwards.
+    """
+    is_clear = [profile.rational for profile in search.profiles]
+    tol = max(64 * search.samples.epsilon, 4 * search.noise)
+    enough = max(search.goal, _NEARLY_EXACT_IF_CLEAR if all(is_clear) else _NEARLY_EXACT)
+    best = math.inf
+    # A long fibre hides its last degrees, and a surplus node only raises a rank.
+    for surplus in (0,) if all(is_clear) else _SURPLUS_NODES:
+        variables = [
+            _polynomial_variable(search, at, count + surplus * (not is_clear[at]))
+            for at, count in enumerate(counts)
+        ]
+        # Those of uncertain degree go last, where the most heads are there to settle them.
+        variables.sort(key=lambda variable: not is_clear[variable.axis])
+        before = best
+        for rank in _RATIONAL_RANK_LIMITS if all(is_clear) else _RATIONAL_RANK_LIMITS[:1]:
+            error, hit_rank_limit = _offer_sweep(search, variables, True, tol, rank, None)
+            best = min(best, error)
+            if not hit_rank_limit or best <= enough:
+                break
+        if best <= enough or best > before / 3:
+            break
+    return best <= enough
+
+
+def _polynomial_variable(search: Search, at: int, count: int) -> Variable:
+    axis = search.samples.axes[at]
+    count = min(count, search.options.most_nodes(at), max(axis.size // 2 + 1, min(axis.size, 2)))
+    nodes = fekete_nodes(axis, count)
+    rule = Rule(nodes, polynomial_weights(axis.points[nodes]))
+    if np.abs(rule.cardinal(axis, axis.points)).sum(axis=0).max() > _MOST_LEBESGUE:
+        rule = Rule(nodes, floater_hormann_weights(axis.points[nodes], 0))
+    return Variable(at, rule, np.union1d(nodes, left_points(axis, nodes, count + 2)))
 
 
 def fit_separable_train(search: Search, rules: Sequence[Rated], fibres: Sequence[Fibres]) -> None:
     """Learn the node values, for the weights that each variable's fibres gave."""
-    variables = [Variable(rated.rule, rated.rule.nodes) for rated in rules]
-    _sweeps(search, variables, False, _RANK_LIMITS, doubt_of(search, rules, fibres))
-
-
-def _sweeps(
-    search: Search, variables: Sequence[Variable], rational: bool, limits: Sequence[int], doubt: Errors
-) -> float:
-    samples, best = search.samples, math.inf
-    least_tol = max(64 * samples.epsilon, 4 * search.noise)
-    # Truncations at each variable add up.
-    tol = max(search.goal / len(variables) * samples.peak.min(), least_tol)
-    remaining = list(limits)
-    for _ in range(len(limits) + 2):
-        if rational and _sweep_cost(variables, remaining[0]) > samples.affordable and best < math.inf:
-            break
-        cores, hit_rank_limit = sweep(samples, variables, rational, tol, remaining[0])
-        candidate = _smallest(search, variables, cores, rational)
-        error = search.offer(candidate, "cross", "tensor-train", doubt=doubt)
+    variables = [Variable(at, r.rule, r.rule.nodes) for at, r in enumerate(rules)]
+    doubt = doubt_of(search, rules, fibres)
+    least_tol = max(64 * search.samples.epsilon, 4 * search.noise, doubt.bulk / 100)
+    # The truncations at each variable add up.
+    tol = max(search.goal * search.samples.peak.min() / (2 * len(variables)), least_tol)
+    ranks, best = list(_SEPARABLE_RANK_LIMITS), math.inf
+    while True:
+        error, hit_rank_limit = _offer_sweep(search, variables, False, tol, ranks[0], doubt)
         has_improved, best = error < best / 2, min(error, best)
         if best <= search.goal:
-            break
-        if hit_rank_limit and len(remaining) > 1:
-            remaining.pop(0)
+            return
+        if hit_rank_limit and len(ranks) > 1:
+            ranks.pop(0)
         elif hit_rank_limit or tol <= least_tol or not has_improved:
-            break
+            return
         else:
             tol = max(tol * min(0.1, search.goal / error), least_tol)
-    return best
 
 
-def _sweep_cost(variables: Sequence[Variable], rank: int) -> int:
-    """At most this many samples, if every rank is at its limit."""
-    return sum(len(variable.positions) for variable in variables) * 2 * (rank + 2) * (rank + 5)
+def _offer_sweep(
+    search: Search,
+    variables: Sequence[Variable],
+    rational: bool,
+    tol: float,
+    most_rank: int,
+    doubt: Errors | None,
+) -> tuple[float, bool]:
+    cores, hit_rank_limit = sweep(search.samples, variables, rational, tol, most_rank)
+    candidate = _smallest(search, variables, cores, rational)
+    return search.offer(candidate, "cross", "tensor-train", doubt=doubt), hit_rank_limit
 
 
 def _smallest(
@@ -85,8 +106,12 @@ def _smallest(
 ) -> TrainCandidate:
     """Split the channels into two trains, and round them as far as validation allows."""
     *shared, last = cores
+    order = [variable.axis for variable in variables]
+    variables = sorted(variables, key=lambda variable: variable.axis)
     above = [*shared, last[..., int(rational) :]]
     below = [*shared, last[..., :1]] if rational else [np.ones((1, c.shape[1], 1)) for c in cores]
+    if order != sorted(order):
+        below, above = (sort_train(train, order, 1e-14) for train in (below, above))
     nodes = search.samples.coordinates([variable.rule.nodes for variable in variables])
 
     def candidate(tol: float) -> TrainCandidate:

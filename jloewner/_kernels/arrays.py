@@ -24,6 +24,11 @@ def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
 
 def inexact_dtype(*operands: Any) -> np.dtype:
     """The floating or complex JAX dtype that holds every operand, also under strict promotion."""
+    # Said outright, a 64-bit dtype would draw a warning with x64 off.
+    operands = tuple(
+        jax.dtypes.canonicalize_dtype(item) if isinstance(item, np.dtype) else item
+        for item in operands
+    )
     with jax.numpy_dtype_promotion("standard"):
         return jnp.result_type(float, *operands)
 

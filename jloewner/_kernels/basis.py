@@ -24,7 +24,9 @@ def barycentric_basis(
 
 
 def cardinal_basis(
-    points: Inexact[AnyArray, " m"], nodes: Inexact[AnyArray, " k"], weights: Inexact[AnyArray, " k"]
+    points: Inexact[AnyArray, " m"],
+    nodes: Inexact[AnyArray, " k"],
+    weights: Inexact[AnyArray, " k"],
 ) -> Inexact[AnyArray, "k m"]:
     """The rational functions with these weights that are 1 at one node and 0 at the others."""
     terms = barycentric_basis(points, nodes) * weights[:, None]
@@ -39,7 +41,7 @@ def polynomial_weights(nodes: Inexact[np.ndarray, " k"]) -> Inexact[np.ndarray, 
 def change_of_nodes(
     old: Inexact[np.ndarray, " k"], new: Inexact[np.ndarray, " count"]
 ) -> Inexact[np.ndarray, "k count"]:
-    """Maps coefficients on `old` to those of the same polynomial on at least as many `new` nodes."""
+    """Maps coefficients on `old` to those of the same polynomial on `new`, no fewer."""
     gaps = new[None, :] - old[:, None]
     own_factor = np.log(np.where(gaps == 0, 1, gaps).astype(complex))
     logarithms = (_log_products(new, old) - _log_products(new, new))[None, :] - own_factor
@@ -55,5 +57,5 @@ def _log_products(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 
 
 def _exponential(logarithms: np.ndarray, like: np.ndarray) -> np.ndarray:
-    values = np.exp(logarithms - logarithms.real.max())
+    values = np.exp(logarithms - np.real(logarithms).max())
     return values if np.iscomplexobj(like) else values.real

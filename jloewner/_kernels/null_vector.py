@@ -16,6 +16,13 @@ _LEAST_JACOBI_BATCH = {"cpu": 256}
 _LEAST_JACOBI_BATCH_ELSEWHERE = 4096
 
 
+def triangular_factor(
+    matrices: Inexact[AnyArray, "*batch rows k"],
+) -> Inexact[AnyArray, "*batch _ k"]:
+    """The R of a QR factorisation: the same singular values and null space in fewer rows."""
+    return namespace(matrices).linalg.qr(matrices, mode="r")
+
+
 def last_singular_vector(
     matrices: Inexact[AnyArray, "*batch rows k"],
 ) -> tuple[Inexact[AnyArray, "*batch k"], Float[AnyArray, "*batch k"]]:
@@ -27,7 +34,7 @@ def last_singular_vector(
         matrices = xp.concatenate([matrices, padding], axis=-2)
     elif rows > max(count, 32):
         # CUDA batches the SVD only when both sides are at most 32.
-        matrices = xp.linalg.qr(matrices, mode="r")
+        matrices = triangular_factor(matrices)
     _, singular, right = xp.linalg.svd(matrices, full_matrices=False)
     return right[..., -1, :].conj(), singular
 
@@ -48,7 +55,7 @@ def inverse_iteration(factor: Inexact[np.ndarray, "k k"]) -> Inexact[np.ndarray,
     factor = factor / lengths
     np.fill_diagonal(factor, np.where(np.abs(factor.diagonal()) > 1e-18, factor.diagonal(), 1e-18))
     vector = np.random.default_rng(0).standard_normal(len(factor))
-    for transposed in "CNCNCN":
+    for transposed in (2, 0) * 3:
         vector = scipy.linalg.solve_triangular(factor, vector, transposed, check_finite=False)
         vector /= np.abs(vector).max()
     return vector / lengths

@@ -64,6 +64,33 @@ def round_train(cores: Sequence[Core], tol: float) -> list[Core]:
     return cores
 
 
+def sort_train(cores: Sequence[Core], order: Sequence[int], tol: float) -> list[Core]:
+    """Put in natural order a train whose cores stand for the variables in `order`."""
+    # An identity core keeps the last rank at the end while the variables change places.
+    cores, order = [*cores, np.eye(cores[-1].shape[2])[:, :, None]], list(order)
+    for start in range(1, len(order)):
+        if order[start - 1] < order[start]:
+            continue
+        # Rounding leaves the cores orthonormal from the left, which makes each cut accurate.
+        cores = round_train(cores, tol)
+        for at in range(len(cores) - 1, start, -1):
+            cores[at - 1 : at + 1] = _recut(np.tensordot(cores[at - 1], cores[at], 1), tol)
+        for at in range(start, 0, -1):
+            if order[at - 1] < order[at]:
+                break
+            pair = np.tensordot(cores[at - 1], cores[at], 1).swapaxes(1, 2)
+            cores[at - 1 : at + 1] = _recut(pair, tol)
+            order[at - 1], order[at] = order[at], order[at - 1]
+    return [*cores[:-2], cores[-2] @ cores[-1][..., 0]]
+
+
+def _recut(pair: Inexact[np.ndarray, "rank k next_k next_rank"], tol: float) -> list[Core]:
+    """Two cores from their product, the second one orthonormal."""
+    rank, count, next_count, next_rank = pair.shape
+    second, first = truncated_factors(pair.reshape(rank * count, -1).T, tol)
+    return [first.T.reshape(rank, count, -1), second.T.reshape(-1, next_count, next_rank)]
+
+
 def add_trains(first: Sequence[Core], second: Sequence[Core]) -> list[Core]:
     """The train of the sum, whose ranks are the sums of theirs."""
     cores = []

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from .._kernels.arrays import inexact_dtype
 from .._kernels.basis import barycentric_basis
 from .._kernels.memory import require_memory
 from .display import abbreviated, as_html, as_text
-from .variables import axis_index, bind_arguments
+from .variables import as_coordinate, axis_index, bind_arguments, broadcast_arguments, flattened
 
 if TYPE_CHECKING:
     from .dense import DenseModel
@@ -86,12 +86,12 @@ class Model(eqx.Module):
 
     def __call__(self, /, *point: ArrayLike, **named: ArrayLike) -> Inexact[Array, "..."]:
         """Evaluate. The arguments broadcast; the result has their shape, then the output's."""
-        return _evaluate(self, self._coordinates(self.names, point, named))
+        return _evaluate(self, broadcast_arguments(self.names, point, named))
 
     def on_grid(self, grid: Sequence[ArrayLike] | Mapping[str, ArrayLike]) -> Inexact[Array, "..."]:
         """Evaluate on a tensor grid, given as one 1-D array a variable, in order or by name."""
         ordered, named = ((), grid) if isinstance(grid, Mapping) else (grid, {})
-        axes = [_as_array(axis) for axis in bind_arguments(self.names, ordered, named)]
+        axes = [as_coordinate(axis) for axis in bind_arguments(self.names, ordered, named)]
         for name, axis in zip(self.names, axes, strict=True):
             if np.ndim(axis) != 1:
                 raise ValueError(f"`grid` for {name} must be 1-D, got shape {np.shape(axis)}.")
@@ -113,19 +113,7 @@ class Model(eqx.Module):
         """
         axis = axis_index(self.names, axis)
         names = self.names[:axis] + self.names[axis + 1 :]
-        return _restrict(self, self._coordinates(names, others, named), axis)
-
-    def _coordinates(
-        self, names: Sequence[str], positional: Sequence[Any], named: Mapping[str, Any]
-    ) -> list[Any]:
-        coordinates = [_as_array(value) for value in bind_arguments(names, positional, named)]
-        shapes = [np.shape(value) for value in coordinates]
-        try:
-            jnp.broadcast_shapes(*set(shapes))
-        except ValueError:
-            listed = abbreviated(f"{name} {s}" for name, s in zip(names, shapes, strict=True))
-            raise ValueError(f"The arguments' shapes do not broadcast: {listed}.") from None
-        return coordinates
+        return _restrict(self, broadcast_arguments(names, others, named), axis)
 
     def _bases(self, coordinates: Sequence[Array]) -> list[Array]:
         if self.nodes[0].ndim != 1:
@@ -155,26 +143,6 @@ class Model(eqx.Module):
         return as_html(type(self).__name__, self._summary())
 
 
-def _as_array(value: Any) -> Any:
-    # A Python float stays weakly typed, so that it takes the model's precision.
-    if isinstance(value, jax.Array | float | complex):
-        return value
-    if isinstance(value, int):
-        return float(value)
-    if isinstance(value, list | tuple) and any(isinstance(item, jax.Array) for item in value):
-        return jnp.asarray(value)
-    array = np.asarray(value)
-    # With x64 off JAX would wrap an int64 such as 5_000_000_000 around.
-    return array.astype(float) if array.dtype == np.int64 else array
-
-
-def _flattened(model: Model, coordinates: Sequence[Array]) -> tuple[list[Array], tuple[int, ...]]:
-    shape = jnp.broadcast_shapes(*(value.shape for value in coordinates))
-    real = jnp.finfo(model.dtype).dtype
-    typed = (value.astype(inexact_dtype(value, real)) for value in coordinates)
-    return [jnp.broadcast_to(value, shape).ravel() for value in typed], shape
-
-
 def _in_chunks(
     function: Callable[[Sequence[Array]], Array], coordinates: Sequence[Array], size: int
 ) -> Inexact[Array, "m outputs"]:
@@ -200,7 +168,7 @@ def _evaluate(model: Model, coordinates: Sequence[Array]) -> Array:
         numerator, denominator = model._fraction(model._bases(points))
         return (numerator / denominator).T
 
-    points, shape = _flattened(model, coordinates)
+    points, shape = flattened(coordinates, model.dtype)
     numbers = _CPU_CHUNK_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_NUMBERS
     size = max(_LEAST_CHUNK_POINTS, numbers // model._numbers_per_point())
     return _in_chunks(values_at, points, size).reshape(shape + model.output_shape)
@@ -214,7 +182,7 @@ def _evaluate_on_grid(model: Model, axes: Sequence[Array]) -> Array:
 
 @jax.jit(static_argnames="axis")
 def _restrict(model: Model, others: Sequence[Array], axis: int) -> tuple[Array, Array]:
-    points, shape = _flattened(model, others)
+    points, shape = flattened(others, model.dtype)
     count, batch = model.degrees[axis] + 1, math.prod(shape)
     # At a node the basis is a unit vector, which picks out that node's coefficients.
     points = [jnp.repeat(value, count) for value in points]

@@ -3,6 +3,12 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._kernels.arrays import inexact_dtype
 from .display import abbreviated
 
 
@@ -20,13 +26,13 @@ def checked_names(names: Iterable[str] | None, count: int) -> tuple[str, ...]:
     return tuple(str(name) for name in names)
 
 
-def axis_index(names: Sequence[str], axis: int | str) -> int:
+def axis_index(names: Sequence[str], axis: int | str, argument: str = "axis") -> int:
     """The position of a variable given by name or by a possibly negative position."""
-    if axis in names:
+    if isinstance(axis, str) and axis in names:
         return names.index(axis)
     if isinstance(axis, str) or not -len(names) <= axis < len(names):
-        raise ValueError(f"`axis` is {axis!r}, but the variables are {abbreviated(names)}.")
-    return axis % len(names)
+        raise ValueError(f"`{argument}` is {axis!r}, but the variables are {abbreviated(names)}.")
+    return int(axis) % len(names)
 
 
 def bind_arguments(
@@ -45,3 +51,38 @@ def bind_arguments(
     else:
         return [*positional, *(by_name[name] for name in rest)]
     raise TypeError(f"Expected one argument for each of ({abbreviated(names)}); {problem}.")
+
+
+def broadcast_arguments(
+    names: Sequence[str], positional: Sequence[Any], by_name: Mapping[str, Any]
+) -> list[Any]:
+    """`bind_arguments`, for coordinates whose shapes must broadcast."""
+    coordinates = [as_coordinate(value) for value in bind_arguments(names, positional, by_name)]
+    shapes = [np.shape(value) for value in coordinates]
+    try:
+        jnp.broadcast_shapes(*set(shapes))
+    except ValueError:
+        listed = abbreviated(f"{name} {shape}" for name, shape in zip(names, shapes, strict=True))
+        raise ValueError(f"The arguments' shapes do not broadcast: {listed}.") from None
+    return coordinates
+
+
+def as_coordinate(value: Any) -> Any:
+    # A Python float stays weakly typed, so that it takes the model's precision.
+    if isinstance(value, jax.Array | float | complex):
+        return value
+    if isinstance(value, int):
+        return float(value)
+    if isinstance(value, list | tuple) and any(isinstance(item, jax.Array) for item in value):
+        return jnp.asarray(value)
+    array = np.asarray(value)
+    # With x64 off JAX would wrap an int64 such as 5_000_000_000 around.
+    return array.astype(float) if array.dtype == np.int64 else array
+
+
+def flattened(coordinates: Sequence[Array], dtype: np.dtype) -> tuple[list[Array], tuple[int, ...]]:
+    """The coordinates as flat arrays of at least that precision, and their common shape."""
+    shape = jnp.broadcast_shapes(*(value.shape for value in coordinates))
+    real = jnp.finfo(dtype).dtype
+    typed = (value.astype(inexact_dtype(value, real)) for value in coordinates)
+    return [jnp.broadcast_to(value, shape).ravel() for value in typed], shape

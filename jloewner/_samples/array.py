@@ -61,7 +61,11 @@ class ArraySamples(Samples):
         return values.astype(complex if np.iscomplexobj(values) else float, copy=False)
 
     def _cuts(self) -> Iterator[tuple[slice, ...]]:
-        shape, room, steps = self._values.shape[: len(self._grid)], _SLAB_NUMBERS // self.outputs, []
+        shape, room, steps = (
+            self._values.shape[: len(self._grid)],
+            _SLAB_NUMBERS // self.outputs,
+            [],
+        )
         for length in reversed(shape):
             steps.insert(0, max(1, min(length, room)))
             room //= length

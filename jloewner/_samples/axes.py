@@ -47,9 +47,10 @@ class Axis(NamedTuple):
             return points
         if np.iscomplexobj(points):
             # Nearest neighbours follow any curve, and do not bridge the gap between two bands.
-            plane = np.column_stack([points.real, points.imag])
-            _, nearest = KDTree(plane).query(plane, [2, min(3, self.size)])
-            pairs = np.column_stack([np.repeat(np.arange(self.size), 2), np.ravel(nearest)])
+            plane = np.column_stack([np.real(points), np.imag(points)])
+            _, nearest = KDTree(plane).query(plane, min(3, self.size))
+            nearest = np.asarray(nearest)
+            pairs = np.concatenate([nearest[:, [0, 1]], nearest[:, [0, -1]]])
             start, end = points[np.unique(np.sort(pairs, axis=1), axis=0).T]
         else:
             start, end = points[:-1], points[1:]
@@ -61,7 +62,7 @@ def make_axis(given: np.ndarray, conjugate: bool = False) -> Axis:
     given = np.asarray(given, complex if np.iscomplexobj(given) else float)
     if conjugate:
         # A point such as exp(i pi), a rounding error from the real axis, is its own conjugate.
-        given = np.where(np.abs(given.imag) <= 1e-14 * np.abs(given), given.real, given)
+        given = np.where(np.abs(np.imag(given)) <= 1e-14 * np.abs(given), np.real(given), given)
         given = _snapped_to_conjugates(given)
     extended = np.concatenate([given, given.conj()]) if conjugate else given
     points, first = np.unique(extended, return_index=True)
@@ -75,11 +76,11 @@ def make_axis(given: np.ndarray, conjugate: bool = False) -> Axis:
 
 def _snapped_to_conjugates(points: np.ndarray) -> np.ndarray:
     """Make pairs exact that are conjugate up to rounding, as in `1j * linspace(-1, 1, 10)`."""
-    upper = points[points.imag > 0]
+    upper = points[np.imag(points) > 0]
     if len(upper) == 0:
         return points
-    _, nearest = KDTree(np.column_stack([upper.real, upper.imag])).query(
-        np.column_stack([points.real, -points.imag])
+    _, nearest = KDTree(np.column_stack([np.real(upper), np.imag(upper)])).query(
+        np.column_stack([np.real(points), -np.imag(points)])
     )
     mirror = upper[nearest].conj()
     return np.where(np.abs(points - mirror) <= 1e-13 * np.abs(points), mirror, points)

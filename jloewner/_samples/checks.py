@@ -22,7 +22,7 @@ def numeric_array(value: Any, label: str) -> AnyArray:
     if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
         return jnp.asarray(value)
     if np.ma.is_masked(value):
-        return np.ma.filled(value * 1.0, np.nan)
+        return np.ma.filled(np.ma.multiply(value, 1.0), np.nan)
     try:
         array = np.asarray(value)
     except ValueError as error:

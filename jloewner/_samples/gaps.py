@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact, Int
+from jaxtyping import Float, Inexact, Int
 
 from .._kernels.null_vector import unit_column_null_vector
 from .axes import Axis
@@ -41,7 +41,7 @@ def _predict(
     offsets: Inexact[np.ndarray, "gaps width"], values: Inexact[np.ndarray, "gaps width outputs"]
 ) -> tuple[Inexact[np.ndarray, "gaps outputs"], Float[np.ndarray, " gaps"]]:
     """Run AAA on every fibre at once, and keep the step that best matches the step before."""
-    free: Bool[np.ndarray, "gaps width"] = np.isfinite(values).all(axis=-1)
+    free = np.isfinite(values[..., 0])
     values = np.where(free[..., None], values, 0)
     best, doubt = np.zeros_like(values[:, 0]), np.full(len(values), np.inf)
     errors = 1 / np.where(free, np.abs(offsets), np.inf)

@@ -27,7 +27,9 @@ class Oracle:
         self, source: Callable[..., Any] | BlackBox, dtypes: Sequence[np.dtype], budget: int
     ) -> None:
         self._dtypes = tuple(jax.dtypes.canonicalize_dtype(dtype) for dtype in dtypes)
-        self.source = source if isinstance(source, BlackBox) else TracedFunction(source, self._dtypes)
+        self.source = (
+            source if isinstance(source, BlackBox) else TracedFunction(source, self._dtypes)
+        )
         self.budget = budget
         self.on_samples: Callable[[int], None] = lambda count: None
         self._memo = Memo()

@@ -8,7 +8,7 @@ from jaxtyping import Inexact
 
 from .._kernels.basis import barycentric_basis, polynomial_weights
 from .._kernels.loewner import fibre_loewner
-from .._kernels.null_vector import inverse_iteration, unit_column_null_vector
+from .._kernels.null_vector import inverse_iteration, triangular_factor, unit_column_null_vector
 from .._samples.axes import Indices
 from .._samples.base import Samples
 from .fibre_tree import cheapest_order
@@ -59,10 +59,10 @@ def all_fibre_weights(
             continue
         columns = np.moveaxis(numbering, axis, -1).reshape(-1, count)
         anchors = np.column_stack(np.unravel_index(columns[:, 0], counts))
-        blocks = np.linalg.qr(_scaled_loewner(samples, nodes, left, values, axis, anchors), "r")
+        blocks = triangular_factor(_scaled_loewner(samples, nodes, left, values, axis, anchors))
         rows = np.zeros((*blocks.shape[:2], total), blocks.dtype)
         np.put_along_axis(rows, np.broadcast_to(columns[:, None], blocks.shape), blocks, axis=2)
-        factor = np.linalg.qr(np.concatenate([factor, rows.reshape(-1, total)]), "r")
+        factor = triangular_factor(np.concatenate([factor, rows.reshape(-1, total)]))
     return inverse_iteration(factor).reshape(counts)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Inexact
 from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import pointwise_kronecker
 from .._kernels.loewner import loewner_rows
-from .._kernels.null_vector import last_singular_vector
+from .._kernels.null_vector import last_singular_vector, triangular_factor
 
 # Points, as one coordinate array a variable, and the samples there.
 Rows = tuple[Sequence[np.ndarray], Inexact[np.ndarray, "m outputs"]]
@@ -32,7 +32,7 @@ def loewner_factor(
             chunk = slice(start, start + step)
             basis = _basis([axis[chunk] for axis in points], nodes)
             rows = loewner_rows(mixed_outputs(samples[chunk]), values, basis)
-            factor = np.linalg.qr(np.concatenate([factor, rows]), "r")
+            factor = triangular_factor(np.concatenate([factor, rows]))
     return factor
 
 

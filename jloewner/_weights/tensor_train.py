@@ -14,28 +14,25 @@ of the slabs' solutions over several tails is the next core. Three things follow
 With the denominator fixed by separable weights, the null vector becomes a least-squares fit.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Int
 
-from .._kernels.null_vector import last_singular_vector
 from .._kernels.train import Core
 from .._samples.axes import Indices
 from .._samples.base import Samples
 from .greedy import Rule
-from .least_squares import mixed_outputs
-
-_TEST_TAILS = 3
-# Error left by earlier cores is not this one's to mend.
-_INHERITED = 3
+from .slabs import TEST_TAILS, Slabs, least_span
 
 
 class Variable(NamedTuple):
     """The basis that a variable's cores are written in, and the points its fibres run over."""
 
+    axis: int
     rule: Rule
     positions: Indices
 
@@ -47,101 +44,62 @@ class Sweep(NamedTuple):
     hit_rank_limit: bool
 
 
-class _Slabs(NamedTuple):
-    """One level's design, orthonormal over (head, position), and its samples for each tail."""
-
-    design: Inexact[np.ndarray, "rows unknowns"]
-    samples: Inexact[np.ndarray, "tails rows outputs"]
-    row_sizes: Float[np.ndarray, " rows"]
-    rational: bool
-
-    def solve(self, span: np.ndarray | None = None) -> Inexact[np.ndarray, "tails size channels"]:
-        design = self.design if span is None else self.design @ span
-        if not self.rational:
-            return design.conj().T @ (self.samples / self.row_sizes[:, None])
-        products = np.moveaxis(mixed_outputs(self.samples), -1, 1)[..., None] * design
-        products -= design @ (design.conj().T @ products)
-        below = last_singular_vector(products.reshape(len(products), -1, design.shape[1]))[0]
-        above = design.conj().T @ (self.samples * (below @ design.T)[..., None])
-        return np.concatenate([below[..., None], above], axis=-1)
-
-    def misfit(self, span: np.ndarray | None = None) -> float:
-        fitted = (self.design if span is None else self.design @ span) @ self.solve(span)
-        if not self.rational:
-            return float(np.abs(fitted * self.row_sizes[:, None] - self.samples).max())
-        misses = fitted[..., 1:] / fitted[..., :1] - self.samples
-        return float(np.nan_to_num(np.abs(misses) / np.maximum(1, np.abs(self.samples) ** 2), nan=1).max())
-
-
 def sweep(
     samples: Samples, variables: Sequence[Variable], rational: bool, tol: float, most_rank: int
 ) -> Sweep:
-    """Find every core, each of the least rank that fits its slabs to `tol`."""
+    """Find a core for each of `variables`, of the least rank that fits its slabs to `tol`."""
     generator = np.random.default_rng([samples.seed, 2**21])
     heads, states = np.zeros((1, 0), int), np.ones((1, 1))
-    cores, hit_rank_limit, tail_count = [], False, 3
-    for at, (axis, (rule, positions)) in enumerate(zip(samples.axes, variables, strict=True)):
-        basis = rule.cardinal(axis, axis.points[positions]).T
+    cores, hit_rank_limit = [], False
+    for level, (at, rule, positions) in enumerate(variables):
+        basis = rule.cardinal(samples.axes[at], samples.axes[at].points[positions]).T
         rows = np.einsum("ha,pk->hpak", states, basis).reshape(len(heads) * len(positions), -1)
-        row_sizes = np.linalg.norm(rows, axis=1)
-        row_sizes = np.maximum(row_sizes, 1e-100) if rational else np.ones(len(rows))
+        row_sizes = np.linalg.norm(rows, axis=1) + 1e-300 if rational else np.ones(len(rows))
         design, factor = np.linalg.qr(rows / row_sizes[:, None])
-
-        def slabs(tails: np.ndarray) -> _Slabs:
-            values = _sample(samples, heads, positions, tails[:, at + 1 :])  # noqa: B023
-            return _Slabs(design, values, row_sizes, rational)  # noqa: B023
-
-        if at == len(variables) - 1:
-            span = slabs(samples.random_indices(1, 2**22)).solve()[0]
+        slabs = functools.partial(_sample, samples, variables, heads, design, rational)
+        if is_last := level == len(variables) - 1:
+            span = slabs(1).solve()[0]
+        elif level == 0 and rational:
+            # Without heads a slab is one fibre, which a wrong span can fit as well as the right.
+            span = np.eye(design.shape[1])
         else:
-            while True:
-                tails = samples.random_indices(_TEST_TAILS + tail_count, 2**22)
-                span, fits = _least_span(slabs(tails), tol, most_rank)
-                if (fits and span.shape[1] < tail_count) or tail_count > most_rank:
-                    break
-                tail_count = 3 * tail_count // 2 + 1
+            span, fits = _grown_span(slabs, states.shape[1] + 3, tol, most_rank)
             hit_rank_limit |= not fits
-            tail_count = span.shape[1] + 2
         core = np.linalg.lstsq(factor, span)[0]
-        next_states = rows @ core
-        size = np.abs(next_states).max() or 1
-        is_last = at == len(variables) - 1
-        cores.append((core if is_last else core / size).reshape(states.shape[1], basis.shape[1], -1))
         if not is_last:
+            core = core / (np.abs(rows @ core).max() or 1)
             chosen = _next_heads(design @ span, rational, generator)
             head, position = np.divmod(chosen, len(positions))
-            heads = np.column_stack([heads[head], positions[position]])
-            states = next_states[chosen] / size
+            heads, states = np.column_stack([heads[head], positions[position]]), rows[chosen] @ core
+        cores.append(core.reshape(-1, basis.shape[1], core.shape[1]))
     return Sweep(cores, hit_rank_limit)
 
 
 def _sample(
     samples: Samples,
+    variables: Sequence[Variable],
     heads: Int[np.ndarray, "heads earlier"],
-    positions: Indices,
-    tails: Int[np.ndarray, "tails later"],
-) -> Inexact[np.ndarray, "tails rows outputs"]:
-    where = [*heads.T[:, None, :, None], positions[None, None, :], *tails.T[:, :, None, None]]
-    return samples.at(where).reshape(len(tails), -1, samples.outputs)
+    design: np.ndarray,
+    rational: bool,
+    tail_count: int,
+) -> Slabs:
+    where = list(samples.random_indices(tail_count, 2**22).T[:, :, None, None])
+    for variable, column in zip(variables, heads.T, strict=False):
+        where[variable.axis] = column[None, :, None]
+    current = variables[heads.shape[1]]
+    where[current.axis] = current.positions[None, None, :]
+    return Slabs(design, samples.at(where).reshape(-1, len(design), samples.outputs), rational)
 
 
-def _least_span(slabs: _Slabs, tol: float, most_rank: int) -> tuple[np.ndarray, bool]:
-    """The leading directions of the slabs' solutions, and whether they fit the test tails."""
-    solutions = slabs.solve()
-    tests = slabs._replace(samples=slabs.samples[:_TEST_TAILS])
-    enough = max(tol, _INHERITED * tests.misfit())
-
-    def directions(solutions: np.ndarray) -> np.ndarray:
-        stacked = solutions.swapaxes(0, 1).reshape(solutions.shape[1], -1)
-        return np.linalg.svd(stacked, full_matrices=False)[0][:, :most_rank]
-
-    trained = directions(solutions[_TEST_TAILS:])
-    low, high = 0, trained.shape[1]
-    fits = tests.misfit(trained) <= enough
-    while fits and high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if tests.misfit(trained[:, :middle]) <= enough else (middle, high)
-    return directions(solutions)[:, :high], fits
+def _grown_span(
+    slabs: Callable[[int], Slabs], tail_count: int, tol: float, most_rank: int
+) -> tuple[np.ndarray, bool]:
+    """`least_span`, with more tails until they outnumber the rank."""
+    while True:
+        span, fits = least_span(slabs(TEST_TAILS + tail_count), tol, most_rank)
+        if (fits and span.shape[1] < tail_count) or tail_count > most_rank:
+            return span, fits
+        tail_count = 3 * tail_count // 2 + 1
 
 
 def _next_heads(states: np.ndarray, rational: bool, generator: np.random.Generator) -> Indices:
@@ -150,4 +108,4 @@ def _next_heads(states: np.ndarray, rational: bool, generator: np.random.Generat
     pivots = scipy.linalg.qr(states.T, mode="r", pivoting=True, check_finite=False)[-1][:rank]
     others = generator.permutation(np.setdiff1d(np.arange(len(states)), pivots))
     # A free denominator leaves each pivot's fibre a scale of its own. The extra heads tie them.
-    return np.concatenate([pivots, others[: rank + 3 if rational else rank // 2 + 2]])
+    return np.concatenate([pivots, others[: rank + 6 if rational else rank // 2 + 2]])
