@@ -1,6 +1,9 @@
+import os
+
 import jax
 import pytest
 
+os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 

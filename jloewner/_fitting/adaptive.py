@@ -21,7 +21,7 @@ _NEIGHBOURS = 2
 _REFIT_PESSIMISM = 5
 _CONVERGING = 1e-4
 # The samples hardest to predict have become nodes, so residuals understate the error with noise.
-_INTERPOLATED_NOISE = 3
+_INTERPOLATED_NOISE = 10
 # Multiplications that `"auto"` spends on full weights: a few seconds.
 _WORK = 2**34
 

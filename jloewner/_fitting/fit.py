@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike
 
 from .._models.base import Model
 from .._models.dense import DenseModel
-from .._models.sharded import flat_mesh, shard
+from .._models.sharded import flat_mesh, outside_any_mesh, shard
 from .._samples.black_box import BlackBox
 from .._samples.function import FunctionSamples
 from .._samples.oracle import BudgetSpentError
@@ -93,7 +93,12 @@ def fit(
         seed=checked_count(seed, "`seed`", 0),
         mesh=None if mesh is None else flat_mesh(mesh),
     )
-    with _double_precision(), progress_bar(progress) as bar, _keeping_samples(values):
+    with (
+        _double_precision(),
+        outside_any_mesh(),
+        progress_bar(progress) as bar,
+        _keeping_samples(values),
+    ):
         search = _run_search(problem, options, bar)
         model, report = _conclude(search)
     if missing := search.samples.missing:

@@ -10,7 +10,7 @@ from .._kernels.arrays import inexact_dtype
 from .._models.variables import checked_names
 from .._samples.array import ArraySamples
 from .._samples.axes import make_axis
-from .._samples.base import Samples, require_few_missing
+from .._samples.base import MOST_MISSING, Samples, too_many_missing
 from .._samples.black_box import BlackBox
 from .._samples.checks import checked_axis, is_traced, numeric_array, per_variable
 from .._samples.function import FunctionSamples
@@ -124,8 +124,8 @@ def _function_validator(problem: Problem, options: Options) -> Validator:
     expected = samples.calibrate(points)
     # A random draw may hold more than its share of failures.
     failures = int(np.isnan(expected[:, 0]).sum())
-    if failures == len(points) or failures - 2 * failures**0.5 > 0.06 * len(points):
-        require_few_missing(failures, len(points), "The function")
+    if failures == len(points) or failures - 2 * failures**0.5 > MOST_MISSING * len(points):
+        raise too_many_missing(failures, len(points), "The function")
     columns = [
         x if np.iscomplexobj(a.points) else x.real for x, a in zip(points.T, axes, strict=True)
     ]
@@ -157,7 +157,7 @@ def _check_samples(samples: Samples, options: Options) -> None:
                 f"{options.degrees[at]} in `degrees` needs at least {options.least_points(at)}."
             )
     limits = np.finfo(options.precision)
-    for scale in samples.scale:
+    for scale in samples.scale * samples.peak:
         if options.precision == np.float32 and not limits.tiny * 1e6 < scale < limits.max / 1e3:
             raise ValueError(
                 f"The values are of size {scale:.0e}, beyond what a float32 model can hold. "

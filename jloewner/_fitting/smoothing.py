@@ -20,7 +20,7 @@ Counts = tuple[int, ...]
 
 _MOST_WEIGHTS = 200
 # Multiplications for one pass of every fit together.
-_WORK = 2**27
+_WORK = 2**28
 _MOST_OFFERED = 4
 _HELD_OUT_EVERY = 5
 # In the logarithm of the error: enough to prefer a sound neighbour, not to stop the climb.
@@ -54,15 +54,14 @@ def fit_smoothed(search: Search) -> None:
 
     steps = np.eye(len(limits), dtype=int)
     moves = [*steps, *-steps, steps.sum(axis=0), 2 * steps.sum(axis=0)]
-    # Start from the fibres' ranks, or from where the adaptive algorithm did best.
+    # Start from the fibres' ranks, then from where the adaptive algorithm did best.
     tried = sorted((s for s in search.history if s.weights == "full"), key=lambda step: step.error)
     starts = [[profile.degree for profile in search.profiles], *(s.degrees for s in tried[:1])]
-    current = min((clipped(degree + 1 for degree in start) for start in starts), key=score)
-    while True:
-        best = min((clipped((current + move).tolist()) for move in moves), key=score)
-        if not score(best) < score(current):
-            break
-        current = best
+    current = None
+    for start in (clipped(degree + 1 for degree in degrees) for degrees in starts):
+        while score(start) < (score(current) if current else math.inf):
+            current = start
+            start = min((clipped((current + move).tolist()) for move in moves), key=score)
     # Whole hyperplanes are left out, since a model can fit every sample and stray between them.
     kept = np.all(
         [(i % _HELD_OUT_EVERY != 2) | (m < 8) for i, m in zip(where, samples.shape, strict=True)], 0

@@ -14,9 +14,9 @@ _LEAST_FILLED = 0.5
 # A table that fills this much of its grid as it stands has no jitter to merge.
 _COMPLETE = 0.9
 # Coordinates are one level when they are this close, against the way to the next level and
-# against their own size. Around zero there is no size to go by, so the first test is stricter.
+# against their own size.
 _JITTER = 0.02
-_JITTER_AROUND_ZERO = 1e-3
+_JITTER_OF_A_CONSTANT = 1e-7
 _BLANKS = ("", "None", "<NA>")
 
 
@@ -115,8 +115,16 @@ def _grid(
 
 
 def _merged(column: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " rows"]]:
+    # Around zero there is no size to go by. But the low end of a logarithmic axis has the rows of
+    # several levels, and jitter only those of one, which a first pass tells.
+    place = _levels(column, 1.5 * np.bincount(_levels(column, 0)).max())
+    order, counts = np.lexsort((column, place)), np.bincount(place)
+    return column[order[np.cumsum(counts) - (counts + 1) // 2]], place
+
+
+def _levels(column: np.ndarray, most_rows_at_zero: float) -> Int[np.ndarray, " rows"]:
     """Split the sorted coordinates at their widest gaps, until each run is jitter or one value."""
-    distinct, place = np.unique(column, return_inverse=True)
+    distinct, place, counts = np.unique(column, return_inverse=True, return_counts=True)
     gaps = np.concatenate([[np.inf], np.abs(np.diff(distinct)), [np.inf]])
     starts, pending = [], [(0, len(distinct))]
     while pending:
@@ -124,26 +132,15 @@ def _merged(column: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " rows"]]:
         width, size = abs(distinct[end - 1] - distinct[start]), np.abs(distinct[start:end]).min()
         room = min(gaps[start], gaps[end])
         if room == np.inf:
-            is_jitter = width <= 1e-9 * size
-        else:
-            is_jitter = width <= max(
-                _JITTER * min(room, size),
-                _JITTER_AROUND_ZERO * room * _may_be_zero(distinct[start:end]),
-            )
-        if is_jitter:
+            room = _JITTER_OF_A_CONSTANT * size
+        elif counts[start:end].sum() > most_rows_at_zero:
+            room = min(room, size)
+        if width <= _JITTER * room:
             starts.append(start)
         else:
             cut = start + 1 + int(gaps[start + 1 : end].argmax())
             pending += [(start, cut), (cut, end)]
-    place = np.searchsorted(np.sort(starts), place, side="right") - 1
-    order = np.lexsort((column, place))
-    counts = np.bincount(place)
-    return column[order[np.cumsum(counts) - (counts + 1) // 2]], place
-
-
-def _may_be_zero(run: np.ndarray) -> bool:
-    """Jitter around zero touches or straddles it; the low end of a logarithmic axis does not."""
-    return bool(run[0].real <= 0 <= run[-1].real)
+    return np.searchsorted(np.sort(starts), place, side="right") - 1
 
 
 def _scatter(

@@ -1,14 +1,16 @@
 """The dense model, split over devices."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Inexact
 
 from .._kernels.contraction import balanced_split, contract_row_blocks, digits
@@ -24,6 +26,21 @@ def flat_mesh(mesh: Mesh) -> Mesh:
     if not isinstance(mesh, Mesh):
         raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, got {type(mesh).__name__}.")
     return Mesh(mesh.devices.ravel(), (DEVICE_AXIS,))
+
+
+def outside_any_mesh() -> AbstractContextManager[None]:
+    """Set aside the mesh of a caller's `jax.set_mesh`, which would clash with the flat one."""
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+
+
+def on_each_device(
+    function: Callable[..., Any], mesh: Mesh, in_specs: Any, out_specs: Any, *arguments: Any
+) -> Any:
+    """`jax.shard_map` over a mesh from `flat_mesh`, whatever mesh the caller has set."""
+    with outside_any_mesh():
+        return jax.shard_map(
+            function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
+        )(*arguments)
 
 
 class ShardedModel(Model):
@@ -79,7 +96,8 @@ class ShardedModel(Model):
         sides = [*(parts[axis] for axis in labels), spare]
         mesh = Mesh(self.mesh.devices.reshape(sides), (*labels.values(), "copies"))
         sharding = NamedSharding(mesh, PartitionSpec(*map(labels.get, range(len(counts)))))
-        return _fold(rows, tuple(counts[axis] for axis in order), order, sharding)
+        with outside_any_mesh():
+            return _fold(rows, tuple(counts[axis] for axis in order), order, sharding)
 
     def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
         def on_device(weights: Array, values: Array, bases: Bases) -> Fraction:
@@ -93,13 +111,15 @@ class ShardedModel(Model):
             return jax.lax.psum(sums, DEVICE_AXIS)
 
         split, whole = PartitionSpec(DEVICE_AXIS), PartitionSpec()
-        return jax.shard_map(
+        return on_each_device(
             on_device,
-            mesh=self.mesh,
-            in_specs=(split, split, whole),
-            out_specs=whole,
-            check_vma=False,
-        )(self.row_weights, self.row_values, bases)
+            self.mesh,
+            (split, split, whole),
+            whole,
+            self.row_weights,
+            self.row_values,
+            bases,
+        )
 
     def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
         shape = [basis.shape[1] for basis in bases]

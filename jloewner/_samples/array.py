@@ -6,7 +6,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .axes import make_axis
-from .base import Sampled, Samples, Where, pole_ceiling, require_few_missing, rounding_error
+from .base import (
+    MOST_MISSING,
+    Sampled,
+    Samples,
+    Where,
+    pole_ceiling,
+    rounding_error,
+    too_many_missing,
+)
 from .checks import check_leading_shape
 
 _SLAB_NUMBERS = 2**18
@@ -96,8 +104,8 @@ class ArraySamples(Samples):
         empty = [counts == total // len(counts) for counts in absent]
         excused = [len(e) >= _LEAST_AXIS_WITH_HOLE and bool(e.any()) for e in empty]
         rest = math.prod(m - hole for m, hole in zip(lengths, excused, strict=True))
-        if self._missing > total - rest:
-            require_few_missing(self._missing - (total - rest), rest, "`values`")
+        if self._missing - (total - rest) > max(MOST_MISSING * rest, rest >= _LEAST_AXIS_WITH_HOLE):
+            raise too_many_missing(self._missing, total, "`values`")
         self.axes = [axis.subset(~e[axis.origin]) for axis, e in zip(self.axes, empty, strict=True)]
 
     def _check_repeats(self, at: int, name: str) -> None:

@@ -156,10 +156,9 @@ def pole_ceiling(magnitudes: Float[np.ndarray, "m outputs"]) -> Float[np.ndarray
     return ceiling
 
 
-def require_few_missing(missing: int, total: int, label: str) -> None:
-    if missing > max(MOST_MISSING * total, total >= 8):
-        raise ValueError(
-            f"{label} is NaN or infinite at {missing:,} of {total:,} samples "
-            f"({missing / total:.0%}); at most {MOST_MISSING:.0%} can be left out. Restrict the "
-            "domain to where it is finite, or fill the gaps."
-        )
+def too_many_missing(missing: int, total: int, label: str) -> ValueError:
+    return ValueError(
+        f"{label} is NaN or infinite at {missing:,} of {total:,} samples ({missing / total:.0%}); "
+        f"at most {MOST_MISSING:.0%} can be left out. Restrict the domain to where it is finite, "
+        "or fill the gaps."
+    )

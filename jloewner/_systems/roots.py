@@ -34,17 +34,20 @@ def roots(
     if count == 1:
         return jnp.zeros(shape, dtype)
     nodes, flat = jax.lax.stop_gradient(nodes), coefficients.reshape(-1, count)
-    found = jax.pure_callback(
-        lambda nodes, flat: np.array([_on_host(nodes, row) for row in flat], dtype).reshape(
-            -1, count - 1
+    found, factors = jax.pure_callback(
+        _all_on_host,
+        (
+            jax.ShapeDtypeStruct((len(flat), count - 1), dtype),
+            jax.ShapeDtypeStruct(flat.shape, dtype),
         ),
-        jax.ShapeDtypeStruct((len(flat), count - 1), dtype),
         nodes,
         jax.lax.stop_gradient(flat),
         vmap_method="sequential",
     )
     for _ in range(_NEWTON_STEPS):
-        found = jax.vmap(_newton_step, in_axes=(None, 0, 0))(nodes, flat.astype(dtype), found)
+        found = jax.vmap(_newton_step, in_axes=(None, 0, 0))(
+            nodes, flat.astype(dtype) * factors, found
+        )
     return found.reshape(shape)
 
 
@@ -69,32 +72,52 @@ def _newton_step(nodes: Array, coefficients: Array, found: Array) -> Array:
     # A step that is long against the way to the next root means a multiple root: leave it be.
     others = jnp.eye(len(found), dtype=bool) | ~is_finite[None, :]
     room = jnp.where(others, jnp.inf, jnp.abs(jax.lax.stop_gradient(safe[:, None] - safe[None, :])))
-    is_safe = is_finite & (slope != 0) & (jnp.abs(step) < 0.1 * room.min(axis=1))
+    reach = jnp.minimum(
+        room.min(axis=1), jnp.abs(safe[:, None] - nodes.astype(safe.dtype)[None]).max(axis=1)
+    )
+    is_safe = is_finite & (slope != 0) & (jnp.abs(step) < 0.1 * reach)
     return jnp.where(is_safe, safe - step, found)
 
 
-def _on_host(nodes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    found = np.full(len(nodes) - 1, np.inf, complex)
-    if not np.isfinite(coefficients).all():
-        return found * np.nan
-    tolerance = vanishing_tolerance(coefficients.dtype)
-    nodes, coefficients = (np.asarray(a) * np.float64(1) for a in (nodes, coefficients))
-    centre = np.real(nodes).mean()
-    radius = np.abs(nodes - centre).max()
-    nodes = (nodes - centre) / radius
-    # Multiple infinite eigenvalues would scatter widely, so they are divided out beforehand.
-    while len(nodes) > 1 and abs(coefficients.sum()) <= tolerance * np.abs(coefficients).sum():
-        last = np.abs(nodes).argmax()
-        coefficients = np.delete(coefficients * (nodes - nodes[last]), last)
-        nodes = np.delete(nodes, last)
+def _all_on_host(nodes: Array, coefficients: Array) -> tuple[np.ndarray, np.ndarray]:
+    """The roots of each row, and the factors that rid its coefficients of the infinite ones."""
+    dtype, tolerance = complex_dtype(coefficients.dtype), vanishing_tolerance(coefficients.dtype)
+    points, rows = (np.asarray(array) * np.float64(1) for array in (nodes, coefficients))
+    centre = np.real(points).mean()
+    radius = np.abs(points - centre).max()
+    points = (points - centre) / radius
+    found, factors = np.full(rows[:, 1:].shape, np.inf, dtype), np.ones(rows.shape, dtype)
+    for at, row in enumerate(rows):
+        if not np.isfinite(row).all():
+            found[at] = np.nan
+            continue
+        factors[at] = factor = _deflation(points, row, tolerance)
+        finite = _finite_roots(points[factor != 0], (row * factor)[factor != 0])
+        found[at, : len(finite)] = centre + radius * finite
+    return found, factors
+
+
+def _deflation(nodes: np.ndarray, coefficients: np.ndarray, tolerance: float) -> np.ndarray:
+    """Drop a node for each degree that is missing: multiple infinite eigenvalues would scatter."""
+    factor = np.ones_like(nodes)
+    while np.count_nonzero(factor) > 1:
+        terms = coefficients * factor
+        if abs(terms.sum()) > tolerance * np.abs(terms).sum():
+            break
+        # The largest term sits where the nodes are most crowded.
+        factor = factor * (nodes - nodes[np.where(factor == 0, -1, np.abs(terms)).argmax()])
+        factor /= np.abs(factor).max()
+    return factor
+
+
+def _finite_roots(nodes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """The eigenvalues of the arrowhead pencil, less the two that are always infinite."""
     if len(nodes) == 1:
-        return found
-    balance = np.sqrt(np.abs(coefficients) / np.abs(coefficients).max()) + 1e-8
-    top = coefficients / np.abs(coefficients).max() / balance
-    pencil = np.block([[np.zeros(1), top], [balance[:, None], np.diag(nodes)]])
+        return np.zeros(0)
+    coefficients = coefficients / np.abs(coefficients).max()
+    balance = np.sqrt(np.abs(coefficients)) + 1e-8
+    pencil = np.block([[np.zeros(1), coefficients / balance], [balance[:, None], np.diag(nodes)]])
     eigenvalues = scipy.linalg.eigvals(pencil, np.diag([0.0] + [1.0] * len(nodes)))
     finite = eigenvalues[np.argsort(np.abs(eigenvalues))][: len(nodes) - 1]
     finite = finite[np.isfinite(finite)]
-    finite = finite[np.lexsort((np.imag(finite), np.round(np.real(finite), 7)))]
-    found[: len(finite)] = centre + radius * finite
-    return found
+    return finite[np.lexsort((np.imag(finite), np.round(np.real(finite), 7)))]

@@ -14,7 +14,7 @@ from .._kernels.arrays import matmul
 from .._kernels.contraction import digits
 from .._kernels.loewner import fibre_loewner
 from .._kernels.null_vector import null_vectors
-from .._models.sharded import DEVICE_AXIS
+from .._models.sharded import DEVICE_AXIS, on_each_device
 from .._samples.tableau import Tableau
 from .fibre_tree import Fibres, fibre_groups, split_variables, tree_samples
 from .solution import Solution, relative_to_largest, single_null_vector
@@ -67,13 +67,9 @@ def sharded_decoupled_weights(tableau: Tableau, mesh: Mesh) -> tuple[Solution, t
         )
         return Solution(weights, values, margins[None])
 
-    weights, values, margins = jax.shard_map(
-        on_device,
-        mesh=mesh,
-        in_specs=PartitionSpec(),
-        out_specs=PartitionSpec(DEVICE_AXIS),
-        check_vma=False,
-    )(tableau)
+    weights, values, margins = on_each_device(
+        on_device, mesh, PartitionSpec(), PartitionSpec(DEVICE_AXIS), tableau
+    )
     return Solution(weights, values, margins.min(axis=0)), tuple(sorted(tile))
 
 

@@ -1,0 +1,39 @@
+"""The hold-out test on measured and simulated data, against SciPy's cubic spline.
+
+The data belong to others and are not in this repository: see docs/benchmarks.md.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+import jloewner as jl
+
+FOLDER = Path(os.environ.get("JLOEWNER_DATA", Path(__file__).parents[2] / "shared" / "data"))
+SETS = ("circuit_sweep", "transistor", "engine")
+
+
+def read(name):
+    with np.load(FOLDER / f"{name}.npz") as file:
+        return file["values"], [file[f"axis{at}"] for at in range(len(file["names"]))]
+
+
+def relative_errors(predicted, values, variables):
+    return np.abs(np.asarray(predicted) - values) / np.abs(values).max(axis=tuple(range(variables)))
+
+
+def hold_out(name):
+    """RMS errors of `fit` and of the spline, given every other point of each axis of 8 or more."""
+    values, grid = read(name)
+    kept = [np.union1d(np.arange(0, len(a), 1 + (len(a) >= 8)), len(a) - 1) for a in grid]
+    held = np.ones(values.shape[: len(grid)], bool)
+    held[np.ix_(*kept)] = False
+    spline = values[np.ix_(*kept)]
+    coarse = [axis[index] for axis, index in zip(grid, kept, strict=True)]
+    ours = jl.fit(spline, coarse).model.on_grid(grid)
+    for at, (points, axis) in enumerate(zip(coarse, grid, strict=True)):
+        spline = make_interp_spline(points, spline, axis=at)(axis)
+    errors = (relative_errors(p, values, len(grid))[held] for p in (ours, spline))
+    return tuple(float(np.sqrt(np.mean(error**2))) for error in errors)

@@ -1,0 +1,115 @@
+import io
+import zipfile
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from truth import exact_model, random_rational
+
+import jloewner as jl
+
+SAVED = Path(__file__).with_name("saved")
+
+
+def example(dtype=complex):
+    return exact_model(
+        *random_rational((2, 1), 0, dtype, (2, 1)), [[0, 1, 2], [0, 1]], names=["ω", "a b"]
+    )
+
+
+@pytest.fixture
+def path(tmp_path):
+    jl.save(tmp_path / "model", example())
+    return tmp_path / "model"
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_round_trip_is_exact(tmp_path, x64, dtype):
+    with jax.enable_x64(x64):
+        for model in (example(dtype), example(dtype).to_tensor_train()):
+            jl.save(tmp_path / "model.npz", model)
+            assert eqx.tree_equal(jl.load(tmp_path / "model.npz"), model, typematch=True)
+
+
+@pytest.mark.parametrize("kind", ["dense", "tensor-train"])
+def test_files_of_format_1_open(kind):
+    """These files stand for users' own: never write them again."""
+    model = jl.load(SAVED / f"{kind}-1.npz")
+    assert (model.names, model.conjugate, model.degrees) == (("s", "k"), True, (2, 1))
+    assert isinstance(model, jl.DenseModel if kind == "dense" else jl.TensorTrainModel)
+    s, k = 0.7j, 1.5
+    assert_allclose(model(s, k), np.array([1, s]) / (s * s + s + k), rtol=1e-12)
+
+
+def test_numpy_alone_can_evaluate_a_file(path):
+    with np.load(path, allow_pickle=False) as file:
+        terms = file["weights"] / np.outer(0.3 - file["nodes_0"], 0.4 - file["nodes_1"])
+        assert_allclose(np.tensordot(terms, file["values"]) / terms.sum(), example()(0.3, 0.4))
+
+
+def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
+    def fail(file, **_):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="disk full"):
+        jl.save(path, example(float))
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_loading_with_x64_off_warns(path):
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="x64 is off"):
+        assert jl.load(path).dtype == np.complex64
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"version": 2}, "version 2.*upgrade"),
+        ({"format": None}, "not a jloewner model"),
+        ({"kind": "sparse"}, "unknown kind"),
+        ({"weights": None}, "lacks the array 'weights'"),
+        ({"weights": np.ones(3)}, "`weights` has shape"),
+        ({"weights": np.array([{}])}, "Object arrays"),
+    ],
+)
+def test_foreign_and_newer_files(path, changes, message):
+    with np.load(path) as file:
+        arrays = {key: item for key, item in (dict(file) | changes).items() if item is not None}
+    np.savez(path.with_suffix(".npz"), **arrays)
+    with pytest.raises(ValueError, match=message):
+        jl.load(path.with_suffix(".npz"))
+
+
+def test_truncated_and_damaged_files(path):
+    whole = path.read_bytes()
+    at = whole.index(b"values.npy") + 200
+    for content in (
+        b"",
+        b"x,y\n1,2\n",
+        whole[: len(whole) // 2],
+        whole[:at] + b"oops" + whole[at + 4 :],
+    ):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="truncated, damaged or not"):
+            jl.load(path)
+
+
+def test_a_huge_declared_size_is_refused_unread(path):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    )
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("extra.npy", header.getvalue())
+    with pytest.raises(ValueError, match=r"8 TB, above the limit.*`max_bytes`"):
+        jl.load(path)
+    with pytest.raises(ValueError, match="shorter than it declares"):
+        jl.load(path, max_bytes=10**14)

@@ -1,0 +1,252 @@
+"""What `fit` finds, and what it says of it."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from paper import synthetic
+from truth import (
+    SQUARE,
+    error_on,
+    random_points,
+    random_rational,
+    ratio,
+    rational,
+    relative_error,
+    sample,
+    smooth,
+)
+
+import jloewner as jl
+from bench.catalogue import CASES
+
+FINE = [np.linspace(-1, 1, 391)] * 2
+# The others take seconds each, or gigabytes; `python -m bench accuracy` runs them all.
+QUICK_CASES = [case for case in CASES if case.number not in (10, 27, 34, 35, 44, 46)]
+
+
+@pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
+@pytest.mark.parametrize("case", QUICK_CASES, ids=lambda case: str(case.number))
+def test_benchmark_case(case):
+    model, report = jl.fit(*case.samples())
+    score = case.score(model)
+    assert score <= case.target
+    assert case.degrees in (None, model.degrees)
+    assert case.kind == "nonsmooth" or score <= max(1e-12, 100 * report.error)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_rational_functions(seed):
+    generator = np.random.default_rng(seed)
+    degrees = tuple(generator.integers(0, 4, generator.integers(1, 5)).tolist())
+    function = ratio(
+        *random_rational(degrees, seed, (float, complex)[seed % 2], [(), (2,)][seed % 3 == 0])
+    )
+    grid = [generator.permutation(np.linspace(-1, 1, 2 * degree + 5)) for degree in degrees]
+    model, _ = jl.fit(sample(function, grid), grid)
+    assert model.degrees == degrees
+    assert error_on(model, function, grid) < 1e-11
+
+
+@pytest.mark.parametrize("points", [5, 9, 20])
+@pytest.mark.parametrize(
+    ("function", "degrees"),
+    [(lambda x, y: x * y, (1, 1)), (lambda x, y, z: (x + y * z) / (2 + x * y), (1, 1, 1))],
+)
+def test_degenerate_fibres_are_cured(function, degrees, points):
+    grid = [np.linspace(-1, 1, points)] * len(degrees)
+    model, _ = jl.fit(sample(function, grid), grid, weights="decoupled")
+    assert model.degrees == degrees
+    assert error_on(model, function, grid) < 1e-13
+
+
+def test_a_function_is_sampled_on_fibres_only():
+    grid, seen = [np.linspace(1, 2, 30)] * 4, set()
+
+    def function(a, b, c, d):
+        return (a * b + c) / (1 + a * a + d * c)
+
+    def simulator(points):
+        seen.update(map(tuple, points))
+        return function(*points.T)
+
+    model, report = jl.fit(jl.BlackBox(simulator), grid)
+    assert model.degrees == (2, 1, 1, 1)
+    assert len(seen) == report.samples < 30**4 / 400
+    assert np.isin(list(seen), grid[0]).all()
+    assert jl.fit(function, grid).report.samples < 30**4 / 400
+
+
+def test_many_weights_go_through_the_compiled_kernels():
+    def function(*x):
+        return 1 / sum(x)
+
+    model, report = jl.fit(function, bounds=[(1, 2)] * 19, weights="decoupled")
+    assert (model.weights.size, report.weights) == (2**19, "decoupled")
+    assert relative_error(model, function, random_points([(1, 2)] * 19, 50)) < 1e-11
+
+
+def test_a_tolerance_buys_a_smaller_model():
+    sizes = []
+    for tol in (1e-2, 1e-5, 1e-9):
+        model, report = jl.fit(sample(smooth, SQUARE), SQUARE, tol=tol)
+        assert report.converged
+        assert error_on(model, smooth, SQUARE) <= tol
+        sizes.append(model.size)
+    assert sizes[0] < sizes[1] < sizes[2]
+
+
+def test_a_missed_tolerance_warns():
+    with pytest.warns(jl.FitWarning, match="above `tol`"):
+        model, report = jl.fit(sample(smooth, SQUARE), SQUARE, tol=1e-10, max_degrees=3)
+    assert report.status is jl.Status.TOLERANCE_NOT_MET
+    assert max(model.degrees) <= 3
+    assert 0.3 < report.error / error_on(model, smooth, SQUARE) < 10
+
+
+@pytest.mark.parametrize("weights", ["full", "separable", "tensor-train"])
+def test_each_kind_of_weights_on_smooth_data(weights):
+    model, report = jl.fit(sample(smooth, SQUARE), SQUARE, weights=weights)
+    assert report.weights == weights
+    assert error_on(model, smooth, SQUARE) < 1e-10
+
+
+def test_full_weights_over_more_samples_than_one_batch():
+    grid = [np.linspace(-1, 1, 300)] * 2
+    model, _ = jl.fit(sample(rational, grid), grid, weights="full")
+    assert error_on(model, rational, grid) < 1e-13
+
+
+def test_a_single_spike_is_not_overlooked():
+    grid = [np.linspace(-1, 1, 60)] * 3
+    values = sample(lambda x, y, z: x + y * z, grid)
+    values[17, 31, 44] += 1
+    with pytest.warns(jl.FitWarning):
+        assert jl.fit(values, grid).report.error > 0.1
+
+
+@pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
+@pytest.mark.parametrize("level", [1e-8, 1e-5, 1e-2])
+@pytest.mark.parametrize(
+    ("function", "degrees"), [(rational, None), (rational, 15), (synthetic, None)]
+)
+def test_noise_is_averaged_out(level, function, degrees):
+    clean = sample(function, SQUARE)
+    noise = level * np.abs(clean).max()
+    values = clean + noise * np.random.default_rng(1).standard_normal(clean.shape)
+    model, report = jl.fit(values, SQUARE, degrees=degrees)
+    errors = np.asarray(model.on_grid(FINE)) - sample(function, FINE)
+    assert np.sqrt(np.mean(errors**2)) < 0.7 * noise
+    assert 0.5 < report.noise / level < 2
+    assert degrees is None or model.degrees == (degrees, degrees)
+    for axis in range(2):
+        poles = np.asarray(jl.poles(model, np.linspace(-1, 1, 41), axis=axis))
+        assert not np.any((np.abs(poles.imag) < 1e-3) & (np.abs(poles.real) <= 1))
+
+
+def test_noise_above_the_tolerance_is_named():
+    values = sample(rational, SQUARE) + 1e-4 * np.random.default_rng(0).standard_normal((40, 40))
+    with pytest.warns(jl.FitWarning, match="noise"):
+        assert jl.fit(values, SQUARE, tol=1e-8).report.status is jl.Status.NOISE_LIMITED
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_true_poles_stay(noise):
+    values = sample(lambda x, y: 1 / (x - 0.013) + y, SQUARE)
+    model, _ = jl.fit(values + noise * np.random.default_rng(0).standard_normal((40, 40)), SQUARE)
+    assert np.abs(np.asarray(jl.poles(model, 0.3)) - 0.013).min() < 1e-12 + noise / 100
+
+
+@pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
+@pytest.mark.parametrize("slope", [6, 10, 25])
+def test_a_steep_ramp_gets_no_pole(slope):
+    def ramp(x, y):
+        return np.clip(slope * x, -1, 1) + x * y
+
+    model, _ = jl.fit(sample(ramp, SQUARE), SQUARE)
+    line = np.linspace(-1, 1, 20_001)
+    assert np.abs(np.asarray(model(line, 0.3)) - ramp(line, 0.3)).max() < 0.6
+
+
+def test_bounds_are_refined_until_the_tolerance_is_met():
+    def function(x, y):
+        return jnp.sin(40 * x) / (2 + y)
+
+    model, report = jl.fit(function, bounds={"x": (-1, 1), "y": (0, 1)}, tol=1e-8)
+    assert model.names == ("x", "y")
+    assert report.converged
+    assert relative_error(model, function, random_points([(-1, 1), (0, 1)])) < 1e-8
+
+
+@pytest.mark.parametrize("budget", [10, 60, 250])
+def test_the_budget_holds(budget):
+    box = jl.BlackBox(lambda points: smooth(*points.T))
+    with pytest.warns(jl.FitWarning, match="max_samples"):
+        model, report = jl.fit(box, bounds=[(-1, 1)] * 2, tol=1e-12, max_samples=budget)
+    assert len(box.points) == report.samples <= budget
+    assert report.status is jl.Status.BUDGET_SPENT
+    assert error_on(model, smooth, SQUARE) < 100 * report.error
+
+
+def test_a_black_box_is_never_asked_twice_and_survives_an_interrupt():
+    seen, calls = [], []
+
+    def simulator(points):
+        calls.append(len(points))
+        if len(calls) == 5:
+            raise KeyboardInterrupt
+        seen.extend(map(tuple, points))
+        values, points[:] = smooth(*points.T), np.nan
+        return values
+
+    with pytest.raises(KeyboardInterrupt) as interrupt:
+        jl.fit(jl.BlackBox(simulator, batch_size=100), bounds=[(-1, 1)] * 2)
+    box = interrupt.value.black_box
+    assert len(box.values) == len(seen) > 0
+    model, report = jl.fit(box, bounds=[(-1, 1)] * 2)
+    assert len(seen) == len(set(seen)) == report.samples
+    assert max(calls) == 100
+    assert error_on(model, smooth, SQUARE) < 1e-11
+
+
+def test_compilations_are_few_and_not_repeated():
+    events = []
+
+    def listener(event, duration, **_):
+        events.extend([event] * event.endswith("backend_compile_duration"))
+
+    def compilations(*arguments, **options):
+        events.clear()
+        jl.fit(*arguments, **options)
+        return len(events)
+
+    def scaled(table):
+        return lambda x, y: table[0] * smooth(x, y) + table[1] * x**3
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        assert compilations(sample(rational, SQUARE), SQUARE) == 0
+        assert compilations(sample(smooth, SQUARE), SQUARE, algorithm="adaptive") == 0
+        first, second = jax.device_put(np.array([1.0, 2.0])), jax.device_put(np.array([3.0, 1.0]))
+        assert 1 <= compilations(scaled(first), SQUARE, algorithm="adaptive") <= 6
+        assert compilations(scaled(second), SQUARE, algorithm="adaptive") == 0
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+
+
+def test_progress_shows_only_where_wanted(capsys, monkeypatch):
+    def output(**options):
+        jl.fit(rational, bounds=[(0, 1)] * 2, **options)
+        return capsys.readouterr().err
+
+    assert "samples" in output(progress=True)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    assert output() == ""
+    monkeypatch.setattr("jloewner._fitting.progress._DELAY_SECONDS", 0)
+    assert "samples" in output()
+    assert output(progress=False) == ""
+    monkeypatch.setattr("sys.stderr.isatty", lambda: False)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    assert output() == ""

@@ -1,0 +1,32 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jloewner as jl
+from bench.real_data import FOLDER, SETS, hold_out, read, relative_errors
+
+pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="no real data: set JLOEWNER_DATA")
+
+
+def test_circuit_sweep_matches_every_sample():
+    values, grid = read("circuit_sweep")
+    assert relative_errors(jl.fit(values, grid).model.on_grid(grid), values, 3).max() < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
+def test_hold_out_beats_the_cubic_spline():
+    ratios = [ours / spline for ours, spline in map(hold_out, SETS)]
+    assert max(ratios) <= 1
+    assert np.prod(ratios) ** (1 / 3) <= 0.7
+
+
+def test_engine_rows_give_the_engine_grid():
+    table = pd.read_csv(FOLDER / "engine_rows.csv")
+    with pytest.warns(jl.FitWarning, match="'throttle': merged jitter"):
+        values, grid = jl.from_table(
+            table, ["mach", "altitude_km", "throttle"], ["thrust_N", "sfc"]
+        )
+    expected, expected_grid = read("engine")
+    assert_allclose(values, expected, rtol=1e-10)
+    assert_allclose(np.concatenate(grid), np.concatenate(expected_grid), atol=1e-5)

@@ -1,0 +1,111 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from truth import SQUARE, error_on, random_points, relative_error, sample, smooth
+
+import jloewner as jl
+from bench.functions import interlaced_points
+
+# 15 rows and 45 weights: neither divides by 4.
+RIGHT, LEFT = interlaced_points((2, 4, 2))
+POINTS = random_points([(1, 2)] * 3, 9)
+
+
+def function(x, y, z, shift=1.0):
+    return (x * x + y**4 + z) / (shift + x * y + z * z)
+
+
+@pytest.fixture(scope="module")
+def mesh():
+    return jax.make_mesh((2, 2), ("a", "b"))
+
+
+def assert_split(model):
+    total = np.prod(np.add(model.degrees, 1))
+    for array in (model.row_weights, model.row_values):
+        assert len({shard.device for shard in array.addressable_shards}) == 4
+        assert all(shard.data.size < 0.4 * total for shard in array.addressable_shards)
+
+
+@pytest.mark.parametrize("weights", ["decoupled", "full"])
+def test_interpolate_matches_one_device(mesh, weights):
+    single = jl.interpolate(function, RIGHT, LEFT, weights).model
+    model, report = jl.interpolate(function, RIGHT, LEFT, weights, mesh=mesh)
+    assert_split(model)
+    assert report.converged
+    assert_allclose(model.weights, single.weights, rtol=1e-7)
+    assert_allclose(model.values, single.values, rtol=1e-14)
+    assert relative_error(model, function, POINTS) < 1e-12
+    assert_allclose(model.on_grid(LEFT), sample(function, LEFT), rtol=1e-11)
+
+
+def test_programs_never_gather_the_weights(mesh):
+    def fit_and_evaluate(points):
+        return jl.interpolate(function, RIGHT, LEFT, mesh=mesh).model(*points)
+
+    text = jax.jit(fit_and_evaluate).lower(POINTS).compile().as_text()
+    assert "all-reduce" in text
+    assert "all-gather" not in text
+
+
+def test_gradients_pass_through_the_mesh(mesh):
+    def surrogate(shift, x):
+        model, _ = jl.interpolate(lambda *p: function(*p, shift), RIGHT, LEFT, mesh=mesh)
+        return model(x, 1.2, 1.3)
+
+    expected = jax.grad(lambda shift, x: function(x, 1.2, 1.3, shift), (0, 1))(1.0, 1.1)
+    assert_allclose(jax.jit(jax.grad(surrogate, (0, 1)))(1.0, 1.1), expected, rtol=1e-6)
+
+
+def test_inside_a_mesh_context(mesh):
+    with jax.set_mesh(mesh):
+        model, _ = jl.interpolate(function, RIGHT, LEFT, mesh=mesh)
+        assert relative_error(model, function, POINTS) < 1e-12
+        assert model.weights.shape == (3, 5, 3)
+        fitted, _ = jl.fit(function, bounds=[(1, 2)] * 3, mesh=mesh)
+        assert relative_error(fitted, function, POINTS) < 1e-11
+
+
+def test_weights_stay_split_where_the_node_grid_divides(mesh):
+    right, left = interlaced_points((2, 1, 1))
+    model, _ = jl.interpolate(lambda x, y, z: (x * x + z) / (x + y), right, left, mesh=mesh)
+    assert {shard.data.shape for shard in model.weights.addressable_shards} == {(3, 1, 1)}
+
+
+@pytest.mark.parametrize("from_function", [True, False])
+def test_fit_of_rational_data(mesh, from_function, tmp_path):
+    grid = [np.linspace(1, 2, 14)] * 3
+    model, _ = jl.fit(function if from_function else sample(function, grid), grid, mesh=mesh)
+    assert model.degrees == (2, 4, 2)
+    assert_split(model)
+    assert relative_error(model, function, POINTS) < 1e-11
+    jl.save(tmp_path / "model.npz", model)
+    assert relative_error(jl.load(tmp_path / "model.npz"), function, POINTS) < 1e-11
+
+
+def test_fit_of_smooth_data(mesh):
+    model, _ = jl.fit(sample(smooth, SQUARE), SQUARE, weights="separable", mesh=mesh)
+    assert_split(model)
+    assert error_on(model, smooth, SQUARE) < 1e-12
+
+
+def test_two_processes():
+    """`jax.distributed` listens on every interface, so it gets a namespace with loopback alone."""
+    isolated = ["unshare", "--map-root-user", "--net", "--uts"]
+    if (
+        not shutil.which("unshare")
+        or subprocess.run([*isolated, "true"], capture_output=True).returncode
+    ):
+        pytest.skip("no network namespace can be made here")
+    script = Path(__file__).with_name("two_processes.py")
+    run = subprocess.run(
+        [*isolated, sys.executable, script], capture_output=True, text=True, timeout=240
+    )
+    assert run.returncode == 0, run.stderr[-3000:]
+    assert run.stdout.count("holds half, and matches") == 2

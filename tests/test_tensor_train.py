@@ -1,0 +1,90 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from truth import random_points, relative_error
+
+import jloewner as jl
+from bench.catalogue import CASES
+from bench.functions import OTL_BOUNDS, TWENTY_DEGREES, chain, corner_pole, otl_circuit, twenty
+
+
+def error_within(model, function, bounds):
+    return relative_error(model, function, random_points(bounds, 1000, seed=7))
+
+
+def test_twenty_variables_in_a_few_hundred_numbers():
+    model, report = jl.fit(twenty, bounds=[(1, 2)] * 20)
+    assert (report.weights, model.degrees) == ("tensor-train", TWENTY_DEGREES)
+    assert error_within(model, twenty, [(1, 2)] * 20) < 1e-9
+    assert model.size <= 5000
+    assert report.samples <= 100_000
+
+
+@pytest.mark.parametrize("function", [chain, corner_pole])
+def test_samples_grow_about_linearly(function):
+    counts = []
+    for count in (15, 45):
+        model, report = jl.fit(function, bounds=[(1, 2)] * count)
+        assert error_within(model, function, [(1, 2)] * count) < min(1e-9, 100 * report.error)
+        counts.append(report.samples)
+    assert counts[1] < 5 * counts[0]
+
+
+@pytest.mark.parametrize(
+    ("function", "bounds"), [(CASES[29].function, CASES[29].bounds), (otl_circuit, OTL_BOUNDS)]
+)
+@pytest.mark.parametrize("weights", ["auto", "tensor-train"])
+def test_black_boxes(function, bounds, weights):
+    box = jl.BlackBox(lambda points: function(*points.T))
+    model, report = jl.fit(box, bounds=bounds, tol=1e-6, weights=weights)
+    assert error_within(model, function, bounds) < 1e-6
+    assert len(np.unique(box.points, axis=0)) == len(box.points) == report.samples <= 300_000
+
+
+def test_smooth_function_with_two_outputs():
+    def function(*x):
+        return jnp.stack([jnp.exp(-sum(v * v for v in x) / 5), 1e-6 * jnp.log(2 + sum(x) / 9)], -1)
+
+    model, report = jl.fit(function, bounds=[(-1, 1)] * 9, tol=1e-7)
+    assert report.weights == "tensor-train"
+    assert error_within(model, function, [(-1, 1)] * 9) < 1e-7
+
+
+def test_degenerate_fibres_on_a_grid_through_zero():
+    def function(*x):
+        return (x[0] * x[1] * x[2] + x[3] * x[4]) / (3 + x[0] * x[5] + x[2] * x[4])
+
+    model, _ = jl.fit(function, [np.linspace(-1, 1, 7)] * 6, weights="tensor-train")
+    assert error_within(model, function, [(-1, 1)] * 6) < 1e-11
+
+
+def test_high_rank_stops_at_the_budget_and_says_so():
+    coupling = np.random.default_rng(0).standard_normal((10, 10)) / 4
+
+    def function(points):
+        return np.cos(np.einsum("mi,ij,mj->m", points, coupling, points))
+
+    with pytest.warns(jl.FitWarning, match="max_samples"):
+        model, report = jl.fit(
+            jl.BlackBox(function), bounds=[(-1, 1)] * 10, tol=1e-6, max_samples=60_000
+        )
+    assert report.status is jl.Status.BUDGET_SPENT
+    assert report.samples <= 60_000
+    error = error_within(model, lambda *x: function(np.stack(x, 1)), [(-1, 1)] * 10)
+    assert 0.2 < report.error / error < 20
+
+
+def test_poles_and_state_space_of_a_train():
+    def response(s, *k):
+        return 1 / (s * s + 0.2 * s + sum(k))
+
+    bounds = [(0.5j, 8j), *[(1, 2)] * 20]
+    box = jl.BlackBox(lambda points: response(*points.T))
+    model, report = jl.fit(box, bounds=bounds, conjugate=True)
+    assert report.weights == "tensor-train"
+    expected = -0.1 + np.array([-1j, 1j]) * np.sqrt(30 - 0.01)
+    assert_allclose(jl.poles(model, *[1.5] * 20), expected, rtol=1e-9)
+    system = jl.state_space(model, *[1.5] * 20, standard=True)
+    assert system.A.dtype == np.float64
+    assert_allclose(np.sort_complex(np.linalg.eigvals(system.A)), expected, rtol=1e-9)
