@@ -23,7 +23,7 @@ def function(x, y, z, shift=1.0):
 
 @pytest.fixture(scope="module")
 def mesh():
-    return jax.make_mesh((2, 2), ("a", "b"))
+    return jax.make_mesh((2, 2), ("a", "b"), (jax.sharding.AxisType.Explicit,) * 2)
 
 
 def assert_split(model):
@@ -70,6 +70,14 @@ def test_inside_a_mesh_context(mesh):
         assert model.weights.shape == (3, 5, 3)
         fitted, _ = jl.fit(function, bounds=[(1, 2)] * 3, mesh=mesh)
         assert relative_error(fitted, function, POINTS) < 1e-11
+
+
+def test_points_split_over_devices(mesh):
+    model = jl.interpolate(function, RIGHT, LEFT).model
+    x = jax.device_put(np.linspace(1, 2, 8), jax.NamedSharding(mesh, jax.P(("a", "b"))))
+    values = model(x, 1.1, 1.2)
+    assert values.sharding.spec == x.sharding.spec
+    assert_allclose(values, function(np.asarray(x), 1.1, 1.2), rtol=1e-12)
 
 
 def test_weights_stay_split_where_the_node_grid_divides(mesh):

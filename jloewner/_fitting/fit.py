@@ -12,7 +12,8 @@ from jaxtyping import ArrayLike
 
 from .._models.base import Model
 from .._models.dense import DenseModel
-from .._models.sharded import flat_mesh, outside_any_mesh, shard
+from .._models.meshes import automatic_mesh, outside_any_mesh
+from .._models.sharded import shard
 from .._samples.black_box import BlackBox
 from .._samples.function import FunctionSamples
 from .._samples.oracle import BudgetSpentError
@@ -91,7 +92,7 @@ def fit(
         weights=weights,
         conjugate=bool(conjugate),
         seed=checked_count(seed, "`seed`", 0),
-        mesh=None if mesh is None else flat_mesh(mesh),
+        mesh=None if mesh is None else automatic_mesh(mesh),
     )
     with (
         _double_precision(),

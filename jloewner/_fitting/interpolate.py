@@ -15,7 +15,8 @@ from .._kernels.loewner import loewner_rows
 from .._kernels.memory import TooLargeError, require_memory
 from .._models.base import Model
 from .._models.dense import DenseModel
-from .._models.sharded import ShardedModel, flat_mesh, outside_any_mesh, shard
+from .._models.meshes import automatic_mesh, outside_any_mesh
+from .._models.sharded import ShardedModel, shard
 from .._samples.tableau import Tableau, make_tableau
 from .._weights.decoupled import decoupled_samples, decoupled_weights, sharded_decoupled_weights
 from .._weights.full import full_samples, full_weights
@@ -68,7 +69,7 @@ def interpolate(
     if mesh is None:
         return solve_tableau(make_tableau(values, right, left, names), weights, None)
     with outside_any_mesh():
-        return solve_tableau(make_tableau(values, right, left, names), weights, flat_mesh(mesh))
+        return solve_tableau(make_tableau(values, right, left, names), weights, automatic_mesh(mesh))
 
 
 def solve_tableau(tableau: Tableau, weights: str, mesh: Mesh | None) -> Result:

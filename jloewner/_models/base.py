@@ -15,6 +15,7 @@ from .._kernels.arrays import inexact_dtype
 from .._kernels.basis import barycentric_basis
 from .._kernels.memory import require_memory
 from .display import abbreviated, as_html, as_text
+from .meshes import call_automatically
 from .variables import as_coordinate, axis_index, bind_arguments, broadcast_arguments, flattened
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ class Model(eqx.Module):
 
     def __call__(self, /, *point: ArrayLike, **named: ArrayLike) -> Inexact[Array, "..."]:
         """Evaluate. The arguments broadcast; the result has their shape, then the output's."""
-        return _evaluate(self, broadcast_arguments(self.names, point, named))
+        return call_automatically(_evaluate, self, broadcast_arguments(self.names, point, named), True)
 
     def on_grid(self, grid: Sequence[ArrayLike] | Mapping[str, ArrayLike]) -> Inexact[Array, "..."]:
         """Evaluate on a tensor grid, given as one 1-D array a variable, in order or by name."""
@@ -101,7 +102,7 @@ class Model(eqx.Module):
             f"A grid of {len(axes)} axes",
             "Evaluate on a smaller grid, or at scattered points.",
         )
-        return _evaluate_on_grid(self, axes)
+        return call_automatically(_evaluate_on_grid, self, axes, False)
 
     def _along(
         self, axis: int | str, /, *others: ArrayLike, **named: ArrayLike

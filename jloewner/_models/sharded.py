@@ -1,46 +1,21 @@
 """The dense model, split over devices."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Inexact
 
 from .._kernels.contraction import balanced_split, contract_row_blocks, digits
 from .._kernels.memory import require_memory
 from .base import Bases, Fraction, Model
 from .dense import DenseModel
-
-DEVICE_AXIS = "jloewner_rows"
-
-
-def flat_mesh(mesh: Mesh) -> Mesh:
-    """All of a user's devices along one axis."""
-    if not isinstance(mesh, Mesh):
-        raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, got {type(mesh).__name__}.")
-    return Mesh(mesh.devices.ravel(), (DEVICE_AXIS,))
-
-
-def outside_any_mesh() -> AbstractContextManager[None]:
-    """Set aside the mesh of a caller's `jax.set_mesh`, which would clash with the flat one."""
-    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
-
-
-def on_each_device(
-    function: Callable[..., Any], mesh: Mesh, in_specs: Any, out_specs: Any, *arguments: Any
-) -> Any:
-    """`jax.shard_map` over a mesh from `flat_mesh`, whatever mesh the caller has set."""
-    with outside_any_mesh():
-        return jax.shard_map(
-            function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
-        )(*arguments)
+from .meshes import by_rows, outside_any_mesh
 
 
 class ShardedModel(Model):
@@ -70,11 +45,14 @@ class ShardedModel(Model):
         return self._folded(self.row_values, split=True)
 
     def to_dense(self) -> DenseModel:
-        """Gather the whole model on every device."""
+        """Gather the whole model."""
         weights, values = (
             self._folded(a, split=False) for a in (self.row_weights, self.row_values)
         )
-        return DenseModel(self.nodes, weights, values, names=self.names, conjugate=self.conjugate)
+        # Fetched and placed anew, so that the result belongs to no mesh.
+        arrays = self.nodes, weights, values
+        nodes, weights, values = arrays if isinstance(weights, jax.core.Tracer) else jax.device_get(arrays)
+        return DenseModel(nodes, weights, values, names=self.names, conjugate=self.conjugate)
 
     @property
     def _column_variables(self) -> tuple[int, ...]:
@@ -106,20 +84,15 @@ class ShardedModel(Model):
                 values,
                 [bases[axis] for axis in self.row_variables],
                 [bases[axis] for axis in self._column_variables],
-                jax.lax.axis_index(DEVICE_AXIS) * len(weights),
+                jax.lax.axis_index(self.mesh.axis_names) * len(weights),
             )
-            return jax.lax.psum(sums, DEVICE_AXIS)
+            return jax.lax.psum(sums, self.mesh.axis_names)
 
-        split, whole = PartitionSpec(DEVICE_AXIS), PartitionSpec()
-        return on_each_device(
-            on_device,
-            self.mesh,
-            (split, split, whole),
-            whole,
-            self.row_weights,
-            self.row_values,
-            bases,
+        split, whole = by_rows(self.mesh), PartitionSpec()
+        summed = jax.shard_map(
+            on_device, mesh=self.mesh, in_specs=(split, split, whole), out_specs=whole, check_vma=False
         )
+        return summed(self.row_weights, self.row_values, bases)
 
     def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
         shape = [basis.shape[1] for basis in bases]
@@ -144,7 +117,7 @@ def _fold(
 
 
 def shard(model: DenseModel, mesh: Mesh) -> ShardedModel:
-    """Split a model that one device holds over a mesh from `flat_mesh`."""
+    """Split a model that one device holds over a mesh."""
     counts = model.weights.shape
     split = balanced_split(counts)
     while split < len(counts) and math.prod(counts[:split]) < mesh.size:
@@ -155,7 +128,7 @@ def shard(model: DenseModel, mesh: Mesh) -> ShardedModel:
         xp = jnp if isinstance(tensor, jax.core.Tracer) else np
         matrix = xp.asarray(tensor).reshape(rows, -1, *tensor.shape[len(counts) :])
         padded = xp.pad(matrix, [(0, -rows % mesh.size)] + [(0, 0)] * (matrix.ndim - 1))
-        return jax.device_put(padded, NamedSharding(mesh, PartitionSpec(DEVICE_AXIS)))
+        return jax.device_put(padded, NamedSharding(mesh, by_rows(mesh)))
 
     weights, values = unfolded(model.weights), unfolded(model.values)
     return ShardedModel(

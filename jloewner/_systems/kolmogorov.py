@@ -82,7 +82,7 @@ def decouple(model: Model) -> KolmogorovForm:
     """
     dense = model.to_dense()
     values = dense.values.reshape(dense.weights.size, *model.output_shape)
-    nodes = jax.lax.stop_gradient(model.nodes)
+    nodes = jax.lax.stop_gradient(dense.nodes)
     return KolmogorovForm(nodes, _factors(dense.weights), values, model.names)
 
 

@@ -204,7 +204,7 @@ def realize(
     weights = dense.weights.transpose(order).reshape(-1, kappa)
     values = dense.values.reshape(*counts, -1).transpose(len(counts), *order)
     numerator = values.reshape(outputs, inputs, -1, kappa) * weights[None, None]
-    nodes = jax.lax.stop_gradient(model.nodes)
+    nodes = jax.lax.stop_gradient(dense.nodes)
     return Realization(
         nodes, weights, numerator, chosen, compressed, model.names, model.output_shape
     )

@@ -14,7 +14,7 @@ from .._kernels.arrays import matmul
 from .._kernels.contraction import digits
 from .._kernels.loewner import fibre_loewner
 from .._kernels.null_vector import null_vectors
-from .._models.sharded import DEVICE_AXIS, on_each_device
+from .._models.meshes import by_rows
 from .._samples.tableau import Tableau
 from .fibre_tree import Fibres, fibre_groups, split_variables, tree_samples
 from .solution import Solution, relative_to_largest, single_null_vector
@@ -61,15 +61,15 @@ def sharded_decoupled_weights(tableau: Tableau, mesh: Mesh) -> tuple[Solution, t
     shape = [share, math.prod(counts[axis] for axis in streamed)]
 
     def on_device(tableau: Tableau) -> Solution:
-        rows = jax.lax.axis_index(DEVICE_AXIS) * share + jnp.arange(share, dtype=np.int32)
+        rows = jax.lax.axis_index(mesh.axis_names) * share + jnp.arange(share, dtype=np.int32)
         weights, values, margins = _walk(
             tableau, tile, streamed, rows, [tile, sorted(streamed)], shape
         )
         return Solution(weights, values, margins[None])
 
-    weights, values, margins = on_each_device(
-        on_device, mesh, PartitionSpec(), PartitionSpec(DEVICE_AXIS), tableau
-    )
+    weights, values, margins = jax.shard_map(
+        on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=by_rows(mesh), check_vma=False
+    )(tableau)
     return Solution(weights, values, margins.min(axis=0)), tuple(sorted(tile))
 
 
