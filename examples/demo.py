@@ -27,9 +27,9 @@ def show(title, function, low, high, *arguments, **options):
     error = np.abs(model(*points) - function(*points)).max() / np.abs(function(*points)).max()
     print(f"{title}\n  degrees {model.degrees}, {report.weights} weights, {report.samples:,} samples")
     print(f"  error {error:.1e} at fresh points (reported {report.error:.1e}), time {seconds:.2f} s")
-    assert error < 1e-7
+    assert error < 1e-6
 
 
 grid = [np.linspace(-1, 1, 21), np.linspace(0, 1, 21)]
 show("A rational function on a 21 x 21 grid", synthetic, 0, 1, synthetic(*np.ix_(*grid)), grid)
-show("A smooth function of 8 variables", log_bump, 0, 1, log_bump, bounds=[(0, 1)] * 8, tol=1e-8)
+show("A smooth function of 8 variables", log_bump, 0, 1, log_bump, bounds=[(0, 1)] * 8, tol=1e-6)

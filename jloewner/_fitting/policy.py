@@ -68,7 +68,11 @@ def _try_direct(search: Search) -> bool:
 
 def _try_separable(search: Search) -> None:
     ladders, fibres = axis_ladders(search)
-    for tighten in (1, 30) if search.options.tol else (1,):
+    for tighten in (1, 30):
+        if tighten > 1 and len(search.samples.hard_points):
+            ladders, fibres = axis_ladders(search)
+        elif tighten > 1 and search.options.tol is None:
+            return
         rules = chosen_rules(search, ladders, tighten)
         size = weight_count(rules) * (1 + search.samples.outputs)
         if search.satisfied and search.best and size >= search.best.candidate.size:

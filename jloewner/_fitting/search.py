@@ -43,6 +43,7 @@ class Search:
         self.best: Trial | None = None
         self.profiles: list[Profile] = []
         self.hit_budget = False
+        self.rank_needed = 0
         self.pool: tuple[tuple[int, ...], tuple[Where, Sampled]] | None = None
         self.on_step: Callable[[Step], None] = lambda step: None
         self.epsilon = max(samples.epsilon, float(np.finfo(options.precision).eps))

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._kernels.basis import polynomial_weights
 from .._kernels.train import Core, round_train, sort_train
+from .._samples.base import Samples
 from .._weights.greedy import Fibres, Rule
 from .._weights.pole_free import floater_hormann_weights
 from .._weights.tensor_train import Variable, sweep
@@ -21,6 +22,10 @@ from .validation import Errors
 _SEPARABLE_RANK_LIMITS = (3, 8, 16, 32, 64, 128)
 _RATIONAL_RANK_LIMITS = (16, 32, 64)
 _SURPLUS_NODES = (2, 4)
+_PROMISING = 1e-3
+_PATIENCE = 2
+_SCOUTS = 4000
+_HARD_POINTS_A_SWEEP = 4
 _MOST_LEBESGUE = 1e3
 _ROUNDING_TOLERANCES = 10.0 ** -np.arange(2, 16)
 # Rounding adds up over a sweep, so with many variables a rational function ends about here.
@@ -35,6 +40,8 @@ def fit_rational_train(search: Search, counts: Sequence[int]) -> bool:
     regained. The tolerance is left to the rounding afterwards.
     """
     is_clear = [profile.rational for profile in search.profiles]
+    if np.mean(is_clear) < 0.5 and len(counts) > 3:
+        return False
     tol = max(64 * search.samples.epsilon, 4 * search.noise)
     enough = max(search.goal, _NEARLY_EXACT_IF_CLEAR if all(is_clear) else _NEARLY_EXACT)
     best = math.inf
@@ -52,7 +59,7 @@ def fit_rational_train(search: Search, counts: Sequence[int]) -> bool:
             best = min(best, error)
             if not hit_rank_limit or best <= enough:
                 break
-        if best <= enough or best > before / 3:
+        if best <= enough or best > min(before / 3, _PROMISING):
             break
     return best <= enough
 
@@ -74,18 +81,18 @@ def fit_separable_train(search: Search, rules: Sequence[Rated], fibres: Sequence
     least_tol = max(64 * search.samples.epsilon, 4 * search.noise, doubt.bulk / 100)
     # The truncations at each variable add up.
     tol = max(search.goal * search.samples.peak.min() / (2 * len(variables)), least_tol)
-    ranks, best = list(_SEPARABLE_RANK_LIMITS), math.inf
-    while True:
+    ranks = [rank for rank in _SEPARABLE_RANK_LIMITS if rank >= search.rank_needed]
+    best, stalls = math.inf, 0
+    while stalls < _PATIENCE:
         error, hit_rank_limit = _offer_sweep(search, variables, False, tol, ranks[0], doubt)
-        has_improved, best = error < best / 2, min(error, best)
-        if best <= search.goal:
+        if error <= max(search.goal, doubt.bulk) or (hit_rank_limit and len(ranks) == 1):
             return
-        if hit_rank_limit and len(ranks) > 1:
-            ranks.pop(0)
-        elif hit_rank_limit or tol <= least_tol or not has_improved:
-            return
-        else:
-            tol = max(tol * min(0.1, search.goal / error), least_tol)
+        if hit_rank_limit:
+            search.rank_needed = ranks.pop(0) + 1
+        elif error > best / 2:
+            stalls += 1
+            tol = max(tol / 10, least_tol)
+        best = min(error, best)
 
 
 def _offer_sweep(
@@ -98,7 +105,21 @@ def _offer_sweep(
 ) -> tuple[float, bool]:
     cores, hit_rank_limit = sweep(search.samples, variables, rational, tol, most_rank)
     candidate = _smallest(search, variables, cores, rational)
-    return search.offer(candidate, "cross", "tensor-train", doubt=doubt), hit_rank_limit
+    error = search.offer(candidate, "cross", "tensor-train", doubt=doubt)
+    if not rational and not hit_rank_limit and error > search.goal:
+        _note_hard_points(search.samples, candidate)
+    return error, hit_rank_limit
+
+
+def _note_hard_points(samples: Samples, candidate: TrainCandidate) -> None:
+    """A few random tails miss the rare extremes that validation meets, so scouts look for them.
+
+    They are not the validation points, which must have no part in the model.
+    """
+    scouts = samples.random_indices(_SCOUTS, 2**23 + len(samples.hard_points))
+    misses = candidate(samples.coordinates(list(scouts.T))) - samples.observed(list(scouts.T))
+    worst = np.argsort(-np.nan_to_num(np.abs(misses).max(axis=1)))[:_HARD_POINTS_A_SWEEP]
+    samples.hard_points = np.concatenate([samples.hard_points, scouts[worst]])
 
 
 def _smallest(

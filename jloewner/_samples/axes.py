@@ -40,6 +40,11 @@ class Axis(NamedTuple):
         points, origin, mirrored, partner = (column[keep] for column in self)
         return Axis(points, origin, mirrored, renumbered[partner])
 
+    def shares(self) -> np.ndarray:
+        """The fractions of the axis's length at which each point's stretch gives way to the next."""
+        steps = np.abs(np.diff(self.points))
+        return (np.cumsum(steps) - steps / 2) / (steps.sum() or 1)
+
     def between(self, fractions: tuple[float, ...] = (0.25, 0.5, 0.75)) -> np.ndarray:
         """Points between neighbouring samples, where a model can go wrong unseen."""
         points = self.points

@@ -29,6 +29,7 @@ class Samples(abc.ABC):
     Attributes:
         epsilon: the samples' relative rounding error.
         peak: each output's largest magnitude among the samples seen, after scaling.
+        hard_points: grid indices where a model did badly, through which fibres should run.
         ceiling: a larger sample lies on a pole, but for rounding, and counts as missing.
     """
 
@@ -41,6 +42,7 @@ class Samples(abc.ABC):
 
     def __init__(self, axes: Sequence[Axis], seed: int) -> None:
         self.axes, self.seed = list(axes), seed
+        self.hard_points = np.zeros((0, len(axes)), int)
         self._filled = Memo()
 
     @abc.abstractmethod
@@ -114,9 +116,15 @@ class Samples(abc.ABC):
         return where
 
     def random_indices(self, count: int, stream: int) -> Int[np.ndarray, "count n"]:
-        """Grid points at random. Asking for more from the same `stream` extends the list."""
+        """Grid points at random, even among the samples and even in space by turns.
+
+        Asking for more from the same `stream` extends the list.
+        """
         fractions = np.random.default_rng([self.seed, stream]).random((count, len(self.axes)))
-        return (fractions * self.shape).astype(int)
+        indices = (fractions * self.shape).astype(int)
+        for at, axis in enumerate(self.axes):
+            indices[1::2, at] = np.searchsorted(axis.shares(), fractions[1::2, at])
+        return indices
 
     def random_anchors(self, axis: int, count: int) -> Int[np.ndarray, "fibres n"]:
         """Distinct fibres along `axis`: all of them if there are at most `count`."""
@@ -126,8 +134,9 @@ class Samples(abc.ABC):
             anchors = np.zeros((math.prod(others), len(others)), int)
             anchors[:, long] = np.argwhere(np.ones([others[at] for at in long], bool))
             return anchors
-        anchors = self.random_indices(4 * count, axis + 1) % others
-        return anchors[np.sort(np.unique(anchors, axis=0, return_index=True)[1])[:count]]
+        anchors = np.concatenate([self.hard_points, self.random_indices(4 * count, axis + 1)]) % others
+        first = np.sort(np.unique(anchors, axis=0, return_index=True)[1])
+        return anchors[first[: count + len(self.hard_points)]]
 
     def normalised(self, raw: Inexact[np.ndarray, "..."]) -> Sampled:
         """The user's values scaled, with every output NaN where one is missing."""

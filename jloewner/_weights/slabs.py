@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Float, Inexact
 
 from .._kernels.null_vector import last_singular_vector
 from .least_squares import mixed_outputs
@@ -11,8 +11,6 @@ from .least_squares import mixed_outputs
 Span = Inexact[np.ndarray, "unknowns rank"]
 
 TEST_TAILS = 3
-# Error left by earlier cores is not this one's to mend.
-_INHERITED = 3
 _MOST_POLISHED = 300
 
 
@@ -38,12 +36,12 @@ class Slabs(NamedTuple):
         above = adjoint @ (self.samples * (below @ self.design.T)[..., None])
         return np.concatenate([below[..., None], above], axis=-1)
 
-    def misfit(self) -> float:
+    def misfits(self) -> Float[np.ndarray, " tails"]:
         fitted = self.design @ self.solve()
         if not self.rational:
-            return float(np.abs(fitted - self.samples).max())
+            return np.abs(fitted - self.samples).max(axis=(1, 2))
         misses = np.abs(fitted[..., 1:] / fitted[..., :1] - self.samples)
-        return float(np.nan_to_num(misses / np.maximum(1, np.abs(self.samples) ** 2), nan=1).max())
+        return np.nan_to_num(misses / np.maximum(1, np.abs(self.samples) ** 2), nan=1).max(axis=(1, 2))
 
     def polished(self, span: Span) -> Span:
         """A Gauss-Newton step on the span, for the least residual over all slabs together.
@@ -85,19 +83,21 @@ class Slabs(NamedTuple):
 
 
 def least_span(slabs: Slabs, tol: float, most_rank: int) -> tuple[Span, bool]:
-    """The fewest leading directions of the solutions that fit the test tails, and if any do."""
+    """The fewest leading directions that fit all slabs, the test tails' too, and if any do."""
     solutions = slabs.solve()[TEST_TAILS:]
     stacked = solutions.swapaxes(0, 1).reshape(solutions.shape[1], -1)
     directions = np.linalg.svd(stacked, full_matrices=False)[0][:, :most_rank]
-    tests = slabs._replace(samples=slabs.samples[:TEST_TAILS])
     training = slabs._replace(samples=slabs.samples[TEST_TAILS:])
-    enough = max(tol, _INHERITED * tests.misfit())
+    # Error left by earlier cores is not this one's to mend. For a rational function it is rounding,
+    # which varies from tail to tail by chance.
+    inherited = slabs.misfits()
+    enough = np.maximum(tol, 3 * inherited.max() if slabs.rational else 1.3 * inherited)
     best, low, high = None, 0, directions.shape[1] + 1
     # Ranks are usually low, and low ones are cheap to try: double, then bisect.
     while high - low > 1:
         rank = min(2 * low + 2, high - 1) if best is None else (low + high) // 2
         span = training.polished(directions[:, :rank])
-        if tests.within(span).misfit() <= enough:
+        if (slabs.within(span).misfits() <= enough).all():
             best, high = span, rank
         else:
             low = rank

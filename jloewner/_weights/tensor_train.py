@@ -48,7 +48,6 @@ def sweep(
     samples: Samples, variables: Sequence[Variable], rational: bool, tol: float, most_rank: int
 ) -> Sweep:
     """Find a core for each of `variables`, of the least rank that fits its slabs to `tol`."""
-    generator = np.random.default_rng([samples.seed, 2**21])
     heads, states = np.zeros((1, 0), int), np.ones((1, 1))
     cores, hit_rank_limit = [], False
     for level, (at, rule, positions) in enumerate(variables):
@@ -68,7 +67,7 @@ def sweep(
         core = np.linalg.lstsq(factor, span)[0]
         if not is_last:
             core = core / (np.abs(rows @ core).max() or 1)
-            chosen = _next_heads(design @ span, rational, generator)
+            chosen = _next_heads(design @ span, rational)
             head, position = np.divmod(chosen, len(positions))
             heads, states = np.column_stack([heads[head], positions[position]]), rows[chosen] @ core
         cores.append(core.reshape(-1, basis.shape[1], core.shape[1]))
@@ -83,7 +82,8 @@ def _sample(
     rational: bool,
     tail_count: int,
 ) -> Slabs:
-    where = list(samples.random_indices(tail_count, 2**22).T[:, :, None, None])
+    tails = np.concatenate([samples.random_indices(tail_count, 2**22), samples.hard_points])
+    where = list(tails[: 1 if tail_count == 1 else None].T[:, :, None, None])
     for variable, column in zip(variables, heads.T, strict=False):
         where[variable.axis] = column[None, :, None]
     current = variables[heads.shape[1]]
@@ -102,10 +102,14 @@ def _grown_span(
         tail_count = 3 * tail_count // 2 + 1
 
 
-def _next_heads(states: np.ndarray, rational: bool, generator: np.random.Generator) -> Indices:
-    """The rows that span the states best, by pivoting, and as many again at random."""
+def _next_heads(states: np.ndarray, rational: bool) -> Indices:
+    """The rows that span the states best, by pivoting; then the best of the rest, and so on."""
     rank = states.shape[1]
-    pivots = scipy.linalg.qr(states.T, mode="r", pivoting=True, check_finite=False)[-1][:rank]
-    others = generator.permutation(np.setdiff1d(np.arange(len(states)), pivots))
-    # A free denominator leaves each pivot's fibre a scale of its own. The extra heads tie them.
-    return np.concatenate([pivots, others[: rank + 6 if rational else rank // 2 + 2]])
+    # A free denominator leaves each of `rank` fibres a scale of its own. The extra heads tie them.
+    count = min(len(states), 2 * rank + 6 if rational else 3 * rank // 2 + 2)
+    chosen, rest = [], np.arange(len(states))
+    while len(chosen) < count:
+        pivots = scipy.linalg.qr(states[rest].T, mode="r", pivoting=True, check_finite=False)[-1]
+        chosen.extend(rest[pivots[:rank]])
+        rest = np.delete(rest, pivots[:rank])
+    return np.array(chosen[:count])
