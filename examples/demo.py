@@ -25,8 +25,12 @@ def show(title, function, low, high, *arguments, **options):
     seconds = time.perf_counter() - start
     points = np.random.default_rng(0).uniform(low, high, (len(model.degrees), 1000))
     error = np.abs(model(*points) - function(*points)).max() / np.abs(function(*points)).max()
-    print(f"{title}\n  degrees {model.degrees}, {report.weights} weights, {report.samples:,} samples")
-    print(f"  error {error:.1e} at fresh points (reported {report.error:.1e}), time {seconds:.2f} s")
+    print(
+        f"{title}\n  degrees {model.degrees}, {report.weights} weights, {report.samples:,} samples"
+    )
+    print(
+        f"  error {error:.1e} at fresh points (reported {report.error:.1e}), time {seconds:.2f} s"
+    )
     assert error < 1e-6
 
 

@@ -22,7 +22,9 @@ LIFT = np.array([[-0.2, -1.5, 0.1], [1.2, 0.8, 0.2], [0.1, -0.3, 0.3]])
 
 def dynamic_stiffness(s, speed, mass):
     s, speed, mass = (np.asarray(x)[..., None, None] for x in (s, speed, mass))
-    structure = s**2 * (np.eye(3) + mass * FUEL) + s * (1 + 0.2 * mass) * np.diag(0.04 * FREQUENCIES)
+    structure = s**2 * (np.eye(3) + mass * FUEL) + s * (1 + 0.2 * mass) * np.diag(
+        0.04 * FREQUENCIES
+    )
     structure = structure + (1 + 0.05 * mass) * np.diag(FREQUENCIES**2)
     air = speed**2 / 400 * np.exp(-0.8 * s / speed) * LIFT - s * speed / 300 * np.eye(3)
     return structure - air
@@ -54,7 +56,9 @@ def true_pole(speed, mass):
 
 
 MASS = 0.37
-surrogate, full = (brentq(lambda v, f=f: f(v, MASS).real, 120, 240) for f in (least_damped, true_pole))
+surrogate, full = (
+    brentq(lambda v, f=f: f(v, MASS).real, 120, 240) for f in (least_damped, true_pole)
+)
 print(f"flutter speed {surrogate:.4f} from the surrogate, {full:.4f} from the full model")
 assert abs(surrogate / full - 1) < 1e-3
 

@@ -119,6 +119,24 @@ def test_full_weights_over_more_samples_than_one_batch():
     assert error_on(model, rational, grid) < 1e-13
 
 
+@pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
+@pytest.mark.parametrize("weights", ["auto", "full", "tensor-train"])
+@pytest.mark.parametrize(
+    ("function", "lengths"),
+    [
+        (lambda x, y: np.log(2 + x * x) + y, (4, 9)),
+        (lambda x, y: np.tanh(2 * x) + y, (5, 9)),
+        (lambda x, y: np.sqrt(1 + np.sin(x) ** 2) * y, (12, 5)),
+        (lambda x, y: np.exp(np.tanh(2 * x + 0.6) * y / 2), (4, 4)),
+        (lambda x, y: np.sin(np.tanh(4 * x + 0.6) + np.log(2 + y * y)), (3, 12)),
+    ],
+)
+def test_short_axes_are_not_trusted_too_far(function, lengths, weights):
+    grid = [np.linspace(-1, 1, length) for length in lengths]
+    model, report = jl.fit(sample(function, grid), grid, weights=weights)
+    assert error_on(model, function, grid) < 30 * report.error
+
+
 def test_a_single_spike_is_not_overlooked():
     grid = [np.linspace(-1, 1, 60)] * 3
     values = sample(lambda x, y, z: x + y * z, grid)

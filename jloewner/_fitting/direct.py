@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._kernels.basis import barycentric_basis, cardinal_basis
 from .._kernels.memory import require_memory
 from .._samples.array import ArraySamples
 from .._samples.axes import Indices
@@ -14,13 +13,12 @@ from .._samples.tableau import Tableau, make_tableau
 from .._samples.traced import TracedFunction
 from .._weights.decoupled import decoupled_samples
 from .._weights.fibres import all_fibre_weights, chained_weights
-from .._weights.pole_free import floater_hormann_weights
 from .candidates import Candidate, DenseCandidate, DeviceCandidate
 from .full import full_candidate
 from .interpolate import solve_tableau
 from .nodes import denominator_bias, fekete_nodes, left_points
 from .search import Search
-from .validation import disagreement, distances
+from .validation import disagreement
 
 # From this many weights on, the compiled kernels earn back their compilation.
 _LEAST_COMPILED = 2**18
@@ -64,35 +62,12 @@ def fit_direct(search: Search, counts: Sequence[int], weights: str) -> bool:
         for own, ready, between in waiting:
             others = [entry[2] for entry in opinions if entry[0] != own]
             doubt = disagreement(between, others) if between is not None else None
-            unverifiable = _unverifiable(search, ready)
-            error = search.offer(ready, "direct", weights, doubt=doubt, unverifiable=unverifiable)
+            error = search.offer(ready, "direct", weights, doubt=doubt)
             best = min(best, error)
             if best <= max(search.goal, 30 * search.noise):
                 return is_clear and best <= _NEARLY_EXACT and not search.noise
         waiting = []
     return is_clear and best <= _NEARLY_EXACT and not search.noise
-
-
-def _unverifiable(search: Search, candidate: Candidate) -> float:
-    """The error that may hide along variables whose 2d + 1 samples any degree d would match.
-
-    If every fibre is a Moebius image of one function, their agreement proves nothing about that
-    function. The polynomial through the same samples then stands in as a second opinion.
-    """
-    worst = 0.0
-    for at, (axis, degree) in enumerate(zip(search.samples.axes, candidate.degrees, strict=True)):
-        if degree == 0 or axis.size != 2 * degree + 1 or not isinstance(candidate, DenseCandidate):
-            continue
-        lines = candidate.lines(at, [probes[:16] for probes in search.validator.probes])
-        lines = np.nan_to_num(lines / np.abs(lines).max(axis=(1, 2), keepdims=True))
-        if np.linalg.matrix_rank(np.concatenate(lines, axis=1), rtol=search.epsilon**0.5) > 2:
-            continue
-        between, nodes = axis.between(), candidate.nodes[at]
-        on, off = (barycentric_basis(x, nodes).T @ lines for x in (axis.points, between))
-        rival = cardinal_basis(between, axis.points, floater_hormann_weights(axis.points, 8)).T
-        gaps = distances(off[..., 1:] / off[..., :1], rival @ (on[..., 1:] / on[..., :1]))
-        worst = max(worst, float(gaps.max() / search.samples.peak.min()))
-    return worst
 
 
 def _attempts(

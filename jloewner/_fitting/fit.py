@@ -160,7 +160,7 @@ def _conclude(search: Search) -> Result:
     samples, options, best = search.samples, search.options, search.best
     if best is None:
         raise ValueError("No model could be fitted: the samples hold no finite value.")
-    candidate, error = best.candidate, max(best.errors.largest, best.unverifiable)
+    candidate, error = best.candidate, best.errors.largest
     if options.degrees and candidate.degrees != options.degrees:
         candidate = raised_to(candidate, options.degrees, samples.axes)
         candidate = conjugate_symmetric(candidate) if options.conjugate else candidate

@@ -69,7 +69,9 @@ def interpolate(
     if mesh is None:
         return solve_tableau(make_tableau(values, right, left, names), weights, None)
     with outside_any_mesh():
-        return solve_tableau(make_tableau(values, right, left, names), weights, automatic_mesh(mesh))
+        return solve_tableau(
+            make_tableau(values, right, left, names), weights, automatic_mesh(mesh)
+        )
 
 
 def solve_tableau(tableau: Tableau, weights: str, mesh: Mesh | None) -> Result:

@@ -13,6 +13,7 @@ from .degrees import Profile, profile_axis
 from .options import Options
 from .renode import conjugate_symmetric
 from .report import Step
+from .short_axes import unverified_error
 from .validation import UNBOUNDED, Errors, Validator
 
 # No candidate is worth trying for the sake of digits beyond this.
@@ -25,13 +26,12 @@ _TOL_MARGIN = 3
 
 
 class Trial(NamedTuple):
-    """A validated candidate. `unverifiable` is error that no sample could have shown."""
+    """A validated candidate."""
 
     candidate: Candidate
     algorithm: str
     weights: str
     errors: Errors
-    unverifiable: float
 
 
 class Search:
@@ -88,34 +88,37 @@ class Search:
         weights: str,
         *,
         doubt: Errors | None = None,
-        unverifiable: float = 0.0,
         screened: bool = False,
     ) -> float:
         """Validate a candidate, keep it if it is the best so far, and return its error.
 
         Args:
             doubt: the algorithm's own estimate of the error between the samples.
-            screened: whether the algorithm has ruled out spurious poles already.
+            screened: whether the algorithm has looked for spurious poles and short axes already.
         """
         if self.options.conjugate:
             candidate = conjugate_symmetric(candidate)
-        if self.validator.off_grid:
-            doubt, unverifiable = None, 0.0
-        rounded = candidate.rounded(self.options.precision)
-        errors = self.validator.errors(rounded).worse(doubt or Errors())
-        trial = Trial(candidate, algorithm, weights, errors, unverifiable)
+        validator, rounded = self.validator, candidate.rounded(self.options.precision)
+        on_samples = validator.errors(rounded)
+        errors = on_samples if validator.off_grid else on_samples.worse(doubt or Errors())
+
         # The dearer checks are only for a candidate that would win.
-        is_unscreened = not screened and self._beats_best(trial)
-        if is_unscreened and self.validator.has_spurious_pole(candidate, errors.largest):
-            trial = trial._replace(errors=UNBOUNDED)
-        if self._beats_best(trial):
-            trial = trial._replace(errors=errors.worse(self.validator.errors_everywhere(rounded)))
-        if self._beats_best(trial):
-            self.best = trial
-        error = float(max(trial.errors.largest, unverifiable))
+        def would_win() -> bool:
+            return self._beats_best(Trial(candidate, algorithm, weights, errors))
+
+        if not screened and not validator.off_grid and would_win():
+            is_exact = on_samples.largest <= 100 * self.floor
+            errors = errors.worse(unverified_error(validator, self.profiles, candidate, is_exact))
+        if not screened and would_win() and validator.has_spurious_pole(candidate, errors.largest):
+            errors = UNBOUNDED
+        if would_win():
+            errors = errors.worse(validator.errors_everywhere(rounded))
+        if would_win():
+            self.best = Trial(candidate, algorithm, weights, errors)
+        error = float(errors.largest)
         self.history.append(Step(algorithm, weights, candidate.degrees, error, self.samples.count))
         self.on_step(self.history[-1])
-        return trial.errors.largest
+        return error
 
     def _beats_best(self, new: Trial) -> bool:
         if not math.isfinite(new.errors.largest) or self.best is None:

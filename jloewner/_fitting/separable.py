@@ -13,12 +13,12 @@ from .._weights.greedy import Fibres
 from .axis_rules import (
     WORST_FIBRE,
     Rated,
-    cross_validated,
     held_out_error,
     interpolating_ladder,
     node_projection,
 )
 from .candidates import DenseCandidate
+from .cross_validation import cross_validated
 from .search import Search
 from .validation import Errors
 

@@ -105,7 +105,7 @@ def _offer_sweep(
 ) -> tuple[float, bool]:
     cores, hit_rank_limit = sweep(search.samples, variables, rational, tol, most_rank)
     candidate = _smallest(search, variables, cores, rational)
-    error = search.offer(candidate, "cross", "tensor-train", doubt=doubt)
+    error = search.offer(candidate, "cross", "tensor-train", doubt=doubt, screened=not rational)
     if not rational and not hit_rank_limit and error > search.goal:
         _note_hard_points(search.samples, candidate)
     return error, hit_rank_limit

@@ -87,7 +87,9 @@ class Model(eqx.Module):
 
     def __call__(self, /, *point: ArrayLike, **named: ArrayLike) -> Inexact[Array, "..."]:
         """Evaluate. The arguments broadcast; the result has their shape, then the output's."""
-        return call_automatically(_evaluate, self, broadcast_arguments(self.names, point, named), True)
+        return call_automatically(
+            _evaluate, self, broadcast_arguments(self.names, point, named), True
+        )
 
     def on_grid(self, grid: Sequence[ArrayLike] | Mapping[str, ArrayLike]) -> Inexact[Array, "..."]:
         """Evaluate on a tensor grid, given as one 1-D array a variable, in order or by name."""

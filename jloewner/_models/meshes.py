@@ -26,7 +26,9 @@ def outside_any_mesh() -> AbstractContextManager[None]:
     return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
-def call_automatically(function: Callable[..., Any], model: Any, coordinates: Sequence[Any], pointwise: bool) -> Any:
+def call_automatically(
+    function: Callable[..., Any], model: Any, coordinates: Sequence[Any], pointwise: bool
+) -> Any:
     """`function(model, coordinates)`, also under a mesh with explicit axes or with points on one.
 
     With `pointwise`, the result is then split like the points.
@@ -37,7 +39,9 @@ def call_automatically(function: Callable[..., Any], model: Any, coordinates: Se
     if mesh is None:
         return function(model, coordinates)
     shape = jnp.broadcast_shapes(*map(jnp.shape, coordinates)) if pointwise else None
-    specs = (each.sharding.spec for each in types if each.shape == shape and any(each.sharding.spec))
+    specs = (
+        each.sharding.spec for each in types if each.shape == shape and any(each.sharding.spec)
+    )
     sharding = NamedSharding(mesh, next(specs, PartitionSpec()))
     return _with_automatic_axes(function, sharding, model, coordinates)
 

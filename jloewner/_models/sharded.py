@@ -51,7 +51,9 @@ class ShardedModel(Model):
         )
         # Fetched and placed anew, so that the result belongs to no mesh.
         arrays = self.nodes, weights, values
-        nodes, weights, values = arrays if isinstance(weights, jax.core.Tracer) else jax.device_get(arrays)
+        nodes, weights, values = (
+            arrays if isinstance(weights, jax.core.Tracer) else jax.device_get(arrays)
+        )
         return DenseModel(nodes, weights, values, names=self.names, conjugate=self.conjugate)
 
     @property
@@ -90,7 +92,11 @@ class ShardedModel(Model):
 
         split, whole = by_rows(self.mesh), PartitionSpec()
         summed = jax.shard_map(
-            on_device, mesh=self.mesh, in_specs=(split, split, whole), out_specs=whole, check_vma=False
+            on_device,
+            mesh=self.mesh,
+            in_specs=(split, split, whole),
+            out_specs=whole,
+            check_vma=False,
         )
         return summed(self.row_weights, self.row_values, bases)
 

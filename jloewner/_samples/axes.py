@@ -40,8 +40,13 @@ class Axis(NamedTuple):
         points, origin, mirrored, partner = (column[keep] for column in self)
         return Axis(points, origin, mirrored, renumbered[partner])
 
+    def is_mirrored(self) -> bool:
+        """Whether the points are symmetric about their middle."""
+        sums, width = self.points + self.points[::-1], np.abs(self.points - self.points[0]).max()
+        return bool(np.abs(sums - sums[0]).max() <= 1e-6 * width)
+
     def shares(self) -> np.ndarray:
-        """The fractions of the axis's length at which each point's stretch gives way to the next."""
+        """The fractions of the axis's length at which one point's stretch ends."""
         steps = np.abs(np.diff(self.points))
         return (np.cumsum(steps) - steps / 2) / (steps.sum() or 1)
 

@@ -134,7 +134,9 @@ class Samples(abc.ABC):
             anchors = np.zeros((math.prod(others), len(others)), int)
             anchors[:, long] = np.argwhere(np.ones([others[at] for at in long], bool))
             return anchors
-        anchors = np.concatenate([self.hard_points, self.random_indices(4 * count, axis + 1)]) % others
+        anchors = (
+            np.concatenate([self.hard_points, self.random_indices(4 * count, axis + 1)]) % others
+        )
         first = np.sort(np.unique(anchors, axis=0, return_index=True)[1])
         return anchors[first[: count + len(self.hard_points)]]
 

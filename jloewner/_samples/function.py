@@ -37,7 +37,9 @@ class FunctionSamples(Samples):
 
     def regrid(self, axes: Sequence[Axis]) -> None:
         moved = zip(axes, self.coordinates(list(self.hard_points.T)), strict=True)
-        self.hard_points = np.column_stack([np.abs(a.points - x[:, None]).argmin(1) for a, x in moved])
+        self.hard_points = np.column_stack(
+            [np.abs(a.points - x[:, None]).argmin(1) for a, x in moved]
+        )
         self.axes, self._filled, self._given = list(axes), Memo(), []
         for axis in axes:
             given = np.zeros(axis.origin.max() + 1, axis.points.dtype)

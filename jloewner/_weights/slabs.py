@@ -41,7 +41,9 @@ class Slabs(NamedTuple):
         if not self.rational:
             return np.abs(fitted - self.samples).max(axis=(1, 2))
         misses = np.abs(fitted[..., 1:] / fitted[..., :1] - self.samples)
-        return np.nan_to_num(misses / np.maximum(1, np.abs(self.samples) ** 2), nan=1).max(axis=(1, 2))
+        return np.nan_to_num(misses / np.maximum(1, np.abs(self.samples) ** 2), nan=1).max(
+            axis=(1, 2)
+        )
 
     def polished(self, span: Span) -> Span:
         """A Gauss-Newton step on the span, for the least residual over all slabs together.

@@ -1,0 +1,115 @@
+"""Evaluating and differentiating models, and how costs grow."""
+
+import tracemalloc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jloewner as jl
+
+from .catalogue import CASES
+from .dense import LEFT, POINTS, RIGHT
+from .fitting import pymor_model
+from .functions import chain, interlaced_points, twenty
+from .measure import median_time, table, target_row, targets_table
+
+
+def points_for(model, count, low, high):
+    generator = np.random.default_rng(0)
+    return [jnp.asarray(generator.uniform(low, high, count)) for _ in model.degrees]
+
+
+def gradient_row(name, model, points):
+    gradient = jax.jit(jax.grad(lambda points, model: model(*points).sum()))
+    ratio = median_time(lambda: gradient(points, model), 5) / median_time(lambda: model(*points), 5)
+    return target_row(
+        f"gradient in the inputs, {name}", f"{ratio:.1f} times the evaluation", "4", ratio <= 4
+    )
+
+
+def run(shared):
+    rows = []
+    for case in (CASES[14], CASES[6]):
+        values, grid = case.samples()
+        model, peer = jl.fit(values, grid).model, pymor_model(values, grid)()
+        points, few = points_for(model, 10**6, -1, 1), np.linspace(-0.9, 0.9, 300)
+        parameter = peer.parameters.parse([0.3])
+        theirs = median_time(lambda: [peer.eval_tf(s, parameter) for s in few]) / len(few)  # noqa: B023
+        ours = median_time(lambda: model(*points)) / 10**6  # noqa: B023
+        name = f"degrees {model.degrees}"
+        measured = f"{1e9 * ours:.0f} ns a point: {theirs / ours:,.0f} times pyMOR's rate"
+        rows.append(target_row(f"1e6 points, {name}", measured, "300", theirs >= 300 * ours))
+        rows.append(gradient_row(name, model, points))
+    model, points = jl.interpolate(twenty, RIGHT, LEFT).model, list(jnp.asarray(POINTS))
+    # Numerator and denominator each take one multiply-add a weight and point.
+    matrices = jnp.ones((2 * 4224, 4096)), jnp.ones((4096, 1000))
+    ratio = median_time(lambda: model(*points), 5) / median_time(
+        lambda: jnp.matmul(*matrices, precision="highest"), 5
+    )
+    rows.append(
+        target_row(
+            "1,000 points, dense 20-variable model",
+            f"{ratio:.1f} times a matrix product of equal flops",
+            "2",
+            ratio <= 2,
+        )
+    )
+    rows.append(gradient_row("dense 20-variable model", model, points))
+    train = jl.fit(chain, bounds=[(1, 2)] * 25).model
+    rows.append(gradient_row("25-variable tensor train", train, points_for(train, 10**5, 1, 2)))
+    return targets_table(rows)
+
+
+def compiled_cost(function, *arguments):
+    compiled = jax.jit(function).lower(*arguments).compile()
+    return median_time(lambda: compiled(*arguments)), compiled.memory_analysis().temp_size_in_bytes
+
+
+def weights_cost(factor):
+    right, left = interlaced_points((4, 1, *[1] * 19) if factor > 1 else (1,) * 19)
+    return compiled_cost(
+        lambda r, m: jl.interpolate(
+            lambda *x: 1 / sum(v ** (len(a) - 1) for v, a in zip(x, right, strict=True)), r, m
+        ),
+        right,
+        left,
+    )
+
+
+def samples_cost(factor):
+    grid = [np.linspace(1, 2, count) for count in (100 * factor, 100, 100)]
+    values = CASES[38].function(*np.ix_(*grid))
+    seconds = median_time(lambda: jl.fit(values, grid))
+    tracemalloc.start()
+    jl.fit(values, grid)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return seconds, peak
+
+
+def points_cost(factor):
+    model = jl.fit(*CASES[14].samples()).model
+    return compiled_cost(
+        lambda model, x: model(*x), model, points_for(model, 10**6 * factor, -1, 1)
+    )
+
+
+def run_growth(shared):
+    costs = {
+        "weights in `interpolate`, from 524,288": weights_cost,
+        "grid samples in `fit`, from 1e6": samples_cost,
+        "evaluation points, from 1e6": points_cost,
+    }
+    rows = []
+    for name, cost in costs.items():
+        seconds, memory = np.divide(cost(10), cost(1))
+        rows.append(
+            [
+                name,
+                f"{seconds:.1f}",
+                f"{memory:.1f}",
+                "met" if seconds <= 12 and memory <= 2 else "**missed**",
+            ]
+        )
+    return table(["10 times the", "time (target 12)", "working memory (target 2)", ""], rows)

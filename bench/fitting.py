@@ -1,0 +1,122 @@
+"""The time of a default `fit`, beside pyMOR's p-AAA and SciPy's AAA."""
+
+import statistics
+
+import numpy as np
+from scipy.interpolate import AAA
+
+import jloewner as jl
+
+from .catalogue import CASES
+from .measure import (
+    REPEATS,
+    geometric_mean,
+    in_fresh_process,
+    median_time,
+    table,
+    target_row,
+    targets_table,
+    timed,
+)
+
+PEER_LIMIT = 40
+# A run longer than this is not repeated.
+LONG = 1.5
+# On more samples than this, pyMOR is stopped once it has taken three times as long as `fit`.
+MANY_SAMPLES = 100_000
+
+
+def pymor_model(values, grid):
+    from pymor.core.logger import set_log_levels
+    from pymor.reductors.aaa import PAAAReductor
+
+    set_log_levels({"pymor": "ERROR"})
+    return lambda: PAAAReductor(grid, values, conjugate=False).reduce(tol=1e-10)
+
+
+def prepare_ours(number):
+    values, grid = CASES[number - 1].samples()
+    return lambda: [timed(lambda: jl.fit(values, grid))[0] for _ in range(2)]
+
+
+def prepare_pymor(number):
+    reduce = pymor_model(*CASES[number - 1].samples())
+    return lambda: [timed(reduce)[0]]
+
+
+def medians(prepare, number, limit=None):
+    runs = [in_fresh_process(prepare, number, limit=limit)]
+    if runs[0] is None:
+        return None
+    if runs[0][0] < LONG:
+        runs += [in_fresh_process(prepare, number) for _ in range(REPEATS - 1)]
+    return [statistics.median(column) for column in zip(*runs, strict=True)]
+
+
+def run(shared):
+    rows, second, first_in_two, first_in_more = [], [], [], []
+    for case in CASES:
+        variables = len(case.bounds)
+        samples = (2 * case.points) ** variables
+        ours = medians(prepare_ours, case.number)
+        limit = PEER_LIMIT if samples <= MANY_SAMPLES else min(PEER_LIMIT, max(3, 3 * ours[0]))
+        peer = medians(prepare_pymor, case.number, limit)
+        seconds, prefix = (peer[0], "") if peer else (limit, "> ")
+        if peer:
+            second.append(seconds / ours[1])
+        if variables == 2:
+            first_in_two.append(ours[0] / seconds)
+        elif samples >= 5000:
+            first_in_more.append(seconds / ours[0])
+        times = [f"{ours[0]:.2f}", f"{ours[1]:.3f}", f"{prefix}{seconds:.1f}"]
+        rows.append(
+            [case.number, variables, f"{samples:,}", *times, f"{prefix}{seconds / ours[1]:.1f}"]
+        )
+    mean, first = geometric_mean(second), geometric_mean(first_in_two)
+    targets = [
+        target_row(
+            f"second call, on the {len(second)} cases that pyMOR finishes",
+            f"{mean:.0f} times pyMOR's speed",
+            "10",
+            mean >= 10,
+        ),
+        target_row("the worst of those", f"{min(second):.1f} times", "1", min(second) >= 1),
+        target_row("first call, 2 variables", f"{first:.2f} of pyMOR's time", "2", first <= 2),
+        target_row(
+            "first call, 3 or more variables and 5,000 or more samples: the worst",
+            f"at least {min(first_in_more):.1f} times pyMOR's speed",
+            "1",
+            min(first_in_more) > 1,
+        ),
+    ]
+    header = [
+        "case",
+        "variables",
+        "samples",
+        "first call (s)",
+        "second call (s)",
+        "pyMOR (s)",
+        "speed-up",
+    ]
+    return f"{targets_table(targets)}\n\n{table(header, rows)}"
+
+
+def run_one_variable(shared):
+    functions = {
+        "1 / (1 + 25 x^2)": lambda x: 1 / (1 + 25 * x**2),
+        "exp(x)": np.exp,
+        "tanh(20 x)": lambda x: np.tanh(20 * x),
+        "abs(x)": np.abs,
+    }
+    x, fine, rows = np.linspace(-1, 1, 500), np.linspace(-1, 1, 20_001), []
+    for name, function in functions.items():
+        values, cells, times = function(x), [], []
+        for fitter in (lambda v: jl.fit(v, [x]).model, lambda v: AAA(x, v)):
+            times.append(median_time(lambda: fitter(values), 5))  # noqa: B023
+            error = np.abs(np.asarray(fitter(values)(fine)) - function(fine)).max()
+            cells += [f"{error:.0e}", f"{1e3 * times[-1]:.1f}"]
+        rows.append([name, *cells, f"{times[0] / times[1]:.0f}"])
+    return table(
+        ["function", "error", "time (ms)", "AAA's error", "AAA's time (ms)", "time over AAA's"],
+        rows,
+    )

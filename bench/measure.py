@@ -1,0 +1,106 @@
+"""Timing, fresh processes and tables."""
+
+import importlib.metadata
+import multiprocessing
+import os
+import platform
+import re
+import resource
+import statistics
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jloewner as jl
+
+REPEATS = 3
+
+
+def configure():
+    jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
+    jax.config.update("jax_enable_compilation_cache", False)
+    warnings.simplefilter("ignore", jl.FitWarning)
+
+
+def timed(function):
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start, result
+
+
+def median_time(function, repeats=7):
+    """After one call to warm up."""
+    timed(function)
+    return statistics.median(timed(function)[0] for _ in range(repeats))
+
+
+def peak_gigabytes():
+    """This process's own peak: `ru_maxrss` on Linux would include its parent's."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def _serve(connection, prepare, arguments):
+    warnings.simplefilter("ignore", jl.FitWarning)
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    work = prepare(*arguments)
+    connection.send("prepared")
+    connection.send(work())
+
+
+def in_fresh_process(prepare, *arguments, limit=None):
+    """`prepare(*arguments)()`, or None if that last call outlasts `limit` seconds or dies."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_serve, args=(theirs, prepare, arguments))
+    process.start()
+    theirs.close()
+    try:
+        ours.recv()
+        return ours.recv() if ours.poll(limit) else None
+    except EOFError:
+        if limit is None:
+            raise
+        return None
+    finally:
+        process.kill()
+        process.join()
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def target_row(work, measured, target, holds):
+    return [work, measured, target, "met" if holds else "**missed**"]
+
+
+def targets_table(rows):
+    return table(["work", "measured", "target", ""], rows)
+
+
+def setting():
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    versions = []
+    for package in ("jax", "numpy", "scipy", "pymor", "teneva"):
+        versions += [
+            f"{package} {d.version}" for d in importlib.metadata.distributions(name=package)
+        ]
+    return (
+        f"Backend: {jax.default_backend()} ({jax.devices()[0].device_kind}). Host: "
+        f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores. "
+        f"Python {sys.version.split()[0]}, {', '.join(versions)}."
+    )
