@@ -28,6 +28,18 @@ def gradient_row(name, model, points):
     )
 
 
+def vmapped_gradient_row(name, model, points):
+    """One point at a time under `vmap`, where the model cannot work in chunks."""
+
+    def at(point, model):
+        return model(*point)
+
+    mapped = [jax.jit(jax.vmap(f, (0, None))) for f in (jax.grad(at), at)]
+    gradient, value = (median_time(lambda f=f: f(points, model), 5) for f in mapped)
+    measured = f"{gradient / value:.1f} times `vmap` of the model"
+    return target_row(f"`vmap` of the gradient, {name}", measured, "4", gradient <= 4 * value)
+
+
 def run(shared):
     rows = []
     for case in (CASES[14], CASES[6]):
@@ -40,7 +52,7 @@ def run(shared):
         name = f"degrees {model.degrees}"
         measured = f"{1e9 * ours:.0f} ns a point: {theirs / ours:,.0f} times pyMOR's rate"
         rows.append(target_row(f"1e6 points, {name}", measured, "300", theirs >= 300 * ours))
-        rows.append(gradient_row(name, model, points))
+        rows += [gradient_row(name, model, points), vmapped_gradient_row(name, model, points)]
     model, points = jl.interpolate(twenty, RIGHT, LEFT).model, list(jnp.asarray(POINTS))
     # Numerator and denominator each take one multiply-add a weight and point.
     matrices = jnp.ones((2 * 4224, 4096)), jnp.ones((4096, 1000))

@@ -50,6 +50,22 @@ def test_many_points_are_taken_in_chunks(model):
     assert relative_error(model, function, random_points([(0, 1)] * 3, 40_001)) < 1e-14
 
 
+def test_derivatives_over_many_points(model):
+    x, y, z = random_points([(0, 1)] * 3, 40_001)
+
+    def derivatives(f):
+        slope = jax.grad(lambda x: jnp.sum(jnp.abs(f(x, y + 0j, z.astype(complex)))))
+        curvature = jax.grad(lambda x: jnp.sum(jax.grad(lambda x: jnp.sum(f(x, y, z)))(x)))
+        return jax.jit(lambda x: (slope(x), curvature(x)))(x)
+
+    expected = derivatives(lambda x, y, z: function(x.astype(y.dtype), y, z))
+    assert_allclose(derivatives(model), expected, atol=1e-11)
+    in_model = jax.jit(jax.grad(lambda model, *points: jnp.sum(model(*points))))
+    pieces = [in_model(model, *(a[at::221] for a in (x, y, z))) for at in range(221)]
+    total = jax.tree.map(lambda *leaves: np.sum(leaves, axis=0), *pieces)
+    assert eqx.tree_equal(jax.device_get(in_model(model, x, y, z)), total, rtol=1e-9, atol=1e-9)
+
+
 def test_large_models_are_taken_in_row_blocks(monkeypatch):
     monkeypatch.setattr(dense, "BLOCK_NUMBERS", 1)
     monkeypatch.setattr("jloewner._kernels.contraction.BLOCK_NUMBERS", 50)
@@ -108,6 +124,16 @@ def test_as_a_field_under_scan(model):
 
     expected = function(function(function(0.7, 0.1, 0.2), 0.1, 0.2), 0.1, 0.2)
     assert_allclose(jax.jit(lambda m, x: m(x))(Iteration(model), jnp.float64(0.7)), expected)
+
+
+def test_second_derivatives_through_a_scan(model):
+    def iterated(f):
+        def run(x):
+            return jax.lax.scan(lambda x, _: (f(x, 0.1, 0.2), None), x, length=2)[0]
+
+        return jax.jit(jax.vmap(jax.grad(jax.grad(run))))(np.array([0.3, 0.5]))
+
+    assert_allclose(iterated(model), iterated(function), atol=1e-12)
 
 
 def test_a_stack_of_models():

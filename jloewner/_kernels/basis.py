@@ -1,5 +1,6 @@
 """Barycentric bases of one variable."""
 
+import jax
 import numpy as np
 from jaxtyping import Inexact
 
@@ -13,14 +14,35 @@ def barycentric_basis(
 
     The factor cancels between numerator and denominator. It keeps every entry at most 1 and
     smooth in `x`, so values and derivatives are right at and beside nodes, with no tolerance.
+    The nodes count as constants.
     """
+    if namespace(points, nodes) is np:
+        return _basis_and_offsets(points, nodes)[0]
+    return _differentiable_basis(*to_common_dtype(points, nodes))
+
+
+def _basis_and_offsets(points: AnyArray, nodes: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The basis, and `x - node` with 1 in place of the nearest node's."""
     xp = namespace(points, nodes)
-    points, nodes = to_common_dtype(points, nodes)
     offsets = points[None, :] - nodes[:, None]
     nearest = xp.argmin(xp.abs(offsets), axis=0)
     is_nearest = xp.arange(len(nodes), dtype=nearest.dtype)[:, None] == nearest[None, :]
-    nearest_offset = (points - nodes[nearest])[None, :]
-    return xp.where(is_nearest, 1, nearest_offset / xp.where(is_nearest, 1, offsets))
+    offsets = xp.where(is_nearest, 1, offsets)
+    return xp.where(is_nearest, 1, (points - nodes[nearest])[None, :] / offsets), offsets
+
+
+@jax.custom_jvp
+def _differentiable_basis(points: AnyArray, nodes: AnyArray) -> AnyArray:
+    return _basis_and_offsets(points, nodes)[0]
+
+
+@_differentiable_basis.defjvp
+def _basis_jvp(
+    primals: tuple[AnyArray, AnyArray], tangents: tuple[AnyArray, AnyArray]
+) -> tuple[AnyArray, AnyArray]:
+    # The closed form leaves reverse mode one array to keep, in place of several.
+    basis, offsets = _basis_and_offsets(*primals)
+    return basis, (1 - basis) / offsets * tangents[0][None, :]
 
 
 def cardinal_basis(

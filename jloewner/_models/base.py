@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from .._kernels.arrays import inexact_dtype
 from .._kernels.basis import barycentric_basis
+from .._kernels.chunks import map_points
 from .._kernels.memory import require_memory
 from .display import abbreviated, as_html, as_text
 from .meshes import call_automatically
@@ -146,35 +147,17 @@ class Model(eqx.Module):
         return as_html(type(self).__name__, self._summary())
 
 
-def _in_chunks(
-    function: Callable[[Sequence[Array]], Array], coordinates: Sequence[Array], size: int
-) -> Inexact[Array, "m outputs"]:
-    count = len(coordinates[0])
-    if count <= size:
-        return function(coordinates)
-    chunks = -(-count // size)
-    size = -(-count // chunks)
-
-    def fill(index: Array, result: Array) -> Array:
-        # The last chunk slides back over the one before it, so nothing is padded or copied.
-        start = jnp.minimum(index * size, count - size)
-        chunk = [jax.lax.dynamic_slice_in_dim(value, start, size) for value in coordinates]
-        return jax.lax.dynamic_update_slice_in_dim(result, function(chunk), start, axis=0)
-
-    like = jax.eval_shape(function, [value[:size] for value in coordinates])
-    return jax.lax.fori_loop(0, chunks, fill, jnp.zeros((count, like.shape[1]), like.dtype))
+def _values_at(model: Model, points: Sequence[Array]) -> Inexact[Array, "m outputs"]:
+    numerator, denominator = model._fraction(model._bases(points))
+    return (numerator / denominator).T
 
 
 @jax.jit
 def _evaluate(model: Model, coordinates: Sequence[Array]) -> Array:
-    def values_at(points: Sequence[Array]) -> Array:
-        numerator, denominator = model._fraction(model._bases(points))
-        return (numerator / denominator).T
-
     points, shape = flattened(coordinates, model.dtype)
     numbers = _CPU_CHUNK_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_NUMBERS
     size = max(_LEAST_CHUNK_POINTS, numbers // model._numbers_per_point())
-    return _in_chunks(values_at, points, size).reshape(shape + model.output_shape)
+    return map_points(_values_at, model, points, size).reshape(shape + model.output_shape)
 
 
 @jax.jit
