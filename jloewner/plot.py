@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 
 from ._fitting.report import Report
 from ._models.base import Model
-from ._models.variables import axis_index, bind_arguments
+from ._models.variables import axis_index, bind_arguments, bind_grid
 from ._samples.checks import check_leading_shape
 from ._systems.poles import poles
 
@@ -63,7 +63,7 @@ def convergence(report: Report, *, ax: Axes | None = None) -> Axes:
 def slice(
     model: Model,
     values: ArrayLike,
-    grid: Sequence[ArrayLike],
+    grid: Sequence[ArrayLike] | Mapping[str, ArrayLike],
     axis: int | str = 0,
     *,
     at: Mapping[str, complex] | None = None,
@@ -76,11 +76,8 @@ def slice(
         at: where to freeze other variables, by name: at the nearest sample, by default the middle.
         output: which entry of a vector or matrix output; by default the first.
     """
-    axis, axes, data = (
-        axis_index(model.names, axis),
-        list(map(np.asarray, grid)),
-        np.asarray(values),
-    )
+    axis, data = axis_index(model.names, axis), np.asarray(values)
+    axes = [np.asarray(points) for points in bind_grid(model.names, grid)]
     check_leading_shape(data.shape, list(map(len, axes)), model.names, "`grid`")
     index: list[Any] = [len(points) // 2 for points in axes]
     for name, value in (at or {}).items():

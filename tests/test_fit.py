@@ -77,6 +77,18 @@ def test_a_function_is_sampled_on_fibres_only():
     assert len(seen) == report.samples < 30**4 / 400
     assert np.isin(list(seen), grid[0]).all()
     assert jl.fit(function, grid).report.samples < 30**4 / 400
+    assert jl.fit(rational, SQUARE, tol=1e-6).report.samples < 40**2 / 2
+
+
+def test_a_degree_hidden_below_rounding_is_found():
+    def function(x, y, z):
+        return (3 * x**3 + y * z) / (x**10 + 40 + 9 * y + z * z)
+
+    grid = [np.linspace(1, 2, count) for count in (40, 8, 8)]
+    model, report = jl.fit(sample(function, grid), grid)
+    assert np.count_nonzero(report.singular_values[0] > 1e-14) < 10
+    assert (model.degrees, report.weights) == ((10, 1, 2), "decoupled")
+    assert error_on(model, function, grid) < 1e-12
 
 
 def test_many_weights_go_through_the_compiled_kernels():

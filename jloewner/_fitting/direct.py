@@ -9,7 +9,7 @@ from .._kernels.memory import require_memory
 from .._samples.array import ArraySamples
 from .._samples.axes import Indices
 from .._samples.function import FunctionSamples
-from .._samples.tableau import Tableau, make_tableau
+from .._samples.tableau import make_tableau
 from .._samples.traced import TracedFunction
 from .._weights.decoupled import decoupled_samples
 from .._weights.fibres import all_fibre_weights, chained_weights
@@ -18,7 +18,7 @@ from .full import full_candidate
 from .interpolate import solve_tableau
 from .nodes import denominator_bias, fekete_nodes, left_points
 from .search import Search
-from .validation import disagreement
+from .validation import Errors, disagreement
 
 # From this many weights on, the compiled kernels earn back their compilation.
 _LEAST_COMPILED = 2**18
@@ -27,6 +27,8 @@ _MOST_CURED = 2500
 _MOST_CURED_CHEAPLY = 400
 _WORTH_A_DEAR_CURE = 1e-11
 _NODE_CHOICES = 3
+_MOST_HIDDEN_DEGREES = 3
+_PROMISING = 1e-3
 # An error below this on rational-looking data is ill-conditioning, which no other model beats.
 _NEARLY_EXACT = 1e-10
 
@@ -45,29 +47,56 @@ def detected_counts(search: Search) -> list[int] | None:
 
 
 def fit_direct(search: Search, counts: Sequence[int], weights: str) -> bool:
-    """Offer models with these node counts. Return whether the data proved to be rational."""
-    is_clear = all(profile.rational for profile in search.profiles)
-    # A model can match on the grid and stray between. Other nodes give a second opinion, which is
-    # skipped only where it would cost samples and the degrees are beyond doubt.
+    """Offer models with these node counts. Return whether the data proved to be rational.
+
+    A long fibre can hide its last degrees below rounding. So where some variables are plainly
+    rational, the others' degrees are raised for as long as validation improves.
+    """
+    is_clear = [profile.rational for profile in search.profiles]
+    best = _offer_attempts(search, counts, weights, all(is_clear))
+    for _ in range(_MOST_HIDDEN_DEGREES if any(is_clear) and not search.noise else 0):
+        raised = [
+            count + (not clear and 2 * count < length and count < search.options.most_nodes(at))
+            for at, (count, clear, length) in enumerate(
+                zip(counts, is_clear, search.samples.shape, strict=True)
+            )
+        ]
+        if raised == list(counts) or not search.goal < best < _PROMISING:
+            break
+        counts, before = raised, best
+        if (best := _offer_attempts(search, counts, weights, False)) > before:
+            break
+    return all(is_clear) and best <= _NEARLY_EXACT and not search.noise
+
+
+def _offer_attempts(search: Search, counts: Sequence[int], weights: str, is_clear: bool) -> float:
+    attempts = _attempts(search, counts, weights, is_clear)
+    # A second opinion is skipped only where it would cost samples and the degrees are plain.
     is_free = isinstance(search.samples, ArraySamples) and math.prod(counts) <= _LEAST_COMPILED
-    wants_opinion = not search.validator.off_grid and (is_free or not is_clear)
-    best, opinions, waiting = math.inf, [], []
-    for choice, candidate in _attempts(search, counts, weights, is_clear):
-        waiting.append(
-            (choice, candidate, search.validator.between(candidate) if wants_opinion else None)
-        )
-        opinions.append(waiting[-1])
-        if wants_opinion and len({entry[0] for entry in opinions}) == 1:
-            continue
-        for own, ready, between in waiting:
-            others = [entry[2] for entry in opinions if entry[0] != own]
-            doubt = disagreement(between, others) if between is not None else None
-            error = search.offer(ready, "direct", weights, doubt=doubt)
-            best = min(best, error)
-            if best <= max(search.goal, 30 * search.noise):
-                return is_clear and best <= _NEARLY_EXACT and not search.noise
-        waiting = []
-    return is_clear and best <= _NEARLY_EXACT and not search.noise
+    if search.validator.off_grid or (is_clear and not is_free):
+        judged = ((candidate, None) for _, candidate in attempts)
+    else:
+        judged = _with_doubt(search, attempts)
+    best = math.inf
+    for candidate, doubt in judged:
+        best = min(best, search.offer(candidate, "direct", weights, doubt=doubt))
+        if best <= max(search.goal, 30 * search.noise):
+            break
+    return best
+
+
+def _with_doubt(
+    search: Search, attempts: Iterator[tuple[int, Candidate]]
+) -> Iterator[tuple[Candidate, Errors]]:
+    """Each attempt with its distance, between the samples, from those on other nodes."""
+    opinions, waiting = [], []
+    for choice, candidate in attempts:
+        opinions.append((choice, search.validator.between(candidate)))
+        waiting.append((candidate, *opinions[-1]))
+        if any(other != choice for other, _ in opinions):
+            for ready, own, between in waiting:
+                yield ready, disagreement(between, (v for other, v in opinions if other != own))
+            waiting = []
 
 
 def _attempts(
@@ -143,7 +172,7 @@ def _compiled_chain(search: Search, nodes: Sequence[Indices]) -> DeviceCandidate
     else:
         source = samples.block(list(map(np.append, nodes, left))) * samples.scale
         source = source.reshape(source.shape[:-1] + samples.output_shape)
-    tableau: Tableau = make_tableau(source, right_points, left_at, options.names)
+    tableau = make_tableau(source, right_points, left_at, options.names)
     if isinstance(samples, FunctionSamples):
         count = decoupled_samples(tableau)
         # The default budget guards the host's memory, which these samples never reach.

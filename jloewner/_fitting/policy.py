@@ -27,8 +27,9 @@ def try_candidates(search: Search) -> bool:
     is_rational = algorithm != "adaptive" and weights != "separable" and _try_direct(search)
 
     def goes_on() -> bool:
-        # With a tolerance, a smaller model may meet it too: look, where samples are cheap.
-        wants_smaller = search.options.tol and weights == "auto" and not _has_costly_samples(search)
+        wants_smaller = (
+            search.options.tol and weights == "auto" and _can_afford_smaller(search, is_rational)
+        )
         return bool(wants_smaller) or not (is_rational or search.satisfied)
 
     full_is_open = weights in ("auto", "full")
@@ -52,10 +53,13 @@ def offer_constant(search: Search) -> None:
     search.offer(DenseCandidate(nodes, np.ones(mean.shape[:-1]), mean), "constant", "separable")
 
 
-def _has_costly_samples(search: Search) -> bool:
-    return isinstance(search.samples, FunctionSamples) and (
-        isinstance(search.samples.oracle.source, BlackBox) or len(search.samples.axes) > 3
-    )
+def _can_afford_smaller(search: Search, is_rational: bool) -> bool:
+    """Whether to spend samples on a smaller model, when one already meets the tolerance."""
+    samples = search.samples
+    if not isinstance(samples, FunctionSamples):
+        return True
+    is_cheap = not isinstance(samples.oracle.source, BlackBox) and len(samples.axes) <= 3
+    return is_cheap and search.validator.off_grid and not is_rational
 
 
 def _try_direct(search: Search) -> bool:

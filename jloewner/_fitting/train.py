@@ -22,10 +22,13 @@ from .validation import Errors
 _SEPARABLE_RANK_LIMITS = (3, 8, 16, 32, 64, 128)
 _RATIONAL_RANK_LIMITS = (16, 32, 64)
 _SURPLUS_NODES = (2, 4)
+# Above this error the data are not rational, and more nodes will not make them so.
 _PROMISING = 1e-3
+# Sweeps that may fail to halve the error.
 _PATIENCE = 2
 _SCOUTS = 4000
 _HARD_POINTS_A_SWEEP = 4
+# Beyond this Lebesgue constant, as on a logarithmic axis, polynomials are a poor basis.
 _MOST_LEBESGUE = 1e3
 _ROUNDING_TOLERANCES = 10.0 ** -np.arange(2, 16)
 # Rounding adds up over a sweep, so with many variables a rational function ends about here.

@@ -48,7 +48,7 @@ def _chunked(function: Pointwise, size: int, parameters: Any, coordinates: Coord
 def _chunked_jvp(
     function: Pointwise, size: int, primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
-    """Slopes are found chunk by chunk, in cache. Reverse mode would keep every chunk's residuals."""
+    """Find slopes chunk by chunk, in cache. Reverse mode would keep every chunk's residuals."""
     (parameters, coordinates), (parameter_tangents, directions) = primals, tangents
     like = jax.eval_shape(function, parameters, coordinates)
     if like.shape[1] > 1 or not all(map(_is_zero, jax.tree.leaves(parameter_tangents))):

@@ -17,7 +17,7 @@ from .._kernels.chunks import map_points
 from .._kernels.memory import require_memory
 from .display import abbreviated, as_html, as_text
 from .meshes import call_automatically
-from .variables import as_coordinate, axis_index, bind_arguments, broadcast_arguments, flattened
+from .variables import as_coordinate, axis_index, bind_grid, broadcast_arguments, flattened
 
 if TYPE_CHECKING:
     from .dense import DenseModel
@@ -94,8 +94,7 @@ class Model(eqx.Module):
 
     def on_grid(self, grid: Sequence[ArrayLike] | Mapping[str, ArrayLike]) -> Inexact[Array, "..."]:
         """Evaluate on a tensor grid, given as one 1-D array a variable, in order or by name."""
-        ordered, named = ((), grid) if isinstance(grid, Mapping) else (grid, {})
-        axes = [as_coordinate(axis) for axis in bind_arguments(self.names, ordered, named)]
+        axes = [as_coordinate(axis) for axis in bind_grid(self.names, grid)]
         for name, axis in zip(self.names, axes, strict=True):
             if np.ndim(axis) != 1:
                 raise ValueError(f"`grid` for {name} must be 1-D, got shape {np.shape(axis)}.")

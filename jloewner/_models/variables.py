@@ -53,6 +53,15 @@ def bind_arguments(
     raise TypeError(f"Expected one argument for each of ({abbreviated(names)}); {problem}.")
 
 
+def bind_grid(names: Sequence[str], grid: Sequence[Any] | Mapping[str, Any]) -> list[Any]:
+    """`bind_arguments`, for one axis a variable in a list or a dict."""
+    return (
+        bind_arguments(names, (), grid)
+        if isinstance(grid, Mapping)
+        else bind_arguments(names, grid, {})
+    )
+
+
 def broadcast_arguments(
     names: Sequence[str], positional: Sequence[Any], by_name: Mapping[str, Any]
 ) -> list[Any]:

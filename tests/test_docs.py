@@ -1,0 +1,74 @@
+"""The README, the manual, the examples and the notebook run as they are, each in a fresh process."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+import jloewner as jl
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LAYERS = [
+    ("plot", "_io"),
+    ("_systems",),
+    ("_fitting",),
+    ("_weights",),
+    ("_models", "_samples"),
+    ("_kernels",),
+]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
+
+
+def assert_runs(arguments, folder):
+    command = [sys.executable, "-W", "error::UserWarning", *arguments]
+    run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr[-3000:]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+)
+def test_page(page, tmp_path):
+    assert_runs(["-c", code_of(page)], tmp_path)
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_example(script, tmp_path):
+    assert_runs([script], tmp_path)
+
+
+def test_notebook(tmp_path):
+    notebook = nbformat.read(ROOT / "examples" / "tour.ipynb", 4)
+    nbclient.NotebookClient(notebook, timeout=200).execute(cwd=tmp_path)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert {"text/html", "image/png"} <= {
+        kind for output in outputs for kind in output.get("data", {})
+    }
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_api_page_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in jl.__all__ if not re.search(rf"`{name}\b", text)] == []
+
+
+def test_imports_point_down():
+    depth = {name: at for at, names in enumerate(LAYERS) for name in names}
+    for path in ROOT.glob("jloewner/*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == 2:
+                assert depth[node.module.split(".")[0]] >= depth[path.parent.name], path
