@@ -1,4 +1,4 @@
-"""The README, the manual, the examples and the notebook run as they are, each in a fresh process."""
+"""The README, the manual, the examples and the notebook run as they are, in fresh processes."""
 
 import ast
 import re

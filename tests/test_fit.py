@@ -1,6 +1,6 @@
 """What `fit` finds, and what it says of it."""
 
-import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,11 @@ from truth import (
 
 import jloewner as jl
 from bench.catalogue import CASES
+from jloewner._fitting.search import is_preferred
 
 FINE = [np.linspace(-1, 1, 391)] * 2
 # The others take seconds each, or gigabytes; `python -m bench accuracy` runs them all.
-QUICK_CASES = [case for case in CASES if case.number not in (10, 27, 34, 35, 44, 46)]
+QUICK_CASES = [case for case in CASES if case.number not in (10, 27, 28, 34, 35, 44, 46)]
 
 
 @pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
@@ -35,6 +36,23 @@ def test_benchmark_case(case):
     assert score <= case.target
     assert case.degrees in (None, model.degrees)
     assert case.kind == "nonsmooth" or score <= max(1e-12, 100 * report.error)
+
+
+@pytest.mark.parametrize("factor", [1, 1.1, 1.7])
+def test_an_error_set_by_rounding_is_reported(factor):
+    """Near one edge this case amplifies its samples' rounding a billion times, so its score is a
+    draw that differs between processors. The report must hold for every draw."""
+    case = CASES[27]
+    values, grid = case.samples()
+    model, report = jl.fit(factor * values, grid, weights="separable")
+    assert case.score(lambda *point: model(*point) / factor) < 30 * report.error < 1e-4
+
+
+def test_only_a_clearly_smaller_model_may_be_less_accurate():
+    assert is_preferred((1.9, 50), (1.0, 100))
+    assert not is_preferred((2.1, 5), (1.0, 100))
+    assert not is_preferred((1.9, 97), (1.0, 100))
+    assert is_preferred((1.0, 100), (1.9, 97))
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -86,9 +104,10 @@ def test_a_degree_hidden_below_rounding_is_found():
 
     grid = [np.linspace(1, 2, count) for count in (40, 8, 8)]
     model, report = jl.fit(sample(function, grid), grid)
-    assert np.count_nonzero(report.singular_values[0] > 1e-14) < 10
-    assert (model.degrees, report.weights) == ((10, 1, 2), "decoupled")
-    assert error_on(model, function, grid) < 1e-12
+    # Degree 9 already matches this function to rounding, so the samples cannot call for 10.
+    assert np.count_nonzero(report.singular_values[0] > 1e-14) < model.degrees[0] <= 10
+    assert (model.degrees[1:], report.weights) == ((1, 2), "decoupled")
+    assert error_on(model, function, grid) < 1e-13
 
 
 def test_many_weights_go_through_the_compiled_kernels():
@@ -278,5 +297,7 @@ def test_progress_shows_only_where_wanted(capsys, monkeypatch):
     assert "samples" in output()
     assert output(progress=False) == ""
     monkeypatch.setattr("sys.stderr.isatty", lambda: False)
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr("IPython.get_ipython", lambda: None)
     assert output() == ""
+    monkeypatch.setattr("IPython.get_ipython", lambda: types.SimpleNamespace(kernel=object()))
+    assert "samples" in output()

@@ -28,7 +28,6 @@ class Progress:
 @contextlib.contextmanager
 def progress_bar(requested: bool | None) -> Iterator[Progress]:
     """`True` shows the bar at once, `False` never, and `None` on a long, watched fit."""
-    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
     with tqdm(
         desc="jloewner",
         unit=" samples",
@@ -36,6 +35,12 @@ def progress_bar(requested: bool | None) -> Iterator[Progress]:
         miniters=0,
         leave=False,
         delay=0 if requested else _DELAY_SECONDS,
-        disable=not (is_watched if requested is None else requested),
+        disable=not (_is_watched() if requested is None else requested),
     ) as bar:
         yield Progress(bar)
+
+
+def _is_watched() -> bool:
+    # A script may import IPython too; only a notebook has a running kernel.
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", lambda: False)()

@@ -134,8 +134,10 @@ class Search:
             # The largest error between samples is a rough estimate, so the bulk counts as much.
             sizes = ((trial.errors.largest * trial.errors.bulk) ** 0.5 for trial in (new, old))
             scores, tie = [max(size, 4 * self.epsilon) for size in sizes], _TIE
-        if new.candidate.size == old.candidate.size:
-            return scores[0] < scores[1]
-        if new.candidate.size < old.candidate.size:
-            return scores[0] < tie * scores[1]
-        return tie * scores[0] < scores[1]
+        return is_preferred((scores[0], new.candidate.size), (scores[1], old.candidate.size), tie)
+
+
+def is_preferred(new: tuple[float, int], old: tuple[float, int], tie: float = _TIE) -> bool:
+    """Compare two `(error, size)` pairs. A model a sixth smaller may be `tie` times worse."""
+    allowance = min(max((old[1] / new[1]) ** 4, 1 / tie), tie)
+    return new[0] < allowance * old[0]
