@@ -64,7 +64,11 @@ def in_fresh_process(prepare, *arguments, limit=None):
     theirs.close()
     try:
         ours.recv()
-        return ours.recv() if ours.poll(limit) else None
+        if not ours.poll(limit):
+            return None
+        result = ours.recv()
+        process.join(10)
+        return result
     except EOFError:
         if limit is None:
             raise

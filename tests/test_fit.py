@@ -1,11 +1,13 @@
 """What `fit` finds, and what it says of it."""
 
 import types
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from paper import synthetic
 from truth import (
     SQUARE,
@@ -258,6 +260,30 @@ def test_a_black_box_is_never_asked_twice_and_survives_an_interrupt():
     assert len(seen) == len(set(seen)) == report.samples
     assert max(calls) == 100
     assert error_on(model, smooth, SQUARE) < 1e-11
+
+
+def test_the_simulator_and_the_caller_keep_their_blas_threads():
+    def counts():
+        pools = threadpoolctl.threadpool_info()
+        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+
+    seen = set()
+
+    def simulator(points):
+        seen.update(counts())
+        return rational(*points.T)
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = counts()
+        jl.fit(jl.BlackBox(simulator), bounds=[(0, 1)] * 2)
+        with pytest.raises(ValueError, match="NaN"):
+            jl.fit(np.full((40, 40), np.nan), SQUARE)
+        with ThreadPoolExecutor(3) as pool:
+            models = list(
+                pool.map(lambda _: jl.fit(sample(smooth, SQUARE), SQUARE).model, range(6))
+            )
+        assert seen == before == counts()
+    assert all(np.array_equal(model.weights, models[0].weights) for model in models)
 
 
 def test_compilations_are_few_and_not_repeated():

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
+from .._kernels.threads import blas_threads
 from .._models.base import Model
 from .._models.dense import DenseModel
 from .._models.meshes import automatic_mesh, outside_any_mesh
@@ -96,6 +97,7 @@ def fit(
     )
     with (
         _double_precision(),
+        blas_threads(single=True),
         outside_any_mesh(),
         progress_bar(progress) as bar,
         _keeping_samples(values),

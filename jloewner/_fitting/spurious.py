@@ -11,6 +11,8 @@ Lines = Inexact[np.ndarray, "lines k channels"]
 
 _MOST_PROBES = 2000
 _MOST_CROSSINGS = 200
+_HALVINGS = 9
+_SECANT_STEPS = 4
 # A true pole moves its neighbouring samples by many times the model's error, or dominates them.
 _FAINT_POLE = 1e3
 _PLAIN_POLE = 2
@@ -35,7 +37,7 @@ def has_spurious_pole(axis: Axis, nodes: np.ndarray, lines: Lines, error: float)
         return False
     chosen = spread(len(line), _MOST_CROSSINGS)
     line, interval = line[chosen], interval[chosen]
-    poles = _bisect(nodes, lines[line], probes[interval], probes[interval + 1])
+    poles = _locate(nodes, lines[line], probes[interval], probes[interval + 1])
     return bool(np.mean(~_is_shown(axis, nodes, lines[line], poles, error)) > _MOST_FAINT_SHARE)
 
 
@@ -56,16 +58,21 @@ def _signed_basis(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     return barycentric_basis(points, nodes) * (-1.0) ** below.sum(axis=0)
 
 
-def _bisect(nodes: np.ndarray, lines: Lines, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    def is_positive(points: np.ndarray) -> np.ndarray:
-        return (lines[..., 0] * _signed_basis(points, nodes).T).sum(axis=1) > 0
+def _locate(nodes: np.ndarray, lines: Lines, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Each line's pole between two points: halve until the denominator is straight, then cut."""
 
-    at_low = is_positive(low)
-    for _ in range(48):
-        middle = (low + high) / 2
-        is_above = is_positive(middle) == at_low
-        low, high = np.where(is_above, middle, low), np.where(is_above, high, middle)
-    return low
+    def denominator(points: np.ndarray) -> np.ndarray:
+        return (lines[..., 0] * _signed_basis(points, nodes).T).sum(axis=1)
+
+    at_low, at_high, inner = denominator(low), denominator(high), low
+    for step in range(_HALVINGS + _SECANT_STEPS):
+        share = 0.5 if step < _HALVINGS else np.nan_to_num(at_low / (at_low - at_high)).clip(0, 1)
+        inner = low + (high - low) * share
+        at_inner = denominator(inner)
+        is_above = (at_inner > 0) == (at_low > 0)
+        low, at_low = np.where(is_above, (inner, at_inner), (low, at_low))
+        high, at_high = np.where(is_above, (high, at_high), (inner, at_inner))
+    return inner
 
 
 def _is_shown(

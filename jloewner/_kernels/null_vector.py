@@ -9,17 +9,25 @@ from jaxtyping import Array, Float, Inexact
 
 from . import jacobi
 from .arrays import AnyArray, matmul, namespace
+from .threads import blas_threads
 
 # Below this many matrices, compiling the vectorised kernel costs more than it saves. LAPACK
 # takes the matrices one by one, and an accelerator's batched SVD is launch-bound for longer.
 _LEAST_JACOBI_BATCH = {"cpu": 256}
 _LEAST_JACOBI_BATCH_ELSEWHERE = 4096
+_PANEL = 48
+_LEAST_THREADED = 1024
 
 
 def triangular_factor(
     matrices: Inexact[AnyArray, "*batch rows k"],
 ) -> Inexact[AnyArray, "*batch _ k"]:
     """The R of a QR factorisation: the same singular values and null space in fewer rows."""
+    if isinstance(matrices, np.ndarray) and matrices.ndim == 2 and min(matrices.shape) >= _PANEL:
+        # LAPACK's recursive panels are matrix products; NumPy's routine goes column by column.
+        (geqrt,) = scipy.linalg.get_lapack_funcs(("geqrt",), (matrices,))
+        with blas_threads(single=min(matrices.shape) < _LEAST_THREADED):
+            return np.triu(geqrt(_PANEL, matrices)[0][: matrices.shape[1]])
     return namespace(matrices).linalg.qr(matrices, mode="r")
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import ArrayLike
 
+from .._kernels.threads import blas_threads
 from .checks import numeric_array
 from .memo import Memo, Points, Values
 
@@ -53,7 +54,9 @@ class BlackBox:
 
     def _simulate(self, points: Points) -> Values:
         # Copies both ways: a simulator may work in place, or reuse its output buffer.
-        values = np.array(numeric_array(self.simulator(points.copy()), "The simulator's result"))
+        with blas_threads(single=False):
+            result = self.simulator(points.copy())
+        values = np.array(numeric_array(result, "The simulator's result"))
         output = self._batches[0][1].shape[1:] if self._batches else values.shape[1:]
         if values.shape != (len(points), *output):
             raise ValueError(

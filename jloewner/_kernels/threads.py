@@ -1,0 +1,42 @@
+"""Holding BLAS to one thread while the host works on small matrices.
+
+NumPy and SciPy each bring a pool whose threads spin between calls. On thousands of small
+factorisations they only get in each other's way, and the rounding depends on their number.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+# The setting is the whole process's, so it returns when the last thread that holds it lets go.
+_holders: set[int] = set()
+_limit = contextlib.ExitStack()
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def blas_threads(*, single: bool) -> Iterator[None]:
+    """One BLAS thread within the block; or, inside such a block, the caller's own number again."""
+    was_single = threading.get_ident() in _holders
+    try:
+        _hold(single)
+        yield
+    finally:
+        _hold(was_single)
+
+
+def _hold(single: bool) -> None:
+    with _lock:
+        if single and not _holders:
+            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        (_holders.add if single else _holders.discard)(threading.get_ident())
+        if not _holders:
+            _limit.close()
