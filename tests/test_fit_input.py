@@ -260,3 +260,9 @@ def test_import_changes_no_setting_and_needs_no_extra():
         "assert not {'matplotlib', 'pandas', 'xarray'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_names_must_not_contradict_the_keys_of_the_grid():
+    grid = dict(zip("xy", SQUARE, strict=True))
+    with pytest.raises(ValueError, match=r"`names` is .* but `grid` names"):
+        jl.fit(np.ones((40, 40)), grid, names=["y", "x"])

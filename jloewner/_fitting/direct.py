@@ -9,6 +9,7 @@ from .._kernels.memory import require_memory
 from .._samples.array import ArraySamples
 from .._samples.axes import Indices
 from .._samples.function import FunctionSamples
+from .._samples.streams import Stream, random_stream
 from .._samples.tableau import make_tableau
 from .._samples.traced import TracedFunction
 from .._weights.decoupled import decoupled_samples
@@ -104,7 +105,7 @@ def _attempts(
 ) -> Iterator[tuple[int, Candidate]]:
     """The chain, then all fibres at once, on ever less regular nodes and anchors."""
     samples, total = search.samples, math.prod(counts)
-    generator = np.random.default_rng([samples.seed, 2**18])
+    generator = random_stream(samples.seed, Stream.NODES)
     biases = [denominator_bias(samples, at, k, search.fibre_count) for at, k in enumerate(counts)]
     choices = []
     for choice in range(_NODE_CHOICES if is_clear else 2):

@@ -10,6 +10,7 @@ from .._kernels.memory import require_memory
 from .._samples.array import ArraySamples
 from .._samples.axes import Indices
 from .._samples.base import Sampled, Samples, Where
+from .._samples.streams import Stream, random_stream
 from .._weights.least_squares import Rows, loewner_factor, near_null_vectors
 from .._weights.pole_free import floater_hormann_weights
 from .candidates import DenseCandidate
@@ -24,7 +25,7 @@ _MOST_SCREENED = 6
 def sample_pool(samples: Samples, most: int | None = None) -> tuple[Where, Sampled]:
     """The whole grid if it is small, else a part at random; shuffled, without missing samples."""
     most = most or (_POOL_OF_ARRAY if isinstance(samples, ArraySamples) else _POOL_OF_FUNCTION)
-    generator = np.random.default_rng([samples.seed, 2**19])
+    generator = random_stream(samples.seed, Stream.POOL)
     if samples.size <= 4 * most:
         long = [at for at, length in enumerate(samples.shape) if length > 1]
         indices = np.zeros((min(most, samples.size), len(samples.shape)), int)

@@ -16,6 +16,7 @@ from .._samples.checks import checked_axis, is_traced, numeric_array, per_variab
 from .._samples.function import FunctionSamples
 from .._samples.labelled import is_labelled, unlabelled
 from .._samples.oracle import Oracle
+from .._samples.streams import Stream
 from .full import sample_pool
 from .options import Options
 from .refinement import first_axes, random_points
@@ -64,7 +65,10 @@ def make_problem(source: Any, grid: Any, bounds: Any, names: Iterable[str] | Non
         )
     argument, axes = ("grid", grid) if bounds is None else ("bounds", bounds)
     if isinstance(axes, Mapping):
-        names, axes = list(axes) if names is None else names, list(axes.values())
+        keys, axes = tuple(axes), list(axes.values())
+        names = keys if names is None else checked_names(names, len(keys))
+        if names != keys and set(names) & set(keys):
+            raise ValueError(f"`names` is {names}, but `{argument}` names the variables {keys}.")
     axes = per_variable(axes, argument)
     names = checked_names(names, len(axes))
     axes = [checked_axis(axis, argument, names[at], at) for at, axis in enumerate(axes)]
@@ -118,7 +122,7 @@ def _function_validator(problem: Problem, options: Options) -> Validator:
     if problem.has_bounds:
         points = random_points(problem.bounds, count, options.seed)
     else:
-        indices = samples.random_indices(min(count, max(32, samples.size // 8)), 0)
+        indices = samples.random_indices(min(count, max(32, samples.size // 8)), Stream.CHECKS)
         pairs = zip(axes, indices.T, strict=True)
         points = np.column_stack([axis.given_points[index] for axis, index in pairs])
     expected = samples.calibrate(points)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._samples.axes import Axis, chebyshev_axis, place
 from .._samples.function import FunctionSamples
+from .._samples.streams import Stream, random_stream
 from .options import Options
 from .policy import try_candidates
 from .search import Search
@@ -31,7 +32,7 @@ def first_axes(bounds: Bounds, options: Options, budget: int) -> list[Axis]:
 
 def random_points(bounds: Bounds, count: int, seed: int) -> np.ndarray:
     """Validation points: two in three uniform, the third crowding to the edges as the grid does."""
-    fractions = np.random.default_rng([seed, 2**20]).random((count, len(bounds)))
+    fractions = random_stream(seed, Stream.CHECKS_OFF_GRID).random((count, len(bounds)))
     columns = []
     for (low, high), fraction in zip(bounds, fractions.T, strict=True):
         crowded = place(low, high, np.sin(fraction * np.pi / 2) ** 2)

@@ -8,6 +8,7 @@ import numpy as np
 from .._kernels.basis import polynomial_weights
 from .._kernels.train import Core, round_train, sort_train
 from .._samples.base import Samples
+from .._samples.streams import Stream
 from .._weights.greedy import Fibres, Rule
 from .._weights.pole_free import floater_hormann_weights
 from .._weights.tensor_train import Variable, sweep
@@ -119,7 +120,7 @@ def _note_hard_points(samples: Samples, candidate: TrainCandidate) -> None:
 
     They are not the validation points, which must have no part in the model.
     """
-    scouts = samples.random_indices(_SCOUTS, 2**23 + len(samples.hard_points))
+    scouts = samples.random_indices(_SCOUTS, Stream.SCOUTS + len(samples.hard_points))
     misses = candidate(samples.coordinates(list(scouts.T))) - samples.observed(list(scouts.T))
     worst = np.argsort(-np.nan_to_num(np.abs(misses).max(axis=1)))[:_HARD_POINTS_A_SWEEP]
     samples.hard_points = np.concatenate([samples.hard_points, scouts[worst]])

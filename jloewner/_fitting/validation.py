@@ -8,6 +8,7 @@ import numpy as np
 
 from .._samples.array import ArraySamples
 from .._samples.base import Samples
+from .._samples.streams import Stream, random_stream
 from .candidates import Candidate, DenseCandidate, Points, Values
 from .spurious import has_spurious_pole
 
@@ -100,7 +101,7 @@ class Validator:
     @functools.cached_property
     def probes(self) -> Points:
         """Points between the samples. Every other one crowds to the corners, where models stray."""
-        generator = np.random.default_rng([self.samples.seed, 2**16])
+        generator = random_stream(self.samples.seed, Stream.PROBES)
         probes = []
         for axis in self.samples.axes:
             between = axis.between()
@@ -118,7 +119,7 @@ class Validator:
         if not isinstance(candidate, DenseCandidate):
             return False
         count = min(_LINES, max(4, _WORK // (16 * candidate.size * len(candidate.nodes))))
-        generator = np.random.default_rng([self.samples.seed, 2**17])
+        generator = random_stream(self.samples.seed, Stream.LINES)
         points = []
         for axis, probes in zip(self.samples.axes, self.probes, strict=True):
             ends = generator.choice(axis.points[[0, -1]], count)

@@ -16,6 +16,7 @@ from .base import (
     too_many_missing,
 )
 from .checks import check_leading_shape
+from .streams import Stream
 
 _SLAB_NUMBERS = 2**18
 # An axis this long may lose a whole hyperplane, as sin(x)/x does at 0, beyond the usual share.
@@ -87,7 +88,7 @@ class ArraySamples(Samples):
         if total <= _SLAB_NUMBERS // 8:
             probe = self._doubled(self._values)
         else:
-            probe = self._read(list(self.random_indices(2**12, 0).T))
+            probe = self._read(list(self.random_indices(2**12, Stream.CHECKS).T))
         self.ceiling = pole_ceiling(np.abs(probe).reshape(-1, self.outputs))
         largest, absent = np.zeros(self.outputs), [np.zeros(length, int) for length in lengths]
         for cut in self._cuts():

@@ -11,6 +11,7 @@ from jaxtyping import Float, Inexact, Int
 from .axes import Axis, Indices
 from .gaps import fill_gaps
 from .memo import Memo
+from .streams import Stream, random_stream
 
 # More missing samples than this, and what is left says too little about the function.
 MOST_MISSING = 0.06
@@ -120,7 +121,7 @@ class Samples(abc.ABC):
 
         Asking for more from the same `stream` extends the list.
         """
-        fractions = np.random.default_rng([self.seed, stream]).random((count, len(self.axes)))
+        fractions = random_stream(self.seed, stream).random((count, len(self.axes)))
         indices = (fractions * self.shape).astype(int)
         for at, axis in enumerate(self.axes):
             indices[1::2, at] = np.searchsorted(axis.shares(), fractions[1::2, at])
@@ -134,9 +135,8 @@ class Samples(abc.ABC):
             anchors = np.zeros((math.prod(others), len(others)), int)
             anchors[:, long] = np.argwhere(np.ones([others[at] for at in long], bool))
             return anchors
-        anchors = (
-            np.concatenate([self.hard_points, self.random_indices(4 * count, axis + 1)]) % others
-        )
+        drawn = self.random_indices(4 * count, Stream.ANCHORS + axis)
+        anchors = np.concatenate([self.hard_points, drawn]) % others
         first = np.sort(np.unique(anchors, axis=0, return_index=True)[1])
         return anchors[first[: count + len(self.hard_points)]]
 

@@ -25,6 +25,7 @@ from jaxtyping import Int
 from .._kernels.train import Core
 from .._samples.axes import Indices
 from .._samples.base import Samples
+from .._samples.streams import Stream
 from .greedy import Rule
 from .slabs import TEST_TAILS, Slabs, least_span
 
@@ -82,7 +83,7 @@ def _sample(
     rational: bool,
     tail_count: int,
 ) -> Slabs:
-    tails = np.concatenate([samples.random_indices(tail_count, 2**22), samples.hard_points])
+    tails = np.concatenate([samples.random_indices(tail_count, Stream.TAILS), samples.hard_points])
     where = list(tails[: 1 if tail_count == 1 else None].T[:, :, None, None])
     for variable, column in zip(variables, heads.T, strict=False):
         where[variable.axis] = column[None, :, None]

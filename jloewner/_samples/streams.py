@@ -1,0 +1,23 @@
+"""The independent streams of random numbers that one seed gives a fit."""
+
+import enum
+
+import numpy as np
+
+
+class Stream(enum.IntEnum):
+    """One a purpose. They lie far apart, since some are numbered on by variable or by sweep."""
+
+    CHECKS = 0
+    ANCHORS = 1
+    PROBES = 2**16
+    LINES = 2**17
+    NODES = 2**18
+    POOL = 2**19
+    CHECKS_OFF_GRID = 2**20
+    TAILS = 2**22
+    SCOUTS = 2**23
+
+
+def random_stream(seed: int, stream: int) -> np.random.Generator:
+    return np.random.default_rng([seed, stream])
