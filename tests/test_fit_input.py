@@ -266,3 +266,32 @@ def test_names_must_not_contradict_the_keys_of_the_grid():
     grid = dict(zip("xy", SQUARE, strict=True))
     with pytest.raises(ValueError, match=r"`names` is .* but `grid` names"):
         jl.fit(np.ones((40, 40)), grid, names=["y", "x"])
+
+
+def test_named_bounds_must_follow_the_function():
+    with pytest.raises(ValueError, match=r"`bounds` has the variables in the order \('y', 'x'\)"):
+        jl.fit(lambda x, y: x - 2 * y, bounds={"y": (1, 3), "x": (0, 2)})
+
+
+def test_bounds_given_as_a_grid_draw_a_warning():
+    with pytest.warns(jl.FitWarning, match="`bounds=`"):
+        jl.fit(lambda x, y: x**3 + y, [(0, 2), (1, 3)])
+
+
+def test_a_failed_fit_names_the_axis_that_is_too_short():
+    grid = {"s": 1j * np.linspace(0.8, 1.2, 101), "c": np.linspace(0.9, 1.1, 3)}
+    z = np.outer(*grid.values())
+    with pytest.warns(jl.FitWarning, match=r"c \(3 points\)"):
+        jl.fit(1 / (1 + 200 * (z + 1 / z)), grid)
+
+
+def test_common_slips_are_explained():
+    mesh = np.meshgrid(*SQUARE, indexing="ij")
+    with pytest.raises(ValueError, match="meshgrid"):
+        jl.fit(mesh[0], mesh)
+    with pytest.raises(ValueError, match="from_table"):
+        jl.fit(mesh[0].ravel(), [axis.ravel() for axis in mesh])
+    with pytest.raises(TypeError, match=r"one `\(m, n\)` array"):
+        jl.BlackBox(lambda x, y: x * y)
+    with pytest.raises(TypeError, match=r"\*points\.T"):
+        jl.fit(mesh[0], SQUARE).model(np.ones((5, 2)))

@@ -70,6 +70,8 @@ def test_inside_a_mesh_context(mesh):
         assert model.weights.shape == (3, 5, 3)
         fitted, _ = jl.fit(function, bounds=[(1, 2)] * 3, mesh=mesh)
         assert relative_error(fitted, function, POINTS) < 1e-11
+        whole, _ = jl.fit(function, bounds=[(1, 2)] * 3)
+        assert relative_error(whole, function, POINTS) < 1e-11
 
 
 def test_points_split_over_devices(mesh):

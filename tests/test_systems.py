@@ -188,3 +188,36 @@ def test_penzl_model():
     poles = np.asarray(jl.poles(model, p))
     for sign in (1j, -1j):
         assert np.abs(poles - (sign * p - 1)[:, None]).min(axis=1).max() < 1e-4
+
+
+@pytest.mark.parametrize("quality", [20, 200, 2000])
+def test_rounding_in_a_sharp_resonance_adds_no_poles(quality):
+    s, c = 1j * np.linspace(0.8, 1.2, 201), np.linspace(0.9, 1.1, 6)
+    z = s[:, None] * c
+    model, _ = jl.fit(1 / (1 + quality * (z + 1 / z)), [s, c], conjugate=True)
+    assert model.degrees == (2, 2)
+    assert jl.stability(model, (0.9, 1.1))
+
+
+@pytest.mark.parametrize("fast", [1e2, 1e5, 1e7])
+def test_a_very_fast_pole_leaves_the_standard_form_accurate(fast):
+    def denominator(s):
+        return (s * s + 0.4 * s + 1) * (1 + s / fast)
+
+    nodes = np.array([0.5j, -0.5j, 2j, -2j])
+    weights = denominator(nodes) / (nodes[:, None] - nodes + np.eye(4)).prod(axis=1)
+    model = jl.DenseModel([nodes], weights, (1 + nodes**3) / denominator(nodes), conjugate=True)
+    E, A, B, C, D = map(np.asarray, jl.state_space(model, standard=True))
+    for s in (0.1j, 1j, 3j):
+        response = (C @ np.linalg.solve(s * E - A, B) + D).item()
+        assert_allclose(response, (1 + s**3) / denominator(s), rtol=1e-14 * fast)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["poles", "zeros", "residues", "stability", "state_space", "realize", "decouple", "monomials"],
+)
+def test_a_result_is_not_taken_for_its_model(name):
+    result = jl.fit([1.0, 2.0, 3.0], [[0, 1, 2]])
+    with pytest.raises(TypeError, match="`model` must be a model"):
+        getattr(jl, name)(result)

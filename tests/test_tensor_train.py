@@ -88,3 +88,12 @@ def test_poles_and_state_space_of_a_train():
     system = jl.state_space(model, *[1.5] * 20, standard=True)
     assert system.A.dtype == np.float64
     assert_allclose(np.sort_complex(np.linalg.eigvals(system.A)), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("budget", "error"), [(2500, 1e-2), (6000, 1e-4)])
+def test_a_tight_budget_buys_lower_degrees(budget, error):
+    case = CASES[29]
+    box = jl.BlackBox(lambda points: case.function(*points.T))
+    model, report = jl.fit(box, bounds=case.bounds, max_samples=budget)
+    assert report.samples <= budget
+    assert error_within(model, case.function, case.bounds) < min(error, 10 * report.error)

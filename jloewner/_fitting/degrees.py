@@ -16,6 +16,10 @@ _MOST_POINTS = (160, 800)
 _MARGIN = 3
 # A rational function's last singular value stands this far above the next; a smooth one's fade.
 _CLEAR_GAP = 1e5
+# Samples that came through a cancellation or a solve have lost a few digits. What is left at the
+# foot of such a cliff is their rounding, and fitting it would add poles at random.
+_CLIFF = 1e8
+_MOST_EXTRA_ROUNDING = 1e3
 # Noise shows as singular values that keep in step with those of random numbers.
 _LEAST_PLATEAU = 4
 _PLATEAU_SPREAD = 3.5
@@ -78,7 +82,7 @@ def _profile(samples: Samples, axis: int, fibre_count: int, most_points: int) ->
         return Profile(0, len(points) == 1, len(points) == 1, 0.0, np.ones(0))
     strength = _noise_strength(spectra, samples.epsilon)
     levels = [_MARGIN * max(strength, samples.epsilon) * spectrum.white[0] for spectrum in spectra]
-    above = [s.values[s.values > level] / level for s, level in zip(spectra, levels, strict=True)]
+    above = [_significant(s.values / level) for s, level in zip(spectra, levels, strict=True)]
     degree = max(map(len, above))
     highest = [at for at, values in enumerate(above) if len(values) == degree]
     resolved = any(degree < len(spectra[at].values) for at in highest)
@@ -93,6 +97,13 @@ def _profile(samples: Samples, axis: int, fibre_count: int, most_points: int) ->
     length = max(len(spectrum.values) for spectrum in spectra)
     envelope = np.max([np.pad(s.values, (0, length - len(s.values))) for s in spectra], axis=0)
     return Profile(degree, resolved, rational, float(noise), envelope / (envelope[0] or 1))
+
+
+def _significant(multiples: np.ndarray) -> np.ndarray:
+    """The singular values that count, given as multiples of the level that rounding sets."""
+    multiples = multiples[multiples > 1]
+    is_cliff = (multiples[1:] < _MOST_EXTRA_ROUNDING) & (multiples[:-1] > _CLIFF * multiples[1:])
+    return multiples[: is_cliff.argmax() + 1] if is_cliff.any() else multiples
 
 
 def _spectrum(

@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike
 from .._kernels.threads import blas_threads
 from .._models.base import Model
 from .._models.dense import DenseModel
+from .._models.display import abbreviated
 from .._models.meshes import automatic_mesh, outside_any_mesh
 from .._models.sharded import shard
 from .._samples.black_box import BlackBox
@@ -107,13 +108,23 @@ def fit(
     if missing := search.samples.missing:
         message = f"{missing} NaN, infinite or on-pole samples were left out of the fit."
         warnings.warn(message, FitWarning, stacklevel=2)
+    if problem.is_function and not problem.has_bounds and set(search.samples.shape) == {2}:
+        message = "`grid` has 2 points a variable, so nothing checks the model between them."
+        warnings.warn(f"{message} For ranges, pass `bounds=`.", FitWarning, stacklevel=2)
     if not report.converged:
-        limit = f"`tol`, {tol:.1e}" if tol else f"{ACCEPTABLE_ERROR:.0e}"
-        message = (
-            f"The model's error, {report.error:.1e}, is above {limit}. {report.status.message}"
-        )
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warnings.warn(_shortfall(search, report), FitWarning, stacklevel=2)
     return Result(model, report)
+
+
+def _shortfall(search: Search, report: Report) -> str:
+    tol = search.options.tol
+    limit = f"`tol`, {tol:.1e}" if tol else f"{ACCEPTABLE_ERROR:.0e}"
+    message = f"The model's error, {report.error:.1e}, is above {limit}. {report.status.message}"
+    variables = zip(report.names, search.samples.shape, search.profiles, strict=False)
+    short = [f"{name} ({m} points)" for name, m, p in variables if m > 2 and not p.resolved]
+    if short and not search.validator.off_grid:
+        message += f" Too few samples to show the degree: {abbreviated(short)}."
+    return message
 
 
 @contextlib.contextmanager
@@ -163,9 +174,12 @@ def _conclude(search: Search) -> Result:
     if best is None:
         raise ValueError("No model could be fitted: the samples hold no finite value.")
     candidate, error = best.candidate, best.errors.largest
-    if options.degrees and candidate.degrees != options.degrees:
+    is_raised = options.degrees not in (None, candidate.degrees)
+    if options.degrees and is_raised:
         candidate = raised_to(candidate, options.degrees, samples.axes)
         candidate = conjugate_symmetric(candidate) if options.conjugate else candidate
+    # A function may have been sampled further since the candidate was judged.
+    if is_raised or samples.count > best.samples:
         errors = search.validator.errors_everywhere(candidate.rounded(options.precision))
         error = max(error, errors.largest)
     model: Model = candidate.rounded(options.precision).to_model(

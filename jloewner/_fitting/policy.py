@@ -12,12 +12,13 @@ from .direct import detected_counts, fit_direct
 from .search import Search
 from .separable import axis_ladders, chosen_rules, offer_separable, shrunk, weight_count
 from .smoothing import fit_smoothed
-from .train import fit_rational_train, fit_separable_train
+from .train import fit_rational_train, fit_separable_train, sweep_cost
 
 # Beyond this many weights a tensor train is cheaper to sample than the dense tensor.
 _MOST_DENSE_OF_FUNCTION = 2**18
 _MOST_DENSE_OF_BLACK_BOX = 2**14
 _SAMPLES_PER_WEIGHT = 4
+_SAMPLES_PER_NODE_TO_GUESS = 500
 _LEAST_POINTS_SHOWING_NOISE = 16
 
 
@@ -66,6 +67,10 @@ def _try_direct(search: Search) -> bool:
     if (counts := detected_counts(search)) is None:
         return False
     if _needs_train(search, math.prod(counts)):
+        # A guess that the data are rational must leave samples for the case that they are not.
+        is_guess = not all(profile.rational for profile in search.profiles)
+        if is_guess and search.samples.affordable < _SAMPLES_PER_NODE_TO_GUESS * sum(counts):
+            return False
         return fit_rational_train(search, counts)
     return fit_direct(search, counts, "full" if search.options.weights == "full" else "decoupled")
 
@@ -82,11 +87,11 @@ def _try_separable(search: Search) -> None:
         if search.satisfied and search.best and size >= search.best.candidate.size:
             return
         if _needs_train(search, weight_count(rules)):
-            fit_separable_train(search, rules, fibres)
+            cost, fit = sweep_cost, fit_separable_train
         else:
-            affordable = shrunk(ladders, rules, search.samples.affordable)
-            search.hit_budget |= weight_count(affordable) < weight_count(rules)
-            offer_separable(search, affordable, fibres)
+            cost, fit = weight_count, offer_separable
+        search.hit_budget |= cost(rules) > search.samples.affordable
+        fit(search, shrunk(ladders, rules, cost, search.samples.affordable), fibres)
         if search.satisfied:
             return
 

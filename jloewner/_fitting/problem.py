@@ -1,5 +1,6 @@
 """From `fit`'s data arguments to samples and their validator."""
 
+import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -58,6 +59,8 @@ def make_problem(source: Any, grid: Any, bounds: Any, names: Iterable[str] | Non
         if grid is not None or bounds is not None:
             raise ValueError("A DataArray brings its own grid: pass neither `grid` nor `bounds`.")
         source, grid = unlabelled(source)
+    if grid is None and hasattr(source, "columns"):
+        raise TypeError("`values` is a table. Turn its rows into a grid with `jl.from_table`.")
     is_function = callable(source) or isinstance(source, BlackBox)
     if (grid is None) == (bounds is None) or (bounds is not None and not is_function):
         raise ValueError(
@@ -72,6 +75,8 @@ def make_problem(source: Any, grid: Any, bounds: Any, names: Iterable[str] | Non
     axes = per_variable(axes, argument)
     names = checked_names(names, len(axes))
     axes = [checked_axis(axis, argument, names[at], at) for at, axis in enumerate(axes)]
+    if callable(source):
+        _check_parameter_order(source, names, argument)
     source = source if is_function else numeric_array(source, "`values`")
     if any(map(is_traced, (source, *axes))):
         raise TypeError("`jl.fit` chooses shapes, so it cannot be traced. Use `jl.interpolate`.")
@@ -83,6 +88,19 @@ def make_problem(source: Any, grid: Any, bounds: Any, names: Iterable[str] | Non
         ):
             raise ValueError(f"`bounds` for {name} must be (low, high), got {axis.tolist()}.")
     return Problem(source if is_function else np.asarray(source), axes, bounds is not None, names)
+
+
+def _check_parameter_order(function: Any, names: tuple[str, ...], argument: str) -> None:
+    """A function is called by position, so a name at another place would swap variables."""
+    try:
+        parameters = tuple(inspect.signature(function).parameters)[: len(names)]
+    except (TypeError, ValueError):
+        return
+    if parameters != names and set(parameters) == set(names):
+        raise ValueError(
+            f"`{argument}` has the variables in the order {names}, but the function takes "
+            f"{parameters}. List them in its order."
+        )
 
 
 def make_validator(problem: Problem, options: Options) -> Validator:
@@ -130,10 +148,7 @@ def _function_validator(problem: Problem, options: Options) -> Validator:
     failures = int(np.isnan(expected[:, 0]).sum())
     if failures == len(points) or failures - 2 * failures**0.5 > MOST_MISSING * len(points):
         raise too_many_missing(failures, len(points), "The function")
-    columns = [
-        x if np.iscomplexobj(a.points) else x.real for x, a in zip(points.T, axes, strict=True)
-    ]
-    return Validator(samples, columns, expected, off_grid=problem.has_bounds)
+    return Validator(samples, samples.as_columns(points), expected, off_grid=problem.has_bounds)
 
 
 def _check_axes(problem: Problem, options: Options) -> None:

@@ -43,11 +43,11 @@ _MESSAGES = {
     Status.SUCCESS: "The model passed validation.",
     Status.INACCURATE: (
         "The model does not match the function between its nodes. Sample more densely or allow "
-        "higher degrees; `jl.fit` with default options chooses degrees and weights."
+        "higher degrees. From `jl.interpolate`, try `jl.fit`, which chooses degrees and weights."
     ),
     Status.TOLERANCE_NOT_MET: (
         "No model met `tol`; this is the best one found. Sample more densely, allow higher "
-        "degrees, use float64, or loosen `tol`."
+        "degrees, turn x64 on if it is off, or loosen `tol`."
     ),
     Status.NOISE_LIMITED: (
         "The noise in the samples is above the accuracy asked for, so the fit stopped there. "

@@ -26,12 +26,13 @@ _TOL_MARGIN = 3
 
 
 class Trial(NamedTuple):
-    """A validated candidate."""
+    """A validated candidate, and how many samples there were to judge it."""
 
     candidate: Candidate
     algorithm: str
     weights: str
     errors: Errors
+    samples: int
 
 
 class Search:
@@ -102,9 +103,12 @@ class Search:
         on_samples = validator.errors(rounded)
         errors = on_samples if validator.off_grid else on_samples.worse(doubt or Errors())
 
+        def trial() -> Trial:
+            return Trial(candidate, algorithm, weights, errors, self.samples.count)
+
         # The dearer checks are only for a candidate that would win.
         def would_win() -> bool:
-            return self._beats_best(Trial(candidate, algorithm, weights, errors))
+            return self._beats_best(trial())
 
         if not screened and not validator.off_grid and would_win():
             is_exact = on_samples.largest <= 100 * self.floor
@@ -114,7 +118,7 @@ class Search:
         if would_win():
             errors = errors.worse(validator.errors_everywhere(rounded))
         if would_win():
-            self.best = Trial(candidate, algorithm, weights, errors)
+            self.best = trial()
         error = float(errors.largest)
         self.history.append(Step(algorithm, weights, candidate.degrees, error, self.samples.count))
         self.on_step(self.history[-1])

@@ -1,7 +1,7 @@
 """Separable weights for `fit`: a rule for each variable, then the values on their nodes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -58,7 +58,7 @@ def _spanning_fibres(search: Search, at: int, goal: float) -> Fibres:
     if isinstance(samples, ArraySamples):
         counts = [max(16, min(_FIBRES_OF_ARRAY, 2**21 // (length * samples.outputs)))]
     else:
-        most = max(1, samples.affordable // (3 * sum(samples.shape[at:])))
+        most = max(1, samples.affordable // (8 * sum(samples.shape[at:])))
         counts = [int(min(count, most)) for count in _FIBRES_OF_FUNCTION]
     fibres = np.zeros((length, 0))
     for count in counts:
@@ -83,10 +83,15 @@ def chosen_rules(search: Search, ladders: Sequence[Ladder], tighten: float = 1) 
     return rules
 
 
-def shrunk(ladders: Sequence[Ladder], rules: Sequence[Rated], most: float) -> list[Rated]:
-    """Step down the ladders, where it hurts least, until there are at most `most` weights."""
+def shrunk(
+    ladders: Sequence[Ladder],
+    rules: Sequence[Rated],
+    cost: Callable[[Sequence[Rated]], int],
+    most: float,
+) -> list[Rated]:
+    """Step down the ladders, where it hurts least, until the rules cost at most `most` samples."""
     rules = list(rules)
-    while weight_count(rules) > most:
+    while cost(rules) > most:
         lower = [
             (max(smaller, key=lambda r: len(r.rule.nodes)), at)
             for at, (ladder, now) in enumerate(zip(ladders, rules, strict=True))

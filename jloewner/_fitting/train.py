@@ -21,6 +21,7 @@ from .validation import Errors
 
 # Low limits come first, so that a model is in hand when the budget runs out.
 _SEPARABLE_RANK_LIMITS = (3, 8, 16, 32, 64, 128)
+_SAMPLES_PER_NODE_AND_RANK = 25
 _RATIONAL_RANK_LIMITS = (16, 32, 64)
 _SURPLUS_NODES = (2, 4)
 # Above this error the data are not rational, and more nodes will not make them so.
@@ -76,6 +77,12 @@ def _polynomial_variable(search: Search, at: int, count: int) -> Variable:
     if np.abs(rule.cardinal(axis, axis.points)).sum(axis=0).max() > _MOST_LEBESGUE:
         rule = Rule(nodes, floater_hormann_weights(axis.points[nodes], 0))
     return Variable(at, rule, np.union1d(nodes, left_points(axis, nodes, count + 2)))
+
+
+def sweep_cost(rules: Sequence[Rated]) -> int:
+    """About the samples that the first two separable sweeps take. Few nodes keep ranks low too."""
+    counts = (len(rated.rule.nodes) for rated in rules)
+    return sum(_SAMPLES_PER_NODE_AND_RANK * count * min(count, 6) for count in counts)
 
 
 def fit_separable_train(search: Search, rules: Sequence[Rated], fibres: Sequence[Fibres]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._samples.array import ArraySamples
 from .._samples.base import Samples
+from .._samples.function import FunctionSamples
 from .._samples.streams import Stream, random_stream
 from .candidates import Candidate, DenseCandidate, Points, Values
 from .spurious import has_spurious_pole
@@ -76,8 +77,13 @@ class Validator:
         )
 
     def errors_everywhere(self, candidate: Candidate) -> Errors:
-        """Against every sample, where they are all at hand, so that no spike goes unseen."""
+        """Against every sample at hand, so that no spike among them goes unseen."""
         samples = self.samples
+        if isinstance(samples, FunctionSamples):
+            points, expected = samples.taken(max(_LEAST_POINTS, _WORK // candidate.size))
+            peak = np.maximum(np.abs(expected).max(axis=0), samples.peak)
+            # These lie on a few fibres, so they say nothing of the bulk.
+            return Errors(self._measured(candidate(points) - expected, peak).largest)
         if not isinstance(samples, ArraySamples) or samples.count <= len(self.expected):
             return self.errors(candidate)
         largest = squares = 0.0

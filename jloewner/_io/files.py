@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from .._kernels.memory import TooLargeError, format_bytes
-from .._models.base import Model
+from .._models.base import Model, require_model
 from .._models.dense import DenseModel
 from .._models.tensor_train import TensorTrainModel
 
@@ -28,11 +28,9 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
 
     A sharded model is gathered, and saved as a dense one.
     """
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"`model` must be a model, got {type(model).__name__}. `jl.fit` returns "
-            "`(model, report)`, and `jl.save` takes the path first."
-        )
+    if isinstance(path, Model):
+        raise TypeError("`path` is a model: `jl.save` takes the path first.")
+    require_model(model)
     if model.nodes[0].ndim != 1:
         raise ValueError("`model` is a stack of models. Save them one by one.")
     arrays, target = _to_arrays(model), Path(path).resolve()

@@ -146,6 +146,14 @@ class Model(eqx.Module):
         return as_html(type(self).__name__, self._summary())
 
 
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"`model` must be a model, got {type(model).__name__}. `jl.fit` and `jl.interpolate` "
+            "return the pair `(model, report)`."
+        )
+
+
 def _values_at(model: Model, points: Sequence[Array]) -> Inexact[Array, "m outputs"]:
     numerator, denominator = model._fraction(model._bases(points))
     return (numerator / denominator).T

@@ -1,10 +1,10 @@
 """Working beside the caller's mesh. The library leaves layouts to the compiler: automatic axes."""
 
-import functools
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
@@ -23,7 +23,11 @@ def by_rows(mesh: Mesh) -> PartitionSpec:
 
 def outside_any_mesh() -> AbstractContextManager[None]:
     """Set aside the caller's `jax.set_mesh`."""
-    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+    try:
+        return jax.set_mesh(None)
+    except ValueError:
+        # Under a transformation only the abstract mesh can change.
+        return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
 def call_automatically(
@@ -50,6 +54,11 @@ def call_automatically(
 def _with_automatic_axes(
     function: Callable[..., Any], sharding: NamedSharding, model: Any, coordinates: Sequence[Any]
 ) -> Any:
+    # A sharded model's rows have automatic axes already.
+    automatic, others = eqx.partition(model, lambda a: bool(jax.typeof(a).sharding.mesh.auto_axes))
+
+    def call(arguments: tuple[Any, Sequence[Any]]) -> Any:
+        return function(eqx.combine(automatic, arguments[0]), arguments[1])
+
     with jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh):
-        bound = functools.partial(function, model)
-        return jax.sharding.auto_axes(bound, out_sharding=sharding)(coordinates)
+        return jax.sharding.auto_axes(call, out_sharding=sharding)((others, coordinates))

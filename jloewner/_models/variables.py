@@ -48,6 +48,8 @@ def bind_arguments(
         problem = f"got {abbreviated(repeated)} twice"
     elif missing := [name for name in rest if name not in by_name]:
         problem = f"{abbreviated(missing)} missing"
+        if len(positional) == 1 and getattr(positional[0], "shape", ())[-1:] == (len(names),):
+            problem += ". For an array with one row a point, pass `*points.T`"
     else:
         return [*positional, *(by_name[name] for name in rest)]
     raise TypeError(f"Expected one argument for each of ({abbreviated(names)}); {problem}.")

@@ -1,5 +1,6 @@
 """Simulators that JAX cannot trace."""
 
+import inspect
 import operator
 from collections.abc import Callable
 
@@ -33,6 +34,7 @@ class BlackBox:
     def __init__(self, simulator: Callable[[Points], ArrayLike], batch_size: int = 1024) -> None:
         if not callable(simulator):
             raise TypeError(f"`simulator` must be callable, got {type(simulator).__name__}.")
+        _check_takes_one_array(simulator)
         if operator.index(batch_size) < 1:
             raise ValueError(f"`batch_size` must be at least 1, got {batch_size}.")
         self.simulator, self.batch_size = simulator, batch_size
@@ -68,3 +70,17 @@ class BlackBox:
 
     def __repr__(self) -> str:
         return f"BlackBox({self.simulator!r}, holding {len(self._memo):,} samples)"
+
+
+def _check_takes_one_array(simulator: Callable[..., object]) -> None:
+    try:
+        signature = inspect.signature(simulator, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(None)
+    except TypeError:
+        raise TypeError(
+            f"`simulator` takes {signature}, but is called with one `(m, n)` array of points. "
+            "For a function of one array a variable, pass `lambda points: f(*points.T)`."
+        ) from None

@@ -50,7 +50,8 @@ def checked_axis(points: Any, argument: str, name: str, position: int) -> AnyArr
     label = f"`{argument}[{position}]` (variable {name})"
     axis = numeric_array(points, label)
     if axis.ndim != 1 or axis.size == 0:
-        raise ValueError(f"{label} must be a non-empty 1-D array, got shape {axis.shape}.")
+        advice = " Pass the axes themselves, not a meshgrid of them." * (axis.ndim > 1)
+        raise ValueError(f"{label} must be a non-empty 1-D array, got shape {axis.shape}.{advice}")
     if not is_traced(axis) and not (finite := np.isfinite(np.asarray(axis))).all():
         raise ValueError(f"{label} has a NaN or infinite point, at index {np.argmin(finite)}.")
     return axis
@@ -63,7 +64,7 @@ def check_leading_shape(
     if len(shape) < len(lengths):
         raise ValueError(
             f"`values` has shape {shape}, with no axis for variable {names[len(shape)]}; "
-            f"{source} makes the shape {tuple(lengths)}."
+            f"{source} makes the shape {tuple(lengths)}. For one row a sample, see `jl.from_table`."
         )
     for axis, (name, length) in enumerate(zip(names, lengths, strict=True)):
         if shape[axis] != length:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Inexact
 
-from .axes import Axis
+from .axes import Axis, spread
 from .base import Sampled, Samples, Where, pole_ceiling, rounding_error
 from .memo import Memo
 from .oracle import Oracle
@@ -60,6 +60,19 @@ class FunctionSamples(Samples):
     def anywhere(self, points: Inexact[np.ndarray, "m n"]) -> Sampled:
         """`observed`, at points that need not be on the grid."""
         return self.normalised(self._evaluate(points))
+
+    def as_columns(self, points: Inexact[np.ndarray, "m n"]) -> list[np.ndarray]:
+        """One array a variable, real where the variable is."""
+        pairs = zip(points.T, self.axes, strict=True)
+        return [x if np.iscomplexobj(axis.points) else np.real(x) for x, axis in pairs]
+
+    def taken(self, most: int) -> tuple[list[np.ndarray], Sampled]:
+        """Up to `most` of the samples so far, on any grid or none, without the missing ones."""
+        points, raw = self.oracle.taken()
+        values = self.normalised(raw * np.float64(1))
+        present = np.flatnonzero(np.isfinite(values[:, 0]))
+        chosen = present[spread(len(present), most)]
+        return self.as_columns(points[chosen]), values[chosen]
 
     def _read(self, origins: Where) -> np.ndarray:
         shape = np.broadcast_shapes(*{index.shape for index in origins})

@@ -14,6 +14,7 @@ from .traced import TracedFunction
 # A function is compiled for these two batch sizes only; requests are cut and padded to them.
 _SMALL_BATCH = 256
 _LARGE_BATCH = 2**14
+_MOST_KEPT_NUMBERS = 2**21
 
 
 class BudgetSpentError(Exception):
@@ -34,6 +35,8 @@ class Oracle:
         self.on_samples: Callable[[int], None] = lambda count: None
         self._memo = Memo()
         self._count_elsewhere = 0
+        self._kept: list[tuple[Points, Values]] = []
+        self._kept_numbers, self._keep_every = 0, 1
 
     @property
     def count(self) -> int:
@@ -50,7 +53,25 @@ class Oracle:
 
     def __call__(self, points: Points) -> Values:
         size = self.source.batch_size if isinstance(self.source, BlackBox) else _LARGE_BATCH
-        return self._memo.get(points, self._evaluate, size, self.reserve)
+        return self._memo.get(points, self._evaluate_and_keep, size, self.reserve)
+
+    def taken(self) -> tuple[Points, Values]:
+        """The samples so far: all of them, or an even share once they are very many."""
+        points, values = map(np.concatenate, zip(*self._kept, strict=True))
+        return points, values
+
+    def _evaluate_and_keep(self, points: Points) -> Values:
+        values = self._evaluate(points)
+        self._keep(points[:: self._keep_every], values[:: self._keep_every])
+        if self._kept_numbers > _MOST_KEPT_NUMBERS:
+            halves = [array[::2] for array in self.taken()]
+            self._kept, self._kept_numbers, self._keep_every = [], 0, 2 * self._keep_every
+            self._keep(*halves)
+        return values
+
+    def _keep(self, points: Points, values: Values) -> None:
+        self._kept.append((points.copy(), values.copy()))
+        self._kept_numbers += points.size + values.size
 
     def _evaluate(self, points: Points) -> Values:
         self.on_samples(self.count)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Inexact
 from .._kernels.arrays import inexact_dtype, matmul
 from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import digits
-from .._models.base import Model
+from .._models.base import Model, require_model
 from .._models.variables import axis_index, broadcast_arguments, flattened
 
 _BATCH_NUMBERS = 2**22
@@ -80,6 +80,7 @@ def decouple(model: Model) -> KolmogorovForm:
         >>> [round(9 * float(entry)) for entry in jl.decouple(model).bary(0)]
         [5, 5, -14, -14, 9, 9]
     """
+    require_model(model)
     dense = model.to_dense()
     values = dense.values.reshape(dense.weights.size, *model.output_shape)
     nodes = jax.lax.stop_gradient(dense.nodes)

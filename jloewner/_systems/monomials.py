@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
 from .._kernels.contraction import contract_grid
-from .._models.base import Model
+from .._models.base import Model, require_model
 from .._models.dense import DenseModel
 from .guard import refuse_if
 
@@ -31,6 +31,7 @@ def monomials(model: Model) -> Monomials:
         >>> [[round(4 * float(c), 3) for c in part] for part in jl.monomials(model)]
         [[1.0, 1.0], [4.0, -1.0]]
     """
+    require_model(model)
     coefficients, is_inaccurate = _convert(model.to_dense())
     return refuse_if(
         is_inaccurate,

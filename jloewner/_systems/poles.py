@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
-from .._models.base import Model
+from .._models.base import Model, require_model
 from .._models.variables import axis_index, bind_arguments
 from .roots import roots, value_and_slope
 
@@ -31,6 +31,7 @@ def poles(
         >>> round(float(jl.poles(model, 1.5)[0].real), 4)
         -1.5
     """
+    require_model(model)
     axis = axis_index(model.names, axis)
     return roots(model.nodes[axis], model._along(axis, *others, **named)[0])
 
@@ -39,6 +40,7 @@ def zeros(
     model: Model, /, *others: ArrayLike, axis: int | str = 0, **named: ArrayLike
 ) -> Complex[Array, "... degree"]:
     """Each output's own zeros, as `poles` gives poles: shape `(*batch, *output, degree)`."""
+    require_model(model)
     axis = axis_index(model.names, axis)
     weights, numerators = model._along(axis, *others, **named)
     return roots(model.nodes[axis], jnp.moveaxis(numerators, weights.ndim - 1, -1))
@@ -48,6 +50,7 @@ def residues(
     model: Model, /, *others: ArrayLike, axis: int | str = 0, **named: ArrayLike
 ) -> Complex[Array, "..."]:
     """The residues at `poles`, taken as simple: shape `(*batch, degree, *output)`; 0 at `inf`."""
+    require_model(model)
     axis = axis_index(model.names, axis)
     return _residues(
         jax.lax.stop_gradient(model.nodes[axis]), *model._along(axis, *others, **named)
@@ -99,6 +102,7 @@ def stability(
         ranges: `(low, high)`, or a fixed value, for each other variable, by position or by name.
         discrete: take the unit disc as the stable region, in place of the left half-plane.
     """
+    require_model(model)
     names = model.names[1:]
     limits = [
         _range(given, name)

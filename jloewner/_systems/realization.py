@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from .._kernels.arrays import inexact_dtype, matmul
 from .._kernels.memory import require_memory
-from .._models.base import Model
+from .._models.base import Model, require_model
 from .._models.variables import axis_index, broadcast_arguments, flattened
 
 Matrix = Inexact[Array, "_rows _columns"]
@@ -177,6 +177,7 @@ def realize(
         >>> jl.realize(model).size, jl.realize(model, compressed=True).size
         (6, 4)
     """
+    require_model(model)
     counts = [degree + 1 for degree in model.degrees]
     total, (outputs, inputs) = math.prod(counts), ports(model.output_shape)
     compressed = compressed or len(counts) == 1

@@ -11,12 +11,12 @@ from .._kernels.basis import barycentric_basis
 _NEWTON_STEPS = 2
 
 
-def vanishing_tolerance(dtype: np.dtype) -> float:
+def _vanishing_tolerance(dtype: np.dtype) -> float:
     """A leading coefficient this small, against the terms it sums, is zero."""
     return float(jnp.finfo(dtype).eps) ** 0.75
 
 
-def complex_dtype(dtype: np.dtype) -> np.dtype:
+def _complex_dtype(dtype: np.dtype) -> np.dtype:
     return np.result_type(dtype, np.complex64)
 
 
@@ -29,7 +29,7 @@ def roots(
     JAX has no generalized eigenvalue solver, and no solver at all on TPU, so they are found on the
     host. Newton steps then polish them, and carry the derivatives.
     """
-    dtype, count = complex_dtype(coefficients.dtype), len(nodes)
+    dtype, count = _complex_dtype(coefficients.dtype), len(nodes)
     shape = (*coefficients.shape[:-1], count - 1)
     if count == 1:
         return jnp.zeros(shape, dtype)
@@ -81,7 +81,7 @@ def _newton_step(nodes: Array, coefficients: Array, found: Array) -> Array:
 
 def _all_on_host(nodes: Array, coefficients: Array) -> tuple[np.ndarray, np.ndarray]:
     """The roots of each row, and the factors that rid its coefficients of the infinite ones."""
-    dtype, tolerance = complex_dtype(coefficients.dtype), vanishing_tolerance(coefficients.dtype)
+    dtype, tolerance = _complex_dtype(coefficients.dtype), _vanishing_tolerance(coefficients.dtype)
     points, rows = (np.asarray(array) * np.float64(1) for array in (nodes, coefficients))
     centre = np.real(points).mean()
     radius = np.abs(points - centre).max()

@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Inexact
 
 from .._kernels.arrays import matmul
-from .._models.base import Model
+from .._models.base import Model, require_model
 from .guard import refuse_if
 from .realization import ports
-from .roots import vanishing_tolerance
 
 
 class StateSpace(NamedTuple):
@@ -57,6 +56,7 @@ def state_space(
         >>> round(float(system.A[0, 0]), 4)
         -1.5
     """
+    require_model(model)
     weights, numerators = model._along(0, *parameters, **named)
     if weights.ndim != 1:
         raise ValueError("`parameters` must be scalars; use `jax.vmap` for several systems.")
@@ -74,9 +74,9 @@ def state_space(
     return refuse_if(
         is_improper,
         system,
-        "`standard=True` needs a proper model, but this one has a pole at infinity: it grows with "
-        f"{model.names[0]}, or its degree is higher than it uses. Use the descriptor form, or "
-        "lower `degrees`.",
+        "`standard=True` needs a proper model, but this one has a pole at or near infinity: it "
+        f"grows with {model.names[0]}, or its degree is higher than it uses. Use the descriptor "
+        "form, or fit with a `tol` or lower `degrees`.",
     )
 
 
@@ -102,7 +102,8 @@ def _build(
         is_complex = jnp.any(jnp.stack([abs(m.imag).max() > limit * abs(m).max() for m in form]))
         form = _Barycentric(*(matrix.real for matrix in form))
     if standard:
-        is_improper = abs(weights.sum()) <= vanishing_tolerance(dtype) * abs(weights).sum()
+        # The standard form divides by this sum, and so loses as many digits as cancel in it.
+        is_improper = abs(weights.sum()) <= jnp.finfo(dtype).eps ** 0.6 * abs(weights).sum()
     e, a, b, c, d = _standard(form) if standard else _descriptor(form)
     outputs, inputs = shape
     copies = jnp.eye(inputs, dtype=a.dtype)
@@ -151,14 +152,33 @@ def _descriptor(form: _Barycentric) -> StateSpace:
     return StateSpace(e, a, b, form.numerators, jnp.zeros_like(form.numerators[:, :1]))
 
 
+def _aligned(basis: Inexact[Array, "k n"], vector: Inexact[Array, "k 1"]) -> tuple[Array, Array]:
+    """The basis turned so that `vector`, if it lies much in its span, has one coordinate in it.
+
+    A nearly improper model has a very fast pole. This keeps that pole's large entries in one row
+    of A, where their rounding does not swamp the slow poles.
+    """
+    coordinates = matmul(basis.conj().T, vector)
+    if basis.shape[1] < 2:
+        return basis, coordinates
+    first = jnp.zeros_like(coordinates).at[0].set(1)
+    turns = jnp.abs(coordinates).max() > 0.1
+    leading = jnp.where(turns, coordinates, first)
+    length = jnp.sqrt(jnp.sum(leading * leading.conj()))
+    rotation = jnp.concatenate([leading / length, _complement(leading)], axis=1)
+    turned = matmul(basis, rotation)
+    return jnp.where(turns, turned, basis), jnp.where(turns, length * first, coordinates)
+
+
 def _standard(form: _Barycentric) -> StateSpace:
     """Write `z = kernel x + ones u / (weights ones)`, with `weights kernel = 0`."""
     kernel = _complement(form.weights.conj().T)
     direct = form.ones / matmul(form.weights, form.ones)
-    identity = jnp.eye(len(kernel), dtype=kernel.dtype)
-    dynamics = matmul(matmul(kernel.conj().T, identity - direct * form.weights), form.nodes)
+    kernel, leak = _aligned(kernel, form.ones)
+    leak = leak / matmul(form.weights, form.ones)
+    dynamics = matmul(kernel.conj().T - leak * form.weights, form.nodes)
     return StateSpace(
-        identity[1:, 1:],
+        jnp.eye(len(dynamics), dtype=kernel.dtype),
         matmul(dynamics, kernel),
         matmul(dynamics, direct),
         matmul(form.numerators, kernel),
