@@ -11,7 +11,13 @@ from .measure import in_fresh_process, peak_gigabytes, table, timed
 COUNTS = (25, 50, 100, 200)
 TENEVA_POINTS = 12
 TENEVA_BUDGET = 2_000_000
+TENEVA_SECONDS = 120
 COUPLING = np.random.default_rng(0).standard_normal((12, 12)) / 4
+
+
+def borehole(*x):
+    # A named function, since a lambda cannot be sent to a fresh process.
+    return CASES[29].function(*x)
 
 
 def high_rank(*x):
@@ -97,13 +103,13 @@ def run(shared):
     for name, function in (("chain", chain), ("corner pole", corner_pole)):
         for count in COUNTS:
             bounds = [(1, 2)] * count
-            peer = in_fresh_process(prepare_teneva, function, bounds, limit=120)
+            peer = in_fresh_process(prepare_teneva, function, bounds, limit=TENEVA_SECONDS)
             rows += [
                 ours(name, function, bounds),
-                [name, count, "teneva", *(peer or ["failed"] + [""] * 6)],
+                [name, count, "teneva", *(peer or [f"none in {TENEVA_SECONDS} s"] + [""] * 6)],
             ]
     rows += [
-        ours("borehole, `tol=1e-6`", CASES[29].function, CASES[29].bounds, True, tol=1e-6),
+        ours("borehole, `tol=1e-6`", borehole, CASES[29].bounds, True, tol=1e-6),
         ours("OTL circuit, `tol=1e-6`", otl_circuit, OTL_BOUNDS, True, tol=1e-6),
         ours("high rank, `tol=1e-6`", high_rank, [(-1, 1)] * 12, True, tol=1e-6),
     ]

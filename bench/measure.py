@@ -47,9 +47,7 @@ def peak_gigabytes():
 
 
 def _serve(connection, prepare, arguments):
-    warnings.simplefilter("ignore", jl.FitWarning)
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
+    configure()
     work = prepare(*arguments)
     connection.send("prepared")
     connection.send(work())
