@@ -1,7 +1,6 @@
 """Run the benchmarks, print their tables, and write them into docs/benchmarks.md."""
 
 import argparse
-import re
 from pathlib import Path
 
 from . import accuracy, dense, evaluation, fitting, high_dimensions
@@ -20,6 +19,13 @@ SECTIONS = {
 }
 
 
+def with_section(page, name, text):
+    """`page` with `text` between the markers of section `name`."""
+    start, end = f"<!-- {name} -->\n", "<!-- end -->"
+    before, rest = page.split(start)
+    return f"{before}{start}{text}\n{rest[rest.index(end) :]}"
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
@@ -36,8 +42,7 @@ def main():
         text = f"{result}\n\n{setting()}"
         print(f"## {name}\n\n{text}\n", flush=True)
         if not arguments.no_write:
-            pattern = rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-            PAGE.write_text(re.sub(pattern, text + "\n", PAGE.read_text(), flags=re.S))
+            PAGE.write_text(with_section(PAGE.read_text(), name, text))
 
 
 if __name__ == "__main__":

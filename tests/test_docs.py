@@ -11,6 +11,7 @@ import nbformat
 import pytest
 
 import jloewner as jl
+from bench.__main__ import with_section
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -72,3 +73,9 @@ def test_imports_point_down():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == 2:
                 assert depth[node.module.split(".")[0]] >= depth[path.parent.name], path
+
+
+def test_the_bench_fills_its_own_section_alone():
+    page = "a\n<!-- one -->\n<!-- end -->\nb\n<!-- two -->\nold\n<!-- end -->\n"
+    filled = with_section(with_section(page, "one", "first"), "two", "second")
+    assert filled == "a\n<!-- one -->\nfirst\n<!-- end -->\nb\n<!-- two -->\nsecond\n<!-- end -->\n"
