@@ -12,7 +12,7 @@ from .catalogue import CASES
 from .dense import LEFT, POINTS, RIGHT
 from .fitting import pymor_model
 from .functions import chain, interlaced_points, twenty
-from .measure import median_time, table, target_row, targets_table
+from .measure import median_time, median_times, table, target_row, targets_table
 
 
 def points_for(model, count, low, high):
@@ -21,23 +21,16 @@ def points_for(model, count, low, high):
 
 
 def gradient_row(name, model, points):
-    gradient = jax.jit(jax.grad(lambda points, model: model(*points).sum()))
-    ratio = median_time(lambda: gradient(points, model), 5) / median_time(lambda: model(*points), 5)
-    return target_row(
-        f"gradient in the inputs, {name}", f"{ratio:.1f} times the evaluation", "4", ratio <= 4
+    """Both ways to write it: the gradient of a sum, and `vmap` of the gradient at one point."""
+    at = jax.grad(lambda points, model: model(*points).sum())
+    summed, mapped = jax.jit(at), jax.jit(jax.vmap(at, (0, None)))
+    value, *gradients = median_times(
+        lambda: model(*points), lambda: summed(points, model), lambda: mapped(points, model)
     )
-
-
-def vmapped_gradient_row(name, model, points):
-    """One point at a time under `vmap`, where the model cannot work in chunks."""
-
-    def at(point, model):
-        return model(*point)
-
-    mapped = [jax.jit(jax.vmap(f, (0, None))) for f in (jax.grad(at), at)]
-    gradient, value = (median_time(lambda f=f: f(points, model), 5) for f in mapped)
-    measured = f"{gradient / value:.1f} times `vmap` of the model"
-    return target_row(f"`vmap` of the gradient, {name}", measured, "4", gradient <= 4 * value)
+    measured = "{:.1f} times the evaluation; under `vmap`, {:.1f}".format(
+        *np.divide(gradients, value)
+    )
+    return target_row(f"gradient in the inputs, {name}", measured, "4", max(gradients) <= 4 * value)
 
 
 def run(shared):
@@ -47,17 +40,20 @@ def run(shared):
         model, peer = jl.fit(values, grid).model, pymor_model(values, grid)()
         points, few = points_for(model, 10**6, -1, 1), np.linspace(-0.9, 0.9, 300)
         parameter = peer.parameters.parse([0.3])
-        theirs = median_time(lambda: [peer.eval_tf(s, parameter) for s in few]) / len(few)  # noqa: B023
-        ours = median_time(lambda: model(*points)) / 10**6  # noqa: B023
+        theirs, ours = median_times(
+            lambda: [peer.eval_tf(s, parameter) for s in few],  # noqa: B023
+            lambda: model(*points),  # noqa: B023
+        )
+        theirs, ours = theirs / len(few), ours / 10**6
         name = f"degrees {model.degrees}"
         measured = f"{1e9 * ours:.0f} ns a point: {theirs / ours:,.0f} times pyMOR's rate"
         rows.append(target_row(f"1e6 points, {name}", measured, "300", theirs >= 300 * ours))
-        rows += [gradient_row(name, model, points), vmapped_gradient_row(name, model, points)]
+        rows.append(gradient_row(name, model, points))
     model, points = jl.interpolate(twenty, RIGHT, LEFT).model, list(jnp.asarray(POINTS))
     # Numerator and denominator each take one multiply-add a weight and point.
     matrices = jnp.ones((2 * 4224, 4096)), jnp.ones((4096, 1000))
-    ratio = median_time(lambda: model(*points), 5) / median_time(
-        lambda: jnp.matmul(*matrices, precision="highest"), 5
+    ratio = np.divide(
+        *median_times(lambda: model(*points), lambda: jnp.matmul(*matrices, precision="highest"))
     )
     rows.append(
         target_row(

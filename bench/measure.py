@@ -32,10 +32,14 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
+def median_times(*functions, repeats=7):
+    """After one call to warm up. The functions take turns, so a slow spell falls on all alike."""
+    rounds = [[timed(function)[0] for function in functions] for _ in range(repeats + 1)]
+    return [statistics.median(column) for column in zip(*rounds[1:], strict=True)]
+
+
 def median_time(function, repeats=7):
-    """After one call to warm up."""
-    timed(function)
-    return statistics.median(timed(function)[0] for _ in range(repeats))
+    return median_times(function, repeats=repeats)[0]
 
 
 def peak_gigabytes():

@@ -66,6 +66,32 @@ def test_derivatives_over_many_points(model):
     assert eqx.tree_equal(jax.device_get(in_model(model, x, y, z)), total, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["value", "slope"])
+def test_vmap_keeps_the_chunks(model, transform):
+    def on_table(f):
+        at = transform(lambda x, y: f(x, y, 0.4))
+        return jax.jit(jax.vmap(jax.vmap(at, (None, 0)), (0, None)))
+
+    def working_memory(x):
+        return on_table(model).lower(x, x).compile().memory_analysis().temp_size_in_bytes
+
+    x = np.linspace(0, 1, 301)
+    assert_allclose(on_table(model)(x, x[1:]), on_table(function)(x, x[1:]), atol=1e-12)
+    # Beside the chunk, a point may take its coordinates, value and slope, but no basis.
+    assert working_memory(np.linspace(0, 1, 1000)) < 6 * 8 * 1000**2
+
+
+def test_derivatives_around_vmap(model):
+    def derivatives(f):
+        def total(x, transform):
+            return jnp.sum(jax.vmap(transform(lambda x: f(x, 0.3, 0.4)))(x) ** 2)
+
+        return jax.jit(lambda x: [jax.grad(total)(x, t) for t in (lambda g: g, jax.grad)])
+
+    x = np.linspace(0, 1, 7)
+    assert_allclose(derivatives(model)(x), derivatives(function)(x), atol=1e-11)
+
+
 def test_large_models_are_taken_in_row_blocks(monkeypatch):
     monkeypatch.setattr(dense, "BLOCK_NUMBERS", 1)
     monkeypatch.setattr("jloewner._kernels.contraction.BLOCK_NUMBERS", 50)
@@ -113,6 +139,13 @@ def test_derivatives_in_other_dtypes(dtype):
     assert slope.dtype == dtype
     expected = (ratio(*parts)(1e-6, 0.3) - ratio(*parts)(-1e-6, 0.3)) / 2e-6
     assert_allclose(slope, expected, rtol=max(1e-8, 100 * np.finfo(dtype).eps))
+
+
+def test_a_model_is_itself_a_function_to_transform(model):
+    other = jax.tree.map(lambda leaf: 2 * leaf, model)
+    for transform in (jax.jit, jax.checkpoint):
+        assert_allclose(transform(model)(0.1, 0.2, 0.3), function(0.1, 0.2, 0.3))
+        assert_allclose(transform(other)(0.1, 0.2, 0.3), other(0.1, 0.2, 0.3))
 
 
 def test_as_a_field_under_scan(model):

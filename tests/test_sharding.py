@@ -82,6 +82,48 @@ def test_points_split_over_devices(mesh):
     assert_allclose(values, function(np.asarray(x), 1.1, 1.2), rtol=1e-12)
 
 
+def test_many_split_points_are_not_gathered(mesh):
+    model = jl.interpolate(function, RIGHT, LEFT).model
+    whole = np.linspace(1, 2, 40_004)
+    x = jax.device_put(whole, jax.NamedSharding(mesh, jax.P(("a", "b"))))
+    for evaluate in (lambda x: model(x, x, 1.2), jax.vmap(lambda x: model(x, x, 1.2))):
+        program = jax.jit(evaluate).lower(x).compile()
+        assert "all-gather" not in program.as_text()
+        assert_allclose(program(x), function(whole, whole, 1.2), rtol=1e-12)
+
+
+def on_each_device(mesh, work, array):
+    split = jax.P(("a", "b"))
+    array = jax.device_put(array, jax.NamedSharding(mesh, split))
+    return jax.jit(jax.shard_map(work, mesh=mesh, in_specs=split, out_specs=split))(array)
+
+
+@pytest.mark.parametrize("kind", ["dense", "row blocks", "tensor train"])
+def test_evaluation_inside_shard_map(mesh, kind, monkeypatch):
+    model = jl.interpolate(function, RIGHT, LEFT).model
+    if kind == "row blocks":
+        monkeypatch.setattr("jloewner._models.dense.BLOCK_NUMBERS", 1)
+    model = model.to_tensor_train() if kind == "tensor train" else model
+    # Another shape for each kind, so that no earlier trace is used.
+    y = np.linspace(1, 2, 4 * (20_000 + len(kind)))
+    values = on_each_device(mesh, lambda y: model(1.1, y, 1.2), y)
+    assert_allclose(values, function(1.1, y, 1.2), rtol=1e-11)
+
+
+def test_a_fit_on_each_device(mesh, monkeypatch):
+    monkeypatch.setattr("jloewner._kernels.null_vector._LEAST_JACOBI_BATCH", {"cpu": 1})
+    monkeypatch.setattr("jloewner._weights.decoupled._TILE_ENTRIES", {"cpu": 100})
+
+    def fit_and_evaluate(shift):
+        model, _ = jl.interpolate(function(*points, shift[0]), RIGHT, LEFT)
+        return model(1.1, 1.2, 1.3)[None]
+
+    points = np.meshgrid(*map(np.append, RIGHT, LEFT), indexing="ij")
+    shifts = np.linspace(1, 2, 4)
+    values = on_each_device(mesh, fit_and_evaluate, shifts)
+    assert_allclose(values, function(1.1, 1.2, 1.3, shifts), rtol=1e-11)
+
+
 def test_weights_stay_split_where_the_node_grid_divides(mesh):
     right, left = interlaced_points((2, 1, 1))
     model, _ = jl.interpolate(lambda x, y, z: (x * x + z) / (x + y), right, left, mesh=mesh)

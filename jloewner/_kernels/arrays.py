@@ -22,6 +22,11 @@ def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+def carry_zeros(shape: tuple[int, ...], dtype: np.dtype, *inputs: Any) -> jax.Array:
+    """Zeros to start a loop with. Under `shard_map` they vary over devices as its inputs do."""
+    return sum((jnp.zeros_like(each, dtype, shape) for each in inputs), jnp.zeros(shape, dtype))
+
+
 def inexact_dtype(*operands: Any) -> np.dtype:
     """The floating or complex JAX dtype that holds every operand, also under strict promotion."""
     # Said outright, a 64-bit dtype would draw a warning with x64 off.

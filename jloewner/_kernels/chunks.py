@@ -1,80 +1,146 @@
-"""Mapping a function over many points in chunks, so that memory does not grow with their number."""
+"""Mapping a function over many points in chunks, so that memory does not grow with their number.
+
+The map is a primitive, so that `vmap` over points and slopes at points keep to the chunks too.
+`custom_vmap` cannot do this: it has no reverse mode, and `scan` drops a `custom_jvp` around it.
+"""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Inexact
 
-Coordinates = Sequence[Inexact[Array, " m"]]
-# Of parameters and coordinates. It treats each point by itself, and is holomorphic in them.
-Pointwise = Callable[[Any, Coordinates], Inexact[Array, "m outputs"]]
+from .arrays import carry_zeros
+
+Arrays = Sequence[Array]
+# From parameters and coordinates to arrays whose first axis runs over the points.
+Pointwise = Callable[[Arrays, Arrays], Arrays]
 
 
 def map_points(
-    function: Pointwise, parameters: Any, coordinates: Coordinates, size: int
+    function: Callable[[Any, Arrays], Inexact[Array, "m outputs"]],
+    size: int,
+    parameters: Any,
+    coordinates: Sequence[Inexact[Array, " m"]],
 ) -> Inexact[Array, "m outputs"]:
-    """`function(parameters, coordinates)`, at most `size` points at a time."""
-    if len(coordinates[0]) <= size:
-        return function(parameters, coordinates)
-    return _chunked(function, size, parameters, list(coordinates))
+    """`function(parameters, coordinates)`, at most `size` points at a time.
+
+    It must treat each point by itself, be holomorphic in the coordinates, and close over no array.
+    """
+    leaves, structure = jax.tree.flatten(parameters)
+
+    def on_leaves(leaves: Arrays, points: Arrays) -> Arrays:
+        return [function(jax.tree.unflatten(structure, leaves), points)]
+
+    return _bind(on_leaves, size, leaves, coordinates)[0]
 
 
-def _in_chunks(function: Callable[[Coordinates], Any], coordinates: Coordinates, size: int) -> Any:
+def _in_chunks(function: Pointwise, size: int, parameters: Arrays, coordinates: Arrays) -> Arrays:
     count = len(coordinates[0])
-    chunks = -(-count // size)
-    size = -(-count // chunks)
+    if count <= size:
+        return function(parameters, coordinates)
+    # Points may be split over a mesh. A chunk that takes some from each device gathers none.
+    devices = max(jax.typeof(axis).sharding.mesh.size for axis in coordinates)
+    rows = math.gcd(count, max(1, devices))
+    table = [axis.reshape(rows, -1) for axis in coordinates]
+    chunks, length = -(-count // size), count // rows
+    width = -(-length // chunks)
+
+    # Reverse mode then keeps one chunk's residuals at a time.
+    @jax.checkpoint
+    def on_chunk(start: Array | int) -> Any:
+        points = [jax.lax.dynamic_slice_in_dim(axis, start, width, 1).ravel() for axis in table]
+        parts = function(parameters, points)
+        return jax.tree.map(lambda part: part.reshape(rows, width, *part.shape[1:]), parts)
 
     def fill(index: Array, results: Any) -> Any:
         # The last chunk slides back over the one before it, so nothing is padded or copied.
-        start = jnp.minimum(index * size, count - size)
-        parts = function([jax.lax.dynamic_slice_in_dim(axis, start, size) for axis in coordinates])
-        update = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(update, results, parts)
+        start = jnp.minimum(index * width, length - width)
+        update = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=1)
+        return jax.tree.map(update, results, on_chunk(start))
 
-    like = jax.eval_shape(function, [axis[:size] for axis in coordinates])
-    empty = jax.tree.map(lambda part: jnp.zeros((count, *part.shape[1:]), part.dtype), like)
-    return jax.lax.fori_loop(0, chunks, fill, empty)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _chunked(function: Pointwise, size: int, parameters: Any, coordinates: Coordinates) -> Array:
-    return _in_chunks(functools.partial(function, parameters), coordinates, size)
+    empty = jax.tree.map(
+        lambda part: carry_zeros((rows, length, *part.shape[2:]), part.dtype, part),
+        jax.eval_shape(on_chunk, 0),
+    )
+    results = jax.lax.fori_loop(0, chunks, fill, empty)
+    return jax.tree.map(lambda part: part.reshape(count, *part.shape[2:]), results)
 
 
-def _chunked_jvp(
-    function: Pointwise, size: int, primals: Any, tangents: Any
-) -> tuple[Array, Array]:
+def _bind(function: Pointwise, size: int, parameters: Arrays, coordinates: Arrays) -> Arrays:
+    program = jax.make_jaxpr(functools.partial(_in_chunks, function, size))(parameters, coordinates)
+    return _primitive.bind(
+        *parameters,
+        *coordinates,
+        program=program,
+        function=function,
+        size=size,
+        split=len(parameters),
+    )
+
+
+def _run(*arrays: Array, program: ClosedJaxpr, **_: Any) -> Arrays:
+    return jaxpr_as_fun(program)(*arrays)
+
+
+def _jvp(
+    arrays: Arrays,
+    tangents: Sequence[Any],
+    function: Pointwise,
+    size: int,
+    split: int,
+    **static: Any,
+) -> tuple[Arrays, Arrays]:
     """Find slopes chunk by chunk, in cache. Reverse mode would keep every chunk's residuals."""
-    (parameters, coordinates), (parameter_tangents, directions) = primals, tangents
-    like = jax.eval_shape(function, parameters, coordinates)
-    if like.shape[1] > 1 or not all(map(_is_zero, jax.tree.leaves(parameter_tangents))):
+    moving = [at for at, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    like, *others = static["program"].out_avals
+    if others or like.shape[1] > 1 or min(moving) < split:
 
-        def plain(parameters: Any, coordinates: Coordinates) -> Array:
-            return _in_chunks(
-                jax.checkpoint(functools.partial(function, parameters)), coordinates, size
-            )
+        def plain(*moved: Array) -> Arrays:
+            changed = dict(zip(moving, moved, strict=True))
+            whole = [changed.get(at, array) for at, array in enumerate(arrays)]
+            return _in_chunks(function, size, whole[:split], whole[split:])
 
-        filled = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype) if _is_zero(t) else t, tangents)
-        return jax.jvp(plain, primals, filled)
+        return jax.jvp(plain, [arrays[at] for at in moving], [tangents[at] for at in moving])
 
-    def with_slopes(points: Coordinates) -> tuple[Array, Coordinates]:
+    def with_slopes(parameters: Arrays, points: Arrays) -> Arrays:
         points = [axis.astype(like.dtype) for axis in points]
-        values, pull_back = jax.vjp(functools.partial(function, parameters), points)
-        slopes = zip(pull_back(jnp.ones_like(values))[0], directions, strict=True)
-        return values, [slope for slope, direction in slopes if not _is_zero(direction)]
+        values, pull_back = jax.vjp(lambda points: function(parameters, points)[0], points)
+        (slopes,) = pull_back(jnp.ones_like(values))
+        return [values, *(slopes[at - split] for at in moving)]
 
-    values, slopes = _in_chunks(with_slopes, coordinates, size)
-    moving = [direction.astype(like.dtype) for direction in directions if not _is_zero(direction)]
-    changes = (slope * direction for slope, direction in zip(slopes, moving, strict=True))
-    return values, sum(changes, jnp.zeros(len(values), like.dtype))[:, None]
-
-
-def _is_zero(tangent: Any) -> bool:
-    return isinstance(tangent, SymbolicZero)
+    # The residuals need their room in the cache too.
+    values, *slopes = _bind(with_slopes, -(-size // 2), arrays[:split], arrays[split:])
+    changes = (
+        slope * tangents[at].astype(like.dtype) for at, slope in zip(moving, slopes, strict=True)
+    )
+    return [values], [functools.reduce(jnp.add, changes)[:, None]]
 
 
-_chunked.defjvp(_chunked_jvp, symbolic_zeros=True)
+def _batch(
+    arrays: Arrays, axes: Sequence[int | None], function: Pointwise, size: int, split: int, **_: Any
+) -> tuple[Arrays, list[int]]:
+    """A batch of points is more points. A batch of parameters takes each chunk together."""
+    if any(axis is not None for axis in axes[:split]):
+        results = jax.vmap(
+            lambda *each: _in_chunks(function, size, each[:split], each[split:]), tuple(axes)
+        )(*arrays)
+    else:
+        table = jax.vmap(lambda *points: points, tuple(axes[split:]))(*arrays[split:])
+        merged = _bind(function, size, arrays[:split], [axis.ravel() for axis in table])
+        results = [part.reshape(table[0].shape + part.shape[1:]) for part in merged]
+    return results, [0] * len(results)
+
+
+_primitive = Primitive("map_points")
+_primitive.multiple_results = True
+_primitive.def_impl(_run)
+_primitive.def_abstract_eval(lambda *_, program, **__: program.out_avals)
+mlir.register_lowering(_primitive, mlir.lower_fun(_run))
+ad.primitive_jvps[_primitive] = _jvp
+batching.primitive_batchers[_primitive] = _batch

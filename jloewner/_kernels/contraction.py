@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .arrays import AnyArray, matmul, namespace
+from .arrays import AnyArray, carry_zeros, matmul, namespace
 
 # Coefficients contracted at once; a larger model is taken a block of rows at a time.
 BLOCK_NUMBERS = 2**21
@@ -114,5 +114,6 @@ def contract_row_blocks(
             sums[1] + (matmul(below, trailing) * leading).sum(axis=0, keepdims=True),
         )
 
-    zeros = jnp.zeros((outputs, points), dtype), jnp.zeros((1, points), dtype)
+    inputs = weights, values, trailing, *row_bases
+    zeros = tuple(carry_zeros((count, points), dtype, *inputs) for count in (outputs, 1))
     return jax.lax.fori_loop(0, blocks, add_block, zeros)

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from .arrays import carry_zeros
+
 # Convergence is quadratic, so a few sweeps reach rounding level.
 _SWEEPS = {3: 5, 4: 6}
 MOST_COLUMNS = max(_SWEEPS)
@@ -33,7 +35,7 @@ def jacobi_null_vectors(
         cosine, sine, larger_eigenvalue = _rotation(matrices[:, 0], matrices[:, 1])
         return jnp.stack([-sine, cosine]), larger_eigenvalue
     identity = jnp.eye(count, dtype=matrices.dtype)[..., None]
-    identity = jnp.broadcast_to(identity, (count, count, batch))
+    identity = identity + carry_zeros((count, count, batch), matrices.dtype, matrices)
     columns = [(matrices[:, j], identity[:, j]) for j in range(count)]
     # Each rotation puts the longer column first, so the sweeps also sort.
     *_, (last_but_one, _), (_, vectors) = jax.lax.fori_loop(0, _SWEEPS[count], _sweep, columns)

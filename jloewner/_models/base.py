@@ -135,6 +135,13 @@ class Model(eqx.Module):
             "stores": f"{self.size:,} numbers",
         }
 
+    def __hash__(self) -> int:
+        # `jax.jit(model)` hashes the function it is given, and arrays have no hash.
+        try:
+            return super().__hash__()
+        except TypeError:
+            return id(self)
+
     def __repr__(self) -> str:
         # Filters and vmap's axis specifications are models too, with no arrays to describe.
         leaves = jax.tree.leaves(self, is_leaf=lambda leaf: leaf is None)
@@ -164,7 +171,7 @@ def _evaluate(model: Model, coordinates: Sequence[Array]) -> Array:
     points, shape = flattened(coordinates, model.dtype)
     numbers = _CPU_CHUNK_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_NUMBERS
     size = max(_LEAST_CHUNK_POINTS, numbers // model._numbers_per_point())
-    return map_points(_values_at, model, points, size).reshape(shape + model.output_shape)
+    return map_points(_values_at, size, model, points).reshape(shape + model.output_shape)
 
 
 @jax.jit

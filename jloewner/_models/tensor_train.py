@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .._kernels.arrays import AnyArray, inexact_dtype
+from .._kernels.arrays import AnyArray, carry_zeros, inexact_dtype
 from .._kernels.contraction import contract_axis
 from .._kernels.memory import require_memory
 from .._kernels.train import Core, absorb_core, expand_train, split_tensor
@@ -106,13 +106,16 @@ class TensorTrainModel(Model):
             # One padded shape lets a scan serve every variable, so compilation stays short.
             count = max(len(basis) for basis in bases[:-1])
             ranks = [max(len(core) for core in train) for train in trains]
-            above, below = (_padded(states[0], (rank, points)) for rank in ranks)
             stacks = [
                 jnp.stack([_padded(core, (rank, count, rank)) for core in train[:-1]])
                 for train, rank in zip(trains, ranks, strict=True)
             ]
             stacked_bases = jnp.stack([_padded(basis, (count, points)) for basis in bases[:-1]])
-            states, _ = jax.lax.scan(absorb, (above, below), (stacks[0], stacks[1], stacked_bases))
+            inputs = stacks[0], stacks[1], stacked_bases
+            above, below = (
+                carry_zeros((rank, points), dtype, *inputs).at[0].set(1) for rank in ranks
+            )
+            states, _ = jax.lax.scan(absorb, (above, below), inputs)
         above, below = (
             absorb_core(state[: len(train[-1])], train[-1], bases[-1])
             for state, train in zip(states, trains, strict=True)

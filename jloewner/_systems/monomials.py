@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
+from .._kernels.arrays import carry_zeros
 from .._kernels.contraction import contract_grid
 from .._models.base import Model, require_model
 from .._models.dense import DenseModel
@@ -65,5 +66,5 @@ def _lagrange_powers(nodes: Inexact[Array, " k"]) -> Inexact[Array, "k k"]:
         product = jnp.roll(rows, 1, axis=1) - nodes[at] * rows
         return jnp.where(jnp.arange(count, dtype=at.dtype)[:, None] == at, rows, product)
 
-    ones = jnp.zeros((count, count), nodes.dtype).at[:, 0].set(1)
+    ones = carry_zeros((count, count), nodes.dtype, nodes).at[:, 0].set(1)
     return jax.lax.fori_loop(0, count, times_factor, ones)
