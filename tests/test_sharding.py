@@ -92,6 +92,21 @@ def test_many_split_points_are_not_gathered(mesh):
         assert_allclose(program(x), function(whole, whole, 1.2), rtol=1e-12)
 
 
+@pytest.mark.parametrize("from_function", [True, False])
+def test_a_fit_of_parameters_that_lie_on_a_mesh(mesh, from_function):
+    shift = jax.device_put(1.5, jax.NamedSharding(mesh, jax.P()))
+    points = np.meshgrid(*map(np.append, RIGHT, LEFT), indexing="ij")
+
+    def surrogate(shift):
+        source = (lambda *p: function(*p, shift)) if from_function else function(*points, shift)
+        return jl.interpolate(source, RIGHT, LEFT).model(1.1, 1.2, 1.3)
+
+    expected = jax.value_and_grad(lambda shift: function(1.1, 1.2, 1.3, shift))(1.5)
+    assert_allclose(surrogate(shift), expected[0], rtol=1e-11)
+    with jax.set_mesh(mesh):
+        assert_allclose(jax.jit(jax.value_and_grad(surrogate))(shift), expected, rtol=1e-6)
+
+
 def on_each_device(mesh, work, array):
     split = jax.P(("a", "b"))
     array = jax.device_put(array, jax.NamedSharding(mesh, split))

@@ -1,5 +1,7 @@
 """`interpolate` and `loewner_matrix`: the paper's method at points that the caller chose."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -15,7 +17,7 @@ from .._kernels.loewner import loewner_rows
 from .._kernels.memory import TooLargeError, require_memory
 from .._models.base import Model
 from .._models.dense import DenseModel
-from .._models.meshes import automatic_mesh, outside_any_mesh
+from .._models.meshes import automatic_mesh, call_automatically, outside_any_mesh
 from .._models.sharded import ShardedModel, shard
 from .._samples.tableau import Tableau, make_tableau
 from .._weights.decoupled import decoupled_samples, decoupled_weights, sharded_decoupled_weights
@@ -66,18 +68,20 @@ def interpolate(
     """
     if weights not in _METHODS:
         raise ValueError(f"`weights` must be one of {list(_METHODS)}, got {weights!r}.")
-    if mesh is None:
-        return solve_tableau(make_tableau(values, right, left, names), weights, None)
-    with outside_any_mesh():
-        return solve_tableau(
-            make_tableau(values, right, left, names), weights, automatic_mesh(mesh)
-        )
+    mesh = None if mesh is None else automatic_mesh(mesh)
+    # Inside the caller's `shard_map` its mesh must stay.
+    is_local = jax.sharding.get_abstract_mesh().manual_axes and mesh is None
+    with contextlib.nullcontext() if is_local else outside_any_mesh():
+        return solve_tableau(make_tableau(values, right, left, names), weights, mesh)
 
 
 def solve_tableau(tableau: Tableau, weights: str, mesh: Mesh | None) -> Result:
     """`interpolate`, once its arguments are checked."""
     _check_sizes(tableau, weights, 1 if mesh is None else mesh.size)
-    model, error, code = _interpolate(tableau, weights, mesh)
+    if mesh is None:
+        model, error, code = call_automatically(_unsplit(weights), tableau, (), False)
+    else:
+        model, error, code = _interpolate(tableau, weights, mesh)
     samples = _METHODS[weights][1](tableau) + len(_validation_indices(tableau))
     samples = min(samples, math.prod(tableau.lengths))
     return Result(model, Report(error, code, samples, "interpolate", weights, tableau.names))
@@ -151,6 +155,12 @@ def _interpolate(tableau: Tableau, method: str, mesh: Mesh | None) -> tuple[Mode
         model = model if mesh is None else shard(model, mesh)
     error = _validation_error(*jax.lax.stop_gradient((model, tableau)))
     return model, error, _status(error, jax.lax.stop_gradient(margins), tableau.epsilon)
+
+
+@functools.cache
+def _unsplit(method: str) -> Callable[..., tuple[Model, Array, Array]]:
+    """One function object a method, since `jit` caches on it."""
+    return lambda tableau, _: _interpolate(tableau, method, None)
 
 
 def _validation_indices(tableau: Tableau) -> Int[np.ndarray, "points variables"]:

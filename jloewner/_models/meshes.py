@@ -33,12 +33,13 @@ def outside_any_mesh() -> AbstractContextManager[None]:
 def call_automatically(
     function: Callable[..., Any], model: Any, coordinates: Sequence[Any], pointwise: bool
 ) -> Any:
-    """`function(model, coordinates)`, also under a mesh with explicit axes or with points on one.
+    """`function(model, coordinates)`, also under a mesh with explicit axes or with arrays on one.
 
-    With `pointwise`, the result is then split like the points.
+    `model` is any pytree. With `pointwise`, the result is then split like the points.
     """
     types = [jax.typeof(value) for value in coordinates if isinstance(value, jax.Array)]
-    meshes = [jax.sharding.get_abstract_mesh(), *(each.sharding.mesh for each in types)]
+    leaves = [jax.typeof(leaf) for leaf in jax.tree.leaves(model) if isinstance(leaf, jax.Array)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(each.sharding.mesh for each in types + leaves)]
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
         return function(model, coordinates)
