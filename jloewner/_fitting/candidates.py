@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import jax
@@ -70,6 +70,10 @@ class Candidate(abc.ABC):
         pairs = zip(points, self.nodes, strict=True)
         return [barycentric_basis(cast(x, np.real(nodes).dtype), nodes) for x, nodes in pairs]
 
+    def _chunked_bases(self, points: Points, step: int) -> Iterator[list[np.ndarray]]:
+        for at in range(0, len(points[0]), step):
+            yield self._bases([x[at : at + step] for x in points])
+
     def _replacing(self, axis: int, nodes: np.ndarray) -> list[np.ndarray]:
         return [nodes if at == axis else old for at, old in enumerate(self.nodes)]
 
@@ -92,10 +96,7 @@ class DenseCandidate(Candidate):
     def __call__(self, points: Points) -> Values:
         step = max(64, _CHUNK_NUMBERS // (self.size // len(max(self.nodes, key=len)) + 64))
         step = max(step, 512) if len(self.nodes) > 3 else step
-        parts = [
-            contract_points(self.coefficients, self._bases([x[at : at + step] for x in points]))
-            for at in range(0, len(points[0]), step)
-        ]
+        parts = [contract_points(self.coefficients, b) for b in self._chunked_bases(points, step)]
         sums = np.concatenate(parts, axis=1).T
         return sums[:, 1:] / sums[:, :1]
 
@@ -146,8 +147,13 @@ class TrainCandidate(Candidate):
         return sum(core.size for core in (*self.denominator, *self.numerator))
 
     def __call__(self, points: Points) -> Values:
-        below = above = np.ones((1, len(points[0])), np.real(self.nodes[0]).dtype)
-        for at, basis in enumerate(self._bases(points)):
+        widest = max(len(core) * core.shape[1] for core in (*self.denominator, *self.numerator))
+        step = int(np.clip(_CHUNK_NUMBERS // widest, 512, 4096))
+        return np.concatenate([self._contracted(b) for b in self._chunked_bases(points, step)])
+
+    def _contracted(self, bases: Sequence[np.ndarray]) -> Values:
+        below = above = np.ones((1, bases[0].shape[1]), np.real(self.nodes[0]).dtype)
+        for at, basis in enumerate(bases):
             below = absorb_core(below, self.denominator[at], basis)
             size = np.abs(below).max(axis=0)
             below, above = below / size, absorb_core(above, self.numerator[at], basis) / size
