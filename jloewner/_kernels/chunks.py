@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Inexact
 
@@ -84,7 +84,7 @@ def _bind(function: Pointwise, size: int, parameters: Arrays, coordinates: Array
     )
 
 
-def _run(*arrays: Array, program: ClosedJaxpr, **_: Any) -> Arrays:
+def _run(*arrays: Array, program: Any, **_: Any) -> Arrays:
     return jaxpr_as_fun(program)(*arrays)
 
 
