@@ -1,3 +1,4 @@
+import functools
 import shutil
 import subprocess
 import sys
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from truth import SQUARE, error_on, random_points, relative_error, sample, smooth
+from truth import SQUARE, error_on, random_points, relative_error, sample, smooth, tableau
 
 import jloewner as jl
 from bench.functions import interlaced_points
@@ -95,10 +96,10 @@ def test_many_split_points_are_not_gathered(mesh):
 @pytest.mark.parametrize("from_function", [True, False])
 def test_a_fit_of_parameters_that_lie_on_a_mesh(mesh, from_function):
     shift = jax.device_put(1.5, jax.NamedSharding(mesh, jax.P()))
-    points = np.meshgrid(*map(np.append, RIGHT, LEFT), indexing="ij")
 
     def surrogate(shift):
-        source = (lambda *p: function(*p, shift)) if from_function else function(*points, shift)
+        shifted = functools.partial(function, shift=shift)
+        source = shifted if from_function else tableau(shifted, RIGHT, LEFT)
         return jl.interpolate(source, RIGHT, LEFT).model(1.1, 1.2, 1.3)
 
     expected = jax.value_and_grad(lambda shift: function(1.1, 1.2, 1.3, shift))(1.5)
@@ -130,10 +131,10 @@ def test_a_fit_on_each_device(mesh, monkeypatch):
     monkeypatch.setattr("jloewner._weights.decoupled._TILE_ENTRIES", {"cpu": 100})
 
     def fit_and_evaluate(shift):
-        model, _ = jl.interpolate(function(*points, shift[0]), RIGHT, LEFT)
+        values = tableau(functools.partial(function, shift=shift[0]), RIGHT, LEFT)
+        model, _ = jl.interpolate(values, RIGHT, LEFT)
         return model(1.1, 1.2, 1.3)[None]
 
-    points = np.meshgrid(*map(np.append, RIGHT, LEFT), indexing="ij")
     shifts = np.linspace(1, 2, 4)
     values = on_each_device(mesh, fit_and_evaluate, shifts)
     assert_allclose(values, function(1.1, 1.2, 1.3, shifts), rtol=1e-11)

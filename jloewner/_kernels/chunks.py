@@ -53,23 +53,20 @@ def _in_chunks(function: Pointwise, size: int, parameters: Arrays, coordinates: 
 
     # Reverse mode then keeps one chunk's residuals at a time.
     @jax.checkpoint
-    def on_chunk(start: Array | int) -> Any:
+    def on_chunk(start: Array | int) -> Arrays:
         points = [jax.lax.dynamic_slice_in_dim(axis, start, width, 1).ravel() for axis in table]
-        parts = function(parameters, points)
-        return jax.tree.map(lambda part: part.reshape(rows, width, *part.shape[1:]), parts)
+        return [part.reshape(rows, width, *part.shape[1:]) for part in function(parameters, points)]
 
-    def fill(index: Array, results: Any) -> Any:
+    def fill(index: Array, results: Arrays) -> Arrays:
         # The last chunk slides back over the one before it, so nothing is padded or copied.
         start = jnp.minimum(index * width, length - width)
-        update = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=1)
-        return jax.tree.map(update, results, on_chunk(start))
+        pairs = zip(results, on_chunk(start), strict=True)
+        return [jax.lax.dynamic_update_slice_in_dim(whole, part, start, 1) for whole, part in pairs]
 
-    empty = jax.tree.map(
-        lambda part: carry_zeros((rows, length, *part.shape[2:]), part.dtype, part),
-        jax.eval_shape(on_chunk, 0),
-    )
+    like = jax.eval_shape(on_chunk, 0)
+    empty = [carry_zeros((rows, length, *part.shape[2:]), part.dtype, part) for part in like]
     results = jax.lax.fori_loop(0, chunks, fill, empty)
-    return jax.tree.map(lambda part: part.reshape(count, *part.shape[2:]), results)
+    return [whole.reshape(count, *whole.shape[2:]) for whole in results]
 
 
 def _bind(function: Pointwise, size: int, parameters: Arrays, coordinates: Arrays) -> Arrays:
@@ -94,11 +91,11 @@ def _jvp(
     function: Pointwise,
     size: int,
     split: int,
-    **static: Any,
+    program: Any,
 ) -> tuple[Arrays, Arrays]:
     """Find slopes chunk by chunk, in cache. Reverse mode would keep every chunk's residuals."""
     moving = [at for at, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    like, *others = static["program"].out_avals
+    like, *others = program.out_avals
     if others or like.shape[1] > 1 or min(moving) < split:
 
         def plain(*moved: Array) -> Arrays:
