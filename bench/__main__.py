@@ -1,13 +1,14 @@
-"""Run the benchmarks, print their tables, and write them into docs/benchmarks.md."""
+"""Run the benchmarks, print their tables, and write them into the manual."""
 
 import argparse
 from pathlib import Path
 
-from . import accuracy, dense, evaluation, fitting, high_dimensions
+from . import accuracy, census, dense, evaluation, fitting, high_dimensions
 from .measure import configure, setting
 
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = {
+    "census": census.run,
     "accuracy": accuracy.run,
     "real-data": accuracy.run_real_data,
     "dense": dense.run,
@@ -30,19 +31,21 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--no-write", action="store_true", help="print only")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102], help="for the census")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown sections {sorted(unknown)}")
     configure()
-    shared = {}
+    shared = {"seeds": arguments.seeds}
     for name in arguments.sections or SECTIONS:
         if (result := SECTIONS[name](shared)) is None:
             print(f"## {name}: skipped, its data are absent\n")
             continue
         text = f"{result}\n\n{setting()}"
         print(f"## {name}\n\n{text}\n", flush=True)
-        if not arguments.no_write:
-            PAGE.write_text(with_section(PAGE.read_text(), name, text))
+        for page in () if arguments.no_write else DOCS.glob("*.md"):
+            if f"<!-- {name} -->" in page.read_text():
+                page.write_text(with_section(page.read_text(), name, text))
 
 
 if __name__ == "__main__":
