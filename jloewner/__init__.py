@@ -2,13 +2,13 @@
 
 from ._fitting.fit import fit
 from ._fitting.interpolate import interpolate, loewner_matrix
-from ._fitting.report import FitWarning, Report, Status
+from ._fitting.report import Report, Status
 from ._io.files import load, save
 from ._io.tables import from_table
 from ._kernels.cost import cost
+from ._kernels.warnings import FitWarning
 from ._models.base import Model
-from ._models.dense import DenseModel
-from ._models.tensor_train import TensorTrainModel
+from ._models.forms import DenseModel, TensorTrainModel
 from ._samples.black_box import BlackBox
 from ._systems.kolmogorov import decouple
 from ._systems.monomials import monomials

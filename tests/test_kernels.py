@@ -7,7 +7,8 @@ from scipy.interpolate import FloaterHormannInterpolator
 
 from jloewner._kernels.jacobi import jacobi_null_vectors
 from jloewner._kernels.null_vector import null_vectors
-from jloewner._kernels.train import expand_train, sort_train
+from jloewner._kernels.rounding import sort_train
+from jloewner._kernels.train import expand_train
 from jloewner._samples.memo import Memo
 from jloewner._weights.pole_free import floater_hormann_weights
 

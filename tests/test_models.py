@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from truth import exact_model, random_points, random_rational, ratio, relative_error, sample
 
 import jloewner as jl
-from jloewner._models import dense
 
 NODES = [[0.0, 0.5, 1.0], [-1.0, 0.25], [0.0, 0.5, -0.5]]
 
@@ -93,8 +92,9 @@ def test_derivatives_around_vmap(model):
 
 
 def test_large_models_are_taken_in_row_blocks(monkeypatch):
-    monkeypatch.setattr(dense, "BLOCK_NUMBERS", 1)
-    monkeypatch.setattr("jloewner._kernels.contraction.BLOCK_NUMBERS", 50)
+    monkeypatch.setattr(
+        "jloewner._kernels.contraction.BLOCK_NUMBERS", 50
+    )  # the model holds 84 values
     parts = random_rational((6, 1, 2), 0, output=(2,))
     model = exact_model(*parts, [np.linspace(-1, 1, count) for count in (7, 2, 3)])
     assert relative_error(model, ratio(*parts), random_points([(-1, 1)] * 3, 11)) < 1e-13

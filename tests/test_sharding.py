@@ -118,7 +118,7 @@ def on_each_device(mesh, work, array):
 def test_evaluation_inside_shard_map(mesh, kind, monkeypatch):
     model = jl.interpolate(function, RIGHT, LEFT).model
     if kind == "row blocks":
-        monkeypatch.setattr("jloewner._models.dense.BLOCK_NUMBERS", 1)
+        monkeypatch.setattr("jloewner._kernels.contraction.BLOCK_NUMBERS", 1)
     model = model.to_tensor_train() if kind == "tensor train" else model
     # Another shape for each kind, so that no earlier trace is used.
     y = np.linspace(1, 2, 4 * (20_000 + len(kind)))

@@ -13,10 +13,10 @@ from jaxtyping import Inexact
 
 from .._kernels.basis import barycentric_basis, change_of_nodes
 from .._kernels.contraction import contract_axis, contract_grid, contract_points
-from .._kernels.train import Core, absorb_core, add_trains, expand_train
+from .._kernels.rounding import add_trains
+from .._kernels.train import Core, absorb_core, expand_train
 from .._models.base import Model
-from .._models.dense import DenseModel
-from .._models.tensor_train import TensorTrainModel
+from .._models.forms import DenseModel, TensorTrainModel
 
 Points = Sequence[np.ndarray]
 Values = Inexact[np.ndarray, "*points outputs"]

@@ -11,9 +11,10 @@ from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
 from .._kernels.threads import blas_threads
+from .._kernels.warnings import FitWarning
 from .._models.base import Model
-from .._models.dense import DenseModel
 from .._models.display import abbreviated
+from .._models.forms import DenseModel
 from .._models.meshes import automatic_mesh, outside_any_mesh
 from .._models.sharded import shard
 from .._samples.black_box import BlackBox
@@ -25,7 +26,7 @@ from .problem import Problem, make_problem, make_validator
 from .progress import Progress, progress_bar
 from .refinement import fit_within
 from .renode import conjugate_symmetric, raised_to
-from .report import ACCEPTABLE_ERROR, FitWarning, Report, Result, Status
+from .report import ACCEPTABLE_ERROR, Report, Result, Status
 from .search import Search
 
 PerVariable = Sequence[Any] | Mapping[str, Any]

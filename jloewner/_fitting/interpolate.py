@@ -16,7 +16,7 @@ from .._kernels.contraction import digits, pointwise_kronecker
 from .._kernels.loewner import loewner_rows
 from .._kernels.memory import TooLargeError, require_memory
 from .._models.base import Model
-from .._models.dense import DenseModel
+from .._models.forms import DenseModel
 from .._models.meshes import automatic_mesh, call_automatically, outside_any_mesh
 from .._models.sharded import ShardedModel, shard
 from .._samples.tableau import Tableau, make_tableau

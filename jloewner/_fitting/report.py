@@ -15,10 +15,6 @@ from .._models.display import abbreviated, as_html, as_text
 ACCEPTABLE_ERROR = 1e-2
 
 
-class FitWarning(UserWarning):
-    """The model may not be what was asked for, or some samples were left out."""
-
-
 class Status(enum.IntEnum):
     """How a fit ended. `message` says what to do about it."""
 

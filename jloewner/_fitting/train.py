@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._kernels.basis import polynomial_weights
-from .._kernels.train import Core, round_train, sort_train
+from .._kernels.rounding import round_train, sort_train
+from .._kernels.train import Core
 from .._samples.base import Samples
 from .._samples.streams import Stream
 from .._weights.greedy import Fibres, Rule

@@ -14,8 +14,7 @@ import numpy as np
 
 from .._kernels.memory import TooLargeError, format_bytes
 from .._models.base import Model, require_model
-from .._models.dense import DenseModel
-from .._models.tensor_train import TensorTrainModel
+from .._models.forms import DenseModel, TensorTrainModel
 
 FORMAT = "jloewner"
 VERSION = 1

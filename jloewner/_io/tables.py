@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact, Int
 
-from .._fitting.report import FitWarning
+from .._kernels.warnings import FitWarning
 
 _LEAST_FILLED = 0.5
 # A table that fills this much of its grid as it stands has no jitter to merge.

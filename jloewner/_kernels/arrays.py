@@ -22,6 +22,17 @@ def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+def constant(array: AnyArray) -> AnyArray:
+    """`array`, with no derivative."""
+    return jax.lax.stop_gradient(array) if isinstance(array, jax.Array) else array
+
+
+def cast(array: AnyArray, precision: np.dtype) -> AnyArray:
+    """`array` in a real dtype's precision, complex if it was."""
+    dtype = np.result_type(precision, 1j if array.dtype.kind == "c" else 1)
+    return array if array.dtype == dtype else array.astype(dtype)
+
+
 def carry_zeros(shape: tuple[int, ...], dtype: np.dtype, *inputs: Any) -> jax.Array:
     """Zeros to start a loop with. Under `shard_map` they vary over devices as its inputs do."""
     return sum((jnp.zeros_like(each, dtype, shape) for each in inputs), jnp.zeros(shape, dtype))

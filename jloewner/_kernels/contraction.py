@@ -1,7 +1,7 @@
 """Contractions of a coefficient tensor with one basis a variable."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +61,16 @@ def contract_grid(
     for basis in bases:
         tensor = matmul(tensor.reshape(len(basis), -1).T, basis)
     return tensor.reshape(outputs, -1).T.reshape(*(basis.shape[1] for basis in bases), outputs)
+
+
+def contract_to_lines(
+    tensor: Inexact[np.ndarray, "*nodes outputs"], bases: Sequence[Inexact[AnyArray, "_k m"]]
+) -> Iterator[Inexact[np.ndarray, "m k outputs"]]:
+    """For each variable, contract all the others at scattered points."""
+    for axis in range(len(bases)):
+        moved, others = np.moveaxis(tensor, axis, -2), [*bases[:axis], *bases[axis + 1 :]]
+        sums = contract_points(moved.reshape(*moved.shape[:-2], -1), others).T if others else moved
+        yield sums.reshape(-1, *moved.shape[-2:])
 
 
 def outer_product(vectors: Sequence[Inexact[AnyArray, " _k"]]) -> Inexact[AnyArray, "*k"]:

@@ -1,14 +1,19 @@
 """Tensor trains: a tensor held as one `(rank, k, next rank)` core an axis."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact
 
-from .arrays import AnyArray, matmul
+from .arrays import AnyArray, carry_zeros, constant, matmul, namespace
+from .contraction import contract_axis
 
 Core: TypeAlias = Inexact[AnyArray, "rank k next_rank"]
+# The numerator's contraction so far, and the denominator's.
+States: TypeAlias = tuple[Inexact[AnyArray, "_rank m"], Inexact[AnyArray, "_rank m"]]
 
 
 def absorb_core(
@@ -28,76 +33,80 @@ def expand_train(cores: Sequence[Core]) -> Inexact[AnyArray, "*nodes last_rank"]
     return tensor.reshape(*(core.shape[1] for core in cores), cores[-1].shape[2])
 
 
-def split_tensor(tensor: Inexact[np.ndarray, "*nodes last_rank"], tol: float) -> list[Core]:
-    """The train of a full tensor, to a relative Frobenius error `tol` (Oseledets' TT-SVD)."""
-    *counts, last_rank = tensor.shape
-    cores, rest = [], tensor.reshape(1, -1)
-    for count in counts[:-1]:
-        rank = len(rest)
-        core, rest = truncated_factors(rest.reshape(rank * count, -1), tol / len(counts) ** 0.5)
-        cores.append(core.reshape(rank, count, -1))
-    return [*cores, rest.reshape(-1, counts[-1], last_rank)]
+def fraction_at_points(
+    numerator: Sequence[Core], denominator: Sequence[Core], bases: Sequence[AnyArray], group: int
+) -> States:
+    """Both trains at scattered points, up to a factor per `group` of points."""
+    xp, dtype, points = namespace(bases[0]), bases[0].dtype, bases[0].shape[1]
+    trains = [[core.astype(dtype) for core in train] for train in (numerator, denominator)]
+    states = (xp.ones((1, points), dtype),) * 2
+    if xp is np:
+        for variable in zip(trains[0][:-1], trains[1][:-1], bases, strict=False):
+            states = _advanced(states, variable, group)
+    elif len(bases) > 1:
+        # One padded shape lets a scan serve every variable, so compilation stays short.
+        count = max(len(basis) for basis in bases[:-1])
+        ranks = [max(len(core) for core in train) for train in trains]
+        stacks = [
+            jnp.stack([_padded(core, (rank, count, rank)) for core in train[:-1]])
+            for train, rank in zip(trains, ranks, strict=True)
+        ]
+        inputs = *stacks, jnp.stack([_padded(basis, (count, points)) for basis in bases[:-1]])
+        above, below = (carry_zeros((rank, points), dtype, *inputs).at[0].set(1) for rank in ranks)
+        states, _ = jax.lax.scan(
+            lambda states, variable: (_advanced(states, variable, group), None),
+            (above, below),
+            inputs,
+        )
+    above, below = (
+        absorb_core(state[: len(train[-1])], train[-1], bases[-1])
+        for state, train in zip(states, trains, strict=True)
+    )
+    return above, below
 
 
-def truncated_factors(
-    matrix: Inexact[np.ndarray, "rows columns"], tol: float
-) -> tuple[Inexact[np.ndarray, "rows rank"], Inexact[np.ndarray, "rank columns"]]:
-    """An orthonormal factor and its cofactor, of the least rank with relative error `tol`."""
-    left, singular, right = np.linalg.svd(matrix, full_matrices=False)
-    tails = np.hypot.accumulate(singular[::-1])[::-1]
-    rank = max(1, int(np.count_nonzero(tails > tol * tails[0])))
-    return left[:, :rank], singular[:rank, None] * right[:rank]
+def ratio_on_grid(
+    numerator: Sequence[Core], denominator: Sequence[Core], bases: Sequence[AnyArray]
+) -> Inexact[AnyArray, "*grid outputs"]:
+    xp, trains = namespace(bases[0]), ([], [])
+    for *cores, basis in zip(numerator, denominator, bases, strict=True):
+        cores = [contract_axis(core.astype(basis.dtype), basis, 1) for core in cores]
+        size = xp.abs(constant(cores[1])).max(axis=(0, 2), keepdims=True)
+        for train, core in zip(trains, cores, strict=True):
+            train.append(core / xp.where(size > 0, size, 1).astype(basis.dtype))
+    return expand_train(trains[0]) / expand_train(trains[1])
 
 
-def round_train(cores: Sequence[Core], tol: float) -> list[Core]:
-    """A train of lower ranks, with a relative error of about `tol` at each of them."""
-    cores = list(cores)
-    for at in range(len(cores) - 1, 0, -1):
-        orthonormal, factor = np.linalg.qr(cores[at].reshape(len(cores[at]), -1).T)
-        cores[at] = orthonormal.T.reshape(-1, *cores[at].shape[1:])
-        cores[at - 1] = cores[at - 1] @ factor.T
-    for at in range(len(cores) - 1):
-        rank, count, _ = cores[at].shape
-        orthonormal, factor = truncated_factors(cores[at].reshape(rank * count, -1), tol)
-        cores[at] = orthonormal.reshape(rank, count, -1)
-        cores[at + 1] = np.tensordot(factor, cores[at + 1], 1)
-    return cores
+def lines_through(
+    numerator: Sequence[Core], denominator: Sequence[Core], bases: Sequence[AnyArray]
+) -> Iterator[Inexact[np.ndarray, "m k 2"]]:
+    """Per variable, the 1-D coefficients of the denominator and of the outputs' sum, by point."""
+    *cores, last = numerator
+    variables = list(
+        zip([*cores, last.sum(axis=2, keepdims=True)], denominator, bases, strict=True)
+    )
+    heads = (np.ones((1, bases[0].shape[1])),) * 2
+    tails = [heads]
+    for above, below, basis in variables[:0:-1]:
+        tails.append(_advanced(tails[-1], (above.T, below.T, basis), 1))
+    for variable in variables:
+        parts = zip(heads, variable, tails.pop(), strict=False)
+        sums = [(np.tensordot(h, c, (0, 0)) * t.T[:, None]).sum(axis=2) for h, c, t in parts]
+        yield np.stack(sums[::-1], axis=-1)
+        heads = _advanced(heads, variable, 1)
 
 
-def sort_train(cores: Sequence[Core], order: Sequence[int], tol: float) -> list[Core]:
-    """Put in natural order a train whose cores stand for the variables in `order`."""
-    # An identity core keeps the last rank at the end while the variables change places.
-    cores, order = [*cores, np.eye(cores[-1].shape[2])[:, :, None]], list(order)
-    for start in range(1, len(order)):
-        if order[start - 1] < order[start]:
-            continue
-        # Rounding leaves the cores orthonormal from the left, which makes each cut accurate.
-        cores = round_train(cores, tol)
-        for at in range(len(cores) - 1, start, -1):
-            cores[at - 1 : at + 1] = _recut(np.tensordot(cores[at - 1], cores[at], 1), tol)
-        for at in range(start, 0, -1):
-            if order[at - 1] < order[at]:
-                break
-            pair = np.tensordot(cores[at - 1], cores[at], 1).swapaxes(1, 2)
-            cores[at - 1 : at + 1] = _recut(pair, tol)
-            order[at - 1], order[at] = order[at], order[at - 1]
-    return [*cores[:-2], cores[-2] @ cores[-1][..., 0]]
+def _advanced(states: States, variable: Sequence[AnyArray], group: int) -> States:
+    *cores, basis = variable
+    xp = namespace(basis)
+    above, below = (absorb_core(s, core, basis) for s, core in zip(states, cores, strict=True))
+    # Rescaling at every variable is what keeps 200 factors from overflowing.
+    size = xp.abs(constant(below)).max(axis=0)
+    size = xp.repeat(size.reshape(-1, group).max(axis=1), group)
+    size = xp.where(size > 0, size, 1).astype(basis.dtype)[None, :]
+    return above / size, below / size
 
 
-def _recut(pair: Inexact[np.ndarray, "rank k next_k next_rank"], tol: float) -> list[Core]:
-    """Two cores from their product, the second one orthonormal."""
-    rank, count, next_count, next_rank = pair.shape
-    second, first = truncated_factors(pair.reshape(rank * count, -1).T, tol)
-    return [first.T.reshape(rank, count, -1), second.T.reshape(-1, next_count, next_rank)]
-
-
-def add_trains(first: Sequence[Core], second: Sequence[Core]) -> list[Core]:
-    """The train of the sum, whose ranks are the sums of theirs."""
-    cores = []
-    for a, b in zip(first, second, strict=True):
-        core = np.zeros((len(a) + len(b), a.shape[1], a.shape[2] + b.shape[2]), a.dtype)
-        core[: len(a), :, : a.shape[2]], core[len(a) :, :, a.shape[2] :] = a, b
-        cores.append(core)
-    cores[0] = cores[0].sum(axis=0, keepdims=True)
-    cores[-1] = np.add(*np.split(cores[-1], 2, axis=2))
-    return cores
+def _padded(array: jax.Array, shape: Sequence[int]) -> jax.Array:
+    widths = [(0, want - have, 0) for want, have in zip(shape, array.shape, strict=True)]
+    return jax.lax.pad(array, np.zeros((), array.dtype), widths)

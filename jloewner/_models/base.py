@@ -2,8 +2,8 @@
 
 import abc
 import math
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Self
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -11,16 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .._kernels.arrays import inexact_dtype
+from .._kernels.arrays import AnyArray, inexact_dtype
 from .._kernels.basis import barycentric_basis
 from .._kernels.chunks import map_points
 from .._kernels.memory import require_memory
 from .display import abbreviated, as_html, as_text
 from .meshes import call_automatically
 from .variables import as_coordinate, axis_index, bind_grid, broadcast_arguments, flattened
-
-if TYPE_CHECKING:
-    from .dense import DenseModel
 
 Bases = Sequence[Inexact[Array, "_k _m"]]
 Fraction = tuple[Inexact[Array, "outputs m"], Inexact[Array, "1 m"]]
@@ -29,7 +26,7 @@ Fraction = tuple[Inexact[Array, "outputs m"], Inexact[Array, "1 m"]]
 _CPU_CHUNK_NUMBERS = 2**17
 _ACCELERATOR_CHUNK_NUMBERS = 2**26
 # With fewer points the matrix product waits on memory.
-_LEAST_CHUNK_POINTS = 512
+LEAST_CHUNK_POINTS = 512
 
 
 class Model(eqx.Module):
@@ -51,8 +48,8 @@ class Model(eqx.Module):
         """The shape of the model's value at one point."""
 
     @abc.abstractmethod
-    def to_dense(self) -> "DenseModel":
-        """The same function with every weight stored."""
+    def to_dense(self) -> Any:
+        """The same function as a `DenseModel`, with every weight stored."""
 
     @abc.abstractmethod
     def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
@@ -65,6 +62,10 @@ class Model(eqx.Module):
     @abc.abstractmethod
     def _numbers_per_point(self) -> int:
         """The working memory of `_fraction`."""
+
+    def _lines(self, bases: Bases) -> Iterator[AnyArray]:
+        """Per variable, the 1-D coefficients along it through each point; for NumPy leaves."""
+        raise NotImplementedError
 
     @property
     def degrees(self) -> tuple[int, ...]:
@@ -170,7 +171,7 @@ def _values_at(model: Model, points: Sequence[Array]) -> Inexact[Array, "m outpu
 def _evaluate(model: Model, coordinates: Sequence[Array]) -> Array:
     points, shape = flattened(coordinates, model.dtype)
     numbers = _CPU_CHUNK_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_NUMBERS
-    size = max(_LEAST_CHUNK_POINTS, numbers // model._numbers_per_point())
+    size = max(LEAST_CHUNK_POINTS, numbers // model._numbers_per_point())
     return map_points(_values_at, size, model, points).reshape(shape + model.output_shape)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Inexact
 from .._kernels.contraction import balanced_split, contract_row_blocks, digits
 from .._kernels.memory import require_memory
 from .base import Bases, Fraction, Model
-from .dense import DenseModel
+from .forms import DenseModel
 from .meshes import by_rows, outside_any_mesh
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Inexact, Int
 from .._kernels.arrays import AnyArray, inexact_dtype
 from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import digits
-from .._models.dense import as_leaf, node_leaves
+from .._models.forms import as_leaf, node_leaves
 from .._models.variables import checked_names
 from .checks import check_leading_shape, checked_axis, is_traced, numeric_array, per_variable
 from .traced import TracedFunction

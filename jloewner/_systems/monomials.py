@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Inexact
 from .._kernels.arrays import carry_zeros
 from .._kernels.contraction import contract_grid
 from .._models.base import Model, require_model
-from .._models.dense import DenseModel
+from .._models.forms import DenseModel
 from .guard import refuse_if
 
 

@@ -1,0 +1,225 @@
+"""The two forms in which a model is stored. Each converts to the other."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Inexact
+
+from .._kernels import contraction, train
+from .._kernels.arrays import AnyArray, inexact_dtype
+from .._kernels.memory import require_memory
+from .._kernels.rounding import split_fraction
+from .._kernels.train import Core, expand_train
+from .base import Bases, Fraction, Model
+from .variables import checked_names
+
+
+def as_leaf(array: ArrayLike, dtype: np.dtype) -> Array:
+    """A JAX array of `dtype`. Host data is converted on the host, which compiles nothing."""
+    if isinstance(array, jax.Array):
+        return array.astype(dtype)
+    return jax.device_put(np.array(array, dtype))
+
+
+def node_leaves(nodes: Iterable[ArrayLike], dtype: np.dtype) -> tuple[Array, ...]:
+    """The nodes in the precision of `dtype`; real ones stay real."""
+    real = np.finfo(dtype).dtype
+    return tuple(as_leaf(axis, dtype if np.iscomplexobj(axis) else real) for axis in nodes)
+
+
+class DenseModel(Model):
+    """`sum(weights * values / prod(x - node)) / sum(weights / prod(x - node))`.
+
+    Attributes:
+        weights: the barycentric weights, shaped like the node grid. Their scale is arbitrary.
+        values: the model's values on the node grid: its shape, then the output's.
+
+    Example:
+        >>> import jloewner as jl
+        >>> line = jl.DenseModel([[0.0, 1.0]], weights=[-1.0, 1.0], values=[2.0, 4.0])
+        >>> float(line(0.5))
+        3.0
+    """
+
+    weights: Inexact[Array, "*nodes"]
+    values: Inexact[Array, "..."]
+
+    def __init__(
+        self,
+        nodes: Sequence[ArrayLike],
+        weights: ArrayLike,
+        values: ArrayLike,
+        *,
+        names: Iterable[str] | None = None,
+        conjugate: bool = False,
+    ) -> None:
+        *axes, weights, values = (
+            array if isinstance(array, jax.Array) else np.asarray(array)
+            for array in (*nodes, weights, values)
+        )
+        counts = tuple(axis.size for axis in axes)
+        _check_nodes(axes)
+        if weights.shape != counts:
+            raise ValueError(f"`weights` has shape {weights.shape}, but the nodes make {counts}.")
+        if values.shape[: len(counts)] != counts:
+            raise ValueError(f"`values` has shape {values.shape}, but the nodes make {counts}.")
+        dtype = inexact_dtype(*(array.dtype for array in (*axes, weights, values)))
+        self.nodes = node_leaves(axes, dtype)
+        self.weights = as_leaf(weights, dtype)
+        self.values = as_leaf(values, dtype)
+        self.names = checked_names(names, len(counts))
+        self.conjugate = bool(conjugate)
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self.values.shape[self.weights.ndim :]
+
+    def to_dense(self) -> "DenseModel":
+        return self
+
+    def to_tensor_train(self, tol: float | None = None) -> "TensorTrainModel":
+        """The same function as two tensor trains, each to a relative `tol` (default: rounding)."""
+        tol = 16 * float(np.finfo(self.dtype).eps) if tol is None else tol
+        if not 0 <= tol < 1:
+            raise ValueError(f"`tol` must be at least 0 and below 1, got {tol}.")
+        values = np.asarray(self.values).reshape(*self.weights.shape, -1)
+        below, above = split_fraction(np.asarray(self.weights), values, tol)
+        return TensorTrainModel(
+            self.nodes,
+            [core.astype(self.dtype) for core in below],
+            [core.astype(self.dtype) for core in above],
+            output_shape=self.output_shape,
+            names=self.names,
+            conjugate=self.conjugate,
+        )
+
+    def _coefficients(self, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
+        denominator = self.weights.astype(dtype)[..., None]
+        values = self.values.astype(dtype).reshape(*self.weights.shape, -1)
+        return denominator * values, denominator
+
+    def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
+        if isinstance(self.values, jax.Array) and self.values.size > contraction.BLOCK_NUMBERS:
+            split = contraction.balanced_split(self.weights.shape)
+            weights = self.weights.reshape(math.prod(self.weights.shape[:split]), -1)
+            values = self.values.reshape(weights.shape + self.output_shape)
+            return contraction.contract_row_blocks(weights, values, bases[:split], bases[split:])
+        above, below = self._coefficients(bases[0].dtype)
+        return contraction.contract_points(above, bases), contraction.contract_points(below, bases)
+
+    def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
+        above, below = self._coefficients(bases[0].dtype)
+        return contraction.contract_grid(above, bases) / contraction.contract_grid(below, bases)
+
+    def _lines(self, bases: Bases) -> Iterator[AnyArray]:
+        above, below = self._coefficients(bases[0].dtype)
+        return contraction.contract_to_lines(np.concatenate([below, above], axis=-1), bases)
+
+    def _numbers_per_point(self) -> int:
+        counts = self.weights.shape
+        split = contraction.balanced_split(counts)
+        trailing = math.prod(counts[split:]) * (math.prod(self.output_shape) + 2)
+        return math.prod(counts[:split]) + trailing
+
+
+class TensorTrainModel(Model):
+    """A barycentric model whose cost is linear in the number of variables.
+
+    Attributes:
+        denominator: the weights, as one `(rank, nodes, next rank)` core per variable.
+        numerator: the weights times the values. Its last rank runs over the outputs.
+    """
+
+    denominator: tuple[Core, ...]
+    numerator: tuple[Core, ...]
+    _output_shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        nodes: Sequence[ArrayLike],
+        denominator: Sequence[Core],
+        numerator: Sequence[Core],
+        *,
+        output_shape: Sequence[int] = (),
+        names: Iterable[str] | None = None,
+        conjugate: bool = False,
+    ) -> None:
+        axes = [axis if isinstance(axis, jax.Array) else np.asarray(axis) for axis in nodes]
+        _check_nodes(axes)
+        _check_train("denominator", denominator, axes, 1)
+        _check_train("numerator", numerator, axes, math.prod(output_shape))
+        dtype = inexact_dtype(*{array.dtype for array in (*axes, *denominator, *numerator)})
+        self.nodes = node_leaves(axes, dtype)
+        self.denominator = tuple(as_leaf(core, dtype) for core in denominator)
+        self.numerator = tuple(as_leaf(core, dtype) for core in numerator)
+        self._output_shape = tuple(output_shape)
+        self.names = checked_names(names, len(axes))
+        self.conjugate = bool(conjugate)
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self._output_shape
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The larger of the two trains' ranks between each variable and the next."""
+        pairs = zip(self.denominator[1:], self.numerator[1:], strict=True)
+        return tuple(max(below.shape[-3], above.shape[-3]) for below, above in pairs)
+
+    @property
+    def weights(self) -> Inexact[Array, "*nodes"]:
+        """The dense weights, formed on request where they fit."""
+        return self.to_dense().weights
+
+    @property
+    def values(self) -> Inexact[Array, "..."]:
+        """The dense node values, formed on request where they fit."""
+        return self.to_dense().values
+
+    def to_dense(self) -> DenseModel:
+        counts = tuple(degree + 1 for degree in self.degrees)
+        require_memory(
+            2 * math.prod(counts) * (math.prod(self.output_shape) + 1) * self.dtype.itemsize,
+            f"The dense form of this {len(counts)}-variable model",
+            "Keep it as a tensor train: it takes the same calls.",
+        )
+        weights = expand_train(self.denominator)
+        values = (expand_train(self.numerator) / weights).reshape(counts + self.output_shape)
+        return DenseModel(
+            self.nodes, weights[..., 0], values, names=self.names, conjugate=self.conjugate
+        )
+
+    def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
+        return train.fraction_at_points(self.numerator, self.denominator, bases, group)
+
+    def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
+        return train.ratio_on_grid(self.numerator, self.denominator, bases)
+
+    def _lines(self, bases: Bases) -> Iterator[AnyArray]:
+        return train.lines_through(self.numerator, self.denominator, bases)
+
+    def _numbers_per_point(self) -> int:
+        return (max(self.degrees) + 1) * (len(self.nodes) + 2 * max(self.ranks, default=1))
+
+    def _summary(self) -> dict[str, str]:
+        return {**super()._summary(), "largest rank": str(max(self.ranks, default=1))}
+
+
+def _check_nodes(axes: Sequence[AnyArray]) -> None:
+    if not axes or any(axis.ndim != 1 or axis.size == 0 for axis in axes):
+        raise ValueError("`nodes` must be one non-empty 1-D array per variable.")
+
+
+def _check_train(argument: str, cores: Sequence[Core], axes: Sequence[AnyArray], last: int) -> None:
+    shapes = [np.shape(core) for core in cores]
+    if len(shapes) == len(axes) and all(len(shape) == 3 for shape in shapes):
+        ranks = [1, *(shape[2] for shape in shapes[:-1]), last]
+        if shapes == [(ranks[i], len(axis), ranks[i + 1]) for i, axis in enumerate(axes)]:
+            return
+    raise ValueError(
+        f"`{argument}` must be one (rank, nodes, next rank) core per variable, with ranks that "
+        f"chain from 1 to {last}; got shapes {shapes}."
+    )
