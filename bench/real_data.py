@@ -12,7 +12,7 @@ from scipy.interpolate import make_interp_spline
 import jloewner as jl
 
 FOLDER = Path(os.environ.get("JLOEWNER_DATA", Path(__file__).parents[2] / "shared" / "data"))
-SETS = ("circuit_sweep", "transistor", "engine")
+SETS = ("circuit_sweep", "transistor", "transistor_vb", "transistor_vcb05", "engine", "f16_cm")
 
 
 def read(name):
@@ -24,16 +24,21 @@ def relative_errors(predicted, values, variables):
     return np.abs(np.asarray(predicted) - values) / np.abs(values).max(axis=tuple(range(variables)))
 
 
-def hold_out(name):
+def hold_out(name, conjugate=False):
     """RMS errors of `fit` and of the spline, given every other point of each axis of 8 or more."""
     values, grid = read(name)
+    if conjugate:
+        values, grid = values.swapaxes(0, 1), grid[::-1]
     kept = [np.union1d(np.arange(0, len(a), 1 + (len(a) >= 8)), len(a) - 1) for a in grid]
     held = np.ones(values.shape[: len(grid)], bool)
     held[np.ix_(*kept)] = False
     spline = values[np.ix_(*kept)]
     coarse = [axis[index] for axis, index in zip(grid, kept, strict=True)]
-    ours = jl.fit(spline, coarse).model.on_grid(grid)
+    units = [2j * np.pi if conjugate else 1] + [1] * (len(grid) - 1)
+    model, _ = jl.fit(spline, list(map(np.multiply, units, coarse)), conjugate=conjugate)
+    ours = model.on_grid(list(map(np.multiply, units, grid)))
     for at, (points, axis) in enumerate(zip(coarse, grid, strict=True)):
-        spline = make_interp_spline(points, spline, axis=at)(axis)
+        order = np.argsort(points)
+        spline = make_interp_spline(points[order], spline.take(order, at), axis=at)(axis)
     errors = (relative_errors(p, values, len(grid))[held] for p in (ours, spline))
     return tuple(float(np.sqrt(np.mean(error**2))) for error in errors)

@@ -2,9 +2,10 @@
 
 from ._fitting.fit import fit
 from ._fitting.interpolate import interpolate, loewner_matrix
-from ._fitting.report import Report, Status
+from ._fitting.report import Report
 from ._io.files import load, save
 from ._io.tables import from_table
+from ._judging.status import Status
 from ._kernels.cost import cost
 from ._kernels.warnings import FitWarning
 from ._models.base import Model

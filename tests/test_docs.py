@@ -1,6 +1,7 @@
 """The README, the manual, the examples and the notebook run as they are, in fresh processes."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -17,8 +18,10 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
     ("plot", "_io"),
-    ("_systems",),
     ("_fitting",),
+    ("_methods",),
+    ("_judging",),
+    ("_systems",),
     ("_weights",),
     ("_models", "_samples"),
     ("_kernels",),
@@ -67,12 +70,30 @@ def test_the_api_page_lists_every_public_name():
     assert [name for name in jl.__all__ if not re.search(rf"`{name}\b", text)] == []
 
 
+def imports():
+    """The package's modules, as paths, that each one imports, wherever in the file it does so."""
+    graph = {}
+    for path in ROOT.glob("jloewner/*/*.py"):
+        graph[path] = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                names = [base / alias.name for alias in node.names] if base.is_dir() else [base]
+                graph[path] |= {name.with_suffix(".py") for name in names}
+    return graph
+
+
 def test_imports_point_down():
     depth = {name: at for at, names in enumerate(LAYERS) for name in names}
-    for path in ROOT.glob("jloewner/*/*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                assert depth[node.module.split(".")[0]] >= depth[path.parent.name], path
+    for path, others in imports().items():
+        assert all(depth[o.parent.name] >= depth[path.parent.name] for o in others), path
+        if path.parent.name == "_methods":
+            assert all(other.parent != path.parent for other in others), path
+
+
+def test_imports_make_no_circle():
+    graph = imports()
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
 
 
 def test_the_bench_fills_its_own_section_alone():

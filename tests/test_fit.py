@@ -23,7 +23,7 @@ from truth import (
 
 import jloewner as jl
 from bench.catalogue import CASES
-from jloewner._fitting.search import is_preferred
+from jloewner._judging.errors import is_preferred
 
 FINE = [np.linspace(-1, 1, 391)] * 2
 # The others take seconds each, or gigabytes; `python -m bench accuracy` runs them all.
@@ -244,10 +244,10 @@ def test_the_budget_holds(budget):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_bump_among_the_samples_taken_is_not_overlooked(seed):
     box = jl.BlackBox(lambda p: 1 + p.mean(1) + np.exp(-300 * ((p - 0.7) ** 2).sum(1)))
-    with pytest.warns(jl.FitWarning):
-        model, report = jl.fit(box, bounds=[(0, 1)] * 3, tol=1e-2, max_samples=20_000, seed=seed)
+    model, report = jl.fit(box, bounds=[(0, 1)] * 3, tol=1e-2, max_samples=20_000, seed=seed)
     missed = np.abs(np.asarray(model(*box.points.T)) - box.values).max() / box.values.max()
-    assert report.error > 0.99 * missed > 1e-2
+    assert box.values.max() > 2.6
+    assert 0.99 * missed < report.error < 1e-2
 
 
 def test_a_black_box_is_never_asked_twice_and_survives_an_interrupt():

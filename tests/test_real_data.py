@@ -16,9 +16,18 @@ def test_circuit_sweep_matches_every_sample():
 
 @pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
 def test_hold_out_beats_the_cubic_spline():
-    ratios = [ours / spline for ours, spline in map(hold_out, SETS)]
-    assert max(ratios) <= 1
-    assert np.prod(ratios) ** (1 / 3) <= 0.7
+    ratios = {name: np.divide(*hold_out(name)) for name in SETS}
+    assert max(ratios.values()) <= 1.05
+    first = [ratios[name] for name in ("circuit_sweep", "transistor", "engine")]
+    assert max(first) <= 1
+    assert np.prod(first) ** (1 / 3) <= 0.7
+
+
+@pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
+@pytest.mark.parametrize("name", [name for name in SETS if "transistor" in name])
+def test_conjugate_symmetry_costs_no_accuracy(name):
+    ours, spline = hold_out(name, conjugate=True)
+    assert ours <= 1.05 * spline
 
 
 def test_engine_rows_give_the_engine_grid():

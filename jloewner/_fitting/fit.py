@@ -1,6 +1,7 @@
 """`fit`: from samples or a function to a validated model."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -10,24 +11,16 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
+from .._judging.goal import Goal, checked_count, checked_degrees
 from .._kernels.threads import blas_threads
 from .._kernels.warnings import FitWarning
-from .._models.base import Model
-from .._models.display import abbreviated
-from .._models.forms import DenseModel
 from .._models.meshes import automatic_mesh, outside_any_mesh
-from .._models.sharded import shard
 from .._samples.black_box import BlackBox
-from .._samples.function import FunctionSamples
-from .._samples.oracle import BudgetSpentError
-from .options import Options, checked_count, checked_degrees
-from .policy import offer_constant, try_candidates
-from .problem import Problem, make_problem, make_validator
-from .progress import Progress, progress_bar
-from .refinement import fit_within
-from .renode import conjugate_symmetric, raised_to
-from .report import ACCEPTABLE_ERROR, Report, Result, Status
-from .search import Search
+from .conclusion import cautions, conclude
+from .problem import make_problem, make_samples
+from .progress import progress_bar
+from .report import Result
+from .search import search
 
 PerVariable = Sequence[Any] | Mapping[str, Any]
 
@@ -53,9 +46,9 @@ def fit(
 
     Args:
         values: samples shaped like the grid and then the output, an xarray DataArray, a function
-            of one scalar a variable written in `jax.numpy`, or a `BlackBox`.
-        grid: one 1-D array a variable, real or complex, in any order; a dict also names them.
-        bounds: for a function, `(low, high)` a variable in place of a grid.
+            of one scalar per variable written in `jax.numpy`, or a `BlackBox`.
+        grid: one 1-D array per variable, real or complex, in any order; a dict also names them.
+        bounds: for a function, `(low, high)` per variable in place of a grid.
         tol: return the smallest model found with at most this relative error. Without it, the
             most accurate one that the data support.
         degrees: the model's degrees. If the data support less, the surplus is left idle.
@@ -84,7 +77,7 @@ def fit(
         ((2, 1), True, 0.125)
     """
     problem = make_problem(values, grid, bounds, names)
-    options = Options(
+    goal = Goal(
         names=problem.names,
         precision=problem.precision,
         tol=None if tol is None else float(tol),
@@ -104,28 +97,15 @@ def fit(
         progress_bar(progress) as bar,
         _keeping_samples(values),
     ):
-        search = _run_search(problem, options, bar)
-        model, report = _conclude(search)
-    if missing := search.samples.missing:
-        message = f"{missing} NaN, infinite or on-pole samples were left out of the fit."
+        samples = make_samples(problem, goal)
+        samples.watch(bar.on_samples)
+        epsilon = max(samples.epsilon, float(np.finfo(goal.precision).eps))
+        goal = dataclasses.replace(goal, epsilon=epsilon, margin=2 if samples.cost else 1)
+        outcome = search(samples, goal, bar.on_verdict)
+        result = conclude(outcome, bar.history)
+    for message in cautions(outcome.case, result.report):
         warnings.warn(message, FitWarning, stacklevel=2)
-    if problem.is_function and not problem.has_bounds and set(search.samples.shape) == {2}:
-        message = "`grid` has 2 points a variable, so nothing checks the model between them."
-        warnings.warn(f"{message} For ranges, pass `bounds=`.", FitWarning, stacklevel=2)
-    if not report.converged:
-        warnings.warn(_shortfall(search, report), FitWarning, stacklevel=2)
-    return Result(model, report)
-
-
-def _shortfall(search: Search, report: Report) -> str:
-    tol = search.options.tol
-    limit = f"`tol`, {tol:.1e}" if tol else f"{ACCEPTABLE_ERROR:.0e}"
-    message = f"The model's error, {report.error:.1e}, is above {limit}. {report.status.message}"
-    variables = zip(report.names, search.samples.shape, search.profiles, strict=False)
-    short = [f"{name} ({m} points)" for name, m, p in variables if m > 2 and not p.resolved]
-    if short and not search.validator.off_grid:
-        message += f" Too few samples to show the degree: {abbreviated(short)}."
-    return message
+    return result
 
 
 @contextlib.contextmanager
@@ -148,65 +128,3 @@ def _keeping_samples(source: Any) -> Iterator[None]:
                 "them. It is this exception's `black_box`: `sys.last_value.black_box` at a prompt."
             )
         raise
-
-
-def _run_search(problem: Problem, options: Options, bar: Progress) -> Search:
-    validator = make_validator(problem, options)
-    samples = validator.samples
-    search = Search(samples, validator, options)
-    search.on_step = bar.on_step
-    try:
-        if isinstance(samples, FunctionSamples):
-            samples.oracle.on_samples = bar.on_samples
-        search.profiles = [search.profile(at) for at in range(len(samples.axes))]
-        if problem.has_bounds and isinstance(samples, FunctionSamples):
-            fit_within(search, samples, problem.bounds)
-        else:
-            try_candidates(search)
-    except BudgetSpentError:
-        search.hit_budget = True
-    if search.error > 0.5:
-        offer_constant(search)
-    return search
-
-
-def _conclude(search: Search) -> Result:
-    samples, options, best = search.samples, search.options, search.best
-    if best is None:
-        raise ValueError("No model could be fitted: the samples hold no finite value.")
-    candidate, error = best.candidate, best.errors.largest
-    is_raised = options.degrees not in (None, candidate.degrees)
-    if options.degrees and is_raised:
-        candidate = raised_to(candidate, options.degrees, samples.axes)
-        candidate = conjugate_symmetric(candidate) if options.conjugate else candidate
-    # A function may have been sampled further since the candidate was judged.
-    if is_raised or samples.count > best.samples:
-        errors = search.validator.errors_everywhere(candidate.rounded(options.precision))
-        error = max(error, errors.largest)
-    model: Model = candidate.rounded(options.precision).to_model(
-        samples.scale, samples.output_shape, names=options.names, conjugate=options.conjugate
-    )
-    if options.mesh is not None and isinstance(model, DenseModel):
-        model = shard(model, options.mesh)
-    report = Report(
-        float(error),
-        int(_status(search, error)),
-        samples.count,
-        best.algorithm,
-        best.weights,
-        options.names,
-        tuple(search.history),
-        float(search.noise / samples.peak.mean()),
-        tuple(profile.singular_values for profile in search.profiles),
-    )
-    return Result(model, report)
-
-
-def _status(search: Search, error: float) -> Status:
-    if error <= (search.options.tol or ACCEPTABLE_ERROR):
-        return Status.SUCCESS
-    if search.hit_budget:
-        return Status.BUDGET_SPENT
-    if error < 20 * search.noise:
-        return Status.NOISE_LIMITED
-    return Status.TOLERANCE_NOT_MET if search.options.tol else Status.INACCURATE

@@ -8,30 +8,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Inexact
 
+from .._judging.tableau import status_code, validation_error, validation_indices
 from .._kernels.contraction import digits, pointwise_kronecker
 from .._kernels.loewner import loewner_rows
-from .._kernels.memory import TooLargeError, require_memory
+from .._kernels.memory import require_memory
 from .._models.base import Model
-from .._models.forms import DenseModel
 from .._models.meshes import automatic_mesh, call_automatically, outside_any_mesh
-from .._models.sharded import ShardedModel, shard
 from .._samples.tableau import Tableau, make_tableau
-from .._weights.decoupled import decoupled_samples, decoupled_weights, sharded_decoupled_weights
-from .._weights.full import full_samples, full_weights
-from .._weights.separable import separable_samples, separable_weights
-from .report import ACCEPTABLE_ERROR, Report, Result, Status
-
-_METHODS = {
-    "decoupled": (decoupled_weights, decoupled_samples),
-    "separable": (separable_weights, separable_samples),
-    "full": (full_weights, full_samples),
-}
-# A margin below this many rounding errors is zero.
-_ZERO_MARGIN = 2.0
+from .._weights.compiled import SOLVERS, check_sizes, compiled_model
+from .report import Report, Result
 
 
 def interpolate(
@@ -47,9 +35,9 @@ def interpolate(
 
     Args:
         values: the tableau (along each axis the right points, then the left ones, and then the
-            output's axes), or a function of one scalar a variable, written in `jax.numpy`.
-        right: the nodes, one array a variable; `k` of them give degree `k - 1`.
-        left: the points that set the weights, one array a variable, apart from `right`.
+            output's axes), or a function of one scalar per variable, written in `jax.numpy`.
+        right: the nodes, one array per variable; `k` of them give degree `k - 1`.
+        left: the points that set the weights, one array per variable, apart from `right`.
         weights: `"decoupled"`, exact for rational data of exactly these degrees;
             `"separable"`, for smooth data; or `"full"`, least squares over the whole tableau.
         names: the variables' names.
@@ -66,23 +54,19 @@ def interpolate(
         >>> model.degrees, report.converged, round(float(model(2.0, 1.0)), 3)
         ((2, 1), True, 2.0)
     """
-    if weights not in _METHODS:
-        raise ValueError(f"`weights` must be one of {list(_METHODS)}, got {weights!r}.")
+    if weights not in SOLVERS:
+        raise ValueError(f"`weights` must be one of {list(SOLVERS)}, got {weights!r}.")
     mesh = None if mesh is None else automatic_mesh(mesh)
     # Inside the caller's `shard_map` its mesh must stay.
     is_local = jax.sharding.get_abstract_mesh().manual_axes and mesh is None
     with contextlib.nullcontext() if is_local else outside_any_mesh():
-        return solve_tableau(make_tableau(values, right, left, names), weights, mesh)
-
-
-def solve_tableau(tableau: Tableau, weights: str, mesh: Mesh | None) -> Result:
-    """`interpolate`, once its arguments are checked."""
-    _check_sizes(tableau, weights, 1 if mesh is None else mesh.size)
-    if mesh is None:
-        model, error, code = call_automatically(_unsplit(weights), tableau, (), False)
-    else:
-        model, error, code = _interpolate(tableau, weights, mesh)
-    samples = _METHODS[weights][1](tableau) + len(_validation_indices(tableau))
+        tableau = make_tableau(values, right, left, names)
+        check_sizes(tableau, weights, mesh)
+        if mesh is None:
+            model, error, code = call_automatically(_unsplit(weights), tableau, (), False)
+        else:
+            model, error, code = _interpolate(tableau, weights, mesh)
+    samples = SOLVERS[weights][1](tableau) + len(validation_indices(tableau))
     samples = min(samples, math.prod(tableau.lengths))
     return Result(model, Report(error, code, samples, "interpolate", weights, tableau.names))
 
@@ -119,82 +103,17 @@ def loewner_matrix(
     return loewner_rows(tableau.take(indices).T, node_values, pointwise_kronecker(cauchy))
 
 
-def _check_sizes(tableau: Tableau, method: str, devices: int) -> None:
-    total = math.prod(tableau.counts)
-    for name, count, length in zip(tableau.names, tableau.counts, tableau.lengths, strict=True):
-        fibres = 1 if method == "decoupled" else total // count
-        needed = -(-(count - 1) // (fibres * tableau.outputs))
-        if length - count < needed:
-            raise ValueError(
-                f"Too few points: `left` has {length - count} for variable {name}, but degree "
-                f"{count - 1} ({count} right points) needs at least {needed}."
-            )
-    what = f"A dense model of {total:,} weights"
-    advice = (
-        'Split it over more devices with `mesh=`, or use `jl.fit(..., weights="tensor-train")`.'
-    )
-    require_memory(total * (tableau.outputs + 1) * tableau.dtype.itemsize // devices, what, advice)
-    if total // devices >= 2**31:
-        raise TooLargeError(f"{what} is too large: one device indexes at most 2**31. {advice}")
-
-
 @jax.jit(static_argnums=(1, 2))
 def _interpolate(tableau: Tableau, method: str, mesh: Mesh | None) -> tuple[Model, Array, Array]:
     tableau = Tableau(
         tableau.source, jax.lax.stop_gradient(tableau.points), tableau.counts, tableau.names
     )
-    nodes, names, output_shape = tableau.nodes, tableau.names, tableau.output_shape
-    if mesh is not None and method == "decoupled":
-        (weights, values, margins), rows = sharded_decoupled_weights(tableau, mesh)
-        model = ShardedModel(nodes, names, False, weights, values, rows, mesh)
-    else:
-        weights, values, margins = _METHODS[method][0](tableau)
-        model = DenseModel(
-            nodes, weights, values.reshape(weights.shape + output_shape), names=names
-        )
-        model = model if mesh is None else shard(model, mesh)
-    error = _validation_error(*jax.lax.stop_gradient((model, tableau)))
-    return model, error, _status(error, jax.lax.stop_gradient(margins), tableau.epsilon)
+    model, margins = compiled_model(tableau, method, mesh)
+    error = validation_error(*jax.lax.stop_gradient((model, tableau)))
+    return model, error, status_code(error, jax.lax.stop_gradient(margins), tableau.epsilon)
 
 
 @functools.cache
 def _unsplit(method: str) -> Callable[..., tuple[Model, Array, Array]]:
     """One function object a method, since `jit` caches on it."""
     return lambda tableau, _: _interpolate(tableau, method, None)
-
-
-def _validation_indices(tableau: Tableau) -> Int[np.ndarray, "points variables"]:
-    """Entries of the tableau on no fibre through the nodes, if there are any."""
-    counts, lengths = np.array(tableau.counts), np.array(tableau.lengths)
-    # Each point costs a pass over the weights.
-    size = min(512, max(16, 2**28 // math.prod(tableau.counts)))
-    generator = np.random.default_rng(0)
-    all_left = generator.integers(counts, lengths, (size // 2, len(counts)))
-    mixed = generator.integers(0, lengths, (size // 2, len(counts)))
-    return np.unique(np.concatenate([all_left, mixed[(mixed >= counts).sum(axis=1) > 1]]), axis=0)
-
-
-def _validation_error(model: Model, tableau: Tableau) -> Float[Array, ""]:
-    indices = list(_validation_indices(tableau).T.astype(np.int32))
-    expected = tableau.take(indices)
-    above, below = model._fraction([tableau.basis(at)[:, i] for at, i in enumerate(indices)])
-    errors = jnp.abs(above / jnp.where(below == 0, 1, below) - expected)
-    errors = jnp.where(below == 0, jnp.inf, errors).max(axis=1)
-    at_nodes = tableau.take([i % count for i, count in zip(indices, tableau.counts, strict=True)])
-    sizes = jnp.maximum(jnp.abs(expected), jnp.abs(at_nodes)).max(axis=1)
-    return (errors / jnp.where(sizes > 0, sizes, 1)).max()
-
-
-def _status(error: Array, margins: Array, epsilon: float) -> Int[Array, ""]:
-    # A thin margin is only a fault if it cost digits; a zero one always leaves the weights open.
-    thin = jnp.where(error > epsilon**0.6, epsilon**-0.4, _ZERO_MARGIN) ** 2
-    faults = {
-        Status.NOT_FINITE: jnp.isnan(error) | jnp.isnan(margins).any(),
-        Status.DEGENERATE_FIBRE: margins[0] < thin,
-        Status.ZERO_ANCHOR: margins[1] < thin,
-        Status.INACCURATE: error > ACCEPTABLE_ERROR,
-    }
-    code = jnp.int32(Status.SUCCESS)
-    for status, found in reversed(faults.items()):
-        code = jnp.where(found, np.int32(status), code)
-    return code

@@ -1,4 +1,4 @@
-"""From `fit`'s data arguments to samples and their validator."""
+"""From `fit`'s data arguments to samples."""
 
 import inspect
 from collections.abc import Iterable, Mapping
@@ -7,27 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._judging.goal import Goal
 from .._kernels.arrays import inexact_dtype
+from .._kernels.placement import padded_size
 from .._models.variables import checked_names
 from .._samples.array import ArraySamples
 from .._samples.axes import make_axis
-from .._samples.base import MOST_MISSING, Samples, too_many_missing
+from .._samples.base import Samples
 from .._samples.black_box import BlackBox
+from .._samples.box import Box
 from .._samples.checks import checked_axis, is_traced, numeric_array, per_variable
 from .._samples.function import FunctionSamples
 from .._samples.labelled import is_labelled, unlabelled
 from .._samples.oracle import Oracle
-from .._samples.streams import Stream
-from .full import sample_pool
-from .options import Options
-from .refinement import first_axes, random_points
-from .validation import Validator
-
-_BUDGET_OF_FUNCTION = 5_000_000
-_BUDGET_OF_BLACK_BOX = 1_000_000
-_CHECKS_OF_ARRAY = 4096
-_CHECKS_OF_FUNCTION = 1000
-_CHECKS_OF_BLACK_BOX = 300
 
 
 class Problem(NamedTuple):
@@ -40,7 +32,7 @@ class Problem(NamedTuple):
 
     @property
     def is_function(self) -> bool:
-        return not isinstance(self.source, np.ndarray)
+        return not isinstance(self.source, np.ndarray | jax.Array)
 
     @property
     def precision(self) -> np.dtype:
@@ -87,7 +79,7 @@ def make_problem(source: Any, grid: Any, bounds: Any, names: Iterable[str] | Non
             is_interval and (np.iscomplexobj(axis) or axis[0] < axis[1])
         ):
             raise ValueError(f"`bounds` for {name} must be (low, high), got {axis.tolist()}.")
-    return Problem(source if is_function else np.asarray(source), axes, bounds is not None, names)
+    return Problem(source, axes, bounds is not None, names)
 
 
 def _check_parameter_order(function: Any, names: tuple[str, ...], argument: str) -> None:
@@ -103,81 +95,63 @@ def _check_parameter_order(function: Any, names: tuple[str, ...], argument: str)
         )
 
 
-def make_validator(problem: Problem, options: Options) -> Validator:
+def make_samples(problem: Problem, goal: Goal) -> Samples:
     """Take the first samples, at the points that will judge every candidate."""
-    _check_axes(problem, options)
+    _check_axes(problem, goal)
     if problem.is_function:
-        validator = _function_validator(problem, options)
+        samples = _function_samples(problem, goal)
     else:
-        validator = _array_validator(problem, options)
-    _check_samples(validator.samples, options)
-    return validator
+        samples = ArraySamples(problem.source, problem.axes, goal.names, goal.conjugate, goal.seed)
+        if goal.max_samples is not None and goal.max_samples < samples.count:
+            raise ValueError(
+                f"`max_samples` is {goal.max_samples:,}, but `values` holds {samples.count:,} "
+                "samples, and all are used. It limits the calls to a function; pass fewer values."
+            )
+    _check_samples(samples, goal)
+    return samples
 
 
-def _array_validator(problem: Problem, options: Options) -> Validator:
-    samples = ArraySamples(
-        problem.source, problem.axes, options.names, options.conjugate, options.seed
-    )
-    if options.max_samples is not None and options.max_samples < samples.count:
-        raise ValueError(
-            f"`max_samples` is {options.max_samples:,}, but `values` holds {samples.count:,} "
-            "samples, and all are used. It limits the calls to a function; pass fewer values."
-        )
-    where, expected = sample_pool(samples, _CHECKS_OF_ARRAY)
-    return Validator(samples, samples.coordinates(where), expected, off_grid=False)
+def _function_samples(problem: Problem, goal: Goal) -> Samples:
+    dtypes = [np.dtype(complex if np.iscomplexobj(axis) else float) for axis in problem.axes]
+    oracle = Oracle(problem.source, dtypes, goal.max_samples)
+    if not problem.has_bounds:
+        axes = [make_axis(x, goal.conjugate and at == 0) for at, x in enumerate(problem.axes)]
+        return FunctionSamples(oracle, axes, goal.seed)
+    box, stations = Box(problem.bounds, goal.conjugate, goal.precision), []
+    cells = next((c for c in (16, 8, 4) if 16 * (c + 1) * len(dtypes) <= oracle.budget), 2)
+    for at in range(len(dtypes)):
+        stations.append(np.linspace(0, 1, max(cells, padded_size(goal.least_points(at) - 1)) + 1))
+    axes = [box.axis(at, each) for at, each in enumerate(stations)]
+    return FunctionSamples(oracle, axes, goal.seed, box, stations)
 
 
-def _function_validator(problem: Problem, options: Options) -> Validator:
-    is_box = isinstance(problem.source, BlackBox)
-    budget = options.max_samples or (_BUDGET_OF_BLACK_BOX if is_box else _BUDGET_OF_FUNCTION)
-    count = max(1, min(_CHECKS_OF_BLACK_BOX if is_box else _CHECKS_OF_FUNCTION, budget // 5))
-    if problem.has_bounds:
-        axes = first_axes(problem.bounds, options, budget)
-    else:
-        axes = [make_axis(x, options.conjugate and at == 0) for at, x in enumerate(problem.axes)]
-    oracle = Oracle(problem.source, [axis.points.dtype for axis in axes], budget)
-    samples = FunctionSamples(oracle, axes, options.seed)
-    if problem.has_bounds:
-        points = random_points(problem.bounds, count, options.seed)
-    else:
-        indices = samples.random_indices(min(count, max(32, samples.size // 8)), Stream.CHECKS)
-        pairs = zip(axes, indices.T, strict=True)
-        points = np.column_stack([axis.given_points[index] for axis, index in pairs])
-    expected = samples.calibrate(points)
-    # A random draw may hold more than its share of failures.
-    failures = int(np.isnan(expected[:, 0]).sum())
-    if failures == len(points) or failures - 2 * failures**0.5 > MOST_MISSING * len(points):
-        raise too_many_missing(failures, len(points), "The function")
-    return Validator(samples, samples.as_columns(points), expected, off_grid=problem.has_bounds)
-
-
-def _check_axes(problem: Problem, options: Options) -> None:
-    for at, (name, axis) in enumerate(zip(options.names, problem.axes, strict=True)):
+def _check_axes(problem: Problem, goal: Goal) -> None:
+    for at, (name, axis) in enumerate(zip(goal.names, problem.axes, strict=True)):
         is_complex = bool(np.any(np.imag(axis)))
-        if options.conjugate and is_complex != (at == 0):
+        if goal.conjugate and is_complex != (at == 0):
             raise ValueError(
                 "`conjugate=True` needs a complex first variable, such as `1j * omega`, and real "
                 f"others, but {name} is {'complex' if is_complex else 'real'}."
             )
         width = np.abs(axis * 1.0 - axis[0]).max()
-        resolution = np.finfo(options.precision).eps * np.abs(axis).max()
+        resolution = np.finfo(goal.precision).eps * np.abs(axis).max()
         if 0 < width < 100 * resolution:
             raise ValueError(
                 f"Variable {name} spans {width:.3g} near {np.abs(axis).max():.3g}, which "
-                f"{options.precision} cannot resolve. {_MORE_PRECISION}, or shift the variable."
+                f"{goal.precision} cannot resolve. {_MORE_PRECISION}, or shift the variable."
             )
 
 
-def _check_samples(samples: Samples, options: Options) -> None:
-    for at, (name, length) in enumerate(zip(options.names, samples.shape, strict=True)):
-        if options.degrees and length < options.least_points(at):
+def _check_samples(samples: Samples, goal: Goal) -> None:
+    for at, (name, length) in enumerate(zip(goal.names, samples.shape, strict=True)):
+        if goal.degrees and length < goal.least_points(at):
             raise ValueError(
                 f"Too few points: variable {name} has {length}, but degree "
-                f"{options.degrees[at]} in `degrees` needs at least {options.least_points(at)}."
+                f"{goal.degrees[at]} in `degrees` needs at least {goal.least_points(at)}."
             )
-    limits = np.finfo(options.precision)
+    limits = np.finfo(goal.precision)
     for scale in samples.scale * samples.peak:
-        if options.precision == np.float32 and not limits.tiny * 1e6 < scale < limits.max / 1e3:
+        if goal.precision == np.float32 and not limits.tiny * 1e6 < scale < limits.max / 1e3:
             raise ValueError(
                 f"The values are of size {scale:.0e}, beyond what a float32 model can hold. "
                 f"{_MORE_PRECISION}, or rescale them."

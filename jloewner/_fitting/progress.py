@@ -6,23 +6,33 @@ from collections.abc import Iterator
 
 from tqdm.std import tqdm
 
+from .._judging.candidate import Verdict
 from .report import Step
 
 _DELAY_SECONDS = 2.0
 
 
 class Progress:
-    """Counts samples, and names the last model tried."""
+    """Counts samples, and keeps the last verdict on each candidate."""
 
     def __init__(self, bar: tqdm) -> None:
-        self._bar = bar
+        self._bar, self._steps = bar, {}
+
+    @property
+    def history(self) -> tuple[Step, ...]:
+        return tuple(self._steps.values())
 
     def on_samples(self, count: int) -> None:
         self._bar.update(count - self._bar.n)
 
-    def on_step(self, step: Step) -> None:
+    def on_verdict(self, verdict: Verdict, key: object) -> None:
+        (model, algorithm, weights, *_), count = verdict.candidate, verdict.samples
+        count = self._steps[key].samples if key in self._steps else count
+        step = self._steps[key] = Step(
+            algorithm, weights, model.degrees, float(verdict.error), count
+        )
         self._bar.set_postfix_str(f"{step.weights} weights, error {step.error:.1e}", refresh=False)
-        self.on_samples(step.samples)
+        self.on_samples(verdict.samples)
 
 
 @contextlib.contextmanager

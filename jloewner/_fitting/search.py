@@ -1,147 +1,93 @@
-"""The running contest among candidates: what was tried, and which is best."""
+"""The loop: run the plan on ever finer grids, keep the best verdict, and stop by one rule."""
 
-import math
+import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
+from .._judging.candidate import Candidates, Verdict
+from .._judging.diagnosis import Diagnosis
+from .._judging.goal import Goal
+from .._judging.grids import finer_grid, first_grid
+from .._judging.judge import beats, glance, reviewed, scrutinise
+from .._samples.base import Samples
+from .._samples.oracle import BudgetSpentError
+from .plan import LAST_RESORT, PLAN, Case
 
-from .._samples.array import ArraySamples
-from .._samples.base import Sampled, Samples, Where
-from .candidates import Candidate
-from .degrees import Profile, profile_axis
-from .options import Options
-from .renode import conjugate_symmetric
-from .report import Step
-from .short_axes import unverified_error
-from .validation import UNBOUNDED, Errors, Validator
-
-# No candidate is worth trying for the sake of digits beyond this.
-_EXACT = 5e-13
-# Errors within these factors tie. With noise the RMS error decides, and it is known precisely.
-_TIE = 2.0
-_NOISY_TIE = 1.02
-# Fresh points may be worse than the ones tried, so a tolerance is aimed at with room to spare.
-_TOL_MARGIN = 3
+# It takes a verdict, and a key that a later verdict on the same candidate shares.
+Log = Callable[[Verdict, object], None]
 
 
-class Trial(NamedTuple):
-    """A validated candidate, and how many samples there were to judge it."""
-
-    candidate: Candidate
-    algorithm: str
-    weights: str
-    errors: Errors
-    samples: int
+class Outcome(NamedTuple):
+    case: Case
+    hit_budget: bool
 
 
-class Search:
-    """Algorithms `offer` candidates here. It validates them all alike and keeps the best."""
-
-    def __init__(self, samples: Samples, validator: Validator, options: Options) -> None:
-        self.samples, self.validator, self.options = samples, validator, options
-        self.history: list[Step] = []
-        self.best: Trial | None = None
-        self.profiles: list[Profile] = []
-        self.hit_budget = False
-        self.rank_needed = 0
-        self.pool: tuple[tuple[int, ...], tuple[Where, Sampled]] | None = None
-        self.on_step: Callable[[Step], None] = lambda step: None
-        self.epsilon = max(samples.epsilon, float(np.finfo(options.precision).eps))
-        self.floor = max(_EXACT, 8 * self.epsilon)
-
-    @property
-    def fibre_count(self) -> int:
-        """How many fibres a variable is probed with."""
-        if isinstance(self.samples, ArraySamples):
-            return 8
-        return int(np.clip(self.samples.affordable // (8 * sum(self.samples.shape)), 1, 4))
-
-    def profile(self, axis: int) -> Profile:
-        return profile_axis(self.samples, axis, self.fibre_count)
-
-    @property
-    def noise(self) -> float:
-        """The noise level. Noise is in every fibre, so one variable that is clean rules it out."""
-        levels = [profile.noise for profile in self.profiles if profile.noise]
-        is_clean = any(p.resolved and p.degree and not p.noise for p in self.profiles)
-        return float(np.median(levels)) if levels and not is_clean else 0.0
-
-    @property
-    def goal(self) -> float:
-        """The error at which to stop."""
-        if (tol := self.options.tol) is None:
-            return self.floor
-        return tol if isinstance(self.samples, ArraySamples) else tol / _TOL_MARGIN
-
-    @property
-    def error(self) -> float:
-        return math.inf if self.best is None else self.best.errors.largest
-
-    @property
-    def satisfied(self) -> bool:
-        return self.error <= self.goal
-
-    def offer(
-        self,
-        candidate: Candidate,
-        algorithm: str,
-        weights: str,
-        *,
-        doubt: Errors | None = None,
-        screened: bool = False,
-    ) -> float:
-        """Validate a candidate, keep it if it is the best so far, and return its error.
-
-        Args:
-            doubt: the algorithm's own estimate of the error between the samples.
-            screened: whether the algorithm has looked for spurious poles and short axes already.
-        """
-        if self.options.conjugate:
-            candidate = conjugate_symmetric(candidate)
-        validator, rounded = self.validator, candidate.rounded(self.options.precision)
-        on_samples = validator.errors(rounded)
-        errors = on_samples if validator.off_grid else on_samples.worse(doubt or Errors())
-
-        def trial() -> Trial:
-            return Trial(candidate, algorithm, weights, errors, self.samples.count)
-
-        # The dearer checks are only for a candidate that would win.
-        def would_win() -> bool:
-            return self._beats_best(trial())
-
-        if not screened and not validator.off_grid and would_win():
-            is_exact = on_samples.largest <= 100 * self.floor
-            errors = errors.worse(unverified_error(validator, self.profiles, candidate, is_exact))
-        if not screened and would_win() and validator.has_spurious_pole(candidate, errors.largest):
-            errors = UNBOUNDED
-        if would_win():
-            errors = errors.worse(validator.errors_everywhere(rounded))
-        if would_win():
-            self.best = trial()
-        error = float(errors.largest)
-        self.history.append(Step(algorithm, weights, candidate.degrees, error, self.samples.count))
-        self.on_step(self.history[-1])
-        return error
-
-    def _beats_best(self, new: Trial) -> bool:
-        if not math.isfinite(new.errors.largest) or self.best is None:
-            return math.isfinite(new.errors.largest)
-        old = self.best
-        if self.options.tol is not None:
-            meets = [trial.errors.largest <= self.goal for trial in (new, old)]
-            if any(meets):
-                return meets[0] and (not meets[1] or new.candidate.size < old.candidate.size)
-        if self.noise:
-            scores, tie = (new.errors.rms, old.errors.rms), _NOISY_TIE
-        else:
-            # The largest error between samples is a rough estimate, so the bulk counts as much.
-            sizes = ((trial.errors.largest * trial.errors.bulk) ** 0.5 for trial in (new, old))
-            scores, tie = [max(size, 4 * self.epsilon) for size in sizes], _TIE
-        return is_preferred((scores[0], new.candidate.size), (scores[1], old.candidate.size), tie)
+def search(samples: Samples, goal: Goal, log: Log) -> Outcome:
+    """`log` hears of every verdict."""
+    case, hit_budget, stalls = Case(samples, Diagnosis(samples, goal), goal), False, 0
+    try:
+        case = Case(*first_grid(samples, goal), goal)
+        while True:
+            before = case.goal.best_error
+            for step in PLAN:
+                if not is_finished(case) and step.is_open(case):
+                    case, hit_budget = _contest(step.method(*case), case, log, hit_budget)
+            case = _reviewed(case)
+            # Slow convergence is worth following only towards a tolerance.
+            stalls += case.goal.best_error > before / (2 if goal.tol else 10)
+            is_settled = case.goal.best_error < max(goal.floor, 6 * case.diagnosis.noise)
+            if is_finished(case) or is_settled or hit_budget or stalls == 2 or not samples.box:
+                break
+            case = Case(*finer_grid(*case), case.goal)
+    except BudgetSpentError:
+        hit_budget = True
+    if case.goal.best_error > 0.5:
+        case, _ = _contest(LAST_RESORT(*case), case, log, hit_budget)
+    return Outcome(_reviewed(case), hit_budget)
 
 
-def is_preferred(new: tuple[float, int], old: tuple[float, int], tie: float = _TIE) -> bool:
-    """Compare two `(error, size)` pairs. A model a sixth smaller may be `tie` times worse."""
-    allowance = min(max((old[1] / new[1]) ** 4, 1 / tie), tie)
-    return new[0] < allowance * old[0]
+def is_finished(case: Case) -> bool:
+    """The one rule. Under `tol`, free samples are worth a search for a smaller model."""
+    samples, diagnosis, goal = case
+    if goal.tol and not samples.cost and goal.weights == "auto" and goal.best_error <= goal.error:
+        return False
+    # What is left on plainly rational data is ill-conditioning, which no other model beats.
+    is_exact = goal.best_error <= goal.nearly_exact and diagnosis.is_rational
+    return is_exact or goal.best_error <= goal.error
+
+
+def _contest(method: Candidates, case: Case, log: Log, hit_budget: bool) -> tuple[Case, bool]:
+    """Judge a method's candidates. The dear checks wait until one would end the search or win."""
+    waiting, verdict = [], None
+    try:
+        with contextlib.suppress(StopIteration):
+            while verdict is None or verdict.error > case.goal.error:
+                verdict = glance(method.send(verdict), case.samples, case.goal)  # pyright: ignore[reportArgumentType]
+                hit_budget |= verdict.candidate.is_cut_short
+                key = object()
+                if verdict.error > case.goal.error:
+                    waiting.append((verdict, key))
+                else:
+                    case, verdict = _admitted(verdict, case)
+                log(verdict, key)
+    except BudgetSpentError:
+        hit_budget = True
+    for verdict, key in sorted(waiting, key=lambda entry: entry[0].errors.score):
+        case, judged = _admitted(verdict, case)
+        log(judged, key)
+    return case, hit_budget
+
+
+def _admitted(verdict: Verdict, case: Case) -> tuple[Case, Verdict]:
+    samples, diagnosis, goal = case = _reviewed(case)
+    verdict = scrutinise(verdict, samples, diagnosis, goal)
+    case = _reviewed(case)
+    if beats(verdict, case.goal, diagnosis):
+        case = case._replace(goal=dataclasses.replace(goal, best=verdict))
+    return case, verdict
+
+
+def _reviewed(case: Case) -> Case:
+    best = case.goal.best and reviewed(case.goal.best, *case)
+    return case._replace(goal=dataclasses.replace(case.goal, best=best))

@@ -85,7 +85,7 @@ def lines_through(
     variables = list(
         zip([*cores, last.sum(axis=2, keepdims=True)], denominator, bases, strict=True)
     )
-    heads = (np.ones((1, bases[0].shape[1])),) * 2
+    heads = np.ones((1, bases[0].shape[1])), np.ones((1, bases[0].shape[1]))
     tails = [heads]
     for above, below, basis in variables[:0:-1]:
         tails.append(_advanced(tails[-1], (above.T, below.T, basis), 1))

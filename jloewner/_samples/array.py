@@ -3,12 +3,18 @@
 import math
 from collections.abc import Iterator, Sequence
 
+import jax
 import numpy as np
 
+from .._kernels.arrays import AnyArray, namespace
+from .._kernels.placement import CHUNK_NUMBERS, padded_size, placed, run
+from .._models.base import Model
+from .._models.trial import is_on_host, values_on_grid
 from .axes import make_axis
 from .base import (
     MOST_MISSING,
-    Sampled,
+    POOL,
+    Misses,
     Samples,
     Where,
     pole_ceiling,
@@ -18,9 +24,7 @@ from .base import (
 from .checks import check_leading_shape
 from .streams import Stream
 
-_SLAB_NUMBERS = 2**18
-# An axis this long may lose a whole hyperplane, as sin(x)/x does at 0, beyond the usual share.
-_LEAST_AXIS_WITH_HOLE = 8
+Corner = tuple[int, ...]
 
 
 class ArraySamples(Samples):
@@ -28,7 +32,7 @@ class ArraySamples(Samples):
 
     def __init__(
         self,
-        values: np.ndarray,
+        values: AnyArray,
         grid: Sequence[np.ndarray],
         names: Sequence[str],
         conjugate: bool,
@@ -37,12 +41,13 @@ class ArraySamples(Samples):
         check_leading_shape(values.shape, [len(axis) for axis in grid], names, "`grid`")
         axes = [make_axis(axis, conjugate and at == 0) for at, axis in enumerate(grid)]
         super().__init__(axes, seed)
-        self._values, self._grid = values, grid
+        self._values, self._grid = placed(values), grid
         self.output_shape = values.shape[len(grid) :]
         self.epsilon = rounding_error(values.dtype)
         self._survey()
         for at, name in enumerate(names):
             self._check_repeats(at, name)
+        self.checks = self.pool[1].take(slice(POOL))
 
     @property
     def count(self) -> int:
@@ -56,56 +61,66 @@ class ArraySamples(Samples):
     def missing(self) -> int:
         return self._missing
 
-    def slabs(self) -> Iterator[tuple[list[np.ndarray], Sampled]]:
-        """Every sample, in bounded pieces: a subgrid's axes and its values."""
-        for cut in self._cuts():
-            axes = [axis[part] for axis, part in zip(self._grid, cut, strict=True)]
-            yield axes, self.normalised(self._doubled(self._values[cut]))
+    def misses(self, model: Model) -> Misses:
+        largest = squares = 0.0
+        for corner, shape in self._slabs():
+            axes = [x[at : at + m] for x, at, m in zip(self._grid, corner, shape, strict=True)]
+            # A model on the device may lie on a mesh, so it evaluates itself.
+            source = (model, axes) if is_on_host(model) else np.asarray(model.on_grid(axes))
+            operands = self._values, corner, source, self.ceiling, self.scale, self.peak
+            worst, total = run(_slab_misses, *operands, shape=shape)
+            largest, squares = max(largest, float(worst)), squares + float(total)
+        return Misses(largest, (squares / (self.count * self.outputs)) ** 0.5)
 
-    def _read(self, origins: Where) -> np.ndarray:
-        return self._doubled(self._values[tuple(origins)])
+    def _read(self, where: Where) -> np.ndarray:
+        origins = [axis.origin[index] for axis, index in zip(self.axes, where, strict=True)]
+        if isinstance(self._values, np.ndarray):
+            return _doubled(self._values[tuple(origins)])
+        shape = np.broadcast_shapes(*{index.shape for index in origins})
+        indices = np.zeros((len(origins), padded_size(max(math.prod(shape), 8 * POOL))), np.int32)
+        for row, index in zip(indices, origins, strict=True):
+            row[: math.prod(shape)].reshape(shape)[...] = index
+        values = run(_gathered, self._values, indices)[: math.prod(shape)]
+        return _doubled(values).reshape(shape + self.output_shape)
 
-    @staticmethod
-    def _doubled(values: np.ndarray) -> np.ndarray:
-        return values.astype(complex if np.iscomplexobj(values) else float, copy=False)
-
-    def _cuts(self) -> Iterator[tuple[slice, ...]]:
-        shape, room, steps = (
-            self._values.shape[: len(self._grid)],
-            _SLAB_NUMBERS // self.outputs,
-            [],
-        )
-        for length in reversed(shape):
+    def _slabs(self) -> Iterator[tuple[Corner, Corner]]:
+        """The corners and shapes of pieces that cover the grid; on the host they fit its cache."""
+        lengths, steps = [len(axis) for axis in self._grid], []
+        room = CHUNK_NUMBERS // (8 if isinstance(self._values, np.ndarray) else 1) // self.outputs
+        for length in reversed(lengths):
             steps.insert(0, max(1, min(length, room)))
             room //= length
-        for corner in np.ndindex(*(-(-m // step) for m, step in zip(shape, steps, strict=True))):
-            yield tuple(slice(i * s, (i + 1) * s) for i, s in zip(corner, steps, strict=True))
+        for place in np.ndindex(*(-(-m // step) for m, step in zip(lengths, steps, strict=True))):
+            corner = tuple(at * step for at, step in zip(place, steps, strict=True))
+            sides = zip(corner, steps, lengths, strict=True)
+            yield corner, tuple(min(step, length - at) for at, step, length in sides)
 
     def _survey(self) -> None:
         """Find the outputs' sizes and the missing samples; drop points that have no sample."""
         lengths = [len(axis) for axis in self._grid]
         total = math.prod(lengths)
-        if total <= _SLAB_NUMBERS // 8:
-            probe = self._doubled(self._values)
+        if total <= 8 * POOL:
+            probe = _doubled(np.asarray(self._values))
         else:
-            probe = self._read(list(self.random_indices(2**12, Stream.CHECKS).T))
-        self.ceiling = pole_ceiling(np.abs(probe).reshape(-1, self.outputs))
+            probe = self._read(list(self.random_indices(POOL, Stream.CHECKS).T))
+        self.ceiling = pole_ceiling(np.abs(probe).reshape(-1, self.outputs), self.epsilon)
         largest, absent = np.zeros(self.outputs), [np.zeros(length, int) for length in lengths]
-        for cut in self._cuts():
-            sizes = np.abs(self._doubled(self._values[cut]))
-            sizes = sizes.reshape(*sizes.shape[: len(lengths)], self.outputs)
+        for corner, shape in self._slabs():
+            sizes = run(_slab_sizes, self._values, corner, shape=shape)
             if not (sizes <= self.ceiling).all():
+                sizes = np.abs(run(_slab, self._values, corner, shape=shape))
                 is_gap = ~(sizes <= self.ceiling).all(axis=-1)
-                sizes[is_gap] = 0
-                for counts, part, index in zip(absent, cut, np.nonzero(is_gap), strict=True):
-                    np.add.at(counts, part.start + index, 1)
-            largest = np.maximum(largest, sizes.reshape(-1, self.outputs).max(axis=0))
-        self.set_scale(largest)
+                sizes = sizes[~is_gap].max(axis=0, initial=0)
+                for counts, start, index in zip(absent, corner, np.nonzero(is_gap), strict=True):
+                    np.add.at(counts, start + index, 1)
+            largest = np.maximum(largest, sizes)
+        self.set_scale(largest, largest)
         self._missing = int(absent[0].sum())
         empty = [counts == total // len(counts) for counts in absent]
-        excused = [len(e) >= _LEAST_AXIS_WITH_HOLE and bool(e.any()) for e in empty]
+        # A long axis may lose a whole hyperplane, as sin(x)/x does at 0, beyond the usual share.
+        excused = [len(e) > 7 and bool(e.any()) for e in empty]
         rest = math.prod(m - hole for m, hole in zip(lengths, excused, strict=True))
-        if self._missing - (total - rest) > max(MOST_MISSING * rest, rest >= _LEAST_AXIS_WITH_HOLE):
+        if self._missing - (total - rest) > max(MOST_MISSING * rest, rest > 7):
             raise too_many_missing(self._missing, total, "`values`")
         self.axes = [axis.subset(~e[axis.origin]) for axis, e in zip(self.axes, empty, strict=True)]
 
@@ -114,10 +129,58 @@ class ArraySamples(Samples):
         _, first, inverse = np.unique(points, return_index=True, return_inverse=True)
         for repeat in np.flatnonzero(first[inverse] != np.arange(len(points))):
             original = first[inverse[repeat]]
-            a, b = (self._doubled(np.take(self._values, [i], at)) for i in (original, repeat))
+            a, b = (
+                _doubled(np.asarray(self._values.take(np.array([i]), at)))
+                for i in (original, repeat)
+            )
             if (np.abs(self.normalised(a) - self.normalised(b)) > 64 * self.epsilon).any():
                 raise ValueError(
                     f"`grid[{at}]` (variable {name}) repeats the point {points[repeat]}, at "
                     f"indices {original} and {repeat}, with different values. Average them or "
                     "drop one."
                 )
+
+
+def _doubled(values: AnyArray) -> AnyArray:
+    dtype = complex if values.dtype.kind == "c" else float
+    return np.asarray(values, dtype) if namespace(values) is np else values.astype(dtype)
+
+
+def _gathered(values: jax.Array, indices: jax.Array) -> jax.Array:
+    return values.at[tuple(indices)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _slab(values: AnyArray, corner: Corner, shape: Corner) -> AnyArray:
+    if namespace(values) is np:
+        slab = values[tuple(slice(at, at + m) for at, m in zip(corner, shape, strict=True))]
+    else:
+        output_shape = values.shape[len(shape) :]
+        slab = jax.lax.dynamic_slice(
+            values, corner + (0,) * len(output_shape), shape + output_shape
+        )
+    return _doubled(slab).reshape(*shape, -1)
+
+
+def _slab_sizes(values: AnyArray, corner: Corner, shape: Corner) -> AnyArray:
+    """Each output's largest magnitude; not finite if a sample is not."""
+    xp, sizes = namespace(values), abs(_slab(values, corner, shape)).reshape(math.prod(shape), -1)
+    # XLA's maximum may pass over NaN.
+    return (sizes if xp is np else xp.where(xp.isnan(sizes), xp.inf, sizes)).max(axis=0)
+
+
+def _slab_misses(
+    values: AnyArray,
+    corner: Corner,
+    source: AnyArray,
+    ceiling: AnyArray,
+    scale: AnyArray,
+    peak: AnyArray,
+    shape: Corner,
+) -> tuple[AnyArray, AnyArray]:
+    """The largest error and the sum of squares. `source` is a model and axes, or its values."""
+    xp, expected = namespace(values), _slab(values, corner, shape)
+    actual = values_on_grid(*source) if isinstance(source, tuple) else source
+    is_present = (abs(expected) <= ceiling).all(axis=-1, keepdims=True)
+    errors = xp.where(is_present, abs(actual - expected / scale) / peak, 0)
+    squares = (errors * errors).sum()
+    return xp.where(xp.isfinite(squares), errors.max(), xp.inf), squares

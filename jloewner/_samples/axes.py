@@ -40,6 +40,12 @@ class Axis(NamedTuple):
         points, origin, mirrored, partner = (column[keep] for column in self)
         return Axis(points, origin, mirrored, renumbered[partner])
 
+    def without(self, places: Indices) -> "Axis":
+        return self.subset(~np.isin(np.arange(self.size), places))
+
+    def nearest(self, points: np.ndarray) -> Indices:
+        return np.abs(self.points - points[:, None]).argmin(axis=1)
+
     def is_mirrored(self) -> bool:
         """Whether the points are symmetric about their middle."""
         sums, width = self.points + self.points[::-1], np.abs(self.points - self.points[0]).max()
@@ -50,12 +56,35 @@ class Axis(NamedTuple):
         steps = np.abs(np.diff(self.points))
         return (np.cumsum(steps) - steps / 2) / (steps.sum() or 1)
 
+    def ends(self) -> Indices:
+        """The outer places, and those beside the gap between a band and its mirror image."""
+        heights = np.imag(self.points)
+        gaps = np.flatnonzero(heights[:-1] * heights[1:] < 0) if self.mirrored.any() else []
+        return np.unique(np.r_[0, gaps, np.add(gaps, 1), self.size - 1]).astype(int)
+
+    def critical(self, surprise: np.ndarray) -> tuple[Indices, Indices, Indices]:
+        """The places beside each end, and the most surprising others; each with its partner."""
+        inner = np.setdiff1d(np.arange(self.size), self.ends())
+        inner = inner[~self.mirrored[inner]]
+        rest = inner[1:-1]
+        worst = rest[np.argsort(-surprise[rest])]
+        # A kink stands out. It lies between two samples, and either one would give it away.
+        is_kink = len(rest) > 7 and surprise[worst[1]] > 100 * np.median(surprise[rest])
+        places = inner[:1], inner[1:][-1:], worst[: 1 + is_kink]
+        low, high, worst = (np.union1d(place, self.partner[place]) for place in places)
+        return low, high, worst
+
+    def beside_ends(self) -> np.ndarray:
+        """Points of the two outer cells, ever closer to the ends, where a branch point may lie."""
+        ends, inner = self.points[[0, -1]], self.points[[1 % self.size, -2 % self.size]]
+        return (ends[:, None] + (inner - ends)[:, None] * 3.0 ** -np.arange(1, 10)).ravel()
+
     def between(self, fractions: tuple[float, ...] = (0.25, 0.5, 0.75)) -> np.ndarray:
         """Points between neighbouring samples, where a model can go wrong unseen."""
         points = self.points
         if self.size == 1:
             return points
-        if np.iscomplexobj(points):
+        if np.iscomplexobj(points) and np.ptp(np.real(points)) > 0:
             # Nearest neighbours follow any curve, and do not bridge the gap between two bands.
             plane = np.column_stack([np.real(points), np.imag(points)])
             _, nearest = KDTree(plane).query(plane, min(3, self.size))
@@ -63,7 +92,10 @@ class Axis(NamedTuple):
             pairs = np.concatenate([nearest[:, [0, 1]], nearest[:, [0, -1]]])
             start, end = points[np.unique(np.sort(pairs, axis=1), axis=0).T]
         else:
-            start, end = points[:-1], points[1:]
+            # The gap between a band and its mirror image was not asked about.
+            is_inner = (np.imag(points[:-1]) * np.imag(points[1:]) >= 0) | ~self.mirrored.any()
+            is_inner |= not is_inner.any()
+            start, end = points[:-1][is_inner], points[1:][is_inner]
         return (start[:, None] + (end - start)[:, None] * np.array(fractions)).ravel()
 
 
@@ -108,27 +140,3 @@ def _order_along_curve(points: np.ndarray) -> Indices:
 def spread(length: int, count: int) -> Indices:
     """At most `count` evenly spread indices below `length`, with both ends."""
     return np.linspace(0, length - 1, min(count, length)).round().astype(int)
-
-
-def chebyshev_axis(low: complex, high: complex, count: int, conjugate: bool = False) -> Axis:
-    """Points from `low` to `high` that nest when `count - 1` doubles.
-
-    They are Chebyshev's, bent a little: fibres through the centre or through mirror-image points
-    are so often degenerate.
-    """
-    fraction = np.sin(np.arange(count) / (count - 1) * np.pi / 2) ** 2
-    fraction = fraction / (fraction + 1.0731 * (1 - fraction))
-    return make_axis(place(low, high, fraction), conjugate)
-
-
-def place(low: complex, high: complex, fraction: np.ndarray) -> np.ndarray:
-    """The points at `fraction` of the way from `low` to `high`, never outside them.
-
-    Over two decades or more, half of the way is measured by the logarithm.
-    """
-    ratio = complex(high / low) if low != 0 else 0j
-    if ratio.imag == 0 and ratio.real > 0 and abs(np.log10(ratio.real)) >= 2:
-        logarithmic = np.linspace(0, 1, 2049)
-        linear = (ratio.real**logarithmic - 1) / (ratio.real - 1)
-        fraction = np.interp(fraction, (linear + logarithmic) / 2, linear)
-    return np.where(fraction >= 1, high, low + (high - low) * fraction)

@@ -1,24 +1,49 @@
 """Samples on a tensor grid, whatever they come from."""
 
 import abc
+import copy
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
+from .._kernels.contraction import digits
+from .._models.base import Model
 from .axes import Axis, Indices
+from .box import Box, Stations
 from .gaps import fill_gaps
 from .memo import Memo
 from .streams import Stream, random_stream
 
 # More missing samples than this, and what is left says too little about the function.
 MOST_MISSING = 0.06
-_GAP_BATCH = 2048
+# Random samples that judge a model, or set full weights: several for each of the most weights.
+POOL = 4096
 
 Where = Sequence[Int[np.ndarray, "*#batch"]]
 Sampled = Inexact[np.ndarray, "*batch outputs"]
+
+
+class Rows(NamedTuple):
+    """Points, as one coordinate array per variable, and the samples there."""
+
+    points: Sequence[np.ndarray]
+    values: Inexact[np.ndarray, "m outputs"]
+
+    def take(self, chosen: Any) -> "Rows":
+        return Rows([axis[chosen] for axis in self.points], self.values[chosen])
+
+
+class Misses(NamedTuple):
+    """A model's errors at the samples at hand, relative to each output's peak."""
+
+    largest: float
+    rms: float
+    worst: Inexact[np.ndarray, " n"] | None = None
 
 
 class Samples(abc.ABC):
@@ -28,13 +53,20 @@ class Samples(abc.ABC):
     that tolerances are relative and scaling back is exact.
 
     Attributes:
+        cost: the price of one more sample: 0 if all are at hand, 1 for a traced function.
+        box: where the function may be sampled off the grid; None if it may not.
+        stations: with a box, what each axis was made from.
+        checks: random samples, drawn before any model, that judge every one.
         epsilon: the samples' relative rounding error.
         peak: each output's largest magnitude among the samples seen, after scaling.
         hard_points: grid indices where a model did badly, through which fibres should run.
         ceiling: a larger sample lies on a pole, but for rounding, and counts as missing.
     """
 
-    axes: list[Axis]
+    cost: float = 0
+    box: Box | None = None
+    stations: Sequence[Stations] = ()
+    checks: Rows
     output_shape: tuple[int, ...]
     epsilon: float
     scale: Float[np.ndarray, " outputs"]
@@ -47,8 +79,29 @@ class Samples(abc.ABC):
         self._filled = Memo()
 
     @abc.abstractmethod
-    def _read(self, origins: Where) -> Inexact[np.ndarray, "..."]:
-        """The user's values at indices into the user's axes."""
+    def misses(self, model: Model) -> Misses:
+        """Against every sample at hand, so that no spike among them goes unseen."""
+
+    def anywhere(self, points: Inexact[np.ndarray, "m n"]) -> Rows:
+        """Samples at points of the `box` that need not be on the grid."""
+        raise NotImplementedError
+
+    def tableau_source(self, indices: Sequence[Indices]) -> Any:
+        """The unscaled samples on a subgrid as compiled code takes them; None if it cannot."""
+        values = self.block(indices) * self.scale
+        return values.reshape(values.shape[:-1] + self.output_shape)
+
+    def watch(self, listener: Callable[[int], None]) -> None:
+        """Tell `listener` the count of samples as it grows."""
+        return
+
+    def charge(self, count: int) -> None:
+        """Account for samples that compiled code takes from `tableau_source`."""
+        return
+
+    @abc.abstractmethod
+    def _read(self, where: Where) -> Inexact[np.ndarray, "..."]:
+        """The user's values at the user's own points that these grid points are or mirror."""
 
     @property
     @abc.abstractmethod
@@ -77,13 +130,50 @@ class Samples(abc.ABC):
     def outputs(self) -> int:
         return math.prod(self.output_shape)
 
+    def on(self, axes: Sequence[Axis], stations: Sequence[Stations] | None = None) -> Self:
+        """The same source on other axes."""
+        other = copy.copy(self)
+        vars(other).pop("pool", None)
+        other.axes, other._filled, other.stations = list(axes), Memo(), stations or self.stations
+        hard = zip(axes, self.coordinates(list(self.hard_points.T)), strict=True)
+        other.hard_points = np.column_stack([axis.nearest(points) for axis, points in hard])
+        return other
+
+    def nearest(self, point: np.ndarray) -> Int[np.ndarray, "1 n"]:
+        pairs = zip(self.axes, point, strict=True)
+        return np.column_stack([axis.nearest(x[None]) for axis, x in pairs])
+
+    def relative_misses(self, actual: Sampled, expected: Sampled) -> np.ndarray:
+        """Errors over the peak. Far above it a sample lies beside a pole, and reciprocals count."""
+        limit = 30 * self.peak
+        peak = np.clip(np.abs(expected).max(axis=0), self.peak, limit)
+        return np.abs(actual - expected) / np.maximum(peak, np.abs(actual * expected) / limit)
+
+    def through(self, indices: Int[np.ndarray, "count n"]) -> Self:
+        """The same samples, with more `hard_points`."""
+        other = copy.copy(self)
+        other.hard_points = np.concatenate([self.hard_points, indices])
+        return other
+
+    @functools.cached_property
+    def pool(self) -> tuple[Where, Rows]:
+        """The whole grid if it is small, else a part at random; shuffled, without missing ones."""
+        most = int(min(POOL * (1 if self.cost else 2), self.affordable // 2 + 1))
+        generator = random_stream(self.seed, Stream.POOL)
+        if self.size <= 4 * most:
+            indices = _unravelled(generator.permutation(self.size)[:most], self.shape)
+        else:
+            indices = generator.integers(0, self.shape, (most, len(self.shape)))
+        values = self.observed(list(indices.T))
+        where = list(indices[present := np.isfinite(values[:, 0])].T)
+        return where, Rows(self.coordinates(where), values[present])
+
     def coordinates(self, where: Where) -> list[np.ndarray]:
         return [axis.points[index] for axis, index in zip(self.axes, where, strict=True)]
 
     def observed(self, where: Where) -> Sampled:
-        """The samples at one index array a variable, which broadcast. Missing ones are NaN."""
-        origins = [axis.origin[index] for axis, index in zip(self.axes, where, strict=True)]
-        values = self.normalised(self._read(origins))
+        """The samples at one index array per variable, which broadcast. Missing ones are NaN."""
+        values = self.normalised(self._read(where))
         if np.iscomplexobj(self.axes[0].points) and self.axes[0].mirrored.any():
             values = np.where(self.axes[0].mirrored[where[0]][..., None], values.conj(), values)
         if any(np.iscomplexobj(axis.points) for axis in self.axes):
@@ -99,7 +189,7 @@ class Samples(abc.ABC):
             values[is_gap] = self._filled.get(
                 np.column_stack(gaps).astype(float),
                 lambda gaps: fill_gaps(self.observed, self.axes, gaps.astype(int)),
-                _GAP_BATCH,
+                POOL,
             )
         return values
 
@@ -131,10 +221,7 @@ class Samples(abc.ABC):
         """Distinct fibres along `axis`: all of them if there are at most `count`."""
         others = [1 if at == axis else length for at, length in enumerate(self.shape)]
         if math.prod(others) <= count:
-            long = [at for at, length in enumerate(others) if length > 1]
-            anchors = np.zeros((math.prod(others), len(others)), int)
-            anchors[:, long] = np.argwhere(np.ones([others[at] for at in long], bool))
-            return anchors
+            return _unravelled(np.arange(math.prod(others)), others)
         drawn = self.random_indices(4 * count, Stream.ANCHORS + axis)
         anchors = np.concatenate([self.hard_points, drawn]) % others
         first = np.sort(np.unique(anchors, axis=0, return_index=True)[1])
@@ -146,25 +233,33 @@ class Samples(abc.ABC):
         is_present = (np.abs(values) <= self.ceiling).all(axis=-1, keepdims=True)
         return np.where(is_present, values, np.nan) / self.scale
 
-    def set_scale(self, largest: Float[np.ndarray, " outputs"]) -> None:
-        largest = np.where(largest > 0, largest, 1.0)
-        self.scale = np.ldexp(1.0, np.minimum(np.frexp(largest)[1], 1023))
+    def set_scale(self, typical: np.ndarray, largest: Float[np.ndarray, " outputs"]) -> None:
+        typical, largest = (np.where(largest > 0, size, 1.0) for size in (typical, largest))
+        self.scale = np.ldexp(1.0, np.minimum(np.frexp(typical)[1], 1023))
         self.peak = largest / self.scale
+
+
+def _unravelled(flat: np.ndarray, shape: Sequence[int]) -> Int[np.ndarray, "count n"]:
+    """NumPy's own stops at 64 axes."""
+    return np.column_stack(digits(flat, shape))
 
 
 def rounding_error(dtype: np.dtype) -> float:
     return max(float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.inexact) else 0, 2.0**-52)
 
 
-def pole_ceiling(magnitudes: Float[np.ndarray, "m outputs"]) -> Float[np.ndarray, " outputs"]:
-    """A bound under the few samples, if any, that stand ten decades clear of all the others."""
-    ceiling = np.full(magnitudes.shape[1], np.finfo(float).max)
-    for output, column in enumerate(magnitudes.T):
-        column = np.sort(column[np.isfinite(column) & (column > 0)])
-        top = column[int(len(column) * (1 - MOST_MISSING)) - 1 :]
-        if len(column) >= 20 and len(jumps := np.flatnonzero(top[1:] / 1e10 > top[:-1])):
-            ceiling[output] = top[jumps[0]] * 1e5
-    return ceiling
+def pole_ceiling(magnitudes: Float[np.ndarray, "m outputs"], epsilon: float) -> np.ndarray:
+    """A bound under the few samples, if any, that only rounding has kept from being infinite.
+
+    They stand clear of the others by most of the precision's digits. So may the top of a narrow
+    peak, but then the others span many decades too.
+    """
+    gap = min(1e10, 1e-3 / epsilon)
+    ordered = np.sort(np.where(np.isfinite(magnitudes), magnitudes, 0), axis=0)
+    middle, top = ordered[len(ordered) // 2], ordered[-(len(ordered) // 5) - 1 :]
+    is_gap = (top[1:] / gap > top[:-1]) & (top[:-1] < gap**0.5 * middle)
+    below = np.where(is_gap, top[:-1] * gap**0.5, np.inf).min(axis=0, initial=np.inf)
+    return np.minimum(below, np.finfo(float).max)
 
 
 def too_many_missing(missing: int, total: int, label: str) -> ValueError:

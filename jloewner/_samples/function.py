@@ -1,27 +1,58 @@
 """Samples that a function or black box gives on request."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Inexact
 
-from .axes import Axis, spread
-from .base import Sampled, Samples, Where, pole_ceiling, rounding_error
+from .._kernels.placement import CHUNK_NUMBERS, WORK
+from .._models.base import LEAST_CHUNK_POINTS, Model
+from .._models.trial import values_at
+from .axes import Axis, Indices, spread
+from .base import (
+    MOST_MISSING,
+    Misses,
+    Rows,
+    Samples,
+    Where,
+    pole_ceiling,
+    rounding_error,
+    too_many_missing,
+)
+from .box import Box, Stations
+from .climb import climb, climb_cost
 from .memo import Memo
 from .oracle import Oracle
+from .streams import Stream
 
-_CHUNK_COORDINATES = 2**22
+# The errors of a model are judged down to this share of a peak that random points miss.
+LOWEST_BULK = 1e-3
 
 
 class FunctionSamples(Samples):
-    """A function on a grid that may be refined. `calibrate` comes before any other request."""
+    """A function on a grid, or on grids that `stations` make of a `box`."""
 
-    def __init__(self, oracle: Oracle, axes: Sequence[Axis], seed: int) -> None:
+    def __init__(
+        self,
+        oracle: Oracle,
+        axes: Sequence[Axis],
+        seed: int,
+        box: Box | None = None,
+        stations: Sequence[Stations] = (),
+    ) -> None:
         super().__init__(axes, seed)
-        self.oracle = oracle
+        self.oracle, self.cost, self.box, self.stations = oracle, oracle.cost, box, stations
         self._failed = Memo()
-        self.regrid(axes)
+        count = max(1, min(int(1000 / self.cost**0.5), oracle.budget // 5))
+        if box:
+            points = box.random_rows(count, seed)
+        else:
+            indices = self.random_indices(min(count, max(32, self.size // 8)), Stream.CHECKS)
+            pairs = zip(axes, indices.T, strict=True)
+            points = np.column_stack([axis.given_points[index] for axis, index in pairs])
+        self._calibrate(points)
 
     @property
     def count(self) -> int:
@@ -35,49 +66,83 @@ class FunctionSamples(Samples):
     def missing(self) -> int:
         return len(self._failed)
 
-    def regrid(self, axes: Sequence[Axis]) -> None:
-        moved = zip(axes, self.coordinates(list(self.hard_points.T)), strict=True)
-        self.hard_points = np.column_stack(
-            [np.abs(a.points - x[:, None]).argmin(1) for a, x in moved]
-        )
-        self.axes, self._filled, self._given = list(axes), Memo(), []
-        for axis in axes:
-            given = np.zeros(axis.origin.max() + 1, axis.points.dtype)
-            given[axis.origin] = axis.given_points
-            self._given.append(given)
+    def anywhere(self, points: Inexact[np.ndarray, "m n"]) -> Rows:
+        return Rows(self._columns(points), self.normalised(self._evaluate(points)))
 
-    def calibrate(self, points: Inexact[np.ndarray, "m n"]) -> Sampled:
-        """Learn the outputs' shape, precision and sizes from the first points."""
+    def misses(self, model: Model) -> Misses:
+        points, raw = self.oracle.taken()
+        values = self.normalised(raw * np.float64(1))
+        present = np.flatnonzero(np.isfinite(values[:, 0]))
+        chosen = present[spread(len(present), max(LEAST_CHUNK_POINTS, WORK // model.size))]
+        actual, expected = values_at(model, self._columns(points[chosen])), values[chosen]
+        errors = np.fmin(self.relative_misses(actual, expected).max(axis=1), np.inf)
+        # These lie on a few fibres, so they say nothing of the mean.
+        return Misses(float(errors.max()), 0.0, points[chosen[errors.argmax()]])
+
+    def tableau_source(self, indices: Sequence[Indices]) -> Any:
+        is_plain = not self.missing and not self.axes[0].mirrored.any()
+        return self.oracle.traced if is_plain else None
+
+    def watch(self, listener: Callable[[int], None]) -> None:
+        self.oracle.on_samples = listener
+
+    def charge(self, count: int) -> None:
+        self.oracle.spend(count)
+
+    def _calibrate(self, points: Inexact[np.ndarray, "m n"]) -> None:
+        """Learn the outputs' shape, precision and sizes from the points that judge every model."""
         raw = self.oracle(points)
         self.output_shape, self.epsilon = raw.shape[1:], rounding_error(raw.dtype)
         if self.outputs == 0:
             raise ValueError(f"The function returns shape {self.output_shape}: it has no output.")
         sizes = np.abs(raw.reshape(len(points), -1) * np.float64(1))
-        self.ceiling = pole_ceiling(sizes)
-        self.set_scale(np.where(sizes <= self.ceiling, sizes, 0).max(axis=0))
-        return self.anywhere(points)
+        self.ceiling = pole_ceiling(sizes[: 1 if self.box else None], self.epsilon)
+        present = (sizes <= self.ceiling).all(axis=1)
+        # A random draw may hold more than its share of failures.
+        failures = len(points) - int(present.sum())
+        if failures == len(points) or failures - 2 * failures**0.5 > MOST_MISSING * len(points):
+            raise too_many_missing(failures, len(points), "The function")
+        bulk = sizes[present].max(axis=0)
+        summit, largest = self._summit(points[present], sizes[present])
+        self.set_scale(np.maximum(bulk, LOWEST_BULK * largest), largest)
+        self.checks = self.anywhere(points).take(present)
+        if summit is not None:
+            self.hard_points = self.nearest(summit)
 
-    def anywhere(self, points: Inexact[np.ndarray, "m n"]) -> Sampled:
-        """`observed`, at points that need not be on the grid."""
-        return self.normalised(self._evaluate(points))
+    def _summit(
+        self, points: np.ndarray, sizes: np.ndarray
+    ) -> tuple[np.ndarray | None, np.ndarray]:
+        """Where a peak lies that few of the random points came near, and the largest sizes."""
+        box, bulk = self.box, sizes.max(axis=0)
+        heights = (sizes / np.where(bulk > 0, bulk, 1)).max(axis=1)
+        if (
+            not box
+            or np.mean(heights > 0.5) > 0.02
+            or 8 * climb_cost(len(self.axes), 5) > self.affordable
+        ):
+            return None, bulk
 
-    def as_columns(self, points: Inexact[np.ndarray, "m n"]) -> list[np.ndarray]:
-        """One array a variable, real where the variable is."""
+        def sizes_at(stations: np.ndarray) -> np.ndarray:
+            # An edge may hold a pole, which is no peak.
+            found = np.abs(self.oracle(box.rows(stations.clip(0.02, 0.98)))).reshape(
+                len(stations), -1
+            )
+            return np.where(np.isfinite(found), found, 0)
+
+        start = box.stations(points[heights.argmax()])
+        top, _ = climb(lambda s: (sizes_at(s) / np.where(bulk > 0, bulk, 1)).max(axis=1), start, 5)
+        return box.rows(top[None].clip(0.02, 0.98))[0], np.maximum(bulk, sizes_at(top[None])[0])
+
+    def _columns(self, points: Inexact[np.ndarray, "m n"]) -> list[np.ndarray]:
+        """One array per variable, real where the variable is."""
         pairs = zip(points.T, self.axes, strict=True)
         return [x if np.iscomplexobj(axis.points) else np.real(x) for x, axis in pairs]
 
-    def taken(self, most: int) -> tuple[list[np.ndarray], Sampled]:
-        """Up to `most` of the samples so far, on any grid or none, without the missing ones."""
-        points, raw = self.oracle.taken()
-        values = self.normalised(raw * np.float64(1))
-        present = np.flatnonzero(np.isfinite(values[:, 0]))
-        chosen = present[spread(len(present), most)]
-        return self.as_columns(points[chosen]), values[chosen]
-
-    def _read(self, origins: Where) -> np.ndarray:
-        shape = np.broadcast_shapes(*{index.shape for index in origins})
-        columns = [np.broadcast_to(g[i], shape) for g, i in zip(self._given, origins, strict=True)]
-        step = max(1, _CHUNK_COORDINATES // (len(columns) * math.prod(shape[1:])))
+    def _read(self, where: Where) -> np.ndarray:
+        shape = np.broadcast_shapes(*{index.shape for index in where})
+        pairs = zip(self.axes, where, strict=True)
+        columns = [np.broadcast_to(axis.given_points[index], shape) for axis, index in pairs]
+        step = max(1, CHUNK_NUMBERS // (len(columns) * math.prod(shape[1:])))
         parts = []
         for start in range(0, shape[0], step):
             rows = np.stack([column[start : start + step] for column in columns])
@@ -87,6 +152,7 @@ class FunctionSamples(Samples):
     def _evaluate(self, points: Inexact[np.ndarray, "m n"]) -> np.ndarray:
         values = self.oracle(points)
         values = values.astype(complex if np.iscomplexobj(values) else float, copy=False)
-        if (failed := np.isnan(self.normalised(values)[:, 0])).any():
+        sizes = np.abs(values).reshape(len(points), -1)
+        if (failed := ~(sizes <= self.ceiling).all(axis=1)).any():
             self._failed.get(points[failed], lambda new: np.zeros(len(new)), len(points))
         return values

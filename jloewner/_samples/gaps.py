@@ -8,11 +8,9 @@ from jaxtyping import Float, Inexact, Int
 from .._kernels.null_vector import unit_column_null_vector
 from .axes import Axis
 
+# Neighbours that a gap is predicted from: enough for any smooth fibre to reach rounding level.
 _WINDOW = 41
-_MOST_NODES = 16
 _ROUNDING = 1e-14
-# What a pole on the missing point itself is worth, with the samples at most 1.
-_POLE = 1e15
 
 
 def fill_gaps(
@@ -46,9 +44,9 @@ def _predict(
     best, doubt = np.zeros_like(values[:, 0]), np.full(len(values), np.inf)
     errors = 1 / np.where(free, np.abs(offsets), np.inf)
     active = np.flatnonzero(free.any(axis=1))
-    nodes = np.zeros((len(values), _MOST_NODES), int)
+    nodes = np.zeros((len(values), _WINDOW // 2), int)
     previous = best.copy()
-    for count in range(1, _MOST_NODES + 1):
+    for count in range(1, _WINDOW // 2 + 1):
         if len(active) == 0:
             break
         nodes[active, count - 1] = np.where(free[active], errors[active], -1).argmax(axis=1)
@@ -63,7 +61,8 @@ def _predict(
         residuals = np.abs((loewner @ weights[:, None, :, None])[..., 0]).max(axis=-1)
         errors[active] = residuals / np.maximum(np.abs(below), 1e-300)
         terms = weights / offsets[chosen]
-        total, least = terms.sum(axis=1), np.abs(terms).sum(axis=1) / _POLE
+        # A pole on the missing point itself is as large as rounding lets it be.
+        total, least = terms.sum(axis=1), np.abs(terms).sum(axis=1) * _ROUNDING / 10
         terms /= np.where(np.abs(total) > least, total, least)[:, None]
         guess = (terms[..., None] * values[chosen]).sum(axis=1)
         sizes = np.maximum(1, np.abs(guess * previous[active]))

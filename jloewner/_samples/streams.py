@@ -11,7 +11,8 @@ class Stream(enum.IntEnum):
     CHECKS = 0
     ANCHORS = 1
     PROBES = 2**16
-    LINES = 2**17
+    EDGES = 2**17
+    CLOSE = 2**17 + 1
     NODES = 2**18
     POOL = 2**19
     CHECKS_OFF_GRID = 2**20

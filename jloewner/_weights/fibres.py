@@ -1,7 +1,7 @@
 """Weights from fibres through the nodes, on the host: the paper's chain, and its cure."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Inexact
@@ -9,16 +9,54 @@ from jaxtyping import Inexact
 from .._kernels.basis import barycentric_basis, polynomial_weights
 from .._kernels.loewner import fibre_loewner
 from .._kernels.null_vector import inverse_iteration, triangular_factor, unit_column_null_vector
-from .._samples.axes import Indices
-from .._samples.base import Samples
+from .._kernels.placement import CHUNK_NUMBERS
+from .._models import trial
+from .._models.base import Model
+from .._samples.axes import Indices, spread
+from .._samples.base import POOL, Samples
 from .fibre_tree import cheapest_order
+from .nodes import left_points, moved_off
+from .product import require_room
 
 Weights = Inexact[np.ndarray, "*nodes"]
 
-_CHUNK_FIBRES = 2**13
+# A dense factorisation with this many columns takes a second or two.
+MOST_FULL_WEIGHTS = 2400
 
 
-def chained_weights(
+def chained_model(samples: Samples, nodes: Sequence[Indices], dropped: Sequence[Indices]) -> Model:
+    """The paper's model on these nodes, without the `dropped` places of each axis."""
+    return _model(_chained_weights, samples, nodes, dropped)
+
+
+def cured_model(samples: Samples, nodes: Sequence[Indices], dropped: Sequence[Indices]) -> Model:
+    return _model(_all_fibre_weights, samples, nodes, dropped)
+
+
+def _model(
+    solve: Callable[..., Weights],
+    samples: Samples,
+    nodes: Sequence[Indices],
+    dropped: Sequence[Indices],
+) -> Model:
+    require_room(total := math.prod(map(len, nodes)), samples)
+    nodes, left = list(nodes), []
+    for at, (axis, places) in enumerate(
+        zip(samples.axes, dropped or [np.zeros(0, int)] * len(nodes), strict=True)
+    ):
+        if len(places):
+            nodes[at] = moved_off(axis, nodes[at], places)
+            nodes[at] = nodes[at][
+                spread(len(nodes[at]), max(2, (axis.size - len(places) + 1) // 2))
+            ]
+        # More left points steady a null vector, but each is a sample on every fibre.
+        most = len(nodes[at]) + 2 if samples.cost or total > POOL else 8 * len(nodes[at])
+        left.append(left_points(axis, np.append(nodes[at], places), most))
+    values = samples.block(nodes)
+    return trial.dense(samples.coordinates(nodes), solve(samples, nodes, left, values), values)
+
+
+def _chained_weights(
     samples: Samples, nodes: Sequence[Indices], left: Sequence[Indices], values: np.ndarray
 ) -> Weights:
     """Multiply null vectors down one tree of fibres, anchored at each variable's last node."""
@@ -30,9 +68,9 @@ def chained_weights(
         if len(left[axis]) == 0 or counts[axis] == 1:
             vectors = polynomial_weights(samples.axes[axis].points[nodes[axis]])[None]
         else:
-            pieces = []
-            for start in range(0, len(weights), _CHUNK_FIBRES):
-                fibres = np.arange(start, min(start + _CHUNK_FIBRES, len(weights)))
+            pieces, step = [], CHUNK_NUMBERS // (4 * counts[axis] ** 2 * samples.outputs) + 1
+            for start in range(0, len(weights), step):
+                fibres = np.arange(start, min(start + step, len(weights)))
                 anchors = np.tile(np.array(counts) - 1, (len(fibres), 1))
                 for earlier in reversed(order[:level]):
                     fibres, anchors[:, earlier] = np.divmod(fibres, counts[earlier])
@@ -43,7 +81,7 @@ def chained_weights(
     return weights.reshape([counts[axis] for axis in order]).transpose(np.argsort(order))
 
 
-def all_fibre_weights(
+def _all_fibre_weights(
     samples: Samples, nodes: Sequence[Indices], left: Sequence[Indices], values: np.ndarray
 ) -> Weights:
     """One least-squares null vector of every fibre through the nodes, in every direction.

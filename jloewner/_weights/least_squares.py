@@ -9,14 +9,8 @@ from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import pointwise_kronecker
 from .._kernels.loewner import loewner_rows
 from .._kernels.null_vector import last_singular_vector, triangular_factor
-
-# Points, as one coordinate array a variable, and the samples there.
-Rows = tuple[Sequence[np.ndarray], Inexact[np.ndarray, "m outputs"]]
-
-_CHUNK_NUMBERS = 2**22
-_MOST_OUTPUTS = 8
-_PULLS = (1, 3, 10, 30, 100, 1000)
-_MOST_REWEIGHTINGS = 12
+from .._kernels.placement import CHUNK_NUMBERS
+from .._samples.base import Rows
 
 
 def loewner_factor(
@@ -26,7 +20,7 @@ def loewner_factor(
     values = mixed_outputs(values.reshape(-1, values.shape[-1]))
     total, outputs = values.shape
     factor = np.zeros((total, total), values.dtype)
-    step = max(_CHUNK_NUMBERS // total, 2 * total) // outputs + 1
+    step = max(2 * CHUNK_NUMBERS // total, 2 * total) // outputs + 1
     for points, samples in batches:
         for start in range(0, len(samples), step):
             chunk = slice(start, start + step)
@@ -48,7 +42,7 @@ def near_null_vectors(
     lengths = np.where(lengths > 0, lengths, 1)
     _, singular, right = np.linalg.svd(factor / lengths)
     yield right[-1].conj() / lengths
-    for pull in _PULLS:
+    for pull in (1, 3, 10, 30, 100, 1000):
         kept = 1 / (1 + (singular / (pull * max(singular[-1], 1e-16))) ** 2)
         for prior in priors:
             yield right.conj().T @ (kept * (right @ (prior.ravel() * lengths))) / lengths
@@ -64,7 +58,7 @@ def smoothing_fit(
     """
     points, samples = rows
     basis, mixed, weights = _basis(points, nodes).T, mixed_outputs(samples), start.ravel()
-    for _ in range(_MOST_REWEIGHTINGS):
+    for _ in range(12):
         sizes = np.abs(basis @ weights)
         orthonormal, factor = np.linalg.qr(basis / np.maximum(sizes, 1e-14 * sizes.max())[:, None])
         products = mixed.T[:, :, None] * orthonormal
@@ -81,7 +75,7 @@ def smoothing_fit(
 
 
 def mixed_outputs(
-    samples: Inexact[np.ndarray, "... outputs"], most: int = _MOST_OUTPUTS
+    samples: Inexact[np.ndarray, "... outputs"], most: int = 8
 ) -> Inexact[np.ndarray, "... mixtures"]:
     """A few fixed random mixtures of many outputs: they have the same common denominator."""
     outputs = samples.shape[-1]

@@ -1,8 +1,13 @@
 """Weights that depend on the nodes alone and put no pole on the line through them."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Inexact
 from numpy.lib.stride_tricks import sliding_window_view
+
+from .._samples.axes import Axis, Indices
+from .rule import Rule
 
 
 def floater_hormann_weights(
@@ -21,3 +26,45 @@ def floater_hormann_weights(
     for offset in range(order + 1):
         weights[offset : offset + len(windows)] += local[:, offset]
     return weights / np.abs(weights).max()
+
+
+def blended_rule(axis: Axis, places: Indices, order: int, pieces: int = 1) -> Rule:
+    """Floater and Hormann's rule at `places`. With each cell cut in pieces, it follows a spline.
+
+    On uneven points their rule spreads the errors of the crowded ones; a spline does not.
+    """
+
+    def on_band(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cuts = points[:-1, None] + np.diff(points)[:, None] * (np.arange(pieces) / pieces)
+        nodes = np.append(cuts, points[-1])
+        return nodes, floater_hormann_weights(nodes, order)
+
+    return _by_band(axis, places, on_band)
+
+
+def chebyshev_rule(axis: Axis, places: Indices) -> Rule:
+    """For a smooth image of Chebyshev's points: converges as their polynomial does (Salzer)."""
+
+    def on_band(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights = (-1.0) ** np.arange(len(points))
+        weights[[0, -1]] /= 2
+        return points, weights
+
+    return _by_band(axis, places, on_band)
+
+
+def _by_band(
+    axis: Axis, places: Indices, on_band: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+) -> Rule:
+    """A band of frequencies and its mirror image get a rule each: nothing is known between them."""
+    places = np.union1d(places, axis.partner[places])
+    points = axis.points[places]
+    if not axis.mirrored.any() or (np.imag(points) == 0).any():
+        return Rule(*on_band(points), places)
+    upper = np.imag(points) > 0
+    nodes, weights = on_band(points[upper])
+    # A quarter turn between the two denominators keeps their sum from vanishing.
+    weights = weights / np.sign(weights[0]) * np.exp(0.25j * np.pi)
+    turn = 1 if upper[-1] else -1
+    halves = [(array[::-1].conj(), array)[::turn] for array in (nodes, weights)]
+    return Rule(np.concatenate(halves[0]), np.concatenate(halves[1]), places)

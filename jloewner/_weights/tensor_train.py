@@ -26,16 +26,18 @@ from .._kernels.train import Core
 from .._samples.axes import Indices
 from .._samples.base import Samples
 from .._samples.streams import Stream
-from .greedy import Rule
+from .rule import Rule
 from .slabs import TEST_TAILS, Slabs, least_span
+
+# A core of this rank already takes some hundred thousand samples.
+MOST_RANK = 128
 
 
 class Variable(NamedTuple):
-    """The basis that a variable's cores are written in, and the points its fibres run over."""
+    """The basis that a variable's cores are written in. Its fibres run over the rule's places."""
 
     axis: int
     rule: Rule
-    positions: Indices
 
 
 class Sweep(NamedTuple):
@@ -51,8 +53,11 @@ def sweep(
     """Find a core for each of `variables`, of the least rank that fits its slabs to `tol`."""
     heads, states = np.zeros((1, 0), int), np.ones((1, 1))
     cores, hit_rank_limit = [], False
-    for level, (at, rule, positions) in enumerate(variables):
-        basis = rule.cardinal(samples.axes[at], samples.axes[at].points[positions]).T
+    for level, (at, rule) in enumerate(variables):
+        axis, positions = samples.axes[at], rule.places
+        # A rule that follows a spline has more nodes than samples: its cores are found at those.
+        follows = len(positions) < rule.size
+        basis = np.eye(len(positions)) if follows else rule.cardinal(axis.points[positions]).T
         rows = np.einsum("ha,pk->hpak", states, basis).reshape(len(heads) * len(positions), -1)
         row_sizes = np.linalg.norm(rows, axis=1) + 1e-300 if rational else np.ones(len(rows))
         design, factor = np.linalg.qr(rows / row_sizes[:, None])
@@ -71,7 +76,8 @@ def sweep(
             chosen = _next_heads(design @ span, rational)
             head, position = np.divmod(chosen, len(positions))
             heads, states = np.column_stack([heads[head], positions[position]]), rows[chosen] @ core
-        cores.append(core.reshape(-1, basis.shape[1], core.shape[1]))
+        core = core.reshape(-1, basis.shape[1], core.shape[1])
+        cores.append(rule.node_values(axis, basis) @ core if follows else core)
     return Sweep(cores, hit_rank_limit)
 
 
@@ -88,7 +94,7 @@ def _sample(
     for variable, column in zip(variables, heads.T, strict=False):
         where[variable.axis] = column[None, :, None]
     current = variables[heads.shape[1]]
-    where[current.axis] = current.positions[None, None, :]
+    where[current.axis] = current.rule.places[None, None, :]
     return Slabs(design, samples.at(where).reshape(-1, len(design), samples.outputs), rational)
 
 

@@ -1,6 +1,6 @@
 """What a few fibres say about each variable: its degree, and the noise."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +10,10 @@ from .._samples.axes import spread
 from .._samples.base import Samples
 from .._weights.least_squares import mixed_outputs
 
-# Long axes are thinned to the first count. What then looks like noise may be fast oscillation.
-_MOST_POINTS = (160, 800)
-# A singular value counts when it is this many times what rounding, or noise, would give.
-_MARGIN = 3
 # A rational function's last singular value stands this far above the next; a smooth one's fade.
 _CLEAR_GAP = 1e5
-# Samples that came through a cancellation or a solve have lost a few digits. What is left at the
-# foot of such a cliff is their rounding, and fitting it would add poles at random.
-_CLIFF = 1e8
-_MOST_EXTRA_ROUNDING = 1e3
-# Noise shows as singular values that keep in step with those of random numbers.
+# Noise shows as at least this many singular values that keep in step with those of random numbers.
 _LEAST_PLATEAU = 4
-_PLATEAU_SPREAD = 3.5
 
 
 class Profile(NamedTuple):
@@ -57,17 +48,26 @@ class _Spectrum(NamedTuple):
         return ratios[-max(_LEAST_PLATEAU, len(self.values) // 4) :]
 
 
-def profile_axis(samples: Samples, axis: int, fibre_count: int) -> Profile:
+def fibre_count(samples: Samples) -> int:
+    """How many fibres a variable is probed with."""
+    return int(np.clip(samples.affordable / (8 * sum(samples.shape)), 1, 4)) if samples.cost else 8
+
+
+def profile_axis(samples: Samples, axis: int, most_noise: Callable[[], float]) -> Profile:
     """Step 2 of the paper's Algorithm 1, on fibres at random, which are rarely degenerate."""
-    profile = _profile(samples, axis, fibre_count, _MOST_POINTS[0])
-    if samples.shape[axis] > _MOST_POINTS[0] and (profile.noise or not profile.resolved):
-        return _profile(samples, axis, min(fibre_count, 3), _MOST_POINTS[1])
+    # Long axes are thinned at first. What then looks like noise may be fast oscillation.
+    for count, most_points in ((fibre_count(samples), 160), (min(fibre_count(samples), 2), 800)):
+        profile = _profile(samples, axis, count, most_points)
+        if profile.noise and profile.noise > most_noise():
+            profile = profile._replace(degree=len(profile.singular_values), resolved=False, noise=0)
+        if samples.shape[axis] <= most_points or (profile.resolved and not profile.noise):
+            break
     return profile
 
 
-def _profile(samples: Samples, axis: int, fibre_count: int, most_points: int) -> Profile:
+def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profile:
     positions = spread(samples.shape[axis], most_points)
-    anchors = samples.random_anchors(axis, fibre_count)
+    anchors = samples.random_anchors(axis, count)
     fibres = samples.observed(samples.along(axis, anchors, positions))
     points, present = samples.axes[axis].points[positions], np.isfinite(fibres[..., 0])
     if not present.any():
@@ -81,7 +81,8 @@ def _profile(samples: Samples, axis: int, fibre_count: int, most_points: int) ->
     if not spectra:
         return Profile(0, len(points) == 1, len(points) == 1, 0.0, np.ones(0))
     strength = _noise_strength(spectra, samples.epsilon)
-    levels = [_MARGIN * max(strength, samples.epsilon) * spectrum.white[0] for spectrum in spectra]
+    # A singular value counts when it is three times what rounding, or noise, would give.
+    levels = [3 * max(strength, samples.epsilon) * spectrum.white[0] for spectrum in spectra]
     above = [_significant(s.values / level) for s, level in zip(spectra, levels, strict=True)]
     degree = max(map(len, above))
     highest = [at for at, values in enumerate(above) if len(values) == degree]
@@ -102,7 +103,9 @@ def _profile(samples: Samples, axis: int, fibre_count: int, most_points: int) ->
 def _significant(multiples: np.ndarray) -> np.ndarray:
     """The singular values that count, given as multiples of the level that rounding sets."""
     multiples = multiples[multiples > 1]
-    is_cliff = (multiples[1:] < _MOST_EXTRA_ROUNDING) & (multiples[:-1] > _CLIFF * multiples[1:])
+    # Samples that came through a cancellation have lost a few digits. What is left at the foot of
+    # such a cliff is their rounding, and fitting it would add poles at random.
+    is_cliff = (multiples[1:] < 1e3) & (multiples[:-1] > 1e3 * _CLEAR_GAP * multiples[1:])
     return multiples[: is_cliff.argmax() + 1] if is_cliff.any() else multiples
 
 
@@ -135,7 +138,7 @@ def _spectrum(
 def _noise_strength(spectra: Sequence[_Spectrum], epsilon: float) -> float:
     """The samples' relative error, if most fibres show a plateau above rounding; else 0."""
     plateaus = [s.plateau + 1e-300 for s in spectra if len(s.plateau) >= _LEAST_PLATEAU]
-    if not plateaus or np.median([p.max() / p.min() for p in plateaus]) > _PLATEAU_SPREAD:
+    if not plateaus or np.median([p.max() / p.min() for p in plateaus]) > _LEAST_PLATEAU:
         return 0.0
     strengths = [float(np.median(plateau)) for plateau in plateaus]
     return max(strengths) if np.median(strengths) > 4 * epsilon else 0.0

@@ -9,8 +9,6 @@ from .._kernels.null_vector import unit_column_null_vector
 from .._samples.axes import Axis, Indices, spread
 from .._samples.base import Samples
 
-_EXCHANGE_SWEEPS = 3
-
 
 def fekete_nodes(axis: Axis, count: int, bias: Float[np.ndarray, " m"] | float = 0.0) -> Indices:
     """Nodes that about maximise the product of their distances times `exp(bias)` at each.
@@ -24,7 +22,7 @@ def fekete_nodes(axis: Axis, count: int, bias: Float[np.ndarray, " m"] | float =
 
     nodes = spread(axis.size, count)
     logarithms = log_distances(nodes)
-    for place in list(range(count)) * _EXCHANGE_SWEEPS:
+    for place in list(range(count)) * 3:
         logarithms[:, place] = 0
         nodes[place] = np.argmax(logarithms.sum(axis=1) + bias)
         logarithms[:, place] = log_distances(nodes[place : place + 1])[:, 0]
@@ -69,3 +67,13 @@ def left_points(axis: Axis, nodes: Indices, most: int) -> Indices:
     """The points that are not nodes, thinned evenly to at most `most`."""
     left = np.setdiff1d(np.arange(axis.size), nodes)
     return left[spread(len(left), most)]
+
+
+def moved_off(axis: Axis, nodes: Indices, dropped: Indices) -> Indices:
+    """The nodes, each one on a dropped place moved to the nearest free one, if any is left."""
+    moved = [int(node) for node in nodes if node not in dropped]
+    for node in np.intersect1d(nodes, dropped):
+        free = np.setdiff1d(np.arange(axis.size), np.append(moved, dropped))
+        if len(free) > 1 or (len(free) and not moved):
+            moved.append(int(free[np.abs(free - node).argmin()]))
+    return np.sort(moved)

@@ -1,26 +1,37 @@
 """Finding poles between the samples that the samples give no reason for."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Inexact
 
 from .._kernels.basis import barycentric_basis
+from .._kernels.placement import WORK
+from .._models.base import Model
+from .._models.trial import Points, bases_at, is_on_host
 from .._samples.axes import Axis, spread
+from .._samples.base import POOL
 
 # Along each line: the denominator's coefficients, then the numerators'.
 Lines = Inexact[np.ndarray, "lines k channels"]
 
-_MOST_PROBES = 2000
-_MOST_CROSSINGS = 200
-_HALVINGS = 9
-_SECANT_STEPS = 4
-# A true pole moves its neighbouring samples by many times the model's error, or dominates them.
+# Lines searched per variable, and poles examined on them.
+_LINES = 192
+# A true pole moves the samples beside it by this many times the model's error, or dominates them.
 _FAINT_POLE = 1e3
-_PLAIN_POLE = 2
-# Where a true pole's curve meets a zero's, its residue is small too.
-_MOST_FAINT_SHARE = 0.25
 
 
-def has_spurious_pole(axis: Axis, nodes: np.ndarray, lines: Lines, error: float) -> bool:
+def has_spurious_pole(model: Model, axes: Sequence[Axis], probes: Points, error: float) -> bool:
+    """Look along lines in every direction. A model too large for the host goes by its error."""
+    if not is_on_host(model):
+        return False
+    count = min(_LINES, max(4, WORK // (16 * model.size * len(axes))), _LINES * 8 // len(axes) + 8)
+    lines = model._lines(bases_at(model, [points[:count] for points in probes]))
+    triples = zip(axes, model.nodes, lines, strict=True)
+    return any(has_spurious_pole_along(a, np.asarray(x), each, error) for a, x, each in triples)
+
+
+def has_spurious_pole_along(axis: Axis, nodes: np.ndarray, lines: Lines, error: float) -> bool:
     """Whether 1-D models along `axis`, which match the samples to `error`, hide a pole."""
     if len(nodes) == 1:
         return not np.isfinite(lines[..., 1:] / lines[..., :1]).all()
@@ -30,15 +41,16 @@ def has_spurious_pole(axis: Axis, nodes: np.ndarray, lines: Lines, error: float)
         # A complex denominator almost never vanishes on a line. A near miss shows in the doubt.
         return False
     probes = np.sort(np.concatenate([axis.points, axis.between()]))
-    probes = probes[spread(len(probes), _MOST_PROBES)]
+    probes = probes[spread(len(probes), POOL)]
     signs = lines[..., 0] @ _signed_basis(probes, nodes) > 0
     line, interval = np.nonzero(signs[:, 1:] != signs[:, :-1])
     if len(line) == 0:
         return False
-    chosen = spread(len(line), _MOST_CROSSINGS)
+    chosen = spread(len(line), _LINES)
     line, interval = line[chosen], interval[chosen]
     poles = _locate(nodes, lines[line], probes[interval], probes[interval + 1])
-    return bool(np.mean(~_is_shown(axis, nodes, lines[line], poles, error)) > _MOST_FAINT_SHARE)
+    # Where a true pole's curve meets a zero's, its residue is small too: a few may be faint.
+    return bool(np.mean(~_is_shown(axis, nodes, lines[line], poles, error)) > 0.25)
 
 
 def _has_detached_node(nodes: np.ndarray, lines: Lines) -> bool:
@@ -65,8 +77,8 @@ def _locate(nodes: np.ndarray, lines: Lines, low: np.ndarray, high: np.ndarray) 
         return (lines[..., 0] * _signed_basis(points, nodes).T).sum(axis=1)
 
     at_low, at_high, inner = denominator(low), denominator(high), low
-    for step in range(_HALVINGS + _SECANT_STEPS):
-        share = 0.5 if step < _HALVINGS else np.nan_to_num(at_low / (at_low - at_high)).clip(0, 1)
+    for step in range(13):
+        share = 0.5 if step < 9 else np.nan_to_num(at_low / (at_low - at_high)).clip(0, 1)
         inner = low + (high - low) * share
         at_inner = denominator(inner)
         is_above = (at_inner > 0) == (at_low > 0)
@@ -98,4 +110,4 @@ def _is_shown(
     dominates = (np.abs(seen - own).max(axis=2) <= 0.7 * np.abs(own).max(axis=2) + error).all(
         axis=0
     )
-    return (effect > _FAINT_POLE * error) | (dominates & (effect > _PLAIN_POLE * error))
+    return (effect > _FAINT_POLE * error) | (dominates & (effect > 2 * error))

@@ -1,4 +1,4 @@
-"""`fit`'s keywords, checked."""
+"""What the user asked for, and the best that has been done about it."""
 
 import dataclasses
 import math
@@ -9,13 +9,28 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
+from .._samples.base import Samples
+from .._weights.fibres import MOST_FULL_WEIGHTS
+from .candidate import Verdict
+
 ALGORITHMS = ("auto", "direct", "adaptive")
 WEIGHTS = ("auto", "decoupled", "full", "separable", "tensor-train")
+# Above this error the data are not rational, and more nodes will not make them so.
+PROMISING = 1e-3
+# No candidate is worth trying for the sake of digits beyond this.
+_EXACT = 5e-13
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
-    """What the user asked for. `precision` is the real dtype of the model to return."""
+class Goal:
+    """`fit`'s keywords, checked.
+
+    Attributes:
+        precision: the real dtype of the model to return.
+        epsilon: the rounding error of the samples or of that model, whichever is larger.
+        margin: how far below `tol` to aim, since fresh points may be worse than the ones tried.
+        best: the verdict to beat.
+    """
 
     names: tuple[str, ...]
     precision: np.dtype
@@ -28,6 +43,9 @@ class Options:
     conjugate: bool
     seed: int
     mesh: Mesh | None
+    epsilon: float = 0.0
+    margin: float = 1.0
+    best: Verdict | None = None
 
     def __post_init__(self) -> None:
         for argument, choices in (("algorithm", ALGORITHMS), ("weights", WEIGHTS)):
@@ -40,6 +58,44 @@ class Options:
         for name, degree, most in zip(self.names, self.degrees or (), self.max_degrees or ()):  # noqa: B905
             if degree > most:
                 raise ValueError(f"`degrees` is {degree} for {name}, above `max_degrees`, {most}.")
+
+    @property
+    def floor(self) -> float:
+        """The error that rounding leaves. It adds up over the variables."""
+        count = len(self.names)
+        return max(_EXACT * max(1, (count / 4) ** 2), 8 * self.epsilon * count**0.5)
+
+    @property
+    def nearly_exact(self) -> float:
+        """What an ill-conditioned rational function may be left with: half of a double's digits."""
+        return max(1e-8, self.floor)
+
+    @property
+    def error(self) -> float:
+        """The error at which to stop."""
+        return self.floor if self.tol is None else self.tol / self.margin
+
+    @property
+    def best_error(self) -> float:
+        return math.inf if self.best is None else self.best.error
+
+    @property
+    def most_adaptive_weights(self) -> float:
+        """Each step of full weights costs the cube of their number; the chain's cost is linear."""
+        return MOST_FULL_WEIGHTS * {"full": 1, "decoupled": 50}.get(self.weights, 0.3)
+
+    def is_met_with(self, size: int) -> bool:
+        """Whether the goal is met already, by a model of at most this size."""
+        return self.best is not None and self.best.error <= self.error and self.best.size <= size
+
+    def needs_train(self, samples: Samples, weight_count: int) -> bool:
+        """Whether a tensor train is asked for, or is cheaper to sample than the dense tensor."""
+        if self.weights != "auto" or self.mesh is not None:
+            return self.weights == "tensor-train"
+        if not samples.cost or len(self.names) < 3:
+            return False
+        most = samples.affordable / 4
+        return weight_count > (most if len(self.names) == 3 else min(most, 2**18 / samples.cost))
 
     def most_nodes(self, axis: int) -> int:
         limits = self.degrees or self.max_degrees
@@ -61,7 +117,7 @@ def checked_count(value: Any, argument: str, least: int) -> int:
 
 
 def checked_degrees(value: Any, argument: str, names: Sequence[str]) -> tuple[int, ...] | None:
-    """One degree a variable, from a sequence or from one number for all."""
+    """One degree per variable, from a sequence or from one number for all."""
     if value is None:
         return None
     entries = np.asarray(value).tolist()

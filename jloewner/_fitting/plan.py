@@ -1,0 +1,100 @@
+"""Which methods run, in which order, and when. The cheapest come first."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._judging.candidate import Candidates
+from .._judging.diagnosis import Diagnosis
+from .._judging.goal import Goal
+from .._judging.ladders import chosen_rungs
+from .._methods.adaptive import adaptive
+from .._methods.constant import constant
+from .._methods.direct import direct
+from .._methods.floor import floor
+from .._methods.least_squares import least_squares
+from .._methods.rational_train import rational_train
+from .._methods.separable import separable
+from .._methods.separable_train import separable_train
+from .._samples.base import Samples
+
+
+class Case(NamedTuple):
+    """What a method is given, and the questions that the plan asks of it."""
+
+    samples: Samples
+    diagnosis: Diagnosis
+    goal: Goal
+
+    @property
+    def shows_degrees(self) -> bool:
+        """Every variable has the samples to set its degree, and dear ones go to a fair guess."""
+        samples, diagnosis, goal = self
+        if goal.algorithm == "direct" or goal.weights != "auto":
+            return True
+        if samples.cost and goal.tol and not any(p.rational for p in diagnosis.profiles):
+            return False
+        return all(
+            m <= 2 or 2 * k - 1 <= m for k, m in zip(diagnosis.counts, samples.shape, strict=True)
+        )
+
+    @property
+    def many_weights(self) -> bool:
+        count = math.prod(self.diagnosis.counts)
+        return self.shows_degrees and self.goal.needs_train(self.samples, count)
+
+    @property
+    def few_weights(self) -> bool:
+        return self.shows_degrees and not self.many_weights
+
+    @property
+    def many_nodes(self) -> bool:
+        rungs = chosen_rungs(self.diagnosis.ladders, self.goal)
+        return self.goal.needs_train(self.samples, math.prod(rung.rule.size for rung in rungs))
+
+    @property
+    def low_degrees(self) -> bool:
+        """Affordable full weights could beat the best model, going by the fibres' ranks."""
+        error, profiles = max(self.goal.best_error, self.goal.error), self.diagnosis.profiles
+        ranks = [int(np.count_nonzero(p.singular_values[: p.degree] > error)) for p in profiles]
+        # A step adds a node in every variable, so the second one has 2^n weights.
+        count = max(math.prod(rank + 1 for rank in ranks), 2 ** len(ranks))
+        return self.goal.weights != "auto" or count <= self.goal.most_adaptive_weights
+
+    @property
+    def noisy(self) -> bool:
+        """Noise was seen, or the axes are too short to show it and the fit is not exact."""
+        is_clean = any(p.resolved and p.degree for p in self.diagnosis.profiles)
+        is_short = max(self.samples.shape) < 16 and not is_clean
+        return (bool(self.diagnosis.noise) or is_short) and self.low_degrees
+
+
+class Step(NamedTuple):
+    """A method, the values of `algorithm` and `weights` that allow it, and when it applies."""
+
+    method: Callable[[Samples, Diagnosis, Goal], Candidates]
+    algorithms: str
+    weights: str
+    applies: Callable[[Case], bool]
+
+    def is_open(self, case: Case) -> bool:
+        allows_algorithm = self.algorithms == "any" or case.goal.algorithm in self.algorithms
+        return allows_algorithm and case.goal.weights in self.weights and self.applies(case)
+
+
+# fmt: off
+PLAN = (
+    #    method           `algorithm`    `weights`              applies
+    Step(direct,          "auto direct", "auto decoupled full", lambda c: c.few_weights),
+    Step(rational_train,  "auto direct", "auto tensor-train",   lambda c: c.many_weights),
+    Step(adaptive,        "adaptive",    "auto decoupled full", lambda c: c.low_degrees),
+    Step(separable,       "any",         "auto separable",      lambda c: not c.many_nodes),
+    Step(separable_train, "any",         "auto tensor-train",   lambda c: c.many_nodes),
+    Step(floor,           "any",         "auto separable",      lambda c: True),
+    Step(adaptive,        "auto",        "auto decoupled full", lambda c: c.low_degrees),
+    Step(least_squares,   "any",         "auto full",           lambda c: c.noisy),
+)
+# fmt: on
+LAST_RESORT = constant

@@ -1,0 +1,1 @@
+"""What the samples say, and how good a model of them is."""

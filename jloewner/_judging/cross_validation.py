@@ -1,0 +1,183 @@
+"""For a noisy, rough or short axis: the rule that best predicts samples left out."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.basis import polynomial_weights
+from .._kernels.neighbours import chordal
+from .._kernels.placement import CHUNK_NUMBERS
+from .._samples.axes import Axis, Indices, spread
+from .._weights.greedy import greedy_rules
+from .._weights.nodes import fekete_nodes
+from .._weights.pole_free import blended_rule
+from .._weights.rule import Rule
+from .errors import PESSIMISM, Errors, measured
+from .greedy_steps import Rated, Spanned, is_spurious
+
+# Each fold leaves out every fifth sample, far enough apart to act like one at a time.
+_FOLDS = 5
+# Using every sample as a node must lower the error by this share, against using none.
+_PRICE_OF_SIZE = 0.05
+# A bolder rule replaces a safer one only if it cuts the error to this share.
+_CLEARLY = 0.8
+
+
+class _Fold(NamedTuple):
+    """What a fold keeps, as an axis and as places, and what it holds out."""
+
+    axis: Axis
+    kept: Indices
+    held: Indices
+
+
+def best_pole_free_rule(fibres: Spanned, most: int, noise: float) -> Rated | None:
+    """Interpolants of several orders, one that follows the cubic spline, and smoothers."""
+    axis, folds = fibres.axis, _folds(fibres)
+    if not folds:
+        rule = blended_rule(axis, spread(axis.size, most), 1).smoothing(axis)
+        return Rated(rule, Errors(), True) if rule.size <= most else None
+    price = functools.partial(_price, axis=axis)
+    rated = [_rated(fibres, rule, misses, noise) for rule, misses in _smoothers(fibres, most)]
+    # Where fewer nodes already reach the noise or rounding, all of them would only cost time.
+    is_settled = rated and min(rated, key=price).rule.size < axis.size / 8 - 8
+    shapes = [(order, 1) for order in (0, 1, 2, 3, 4, 6, 8) if order < max(2, axis.size - 1)]
+    for order, pieces in () if is_settled else [*shapes, (3, 2), (3, 4)]:
+        axes = [axis, *(fold.axis for fold in folds)]
+        rule, *rules = (blended_rule(on, np.arange(on.size), order, pieces) for on in axes)
+        if rule.size <= most:
+            rated.append(_folded(fibres, rule, rules, folds, noise))
+    best = min(rated, key=price, default=None)
+    if not best or (spline := rated[-1]).rule.size <= axis.size:
+        return best
+    if best.errors.rms < _CLEARLY * spline.errors.rms:
+        return best
+    # A close call among few samples is luck. Take the smallest rule that is as good as the spline.
+    own = _between(fibres, spline.rule)
+    near = (r for r in rated if _gaps(_between(fibres, r.rule), own).rms <= spline.errors.rms / 4)
+    return min(near, key=lambda entry: entry.rule.size, default=spline)
+
+
+def best_greedy_rule(fibres: Spanned, most: int, rival: Rated, noise: float) -> Rated | None:
+    """The AAA rule of the size that does best on the folds, if it clearly beats `rival`."""
+    axis, folds = fibres.axis, _folds(fibres)
+    # A short axis cannot show its noise.
+    may_smooth = noise or axis.size < 32
+    most = min(most, axis.size // 2 + 2 if may_smooth else axis.size)
+
+    def by_size(on: Axis, places: Indices) -> dict[int, Rule]:
+        rules = (rule for rule, _ in greedy_rules(on, fibres.mixtures[places], most))
+        return {rule.size: rule.smoothing(on) if may_smooth else rule for rule in rules}
+
+    on_folds = [by_size(fold.axis, fold.kept) for fold in folds]
+    rated = [
+        _folded(fibres, rule, [rules[size] for rules in on_folds], folds, noise)
+        for size, rule in by_size(axis, np.arange(axis.size)).items()
+        if all(size in rules for rules in on_folds)
+    ]
+    rated = [entry for entry in rated if entry.errors.score < _CLEARLY * rival.errors.score]
+    rated.sort(key=lambda entry: entry.errors.score)
+    return next((r for r in rated if not is_spurious(fibres, r.rule, r.errors.largest)), None)
+
+
+def _folded(
+    fibres: Spanned, rule: Rule, rules: Sequence[Rule], folds: Sequence[_Fold], noise: float
+) -> Rated:
+    """`rule`, rated by its like on each fold."""
+    axis, misses, opinions = fibres.axis, [], []
+    edge, points = axis.beside_ends(), _midpoints(fibres)
+    for other, (on, kept, held) in zip(rules, folds, strict=True):
+        held = held[spread(len(held), len(points))]
+        at = np.concatenate([axis.points[held], edge, points])
+        values = other.predict(on, fibres.fibres[kept], at)
+        misses.append(np.abs(values[: len(held)] - fibres.fibres[held]).ravel())
+        opinions.append(values[len(held) :])
+    gaps = chordal(rule.predict(axis, fibres.fibres, np.append(edge, points)), np.array(opinions))
+    # Made anew from all the samples, it may stray where most folds agree. And no sample is held out
+    # in an outer cell, where a fraction is at its most free.
+    stray = measured(np.median(gaps[:, len(edge) :], axis=0))
+    doubt = stray.worse(Errors(float(gaps[:, : len(edge)].max())).eased())
+    misses = np.concatenate(misses)
+    if rule.size < len(rule.places):
+        # Its weights were fitted to the samples too, so its residuals flatter it.
+        doubt = doubt.worse(Errors(rms=measured(misses).rms / (1 if noise else 2)))
+    return Rated(rule, _rated(fibres, rule, misses, noise).errors.worse(doubt), True)
+
+
+def _midpoints(fibres: Spanned) -> np.ndarray:
+    points = fibres.axis.between((0.5,))
+    return points[spread(len(points), 16 + CHUNK_NUMBERS // 16 // fibres.axis.size)]
+
+
+def _between(fibres: Spanned, rule: Rule) -> np.ndarray:
+    return rule.predict(fibres.axis, fibres.fibres, _midpoints(fibres))
+
+
+def _gaps(first: np.ndarray, second: np.ndarray) -> Errors:
+    return measured(np.abs(first - second))
+
+
+def _price(entry: Rated, axis: Axis) -> float:
+    return entry.errors.rms * (1 + _PRICE_OF_SIZE * entry.rule.size / axis.size)
+
+
+def _is_twinned(fibres: Spanned) -> bool:
+    """Whether the fibres are even or odd, so that a sample's mirror image would give it away."""
+    span = np.column_stack([np.ones(fibres.axis.size), fibres.mixtures])
+    ranks = [np.linalg.matrix_rank(m, rtol=1e-5) for m in (span, np.hstack([span, span[::-1]]))]
+    return fibres.axis.is_mirrored() and ranks[0] == ranks[1] <= fibres.axis.size // 2 + 1
+
+
+def _folds(fibres: Spanned) -> list[_Fold]:
+    """The inner points in groups. The ends stay: a model is never asked to extrapolate."""
+    axis, every = fibres.axis, np.arange(fibres.axis.size)
+    inner = np.setdiff1d(every, axis.ends())
+    group = np.minimum(inner, axis.size - 1 - inner if _is_twinned(fibres) else axis.partner[inner])
+    group = group if len(np.unique(group)) < 3 * _FOLDS - 2 else group % _FOLDS
+    held = [inner[group == label] for label in np.unique(group)]
+    return [_Fold(axis.without(places), np.setdiff1d(every, places), places) for places in held]
+
+
+def _rated(fibres: Spanned, rule: Rule, misses: np.ndarray, noise: float) -> Rated:
+    """With all its samples, a rule sheds the error that came of lacking one, but not its residual.
+
+    Nor does it shed noise.
+    """
+    axis = fibres.axis
+    held_out, places = measured(misses), spread(axis.size, 1 + CHUNK_NUMBERS // 4 // rule.size)
+    residuals = rule.predict(axis, fibres.fibres, axis.points[places]) - fibres.fibres[places]
+    own, freedom = measured(np.abs(residuals)), 1 - rule.size / len(rule.places)
+    kept = own.rms / freedom if freedom > 0 else 2**0.5 * noise
+    rms = min(held_out.rms, np.hypot(held_out.rms / PESSIMISM, kept))
+    return Rated(rule, Errors(max(held_out.largest / 2, own.largest), max(rms, own.rms)), True)
+
+
+def _smoothers(fibres: Spanned, most: int) -> Iterator[tuple[Rule, np.ndarray]]:
+    """Least-squares rules of rising size. Their leverages give each error left out alone."""
+    axis = fibres.axis
+    inner = np.setdiff1d(np.arange(axis.size), axis.ends())
+
+    def polynomial(count: int) -> Rule:
+        places = fekete_nodes(axis, count)
+        return Rule(axis.points[places], polynomial_weights(axis.points[places]), places)
+
+    families: dict[Callable[[int], Rule], float] = {
+        polynomial: max(8, 4 * axis.size**0.5),
+        lambda count: blended_rule(axis, spread(axis.size, count), 3): axis.size,
+    }
+    share = 0.5 if _is_twinned(fibres) else 0.8
+    for make, limit in families.items():
+        count, best, best_count = 1, np.inf, 1
+        while count <= min(limit, share * axis.size, (128 * CHUNK_NUMBERS / axis.size) ** 0.5):
+            rule, count = make(count).smoothing(axis), count + 1 + count // 8
+            if rule.size > most or (best < 0.01 and count > 1.5 * best_count + 6):
+                break
+            basis = np.linalg.qr(np.nan_to_num(rule.cardinal(axis.points).T))[0]
+            residuals = np.abs(fibres.fibres - basis @ (basis.conj().T @ fibres.fibres))
+            free = np.maximum(1 - (np.abs(basis) ** 2).sum(axis=1, keepdims=True), 1e-12)
+            misses = (residuals / free)[inner].ravel()
+            if (rms := measured(misses).rms) < 0.9 * best:
+                best, best_count = rms, count
+            yield rule, misses

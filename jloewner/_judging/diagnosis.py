@@ -1,0 +1,92 @@
+"""What one grid of samples says before any model is tried."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from .._kernels.neighbours import surprise
+from .._models.trial import Points
+from .._samples.axes import Indices
+from .._samples.base import POOL, Samples
+from .._samples.oracle import BudgetSpentError
+from .._samples.streams import Stream, random_stream
+from .._weights.least_squares import mixed_outputs
+from .degrees import Profile, fibre_count, profile_axis
+from .goal import Goal
+from .ladders import Ladder, axis_ladder
+from .refinement import close_noise
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """Each part is worked out when it is first asked for, and never changes."""
+
+    _samples: Samples
+    _goal: Goal
+
+    @functools.cached_property
+    def profiles(self) -> tuple[Profile, ...]:
+        samples = self._samples
+        ceiling = functools.cache(lambda: 10 * close_noise(samples) if samples.box else math.inf)
+        try:
+            return tuple(profile_axis(samples, at, ceiling) for at in range(len(samples.axes)))
+        except BudgetSpentError:
+            return (Profile(0, False, False, 0.0, np.ones(0)),) * len(samples.axes)
+
+    @functools.cached_property
+    def noise(self) -> float:
+        """The noise, over the peak. Noise is in every fibre, so one variable that is clean rules it out."""
+        levels = [profile.noise for profile in self.profiles if profile.noise]
+        is_clean = any(p.resolved and p.degree and not p.noise for p in self.profiles)
+        size = np.minimum(self._samples.peak, 1).mean()
+        return float(np.median(levels) / size) if levels and not is_clean else 0.0
+
+    @functools.cached_property
+    def is_rational(self) -> bool:
+        return bool(self.profiles) and all(p.rational for p in self.profiles) and not self.noise
+
+    @functools.cached_property
+    def counts(self) -> tuple[int, ...]:
+        """The nodes per variable that the fibres' degrees call for, as far as they are allowed."""
+        return tuple(
+            min(p.degree + 1, self._goal.most_nodes(at)) for at, p in enumerate(self.profiles)
+        )
+
+    @functools.cached_property
+    def ladders(self) -> tuple[Ladder, ...]:
+        """Each variable's rules for separable weights."""
+        # Along an axis that is too short or too rough to show it, noise may be systematic.
+        levels = [self.noise * (p.noise > 0 or bool(self._samples.box)) for p in self.profiles]
+        return tuple(axis_ladder(self._samples, at, self._goal, x) for at, x in enumerate(levels))
+
+    @functools.cached_property
+    def probes(self) -> Points:
+        """Points between the samples. Every other one crowds to the edges, where models stray."""
+        generator, axes = random_stream(self._samples.seed, Stream.PROBES), self._samples.axes
+        count = POOL // 2 if len(axes) > 1 else min(POOL, 6 * axes[0].size + 100)
+        probes = []
+        for axis in axes:
+            points = np.resize(generator.permutation(axis.between()), count)
+            at_edge = (np.arange(count) % 2 == 1) & (generator.random(count) < 0.5)
+            probes.append(np.where(at_edge, generator.choice(axis.beside_ends(), count), points))
+        return probes
+
+    @functools.cached_property
+    def critical(self) -> list[list[Indices]]:
+        """Sets of hyperplanes, as places per variable, that a model is most likely to lean on.
+
+        They are those beside each edge, and those that their neighbours predict worst. A variable
+        that is plainly rational has none.
+        """
+        samples, groups = self._samples, [[], [], []]
+        for at, (axis, profile) in enumerate(zip(samples.axes, self.profiles, strict=True)):
+            places = [], [], []
+            if axis.size > 2 and not (profile.rational and self._goal.epsilon < 1e-10):
+                anchors = samples.random_anchors(at, fibre_count(samples))
+                fibres = mixed_outputs(samples.at(samples.along(at, anchors)), 2).swapaxes(0, 1)
+                places = axis.critical(surprise(axis.points, fibres.reshape(axis.size, -1), 1))
+            for group, dropped in zip(groups, places, strict=True):
+                group.append(np.array(dropped, int))
+        return [group for group in groups if any(map(len, group))]

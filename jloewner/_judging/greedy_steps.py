@@ -1,0 +1,146 @@
+"""One variable's AAA rules, and how far each can be trusted between the samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.neighbours import chordal, surprise
+from .._samples.axes import Axis, spread
+from .._samples.base import POOL
+from .._weights.greedy import greedy_rules, shared_weights
+from .._weights.least_squares import mixed_outputs
+from .._weights.nodes import moved_off
+from .._weights.rule import Fibres, Rule
+from .errors import Errors, measured
+from .spurious import has_spurious_pole_along
+
+
+class Rated(NamedTuple):
+    """A rule and its error. Once `is_final`, that rests on samples which were left out."""
+
+    rule: Rule
+    errors: Errors
+    is_final: bool = False
+
+
+class Spanned(NamedTuple):
+    """Fibres along an axis, a few `mixtures` that span them, and `probes` between the samples."""
+
+    axis: Axis
+    fibres: Fibres
+    mixtures: Fibres
+    probes: np.ndarray
+    ratings: dict[int, Rated]
+
+
+class _Step(NamedTuple):
+    rule: Rule
+    residual: Errors
+    between: Fibres
+    rounding: float
+    is_verified: bool
+
+
+def spanned(axis: Axis, fibres: Fibres) -> Spanned:
+    """The mixtures' rows have the same lengths as the fibres' root mean square."""
+    _, singular, right = np.linalg.svd(fibres, full_matrices=False)
+    # Weaker directions are rounding, which would only pull on the weights.
+    rank = max(1, np.count_nonzero(singular > 32 * np.finfo(float).eps * singular[0]))
+    # As a product with the fibres, a row of small samples keeps its relative accuracy.
+    mixtures = mixed_outputs(fibres @ right[:rank].conj().T / fibres.shape[1] ** 0.5, 24)
+    between = axis.between((0.25, 0.5, 0.75) if axis.size < 200 else (0.5,))
+    probes = np.concatenate([axis.beside_ends(), between[spread(len(between), POOL)]])
+    return Spanned(axis, fibres, mixtures, probes, {})
+
+
+def is_symmetric(axis: Axis, values: np.ndarray) -> bool:
+    """Whether values, along their first axis, are even on a symmetric axis: half say it all."""
+    variation = np.abs(values - values[:1]).max()
+    return bool(axis.is_mirrored() and np.abs(values - values[::-1]).max() <= 1e-3 * variation)
+
+
+def interpolating_steps(
+    fibres: Spanned, most: int, goal: float, epsilon: float, noise: float
+) -> list[Rated]:
+    """AAA rules without spurious poles, each better than the one before.
+
+    The residual says little once the nodes crowd out the other samples. So a rule is also
+    measured between the samples, against other rules.
+    """
+    axis, _, mixtures, probes, _ = fibres
+    # Equations beyond the unknowns are what make a small residual mean something.
+    rank = max(1, np.linalg.matrix_rank(mixtures - mixtures[:1], tol=1e-12))
+    least_spare = 1 + rank * is_symmetric(axis, mixtures)
+    steps, beyond_goal = [], 0
+    for rule, residual in greedy_rules(axis, mixtures, most):
+        cardinal = rule.cardinal(probes)
+        # Rounding is amplified along this variable, and in corners along others too.
+        rounding = epsilon * np.linalg.norm(cardinal, axis=0).max() ** 1.5
+        is_verified = (axis.size - rule.size) * rank - (rule.size - 1) >= least_spare
+        between = cardinal.T @ mixtures[rule.places]
+        steps.append(_Step(rule, Errors(residual, residual / 4), between, rounding, is_verified))
+        beyond_goal += residual < max(goal / 100, 16 * epsilon, 3 * noise)
+        if beyond_goal > 4 or _is_exact(axis, steps[-1]):
+            break
+    rungs: list[Rated] = []
+    for at, step in enumerate(steps):
+        doubt = Errors() if _is_exact(axis, step) else _doubt(steps, at, fibres)
+        errors = Errors(*np.sum([step.residual, doubt, (step.rounding, epsilon)], axis=0))
+        is_better = errors.largest < (rungs[-1].errors.largest if rungs else np.inf)
+        if is_better and not is_spurious(fibres, step.rule, errors.largest):
+            rungs.append(Rated(step.rule, errors))
+    return rungs
+
+
+def refitted(fibres: Spanned, rung: Rated) -> Rated:
+    """The rung, no better than its distance from itself without each critical sample."""
+    (axis, given, mixtures, probes, ratings), rule = fibres, rung.rule
+    if rung.is_final or rule.size in ratings:
+        return rung if rung.is_final else ratings[rule.size]
+    own, errors = rule.predict(axis, given, probes), rung.errors
+    for dropped in axis.critical(surprise(axis.points, mixtures, 1)):
+        nodes = moved_off(axis, rule.places, dropped)
+        left = np.setdiff1d(np.arange(axis.size), np.append(nodes, dropped))
+        while len(left) * mixtures.shape[1] < len(nodes) - 1:
+            left, nodes = np.append(left, nodes[len(nodes) // 2]), np.delete(nodes, len(nodes) // 2)
+        if len(dropped) and len(left):
+            again = shared_weights(axis, mixtures, nodes, left).predict(axis, given, probes)
+            gaps = chordal(own, again)
+            errors = errors.worse(
+                Errors(gaps.max(), measured(gaps[len(axis.beside_ends()) :]).rms).eased()
+            )
+    return ratings.setdefault(rule.size, Rated(rule, errors, True))
+
+
+def is_spurious(fibres: Spanned, rule: Rule, error: float) -> bool:
+    values = rule.node_values(fibres.axis, fibres.mixtures[rule.places])
+    lines = (rule.weights[:, None] * np.column_stack([np.ones(rule.size), values]))[None]
+    return has_spurious_pole_along(fibres.axis, rule.nodes, lines, error)
+
+
+def _doubt(steps: list[_Step], at: int, fibres: Spanned) -> Errors:
+    """A step's distance, between the samples, from the nearest step that can judge it."""
+    step, edge = steps[at], len(fibres.axis.beside_ends())
+    residual = step.residual.largest
+
+    def distance(other: _Step) -> Errors:
+        gaps = np.linalg.norm(chordal(step.between, other.between), axis=1)
+        return Errors(float(gaps.max()), measured(gaps[edge:]).rms)
+
+    # Steps of like residual tend to share their faults, so clearly better ones judge if any exist.
+    if better := [s for s in steps[at + 1 :] if 10 * max(s.residual.largest, 2e-16) < residual]:
+        return min(map(distance, better[:3]))
+    others = steps[max(0, at - 2) : at] + steps[at + 1 : at + 3]
+    if not step.is_verified:
+        # Steps that all interpolate the samples may be one function, agreeing with itself.
+        others = [s for s in steps[:at] if s.is_verified and s.residual.largest > 1e-15][-2:]
+    # The distance from a worse step is mostly that step's error.
+    shares = np.clip([residual / (other.residual.largest + 1e-300) for other in others], 0.25, 1)
+    pairs = zip(others, shares, strict=True)
+    return min((distance(other).times(share) for other, share in pairs), default=Errors(1, 1))
+
+
+def _is_exact(axis: Axis, step: _Step) -> bool:
+    """At rounding level with few nodes and samples to spare, there is nothing left to doubt."""
+    is_small = step.rule.size <= min(8, axis.size // 2)
+    return step.residual.largest < 2e-15 and step.is_verified and is_small

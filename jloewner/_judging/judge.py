@@ -1,0 +1,149 @@
+"""The one judge: every candidate's error, and which of two is better."""
+
+import math
+
+import numpy as np
+
+from .._kernels.neighbours import chordal
+from .._kernels.placement import WORK
+from .._models.base import LEAST_CHUNK_POINTS, Model
+from .._models.renode import conjugate_symmetric
+from .._models.trial import Values, rounded, values_at
+from .._samples.base import Samples
+from .._samples.climb import climb, climb_cost
+from .._samples.function import LOWEST_BULK
+from .._samples.streams import Stream, random_stream
+from .candidate import Candidate, Verdict
+from .diagnosis import Diagnosis
+from .errors import UNBOUNDED, Errors, apart, is_preferred, measured
+from .goal import Goal
+from .short_axes import unverified_error
+from .spurious import has_spurious_pole
+
+# Halvings of a climb's stride. Its leaps then end within 1e-16 of an edge.
+_CLIMB_STEPS = 7
+
+
+def glance(candidate: Candidate, samples: Samples, goal: Goal) -> Verdict:
+    """The error at the random checks. It costs little, and `scrutinise` can only raise it."""
+    if goal.conjugate and not candidate.model.conjugate:
+        candidate = candidate._replace(model=conjugate_symmetric(candidate.model))
+    errors = error_at_checks(rounded(candidate.model, goal.precision), samples)
+    return Verdict(candidate, errors.worse(candidate.held_out), samples.count)
+
+
+def error_at_checks(model: Model, samples: Samples) -> Errors:
+    points, expected = samples.checks.take(slice(_affordable_points(model)))
+    # A narrow peak that random points miss must not make the error elsewhere look small.
+    sizes = np.maximum(np.abs(expected).max(axis=0), LOWEST_BULK * samples.peak)
+    return measured(np.abs(values_at(model, points) - expected) / sizes)
+
+
+def scrutinise(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
+    """The error over the whole box. It stops as soon as the candidate has lost."""
+    # A pole must be borne out against the final error; the first search is a cheap way to lose.
+    for check in (_poles, _hunt, _at_hand) if samples.box else (_poles, _doubt, _at_hand, _poles):
+        if not beats(verdict, goal, diagnosis):
+            break
+        verdict = check(verdict, samples, diagnosis, goal)
+    return verdict
+
+
+def reviewed(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
+    """The verdict, in the light of the samples taken since."""
+    is_current = verdict.samples == samples.count
+    return verdict if is_current else _at_hand(verdict, samples, diagnosis, goal)
+
+
+def beats(new: Verdict, goal: Goal, diagnosis: Diagnosis) -> bool:
+    """Whether a candidate is better than the best so far."""
+    if (old := goal.best) is None or not math.isfinite(new.error):
+        return math.isfinite(new.error)
+    if goal.tol is not None and min(new.error, old.error) <= goal.error:
+        return new.error <= goal.error and (old.error > goal.error or new.size < old.size)
+    # The mean of noise is known precisely, and its largest value is luck.
+    if diagnosis.noise:
+        return is_preferred((new.errors.rms, new.size), (old.errors.rms, old.size), 1.02)
+    first, second = (max(each.errors.score, goal.epsilon) for each in (new, old))
+    # Size is worth a factor of two only where digits are plentiful.
+    return is_preferred((first, new.size), (second, old.size), 2 if second < 1e-8 else 1.1)
+
+
+def _affordable_points(model: Model) -> int:
+    return max(LEAST_CHUNK_POINTS, WORK // 2 // model.size)
+
+
+def _poles(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
+    model = verdict.candidate.model
+    if verdict.candidate.is_screened:
+        return verdict
+    is_spurious = has_spurious_pole(model, samples.axes, diagnosis.probes, verdict.error)
+    return verdict._replace(errors=UNBOUNDED) if is_spurious else verdict
+
+
+def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
+    """A model can match every sample and stray between them. Second opinions measure that."""
+    candidate, model = verdict.candidate, verdict.candidate.model
+    groups = diagnosis.critical if candidate.refit else []
+    if verdict.error <= goal.nearly_exact and candidate.weights == "decoupled":
+        # A fibre with no sample to spare cannot lose one. `unverified_error` speaks for it.
+        spare = [m - 2 * d - 1 > 0 for m, d in zip(samples.shape, model.degrees, strict=True)]
+        groups = [[p[: len(p) * has] for p, has in zip(g, spare, strict=True)] for g in groups]
+    if not candidate.is_screened:
+        short = unverified_error(model, samples, diagnosis, verdict.error <= 100 * goal.floor)
+        verdict = verdict._replace(errors=verdict.errors.worse(short))
+    if not (candidate.rivals or groups):
+        return verdict
+    probes = [axis[: _affordable_points(model)] for axis in diagnosis.probes]
+    own: Values = values_at(model, probes) / samples.peak
+
+    def distance(other: Model) -> Errors:
+        return apart(own, values_at(other, probes) / samples.peak, slice(0, None, 2))
+
+    errors = verdict.errors.worse(min(map(distance, candidate.rivals), default=Errors()))
+    for dropped in groups:
+        if candidate.refit and beats(verdict._replace(errors=errors), goal, diagnosis):
+            errors = errors.worse(distance(candidate.refit(dropped)).eased())
+    return verdict._replace(errors=errors)
+
+
+def _hunt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
+    """Sample beside edges and corners, and climb from the worst. `_at_hand` then sees them all."""
+    box, count = samples.box, len(samples.axes)
+    model = rounded(verdict.candidate.model, goal.precision)
+    if not box or 8 * climb_cost(count, _CLIMB_STEPS) > samples.affordable:
+        return verdict
+
+    def misses(stations: np.ndarray) -> np.ndarray:
+        points, expected = samples.anywhere(box.rows(stations))
+        gaps = chordal(values_at(model, points) / samples.peak, expected / samples.peak)
+        return np.where(np.isfinite(expected[:, 0]), gaps.max(axis=1), 0)
+
+    generator = random_stream(samples.seed, Stream.EDGES)
+    shape = (min(len(samples.checks.values) // 2, 64 * count), count)
+    depths = 2.0 ** -(generator.uniform(1, 5.5, (shape[0], 1)) ** 2) * generator.random(shape)
+    # Some keep to one side in all variables, as the diagonal does.
+    is_low = generator.random(shape) < 0.5
+    is_low[::4], is_low[2::8] = True, False
+    is_free = generator.random(shape) < generator.uniform(-0.5, 1, (shape[0], 1))
+    edges = np.where(is_free, generator.random(shape), np.where(is_low, depths, 1 - depths))
+    starts = [edges[misses(edges).argmax()]]
+    # Between its samples the grid is probed most where it was refined.
+    samples.anywhere(np.column_stack(diagnosis.probes)[: 2 * shape[0] : 2])
+    known = samples.misses(model).worst, goal.best and goal.best.worst
+    starts += [box.stations(point) for point in known[: 1 + (count < 10)] if point is not None]
+    top, _ = max((climb(misses, start, _CLIMB_STEPS) for start in starts), key=lambda c: c[1])
+    points, expected = samples.anywhere(box.rows(top[None]))
+    found = samples.relative_misses(values_at(model, points), expected)
+    errors = verdict.errors.worse(Errors(float(np.nan_to_num(found.max(), nan=0))))
+    return verdict._replace(errors=errors, worst=box.rows(top[None])[0])
+
+
+def _at_hand(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
+    if samples.count <= len(samples.checks.values) and not samples.cost:
+        return verdict
+    largest, rms, worst = samples.misses(rounded(verdict.candidate.model, goal.precision))
+    worst = worst if verdict.worst is None or largest > verdict.error else verdict.worst
+    return Verdict(
+        verdict.candidate, verdict.errors.worse(Errors(largest, rms)), samples.count, worst
+    )

@@ -1,0 +1,155 @@
+"""One variable's rules for separable weights, from the smallest to the best, with their errors."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.placement import CHUNK_NUMBERS
+from .._samples.axes import Axis
+from .._samples.base import Samples
+from .._weights.pole_free import chebyshev_rule
+from .._weights.rule import Fibres
+from .cross_validation import best_greedy_rule, best_pole_free_rule
+from .errors import Errors, measured
+from .goal import Goal
+from .greedy_steps import Rated, Spanned, interpolating_steps, refitted, spanned
+
+# The worst fibre's error is about this many times the mean over fibres.
+WORST_FIBRE = 4
+
+
+class Ladder(NamedTuple):
+    """`floor` is the best pole-free rule. It is None where a greedy one met the goal."""
+
+    rungs: list[Rated]
+    floor: Rated | None
+    rate: Callable[[Rated], Rated]
+
+
+def axis_goal(goal: Goal) -> float:
+    """One variable's share of the error."""
+    return goal.error / (WORST_FIBRE * len(goal.names) ** 0.5)
+
+
+def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
+    axis, most, enough = samples.axes[at], goal.most_nodes(at), axis_goal(goal)
+    fibres = spanned(axis, _spanning_fibres(samples, at, enough))
+    rungs = interpolating_steps(fibres, most, enough, goal.epsilon, noise)
+
+    def rate(rung: Rated) -> Rated:
+        return rung if samples.box else refitted(fibres, rung)
+
+    best = _best_rung(rungs, rate)
+    if best and best.errors.largest <= max(enough, goal.floor):
+        return Ladder(rungs, None, rate)
+    if samples.box and not noise:
+        levels = _chebyshev_levels(samples, at, fibres, most)
+        return Ladder(_front([*rungs, *levels]), min(levels, key=_score, default=None), rate)
+    top = floor = best_pole_free_rule(fibres, most, noise)
+    if best and not noise and (not floor or 100 * _score(best) < _score(floor)):
+        top = best
+    elif floor and floor.errors.largest:
+        # Close calls are settled by the same cross-validation for both.
+        top = best_greedy_rule(fibres, most, floor, noise) or floor
+        # Where AAA wins on the folds, all the samples may carry it further than a fold could.
+        top = min(top, best, key=_score) if best and top is not floor and not noise else top
+    top = top or best
+    assert top
+    return Ladder([*(r for r in rungs if r.rule.size < top.rule.size), top], floor, rate)
+
+
+def chosen_rungs(ladders: Sequence[Ladder], goal: Goal, tighten: float = 1) -> list[Rated]:
+    """The smallest rule of each ladder that meets the goal, or else is about as good as any."""
+    wanted, chosen = axis_goal(goal) / tighten if goal.tol else 8 * goal.epsilon, []
+    for rungs, _, rate in ladders:
+        enough = max(wanted, rungs[-1].errors.largest * (0 if rungs[-1].is_final else 1.5))
+        fitting = (rate(rung) for rung in rungs if rung.errors.largest <= enough)
+        chosen.append(
+            next((r for r in fitting if r.errors.largest <= 2 * enough), None) or rate(rungs[-1])
+        )
+    return chosen
+
+
+def shrunk(
+    ladders: Sequence[Ladder], rungs: Sequence[Rated], cost: Callable[[list[int]], int], most: float
+) -> list[Rated]:
+    """Step down the ladders, where it hurts least, until the rules cost at most `most` samples."""
+    rungs = list(rungs)
+    while cost([rung.rule.size for rung in rungs]) > most:
+        lower = [
+            (smaller[-1], at)
+            for at, (ladder, now) in enumerate(zip(ladders, rungs, strict=True))
+            if (smaller := [r for r in ladder.rungs if r.rule.size < now.rule.size])
+        ]
+        if not lower:
+            break
+        rung, at = min(lower, key=lambda entry: entry[0].errors.largest)
+        rungs[at] = rung
+    return rungs
+
+
+def joint_error(rungs: Sequence[Rated]) -> Errors:
+    """The model's error between the samples. The mean is mostly noise, which counts only once."""
+    largest, rms = math.hypot(*(r.errors.largest for r in rungs)), max(r.errors.rms for r in rungs)
+    return Errors(largest, rms)
+
+
+def _score(rung: Rated) -> float:
+    return rung.errors.score
+
+
+def _best_rung(rungs: Sequence[Rated], rate: Callable[[Rated], Rated]) -> Rated | None:
+    """The last, unless one of those before it proves clearly better once rated."""
+    best = None
+    for rung in rungs[:-4:-1]:
+        if best is None or (3 * _score(rung) < _score(best) > 3 * _score(rate(rung))):
+            best = rate(rung)
+    return best
+
+
+def _front(rungs: Sequence[Rated]) -> list[Rated]:
+    front = []
+    for rung in sorted(rungs, key=lambda rung: rung.rule.size):
+        if not front or rung.errors.largest < front[-1].errors.largest:
+            front.append(rung)
+    return front
+
+
+def _chebyshev_levels(samples: Samples, at: int, fibres: Spanned, most: int) -> list[Rated]:
+    """Interpolation on each complete grid. It converges for every Lipschitz function."""
+    axis: Axis = fibres.axis
+    stations, levels, cells = samples.stations[at][axis.origin], [], 1
+    while True:
+        places = np.flatnonzero(stations * cells % 1 == 0)
+        rule = chebyshev_rule(axis, places)
+        if len(np.unique(stations[places])) <= cells or rule.size > most:
+            return levels
+        others = np.setdiff1d(np.arange(axis.size), places)
+        others = others[:: 1 + len(others) * rule.size // CHUNK_NUMBERS]
+        if len(others) == 0:
+            return [*levels, Rated(rule, levels[-1].errors.times(0.5) if levels else Errors(1, 1))]
+        misses = rule.predict(axis, fibres.mixtures, axis.points[others]) - fibres.mixtures[others]
+        levels.append(Rated(rule, measured(np.linalg.norm(misses, axis=1))))
+        cells *= 2
+
+
+def _spanning_fibres(samples: Samples, at: int, goal: float) -> Fibres:
+    """Fibres along one axis: for a function, more only while they bring new directions."""
+    length = samples.shape[at]
+    if samples.cost:
+        most = max(1, samples.affordable // (8 * sum(samples.shape[at:])))
+        counts = [int(min(12 * 2**doublings, most)) for doublings in range(4)]
+    else:
+        counts = [max(16, min(512, CHUNK_NUMBERS // (length * samples.outputs)))]
+    fibres = np.zeros((length, 0))
+    for count in counts:
+        sampled = samples.at(samples.along(at, samples.random_anchors(at, count)))
+        fibres = (sampled / np.minimum(samples.peak, 1)).swapaxes(0, 1).reshape(length, -1)
+        if count == counts[-1]:
+            break
+        singular = np.linalg.svd(fibres, compute_uv=False) / fibres.size**0.5
+        if np.count_nonzero(singular > max(goal / 100, samples.epsilon)) <= count // 2:
+            break
+    return fibres

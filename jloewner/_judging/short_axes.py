@@ -1,0 +1,62 @@
+"""Doubt along variables with no samples to spare, where matching them all proves nothing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._kernels.basis import cardinal_basis
+from .._kernels.neighbours import chordal
+from .._models.base import Model
+from .._models.trial import Points, bases_at, is_on_host, values_at
+from .._samples.base import Samples
+from .._weights.pole_free import floater_hormann_weights
+from .degrees import Profile
+from .diagnosis import Diagnosis
+from .errors import Errors
+from .greedy_steps import is_symmetric
+
+
+def unverified_error(
+    model: Model, samples: Samples, diagnosis: Diagnosis, is_exact: bool
+) -> Errors:
+    """The distance, between samples, from pole-free interpolants of the model's own grid values.
+
+    Degree d matches any 2d + 1 samples of a fibre, and any 2d + 2 of an even function.
+    """
+    worst = 0.0
+    for at, (axis, degree) in enumerate(zip(samples.axes, model.degrees, strict=True)):
+        spare = axis.size - (2 * degree + 1)
+        if degree == 0 or spare > 1:
+            continue
+        lines, between = [probes[:32] for probes in diagnosis.probes], axis.between()
+        on, off = (_along(model, at, lines, points) for points in (axis.points, between))
+        if spare == 1 and not is_symmetric(axis, on):
+            continue
+        if is_exact and spare == 0 and _fibres_confirm(diagnosis.profiles, model, at, lines):
+            continue
+        rivals = (floater_hormann_weights(axis.points, order) for order in (8, 3, 1))
+        gaps = [chordal(off, cardinal_basis(between, axis.points, w).T @ on).max() for w in rivals]
+        worst = max(worst, float(min(gaps) / samples.peak.min()))
+    return Errors(worst, worst / 4)
+
+
+def _along(model: Model, at: int, lines: Points, points: np.ndarray) -> np.ndarray:
+    """The values at `points` on each line: a row a point."""
+    coordinates = [np.tile(axis, len(points)) for axis in lines]
+    coordinates[at] = np.repeat(points, len(lines[at]))
+    return values_at(model, coordinates).reshape(len(points), -1)
+
+
+def _fibres_confirm(profiles: Sequence[Profile], model: Model, at: int, lines: Points) -> bool:
+    """Whether one exact model for all the fibres is itself evidence.
+
+    It is not if they are Moebius images of one function, or if a smooth variable's high degree
+    could have absorbed their differences.
+    """
+    if not is_on_host(model) or any(p.resolved and not p.rational for p in profiles):
+        return False
+    if any(len(nodes) > p.degree + 1 for nodes, p in zip(model.nodes, profiles, strict=True)):
+        return False
+    sums = list(model._lines(bases_at(model, lines)))[at]
+    sums = np.nan_to_num(sums / np.abs(sums).max(axis=(1, 2), keepdims=True))
+    return bool(np.linalg.matrix_rank(np.concatenate(sums, axis=1), rtol=1e-6) > 2)

@@ -1,0 +1,47 @@
+"""Where a heavy step runs: in NumPy, where a new shape costs nothing, or compiled on the device."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .arrays import AnyArray
+
+# Numbers held at once by a step that works in pieces: 16 MB.
+CHUNK_NUMBERS = 2**21
+# Multiplications that take a CPU core about as long as one compilation.
+WORK = 2**31
+
+
+def placed(array: AnyArray) -> AnyArray:
+    """A large array that one device holds stays there. Any other comes to the host."""
+    is_large = isinstance(array, jax.Array) and array.size > CHUNK_NUMBERS
+    return array if is_large and len(array.devices()) == 1 else np.asarray(array)
+
+
+def is_worth_compiling(work: float) -> bool:
+    return work >= WORK
+
+
+def run(step: Callable[..., Any], *operands: Any, work: float = 0, **static: Any) -> Any:
+    """`step(*operands, **static)`, a pure function for either namespace, with results on the host.
+
+    It is compiled if an operand is on the device, or if its `work` in multiplications is large.
+    """
+    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(operands))
+    if not (on_device or is_worth_compiling(work)):
+        return step(*operands, **static)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return jax.tree.map(np.array, _compiled(step, tuple(static))(*operands, **static))
+
+
+def padded_size(count: int) -> int:
+    """A power of two, so that requests of every size share a few programs."""
+    return 1 << (count - 1).bit_length()
+
+
+@functools.cache
+def _compiled(step: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
+    return jax.jit(step, static_argnames=static)

@@ -1,0 +1,70 @@
+"""A tensor train of the node values, for the separable weights that each variable's fibres gave."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._judging.candidate import Candidate, Candidates, Verdict
+from .._judging.diagnosis import Diagnosis
+from .._judging.errors import Errors
+from .._judging.goal import Goal
+from .._judging.ladders import chosen_rungs, joint_error, shrunk
+from .._judging.trains import smallest_train
+from .._models.trial import values_at
+from .._samples.base import POOL, Samples
+from .._samples.streams import Stream
+from .._weights.tensor_train import MOST_RANK, Variable, sweep
+
+
+def separable_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candidates:
+    """Sweeps of rising rank and accuracy. Low ranks come first, in case the budget runs out."""
+    most_rank, tried = 3, None
+    for tighten in (1, 30):
+        rungs = chosen_rungs(diagnosis.ladders, goal, tighten)
+        if tried == (tried := [rung.rule.size for rung in rungs]):
+            return
+        is_cut_short = _cost(tried) > samples.affordable
+        rungs = shrunk(diagnosis.ladders, rungs, _cost, samples.affordable)
+        variables = [Variable(at, rung.rule) for at, rung in enumerate(rungs)]
+        doubt = joint_error(rungs)
+        least_tol = max(64 * samples.epsilon, 4 * diagnosis.noise, doubt.rms / 100)
+        # The truncations at each variable add up.
+        tol = max(goal.error * samples.peak.min() / (2 * len(variables)), least_tol)
+        best, stalls = np.inf, 0
+        while stalls < 2:
+            cores, hit_rank_limit = sweep(samples, variables, False, tol, most_rank)
+            model = smallest_train(samples, goal, variables, cores, False)
+            held_out = Errors() if samples.box else doubt
+            verdict = yield Candidate(
+                model,
+                "cross",
+                "tensor-train",
+                held_out,
+                is_screened=True,
+                is_cut_short=is_cut_short,
+            )
+            if verdict.error <= doubt.largest or (hit_rank_limit and most_rank == MOST_RANK):
+                break
+            if hit_rank_limit:
+                most_rank = max(8, 2 * most_rank)
+            else:
+                samples = samples.through(_hard_points(samples, verdict))
+                if verdict.error > best / 2:
+                    stalls, tol = stalls + 1, max(tol / 10, least_tol)
+            best = min(verdict.error, best)
+
+
+def _cost(counts: Sequence[int]) -> int:
+    """About the samples that the first two sweeps take. Few nodes keep ranks low too."""
+    return sum(25 * count * min(count, 6) for count in counts)
+
+
+def _hard_points(samples: Samples, verdict: Verdict) -> np.ndarray:
+    """A few random tails miss the rare extremes, so later ones run through the worst points."""
+    if verdict.worst is not None:
+        return samples.nearest(verdict.worst)
+    # These scouts are not the checks, which must have no part in the model.
+    scouts = list(samples.random_indices(POOL, Stream.SCOUTS + len(samples.hard_points)).T)
+    actual = values_at(verdict.candidate.model, samples.coordinates(scouts))
+    misses = np.nan_to_num(np.abs(actual - samples.observed(scouts)).max(axis=1))
+    return np.transpose(scouts)[np.argsort(-misses)[:4]]

@@ -1,0 +1,159 @@
+"""Models under trial: of the scaled samples, with flat outputs, and as a rule with NumPy leaves.
+
+They are the public classes, so that what is judged is evaluated as what is returned.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Inexact
+
+from .._kernels.arrays import AnyArray, cast, namespace
+from .._kernels.basis import barycentric_basis, change_of_nodes
+from .._kernels.contraction import contract_axis
+from .._kernels.placement import CHUNK_NUMBERS
+from .._kernels.rounding import add_trains
+from .._kernels.train import Core
+from .base import LEAST_CHUNK_POINTS, Model
+from .forms import DenseModel, TensorTrainModel
+from .sharded import ShardedModel
+
+Points = Sequence[np.ndarray]
+Values = Inexact[np.ndarray, "*points outputs"]
+Form = TypeVar("Form", bound=Model)
+
+
+def dense(nodes: Points, weights: np.ndarray, values: Values) -> DenseModel:
+    return _unchecked(DenseModel, nodes, weights=weights, values=values)
+
+
+def train(nodes: Points, below: Sequence[Core], above: Sequence[Core]) -> TensorTrainModel:
+    cores = {"denominator": tuple(below), "numerator": tuple(above)}
+    return _unchecked(TensorTrainModel, nodes, **cores, _output_shape=above[-1].shape[2:])
+
+
+def _unchecked(form: type[Form], nodes: Points, **fields: Any) -> Form:
+    """The constructor would move the arrays to the device."""
+    model = object.__new__(form)
+    vars(model).update(fields, nodes=tuple(nodes), names=("",) * len(nodes), conjugate=False)
+    return model
+
+
+def is_on_host(model: Model) -> bool:
+    return isinstance(model.nodes[0], np.ndarray)
+
+
+def bases_at(model: Model, points: Points) -> list[AnyArray]:
+    leaves = jax.tree.leaves(model)
+    precision = np.finfo(leaves[-1].dtype).dtype
+    dtype = np.result_type(*{array.dtype for array in leaves}, cast(points[0], precision).dtype)
+    pairs = zip(points, model.nodes, strict=True)
+    return [barycentric_basis(cast(x, precision), nodes).astype(dtype) for x, nodes in pairs]
+
+
+def values_at(model: Model, points: Points) -> Values:
+    if not is_on_host(model):
+        return np.asarray(model(*(cast(x, np.finfo(model.dtype).dtype) for x in points)))
+    step, parts = max(LEAST_CHUNK_POINTS, CHUNK_NUMBERS // 8 // model._numbers_per_point()), []
+    for start in range(0, len(points[0]), step):
+        above, below = model._fraction(bases_at(model, [x[start : start + step] for x in points]))
+        parts.append((above / below).T)
+    return np.concatenate(parts)
+
+
+def values_on_grid(model: Model, axes: Points) -> AnyArray:
+    """A pure step, for either namespace."""
+    xp = namespace(model.nodes[0])
+    return model._on_grid(bases_at(model, [xp.asarray(axis) for axis in axes]))
+
+
+def rounded(model: Model, precision: np.dtype) -> Model:
+    """The model as it would be returned, and evaluated, in that precision."""
+    if isinstance(model, TensorTrainModel):
+        sizes = [np.abs(core).max() for core in model.denominator]
+        model = _mapped(model, model.nodes, lambda at, core: core / sizes[at])
+    elif isinstance(model, DenseModel) and is_on_host(model):
+        weights = np.asarray(model.weights)
+        weights = weights / np.ldexp(1.0, np.frexp(np.abs(weights).max())[1])
+        model = dense(nodes_of(model), weights, np.asarray(model.values))
+    return jax.tree.map(lambda array: cast(array, precision), model)
+
+
+def rescaled(model: Form, factors: np.ndarray, output_shape: tuple[int, ...]) -> Form:
+    """A dense or sharded model with each output times its factor, in another shape."""
+    name = "row_values" if isinstance(model, ShardedModel) else "values"
+    values = getattr(model, name)
+    leading = values.shape[: values.ndim - len(model.output_shape)]
+    factors = factors.astype(values.dtype).reshape((1,) * len(leading) + (-1,))
+    values = (values.reshape(*leading, -1) * factors).reshape(leading + output_shape)
+    return eqx.tree_at(lambda each: getattr(each, name), model, values)
+
+
+def finished(model: Any, scale: np.ndarray, output_shape: tuple[int, ...], **labels: Any) -> Model:
+    """The model for the user: on the device, in the samples' own units and shape."""
+    if isinstance(model, TensorTrainModel):
+        *cores, last = model.numerator
+        above = [*cores, (last * scale).astype(last.dtype)]
+        return TensorTrainModel(
+            model.nodes, model.denominator, above, output_shape=output_shape, **labels
+        )
+    if isinstance(model, ShardedModel):
+        return rescaled(model, scale, output_shape)
+    xp = namespace(model.values)
+    values = model.values * xp.asarray(scale, model.values.dtype)[(None,) * len(model.nodes)]
+    values = values.reshape(model.weights.shape + output_shape)
+    return DenseModel(model.nodes, model.weights, values, **labels)
+
+
+def nodes_of(model: Model) -> list[np.ndarray]:
+    return [np.asarray(axis) for axis in model.nodes]
+
+
+def with_nodes(model: Model, axis: int, new: np.ndarray) -> Model:
+    """The same function on other nodes of one variable, at least as many."""
+    nodes = nodes_of(model)
+    change, nodes[axis] = change_of_nodes(nodes[axis], new), new
+    if isinstance(model, TensorTrainModel):
+        return _mapped(model, nodes, lambda at, c: contract_axis(c, change, 1) if at == axis else c)
+    return _from_sums(nodes, contract_axis(_sums(model), change, axis))
+
+
+def symmetrised(model: Model, partner: np.ndarray) -> Model:
+    """The mean of numerator and denominator with their mirror images in the first variable."""
+    nodes = nodes_of(model)
+    if not isinstance(model, TensorTrainModel):
+        sums = _sums(model)
+        weights = sums[..., 0] / np.abs(sums[..., 0]).max()
+        sums = sums * np.exp(-0.5j * np.angle((weights * weights[partner]).sum()))
+        return _from_sums(nodes, sums + sums[partner].conj())
+    overlap = np.ones((1, 1))
+    for at, core in enumerate(model.denominator):
+        mirror = core[:, partner] if at == 0 else core
+        overlap = np.einsum("ab,akc,bkd->cd", overlap, core, mirror, optimize=True)
+        overlap /= np.abs(overlap).max()
+    phase = np.exp(-0.5j * np.angle(overlap.item()))
+    turned = _mapped(model, nodes, lambda at, core: core * (phase if at == 0 else 1 + 0j))
+    mirrored = _mapped(turned, nodes, lambda at, c: (c[:, partner] if at == 0 else c).conj())
+    below = add_trains(turned.denominator, mirrored.denominator)
+    return train(nodes, below, add_trains(turned.numerator, mirrored.numerator))
+
+
+def _sums(model: Model) -> np.ndarray:
+    """The denominator's coefficients, then each output's numerator's."""
+    whole = model.to_dense()
+    weights = np.asarray(whole.weights)[..., None]
+    return np.concatenate([weights, weights * np.asarray(whole.values)], axis=-1)
+
+
+def _from_sums(nodes: Points, sums: np.ndarray) -> DenseModel:
+    return dense(nodes, sums[..., 0], sums[..., 1:] / sums[..., :1])
+
+
+def _mapped(
+    model: TensorTrainModel, nodes: Sequence[Any], change: Callable[[int, Core], Core]
+) -> TensorTrainModel:
+    trains = (model.denominator, model.numerator)
+    return train(nodes, *([change(at, core) for at, core in enumerate(t)] for t in trains))
