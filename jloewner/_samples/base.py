@@ -143,6 +143,10 @@ class Samples(abc.ABC):
         pairs = zip(self.axes, point, strict=True)
         return np.column_stack([axis.nearest(x[None]) for axis, x in pairs])
 
+    def sizes(self, rows: Rows) -> Float[np.ndarray, "#m outputs"]:
+        """What the error at each of these samples is measured against."""
+        return self.peak[None]
+
     def relative_misses(self, actual: Sampled, expected: Sampled) -> np.ndarray:
         """Errors over the peak. Far above it a sample lies beside a pole, and reciprocals count."""
         limit = 30 * self.peak
