@@ -11,12 +11,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
-from .._judging.goal import Goal, checked_count, checked_degrees
+from .._judging.cautions import cautions
+from .._judging.goal import Goal, checked_count, checked_degrees, checked_sizes
 from .._kernels.threads import blas_threads
 from .._kernels.warnings import FitWarning
 from .._models.meshes import automatic_mesh, outside_any_mesh
 from .._samples.black_box import BlackBox
-from .conclusion import cautions, conclude
+from .conclusion import conclude
 from .problem import make_problem, make_samples
 from .progress import progress_bar
 from .report import Result
@@ -37,6 +38,7 @@ def fit(
     algorithm: str = "auto",
     weights: str = "auto",
     conjugate: bool = False,
+    relative_to: str | ArrayLike = "peak",
     names: Iterable[str] | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -59,6 +61,8 @@ def fit(
         weights: `"decoupled"`, `"full"`, `"separable"`, `"tensor-train"` or `"auto"`.
         conjugate: treat the data as a real system's response: complete them at the conjugates of
             the first variable, and keep that symmetry exactly.
+        relative_to: the size that errors are measured against, and so the samples' weight: each
+            output's `"peak"`, each sample's `"value"`, or an array that broadcasts against them.
         names: the variables' names, for keyword calls, messages and plots.
         seed: for the random fibres and validation points.
         progress: show a bar. By default only on long fits, in a terminal or a notebook.
@@ -87,6 +91,7 @@ def fit(
         algorithm=algorithm,
         weights=weights,
         conjugate=bool(conjugate),
+        relative_to=checked_sizes(relative_to),
         seed=checked_count(seed, "`seed`", 0),
         mesh=None if mesh is None else automatic_mesh(mesh),
     )
@@ -97,13 +102,13 @@ def fit(
         progress_bar(progress) as bar,
         _keeping_samples(values),
     ):
-        samples = make_samples(problem, goal)
+        samples = make_samples(problem, goal).measured_against(goal.relative_to)
         samples.watch(bar.on_samples)
         epsilon = max(samples.epsilon, float(np.finfo(goal.precision).eps))
         goal = dataclasses.replace(goal, epsilon=epsilon, margin=2 if samples.cost else 1)
         outcome = search(samples, goal, bar.on_verdict)
         result = conclude(outcome, bar.history)
-    for message in cautions(outcome.case, result.report):
+    for message in cautions(*outcome.case, result.report.status, float(result.report.error)):
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
 

@@ -26,7 +26,8 @@ class Report(eqx.Module):
     """The verdict on a model. It is a pytree, so it passes through `jit` and `vmap`.
 
     Attributes:
-        error: an estimate of `max |model - f| / max |f|`, for the worst output.
+        error: an estimate of `max |model - f| / max |f|` over the whole box, for the worst
+            output; with `relative_to`, of the error over those sizes.
         samples: how many function values were used.
         algorithm: the algorithm that made the model.
         weights: the kind of weights it has.
@@ -35,6 +36,7 @@ class Report(eqx.Module):
         noise: the standard deviation of the noise found, relative to `max |f|`; 0 if none was.
         singular_values: for each variable, those of its fibres' Loewner matrices, the largest
             being 1. Empty where degrees were not looked for.
+        hopeless: the indices of outputs that are only noise, and were replaced by their means.
     """
 
     error: Float[Array, ""] | float
@@ -46,6 +48,7 @@ class Report(eqx.Module):
     history: tuple[Step, ...] = eqx.field(static=True, default=())
     noise: float = eqx.field(static=True, default=0.0)
     singular_values: tuple[Float[np.ndarray, " _count"], ...] = ()
+    hopeless: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
 
     @property
     def status(self) -> Any:
@@ -68,6 +71,7 @@ class Report(eqx.Module):
             "method": abbreviated([self.algorithm, f"{self.weights} weights"]),
             "samples": f"{self.samples:,}",
         }
+        rows |= {"hopeless outputs": abbreviated(map(list, self.hopeless))} if self.hopeless else {}
         return rows | ({"noise": f"{self.noise:.1e}"} if self.noise else {})
 
     def __repr__(self) -> str:

@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .._judging.bad_samples import cleaned
 from .._judging.candidate import Candidates, Verdict
 from .._judging.diagnosis import Diagnosis
 from .._judging.goal import Goal
@@ -24,7 +25,13 @@ class Outcome(NamedTuple):
 
 
 def search(samples: Samples, goal: Goal, log: Log) -> Outcome:
-    """`log` hears of every verdict."""
+    """`log` hears of every verdict. If bad samples spoil the result, it starts again without."""
+    outcome = _rounds(samples, goal, log)
+    sound = None if outcome.hit_budget else cleaned(outcome.case.samples, outcome.case.goal)
+    return outcome if sound is None else _rounds(sound, goal, log)
+
+
+def _rounds(samples: Samples, goal: Goal, log: Log) -> Outcome:
     case, hit_budget, stalls = Case(samples, Diagnosis(samples, goal), goal), False, 0
     try:
         case = Case(*first_grid(samples, goal), goal)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.basis import polynomial_weights
-from .._kernels.neighbours import chordal
 from .._kernels.placement import CHUNK_NUMBERS
 from .._samples.axes import Axis, Indices, spread
 from .._weights.greedy import greedy_rules
@@ -92,9 +91,10 @@ def _folded(
         held = held[spread(len(held), len(points))]
         at = np.concatenate([axis.points[held], edge, points])
         values = other.predict(on, fibres.fibres[kept], at)
-        misses.append(np.abs(values[: len(held)] - fibres.fibres[held]).ravel())
+        misses.append(np.abs(values[: len(held)] - fibres.fibres[held]) * axis.emphasis[held, None])
         opinions.append(values[len(held) :])
-    gaps = chordal(rule.predict(axis, fibres.fibres, np.append(edge, points)), np.array(opinions))
+    points = np.append(edge, points)
+    gaps = fibres.apart(rule.predict(axis, fibres.fibres, points), np.array(opinions), points)
     # Made anew from all the samples, it may stray where most folds agree. And no sample is held out
     # in an outer cell, where a fraction is at its most free.
     stray = measured(np.median(gaps[:, len(edge) :], axis=0))
@@ -112,7 +112,8 @@ def _midpoints(fibres: Spanned) -> np.ndarray:
 
 
 def _between(fibres: Spanned, rule: Rule) -> np.ndarray:
-    return rule.predict(fibres.axis, fibres.fibres, _midpoints(fibres))
+    points = _midpoints(fibres)
+    return fibres.axis.weighed(rule.predict(fibres.axis, fibres.fibres, points), points)
 
 
 def _gaps(first: np.ndarray, second: np.ndarray) -> Errors:
@@ -148,7 +149,10 @@ def _rated(fibres: Spanned, rule: Rule, misses: np.ndarray, noise: float) -> Rat
     axis = fibres.axis
     held_out, places = measured(misses), spread(axis.size, 1 + CHUNK_NUMBERS // 4 // rule.size)
     residuals = rule.predict(axis, fibres.fibres, axis.points[places]) - fibres.fibres[places]
-    own, freedom = measured(np.abs(residuals)), 1 - rule.size / len(rule.places)
+    own, freedom = (
+        measured(np.abs(residuals) * axis.emphasis[places, None]),
+        1 - rule.size / len(rule.places),
+    )
     kept = own.rms / freedom if freedom > 0 else 2**0.5 * noise
     rms = min(held_out.rms, np.hypot(held_out.rms / PESSIMISM, kept))
     return Rated(rule, Errors(max(held_out.largest / 2, own.largest), max(rms, own.rms)), True)
@@ -167,6 +171,8 @@ def _smoothers(fibres: Spanned, most: int) -> Iterator[tuple[Rule, np.ndarray]]:
         polynomial: max(8, 4 * axis.size**0.5),
         lambda count: blended_rule(axis, spread(axis.size, count), 3): axis.size,
     }
+    counts = axis.emphasis[:, None]
+    given = fibres.fibres * counts
     share = 0.5 if _is_twinned(fibres) else 0.8
     for make, limit in families.items():
         count, best, best_count = 1, np.inf, 1
@@ -174,8 +180,8 @@ def _smoothers(fibres: Spanned, most: int) -> Iterator[tuple[Rule, np.ndarray]]:
             rule, count = make(count).smoothing(axis), count + 1 + count // 8
             if rule.size > most or (best < 0.01 and count > 1.5 * best_count + 6):
                 break
-            basis = np.linalg.qr(np.nan_to_num(rule.cardinal(axis.points).T))[0]
-            residuals = np.abs(fibres.fibres - basis @ (basis.conj().T @ fibres.fibres))
+            basis = np.linalg.qr(np.nan_to_num(rule.cardinal(axis.points).T) * counts)[0]
+            residuals = np.abs(given - basis @ (basis.conj().T @ given))
             free = np.maximum(1 - (np.abs(basis) ** 2).sum(axis=1, keepdims=True), 1e-12)
             misses = (residuals / free)[inner].ravel()
             if (rms := measured(misses).rms) < 0.9 * best:

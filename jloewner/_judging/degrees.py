@@ -68,16 +68,27 @@ def profile_axis(samples: Samples, axis: int, most_noise: Callable[[], float]) -
 def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profile:
     positions = spread(samples.shape[axis], most_points)
     anchors = samples.random_anchors(axis, count)
-    fibres = samples.observed(samples.along(axis, anchors, positions))
+    fibres = samples.observed(where := samples.along(axis, anchors, positions))
     points, present = samples.axes[axis].points[positions], np.isfinite(fibres[..., 0])
     if not present.any():
         return Profile(0, len(points) == 1, False, 0.0, np.ones(0))
     floor = 0.1 * np.median(np.abs(fibres[present]), axis=0)
+    # A sample near zero is as uncertain as its neighbours, unless the user says otherwise.
+    sizes = [
+        np.abs(f) + np.median(np.abs(f[k]), axis=0) + floor
+        for f, k in zip(fibres, present, strict=True)
+        if k.any()
+    ]
+    sizes = samples.sizes_at(where, fibres)[present.any(axis=1)] if samples.is_weighted else sizes
     spectra = [
-        _spectrum(points[kept], fibre[kept], floor)
-        for fibre, kept in zip(fibres, present, strict=True)
+        _spectrum(points[kept], fibre[kept], size[kept])
+        for fibre, kept, size in zip(
+            fibres[present.any(axis=1)], present[present.any(axis=1)], sizes, strict=True
+        )
         if kept.sum() > 1
     ]
+    if samples.is_weighted:
+        spectra = [s._replace(size=np.minimum(samples.peak, 1).mean()) for s in spectra]
     if not spectra:
         return Profile(0, len(points) == 1, len(points) == 1, 0.0, np.ones(0))
     strength = _noise_strength(spectra, samples.epsilon)
@@ -110,9 +121,8 @@ def _significant(multiples: np.ndarray) -> np.ndarray:
 
 
 def _spectrum(
-    points: np.ndarray, fibre: Inexact[np.ndarray, "m outputs"], floor: np.ndarray
+    points: np.ndarray, fibre: Inexact[np.ndarray, "m outputs"], sizes: np.ndarray
 ) -> _Spectrum:
-    sizes = np.abs(fibre) + np.median(np.abs(fibre), axis=0) + floor
     sizes = np.where(sizes > 0, sizes, 1)
     if fibre.shape[1] > 4:
         fibre, sizes = mixed_outputs(fibre, 4), np.hypot.reduce(sizes, 1)[:, None] * np.ones(4) / 2

@@ -4,9 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.neighbours import chordal
-from .._models.trial import Values
-
 # An interpolant that lacks a sample is about this much worse there than the whole one is nearby.
 PESSIMISM = 5
 
@@ -40,13 +37,6 @@ def measured(sizes: np.ndarray) -> Errors:
     if not np.isfinite(largest := sizes.max()):
         return UNBOUNDED
     return Errors(float(largest), float(np.sqrt(np.mean(sizes**2))))
-
-
-def apart(first: Values, second: Values, even: slice) -> Errors:
-    """How far two models are apart at some points, of which the `even` ones make the mean."""
-    count = min(len(first), len(second))
-    gaps = chordal(first[:count], second[:count])
-    return Errors(float(gaps.max()), measured(gaps[even]).rms)
 
 
 def is_preferred(new: tuple[float, int], old: tuple[float, int], tie: float = 2.0) -> bool:

@@ -40,7 +40,8 @@ def full_model(
         on_host=True,
     )
     points, values = samples.coordinates(nodes), samples.block(nodes)
-    factor = loewner_factor(_determining_rows(samples, goal, dropped), points, values)
+    batches = ((r, samples.row_emphasis(r)) for r in _determining_rows(samples, goal, dropped))
+    factor = loewner_factor(batches, points, values)
     priors = [outer_product([floater_hormann_weights(x, d) for x in points]) for d in (0, 2)]
     is_kept, trials = is_off(samples.pool[0], dropped), []
 
@@ -69,7 +70,9 @@ def pool_errors(samples: Samples, model: Model) -> np.ndarray:
         actual = trial.values_on_grid(model, [axis.points for axis in samples.axes])[tuple(where)]
     else:
         actual = trial.values_at(model, points)
-    return np.fmin(np.abs(actual - expected).max(axis=1), 1e300)
+    return np.fmin(
+        (np.abs(actual - expected) * samples.emphasis(samples.pool[1])).max(axis=1), 1e300
+    )
 
 
 def _determining_rows(samples: Samples, goal: Goal, dropped: Sequence[Indices]) -> Iterator[Rows]:

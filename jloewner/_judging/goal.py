@@ -43,6 +43,7 @@ class Goal:
     conjugate: bool
     seed: int
     mesh: Mesh | None
+    relative_to: str | np.ndarray = "peak"
     epsilon: float = 0.0
     margin: float = 1.0
     best: Verdict | None = None
@@ -105,6 +106,20 @@ class Goal:
         """A fibre sets degree d with 2d + 1 samples; many fibres together need only the nodes."""
         degree = self.degrees[axis] if self.degrees else 0
         return degree + 1 if self.weights == "separable" else 2 * degree + 1
+
+
+def checked_sizes(value: Any) -> str | np.ndarray:
+    """`relative_to`: one of its two words, or positive sizes."""
+    if isinstance(value, str) and value in ("peak", "value"):
+        return value
+    if (sizes := np.asarray(value)).dtype.kind not in "iuf":
+        given = repr(value) if sizes.ndim == 0 else f"dtype {sizes.dtype}"
+        raise ValueError(f'`relative_to` must be "peak", "value" or real sizes, got {given}.')
+    if not (is_sound := np.isfinite(sizes) & (sizes > 0)).all():
+        raise ValueError(
+            f"`relative_to` must be positive and finite, but holds {sizes[~is_sound][0]}."
+        )
+    return sizes.astype(float)
 
 
 def checked_count(value: Any, argument: str, least: int) -> int:

@@ -32,6 +32,11 @@ class Spanned(NamedTuple):
     probes: np.ndarray
     ratings: dict[int, Rated]
 
+    def apart(self, first: Fibres, second: Fibres, points: np.ndarray) -> np.ndarray:
+        """The distance between two rules' values at some points, as errors there count."""
+        size = max(1, np.abs(self.fibres).max())
+        return self.axis.weighed(size * chordal(first / size, second / size), points)
+
 
 class _Step(NamedTuple):
     rule: Rule
@@ -105,7 +110,7 @@ def refitted(fibres: Spanned, rung: Rated) -> Rated:
             left, nodes = np.append(left, nodes[len(nodes) // 2]), np.delete(nodes, len(nodes) // 2)
         if len(dropped) and len(left):
             again = shared_weights(axis, mixtures, nodes, left).predict(axis, given, probes)
-            gaps = chordal(own, again)
+            gaps = fibres.apart(own, again, probes)
             errors = errors.worse(
                 Errors(gaps.max(), measured(gaps[len(axis.beside_ends()) :]).rms).eased()
             )
@@ -124,7 +129,7 @@ def _doubt(steps: list[_Step], at: int, fibres: Spanned) -> Errors:
     residual = step.residual.largest
 
     def distance(other: _Step) -> Errors:
-        gaps = np.linalg.norm(chordal(step.between, other.between), axis=1)
+        gaps = np.linalg.norm(fibres.apart(step.between, other.between, fibres.probes), axis=1)
         return Errors(float(gaps.max()), measured(gaps[edge:]).rms)
 
     # Steps of like residual tend to share their faults, so clearly better ones judge if any exist.

@@ -8,14 +8,14 @@ from .._kernels.neighbours import chordal
 from .._kernels.placement import WORK
 from .._models.base import LEAST_CHUNK_POINTS, Model
 from .._models.renode import conjugate_symmetric
-from .._models.trial import Values, rounded, values_at
-from .._samples.base import Samples
+from .._models.trial import rounded, values_at
+from .._samples.base import Rows, Samples
 from .._samples.climb import climb, climb_cost
 from .._samples.function import LOWEST_BULK
 from .._samples.streams import Stream, random_stream
 from .candidate import Candidate, Verdict
 from .diagnosis import Diagnosis
-from .errors import UNBOUNDED, Errors, apart, is_preferred, measured
+from .errors import UNBOUNDED, Errors, is_preferred, measured
 from .goal import Goal
 from .short_axes import unverified_error
 from .spurious import has_spurious_pole
@@ -36,6 +36,7 @@ def error_at_checks(model: Model, samples: Samples) -> Errors:
     points, expected = samples.checks.take(slice(_affordable_points(model)))
     # A narrow peak that random points miss must not make the error elsewhere look small.
     sizes = np.maximum(np.abs(expected).max(axis=0), LOWEST_BULK * samples.peak)
+    sizes = samples.sizes(Rows(points, expected)) if samples.is_weighted else sizes
     return measured(np.abs(values_at(model, points) - expected) / sizes)
 
 
@@ -95,10 +96,13 @@ def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
     if not (candidate.rivals or groups):
         return verdict
     probes = [axis[: _affordable_points(model)] for axis in diagnosis.probes]
-    own: Values = values_at(model, probes) / samples.peak
+    own = values_at(model, probes)
+    emphasis = samples.emphasis(Rows(probes, own))
 
     def distance(other: Model) -> Errors:
-        return apart(own, values_at(other, probes) / samples.peak, slice(0, None, 2))
+        gaps = chordal(own / samples.peak, values_at(other, probes) / samples.peak) * emphasis
+        # Every other probe crowds to the edges, and would distort the mean.
+        return Errors(float(gaps.max()), measured(gaps[::2]).rms)
 
     errors = verdict.errors.worse(min(map(distance, candidate.rivals), default=Errors()))
     for dropped in groups:
@@ -115,9 +119,11 @@ def _hunt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) 
         return verdict
 
     def misses(stations: np.ndarray) -> np.ndarray:
-        points, expected = samples.anywhere(box.rows(stations))
-        gaps = chordal(values_at(model, points) / samples.peak, expected / samples.peak)
-        return np.where(np.isfinite(expected[:, 0]), gaps.max(axis=1), 0)
+        rows = samples.anywhere(box.rows(stations))
+        gaps = chordal(values_at(model, rows.points) / samples.peak, rows.values / samples.peak)
+        return np.where(
+            np.isfinite(rows.values[:, 0]), (gaps * samples.emphasis(rows)).max(axis=1), 0
+        )
 
     generator = random_stream(samples.seed, Stream.EDGES)
     shape = (min(len(samples.checks.values) // 2, 64 * count), count)
@@ -133,8 +139,8 @@ def _hunt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) 
     known = samples.misses(model).worst, goal.best and goal.best.worst
     starts += [box.stations(point) for point in known[: 1 + (count < 10)] if point is not None]
     top, _ = max((climb(misses, start, _CLIMB_STEPS) for start in starts), key=lambda c: c[1])
-    points, expected = samples.anywhere(box.rows(top[None]))
-    found = samples.relative_misses(values_at(model, points), expected)
+    rows = samples.anywhere(box.rows(top[None]))
+    found = samples.relative_misses(values_at(model, rows.points), rows)
     errors = verdict.errors.worse(Errors(float(np.nan_to_num(found.max(), nan=0))))
     return verdict._replace(errors=errors, worst=box.rows(top[None])[0])
 

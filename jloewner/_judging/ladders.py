@@ -34,8 +34,8 @@ def axis_goal(goal: Goal) -> float:
 
 
 def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
-    axis, most, enough = samples.axes[at], goal.most_nodes(at), axis_goal(goal)
-    fibres = spanned(axis, _spanning_fibres(samples, at, enough))
+    most, enough = goal.most_nodes(at), axis_goal(goal)
+    fibres = spanned(*_spanning_fibres(samples, at, enough))
     rungs = interpolating_steps(fibres, most, enough, goal.epsilon, noise)
 
     def rate(rung: Rated) -> Rated:
@@ -131,13 +131,13 @@ def _chebyshev_levels(samples: Samples, at: int, fibres: Spanned, most: int) -> 
         if len(others) == 0:
             return [*levels, Rated(rule, levels[-1].errors.times(0.5) if levels else Errors(1, 1))]
         misses = rule.predict(axis, fibres.mixtures, axis.points[others]) - fibres.mixtures[others]
-        levels.append(Rated(rule, measured(np.linalg.norm(misses, axis=1))))
+        levels.append(Rated(rule, measured(np.linalg.norm(misses, axis=1) * axis.emphasis[others])))
         cells *= 2
 
 
-def _spanning_fibres(samples: Samples, at: int, goal: float) -> Fibres:
+def _spanning_fibres(samples: Samples, at: int, goal: float) -> tuple[Axis, Fibres]:
     """Fibres along one axis: for a function, more only while they bring new directions."""
-    length = samples.shape[at]
+    axis, length = samples.axes[at], samples.shape[at]
     if samples.cost:
         most = max(1, samples.affordable // (8 * sum(samples.shape[at:])))
         counts = [int(min(12 * 2**doublings, most)) for doublings in range(4)]
@@ -145,11 +145,17 @@ def _spanning_fibres(samples: Samples, at: int, goal: float) -> Fibres:
         counts = [max(16, min(512, CHUNK_NUMBERS // (length * samples.outputs)))]
     fibres = np.zeros((length, 0))
     for count in counts:
-        sampled = samples.at(samples.along(at, samples.random_anchors(at, count)))
-        fibres = (sampled / np.minimum(samples.peak, 1)).swapaxes(0, 1).reshape(length, -1)
+        sampled = samples.at(where := samples.along(at, samples.random_anchors(at, count)))
+        sizes = np.minimum(samples.peak, 1)
+        if samples.is_weighted:
+            # The sizes are split into a factor per fibre and one per point, which all fibres share.
+            given = samples.sizes_at(where, sampled)
+            sizes = np.exp(np.log(given).mean(axis=1, keepdims=True))
+            axis = axis._replace(emphasis=np.sqrt(np.mean((sizes / given) ** 2, axis=(0, 2))))
+        fibres = (sampled / sizes).swapaxes(0, 1).reshape(length, -1)
         if count == counts[-1]:
             break
         singular = np.linalg.svd(fibres, compute_uv=False) / fibres.size**0.5
         if np.count_nonzero(singular > max(goal / 100, samples.epsilon)) <= count // 2:
             break
-    return fibres
+    return axis, fibres

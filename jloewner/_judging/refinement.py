@@ -44,7 +44,9 @@ def close_noise(samples: Samples) -> float:
     # Values that were rounded to few digits show it only over a stride that changes them.
     for stride in (1e-6, 1e-4, 4e-3):
         stations = starts + stride * np.arange(count)[:, None]
-        values = samples.anywhere(box.rows(np.concatenate(stations))).values
+        rows = samples.anywhere(box.rows(np.concatenate(stations)))
+        sizes = np.broadcast_to(samples.emphasis(rows), rows.values.shape)[::count]
+        values = rows.values * np.repeat(sizes, count, axis=0)
         lines = np.nan_to_num(mixed_outputs(values, 2)).reshape(len(starts), count, -1)
         if (np.diff(lines, axis=1) != 0).mean() > 0.5:
             levels = [surprise(np.arange(count), line, 1)[1:-1].mean() for line in lines]
@@ -89,7 +91,10 @@ def _misses(
     points = box.points(at, stations)
     rows = np.repeat(through[None], len(points), axis=0)
     rows[..., at] = points[:, None]
-    values = mixed_outputs(samples.anywhere(np.concatenate(rows)).values / samples.peak, 2)
-    fibres = values.reshape(len(points), -1)
+    sampled = samples.anywhere(np.concatenate(rows))
+    fibres = mixed_outputs(sampled.values / samples.peak, 2).reshape(len(points), -1)
+    emphasis = samples.row_emphasis(sampled).reshape(len(points), -1).max(axis=1)
     kept = np.isfinite(fibres).all(axis=1) & np.append(True, np.diff(points) != 0)
-    return stations[kept], surprise(points[kept], fibres[kept], target)
+    return stations[kept], surprise(
+        points[kept], fibres[kept], target / emphasis[kept].max(initial=1)
+    ) * emphasis[kept]

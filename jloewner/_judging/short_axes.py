@@ -40,6 +40,17 @@ def unverified_error(
     return Errors(worst, worst / 4)
 
 
+def blind_error(samples: Samples) -> float:
+    """Two points do not show what lies between them: a quarter of their difference is a guess."""
+    worst = 0.0
+    for at, axis in enumerate(samples.axes):
+        if axis.size == 2 and not axis.mirrored.any() and samples.affordable >= 16:
+            fibres = samples.at(where := samples.along(at, samples.random_anchors(at, 8)))
+            sizes = samples.sizes_at(where, fibres).max(axis=1)
+            worst = max(worst, float((np.abs(fibres[:, 1] - fibres[:, 0]) / sizes).max() / 4))
+    return worst
+
+
 def _along(model: Model, at: int, lines: Points, points: np.ndarray) -> np.ndarray:
     """The values at `points` on each line: a row a point."""
     coordinates = [np.tile(axis, len(points)) for axis in lines]

@@ -28,22 +28,10 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.SUCCESS: "The model passed validation.",
-    Status.INACCURATE: (
-        "The model does not match the function between its nodes. Sample more densely or allow "
-        "higher degrees. From `jl.interpolate`, try `jl.fit`, which chooses degrees and weights."
-    ),
-    Status.TOLERANCE_NOT_MET: (
-        "No model met `tol`; this is the best one found. Sample more densely, allow higher "
-        "degrees, turn x64 on if it is off, or loosen `tol`."
-    ),
-    Status.NOISE_LIMITED: (
-        "The noise in the samples is above the accuracy asked for, so the fit stopped there. "
-        "Loosen `tol`, or supply cleaner samples."
-    ),
-    Status.BUDGET_SPENT: (
-        "The sample budget ran out; this is the best model found. Raise `max_samples`, or loosen "
-        "`tol`."
-    ),
+    Status.INACCURATE: "The model does not match the function between its nodes. Use more points.",
+    Status.TOLERANCE_NOT_MET: "No model met `tol`; this is the best one found. Loosen `tol`.",
+    Status.NOISE_LIMITED: "The noise in the samples limits the accuracy. Supply cleaner samples.",
+    Status.BUDGET_SPENT: "The sample budget ran out; this is the best model found. Raise `max_samples`.",
     Status.DEGENERATE_FIBRE: (
         "The samples have a lower degree than the nodes allow, along a whole variable or along "
         "one fibre, so the weights are not determined. Use fewer or other right points, or "

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._judging.candidate import Candidate, Candidates
 from .._judging.diagnosis import Diagnosis
-from .._judging.errors import Errors, measured
+from .._judging.errors import measured
 from .._judging.full_weights import is_off
 from .._judging.goal import Goal
 from .._judging.spurious import has_spurious_pole
@@ -71,7 +71,8 @@ def _unknowns(counts: Counts, samples: Samples) -> int:
 def _fitted(samples: Samples, nodes: trial.Points, dropped: Sequence[Indices] = ()) -> Model:
     where, pool = samples.pool
     start = outer_product([floater_hormann_weights(axis, 0) for axis in nodes])
-    return trial.dense(nodes, *smoothing_fit(pool.take(is_off(where, dropped)), nodes, start))
+    rows = pool.take(is_off(where, dropped))
+    return trial.dense(nodes, *smoothing_fit(rows, samples.row_emphasis(rows), nodes, start))
 
 
 def _scored(samples: Samples, diagnosis: Diagnosis, counts: Counts) -> _Fit:
@@ -79,7 +80,9 @@ def _scored(samples: Samples, diagnosis: Diagnosis, counts: Counts) -> _Fit:
     nodes = samples.coordinates(list(map(_nodes, samples.axes, counts)))
     model, share = _fitted(samples, nodes), _unknowns(counts, samples) / expected.size
     # Generalised cross-validation: what the residuals would be at samples left out.
-    errors: Errors = measured(np.abs(trial.values_at(model, points) - expected) / samples.peak)
+    errors = measured(
+        np.abs(trial.values_at(model, points) - expected) / samples.sizes(samples.pool[1])
+    )
     errors = errors.times(1 / (1 - share))
     # Schwarz's criterion, so that each parameter must earn its place.
     score = math.log(errors.rms + samples.epsilon) + share * math.log(expected.size) / 2

@@ -29,7 +29,10 @@ def separable_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candi
         doubt = joint_error(rungs)
         least_tol = max(64 * samples.epsilon, 4 * diagnosis.noise, doubt.rms / 100)
         # The truncations at each variable add up.
-        tol = max(goal.error * samples.peak.min() / (2 * len(variables)), least_tol)
+        tol = max(
+            goal.error * min(1, samples.sizes(samples.checks).min()) / (2 * len(variables)),
+            least_tol,
+        )
         best, stalls = np.inf, 0
         while stalls < 2:
             cores, hit_rank_limit = sweep(samples, variables, False, tol, most_rank)

@@ -65,9 +65,7 @@ def values_at(model: Model, points: Points) -> Values:
 
 
 def values_on_grid(model: Model, axes: Points) -> AnyArray:
-    """A pure step, for either namespace."""
-    xp = namespace(model.nodes[0])
-    return model._on_grid(bases_at(model, [xp.asarray(axis) for axis in axes]))
+    return model._on_grid(bases_at(model, axes))
 
 
 def rounded(model: Model, precision: np.dtype) -> Model:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Inexact, Int
+from jaxtyping import Bool, Float, Inexact, Int
 from scipy.spatial import KDTree
 
 Indices = Int[np.ndarray, " _count"]
@@ -17,12 +17,14 @@ class Axis(NamedTuple):
         origin: where each stands in the user's axis.
         mirrored: whether it is the conjugate of that point, added to complete the axis.
         partner: the index of its conjugate where nodes come in pairs, else its own.
+        emphasis: how much an error there counts, where errors are not relative to the peak.
     """
 
     points: Inexact[np.ndarray, " m"]
     origin: Indices
     mirrored: Bool[np.ndarray, " m"]
     partner: Indices
+    emphasis: Float[np.ndarray, " m"]
 
     @property
     def size(self) -> int:
@@ -37,14 +39,23 @@ class Axis(NamedTuple):
         """The points kept, among which a point whose partner is dropped goes too."""
         keep = keep & keep[self.partner]
         renumbered = np.cumsum(keep) - 1
-        points, origin, mirrored, partner = (column[keep] for column in self)
-        return Axis(points, origin, mirrored, renumbered[partner])
+        points, origin, mirrored, partner, emphasis = (column[keep] for column in self)
+        return Axis(points, origin, mirrored, renumbered[partner], emphasis)
 
     def without(self, places: Indices) -> "Axis":
         return self.subset(~np.isin(np.arange(self.size), places))
 
     def nearest(self, points: np.ndarray) -> Indices:
-        return np.abs(self.points - points[:, None]).argmin(axis=1)
+        if len(points) < 16:
+            return np.abs(self.points - points[:, None]).argmin(axis=1)
+        plane, asked = (np.column_stack([np.real(x), np.imag(x)]) for x in (self.points, points))
+        return np.asarray(KDTree(plane).query(asked)[1])
+
+    def weighed(self, errors: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Errors, a row per point, times the emphasis of the nearest sample."""
+        if (self.emphasis == 1).all():
+            return errors
+        return errors * self.emphasis[self.nearest(points), None]
 
     def is_mirrored(self) -> bool:
         """Whether the points are symmetric about their middle."""
@@ -113,7 +124,7 @@ def make_axis(given: np.ndarray, conjugate: bool = False) -> Axis:
     partner = np.arange(len(points))
     if conjugate:
         partner[np.argsort(points.conj())] = np.argsort(points)
-    return Axis(points, first % len(given), first >= len(given), partner)
+    return Axis(points, first % len(given), first >= len(given), partner, np.ones(len(points)))
 
 
 def _snapped_to_conjugates(points: np.ndarray) -> np.ndarray:

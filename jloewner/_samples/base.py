@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Bool, Float, Inexact, Int
 
 from .._kernels.contraction import digits
 from .._models.base import Model
@@ -60,12 +60,18 @@ class Samples(abc.ABC):
         epsilon: the samples' relative rounding error.
         peak: each output's largest magnitude among the samples seen, after scaling.
         hard_points: grid indices where a model did badly, through which fibres should run.
+        relative_to: `"peak"`, `"value"`, or sizes in the user's units: see `measured_against`.
+        outliers: the user's indices of the samples that were left out as such.
+        muted: for each output that is only noise, the constant that stands in for it; else NaN.
         ceiling: a larger sample lies on a pole, but for rounding, and counts as missing.
     """
 
     cost: float = 0
     box: Box | None = None
     stations: Sequence[Stations] = ()
+    relative_to: str | np.ndarray = "peak"
+    outliers: Sequence[tuple[int, ...]] = ()
+    muted: np.ndarray | None = None
     checks: Rows
     output_shape: tuple[int, ...]
     epsilon: float
@@ -143,15 +149,96 @@ class Samples(abc.ABC):
         pairs = zip(self.axes, point, strict=True)
         return np.column_stack([axis.nearest(x[None]) for axis, x in pairs])
 
+    @property
+    def is_weighted(self) -> bool:
+        return not isinstance(self.relative_to, str) or self.relative_to != "peak"
+
+    def measured_against(self, relative_to: str | np.ndarray) -> Self:
+        """The same samples, with errors relative to each one's value or to given sizes."""
+        other = copy.copy(self)
+        other.relative_to = (
+            relative_to if isinstance(relative_to, str) else self._fitted(relative_to)
+        )
+        return other
+
     def sizes(self, rows: Rows) -> Float[np.ndarray, "#m outputs"]:
         """What the error at each of these samples is measured against."""
-        return self.peak[None]
+        if not isinstance(self.relative_to, str):
+            return self._given_sizes(rows) / self.scale
+        if self.relative_to == "peak":
+            return self.peak[None]
+        return np.where(np.abs(rows.values) > 0, np.abs(rows.values), self.least)
 
-    def relative_misses(self, actual: Sampled, expected: Sampled) -> np.ndarray:
-        """Errors over the peak. Far above it a sample lies beside a pole, and reciprocals count."""
-        limit = 30 * self.peak
+    def sizes_at(self, where: Where, values: Sampled) -> Float[np.ndarray, "*batch outputs"]:
+        points = [np.broadcast_to(x, values.shape[:-1]).ravel() for x in self.coordinates(where)]
+        sizes = self.sizes(Rows(points, flat := values.reshape(-1, self.outputs)))
+        return np.broadcast_to(sizes, flat.shape).reshape(values.shape)
+
+    @functools.cached_property
+    def least(self) -> Float[np.ndarray, " outputs"]:
+        """What a sample of zero is measured against: the smallest of the others."""
+        sizes = np.abs(self.checks.values)
+        return np.minimum(np.where(sizes > 0, sizes, np.inf).min(axis=0), self.peak)
+
+    def emphasis(self, rows: Rows) -> Float[np.ndarray, "#m #outputs"]:
+        """The factor from an error over the peak to the error that was asked for."""
+        return self.peak / self.sizes(rows) if self.is_weighted else np.ones((1, 1))
+
+    def row_emphasis(self, rows: Rows) -> Float[np.ndarray, " m"]:
+        """One factor per row, for solvers in which the outputs share it."""
+        return np.broadcast_to(self.emphasis(rows).max(axis=1), len(rows.values))
+
+    def _grid_shape(self) -> tuple[int, ...]:
+        """The shape of the user's samples, before the output's; ones if they choose no grid."""
+        return tuple(1 if self.box else int(axis.origin.max()) + 1 for axis in self.axes)
+
+    def _fitted(self, sizes: np.ndarray) -> np.ndarray:
+        """Given sizes with an axis per variable, of its length or 1, and then the flat outputs."""
+        grid = self._grid_shape()
+        shape = grid + self.output_shape
+        padded = (1,) * (len(shape) - sizes.ndim) + sizes.shape
+        if len(padded) > len(shape) or any(
+            a not in (1, b) for a, b in zip(padded, shape, strict=True)
+        ):
+            raise ValueError(
+                f"`relative_to` has shape {sizes.shape}, which does not broadcast against the "
+                f"samples' shape, {self.output_shape if self.box else shape}."
+            )
+        leading = padded[: len(grid)]
+        return np.broadcast_to(sizes, leading + self.output_shape).reshape(*leading, self.outputs)
+
+    def _given_sizes(self, rows: Rows) -> Float[np.ndarray, "#m outputs"]:
+        sizes = np.asarray(self.relative_to)
+        triples = zip(self.axes, rows.points, sizes.shape, strict=False)
+        return sizes[tuple(a.origin[a.nearest(x)] if m > 1 else [0] for a, x, m in triples)]
+
+    def relative_misses(self, actual: Sampled, rows: Rows) -> np.ndarray:
+        """Errors as asked for. Far above the peak a sample lies beside a pole: reciprocals count."""
+        limit, expected = 30 * self.peak, rows.values
         peak = np.clip(np.abs(expected).max(axis=0), self.peak, limit)
-        return np.abs(actual - expected) / np.maximum(peak, np.abs(actual * expected) / limit)
+        peak = self.peak if self.is_weighted else peak
+        sizes = np.maximum(peak, np.abs(actual * expected) / limit)
+        return np.abs(actual - expected) / sizes * self.emphasis(rows)
+
+    def without(self, indices: Int[np.ndarray, "count n"]) -> Self | None:
+        """The same samples less some outliers; None if they cannot be left out."""
+        return None
+
+    @property
+    def hopeless(self) -> tuple[tuple[int, ...], ...]:
+        """The indices of the muted outputs."""
+        if self.muted is None:
+            return ()
+        return tuple(
+            map(tuple, np.argwhere(~np.isnan(self.muted).reshape(self.output_shape)).tolist())
+        )
+
+    def muting(self, hopeless: Bool[np.ndarray, " outputs"]) -> Self:
+        """The same samples, with each hopeless output replaced by its mean."""
+        other, (points, values) = self.on(self.axes), self.checks
+        other.muted = np.where(hopeless, values.mean(axis=0).real, np.nan)
+        other.checks = Rows(points, np.where(hopeless, other.muted, values))
+        return other
 
     def through(self, indices: Int[np.ndarray, "count n"]) -> Self:
         """The same samples, with more `hard_points`."""
@@ -235,7 +322,10 @@ class Samples(abc.ABC):
         """The user's values scaled, with every output NaN where one is missing."""
         values = raw.reshape(*raw.shape[: raw.ndim - len(self.output_shape)], self.outputs)
         is_present = (np.abs(values) <= self.ceiling).all(axis=-1, keepdims=True)
-        return np.where(is_present, values, np.nan) / self.scale
+        values = values / self.scale
+        if self.muted is not None:
+            values = np.where(np.isnan(self.muted), values, self.muted)
+        return np.where(is_present, values, np.nan)
 
     def set_scale(self, typical: np.ndarray, largest: Float[np.ndarray, " outputs"]) -> None:
         typical, largest = (np.where(largest > 0, size, 1.0) for size in (typical, largest))
@@ -252,13 +342,17 @@ def rounding_error(dtype: np.dtype) -> float:
     return max(float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.inexact) else 0, 2.0**-52)
 
 
+def pole_gap(epsilon: float) -> float:
+    """How far a sample on a pole stands clear of the others: by most of the precision's digits."""
+    return min(1e10, 1e-3 / epsilon)
+
+
 def pole_ceiling(magnitudes: Float[np.ndarray, "m outputs"], epsilon: float) -> np.ndarray:
     """A bound under the few samples, if any, that only rounding has kept from being infinite.
 
-    They stand clear of the others by most of the precision's digits. So may the top of a narrow
-    peak, but then the others span many decades too.
+    The top of a narrow peak may stand as clear, but then the others span many decades too.
     """
-    gap = min(1e10, 1e-3 / epsilon)
+    gap = pole_gap(epsilon)
     ordered = np.sort(np.where(np.isfinite(magnitudes), magnitudes, 0), axis=0)
     middle, top = ordered[len(ordered) // 2], ordered[-(len(ordered) // 5) - 1 :]
     is_gap = (top[1:] / gap > top[:-1]) & (top[:-1] < gap**0.5 * middle)

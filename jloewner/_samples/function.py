@@ -74,8 +74,10 @@ class FunctionSamples(Samples):
         values = self.normalised(raw * np.float64(1))
         present = np.flatnonzero(np.isfinite(values[:, 0]))
         chosen = present[spread(len(present), max(LEAST_CHUNK_POINTS, WORK // model.size))]
-        actual, expected = values_at(model, self._columns(points[chosen])), values[chosen]
-        errors = np.fmin(self.relative_misses(actual, expected).max(axis=1), np.inf)
+        rows = Rows(self._columns(points[chosen]), values[chosen])
+        errors = np.fmin(
+            self.relative_misses(values_at(model, rows.points), rows).max(axis=1), np.inf
+        )
         # These lie on a few fibres, so they say nothing of the mean.
         return Misses(float(errors.max()), 0.0, points[chosen[errors.argmax()]])
 

@@ -23,13 +23,13 @@ def shared_weights(axis: Axis, fibres: Fibres, nodes: Indices, left: Indices) ->
     """
     cauchy = 1 / (axis.points[left][None, :] - axis.points[nodes][:, None])
     # Rows count by the samples' spacing, so that an axis of many decades is fitted all along.
-    spacing = np.abs(np.gradient(axis.points))[left]
+    spacing = np.abs(np.gradient(axis.points))[left] * axis.emphasis[left]
     matrix = loewner_rows(fibres[left], fibres[nodes], cauchy * spacing)
     factor = triangular_factor(np.concatenate([matrix, np.zeros((1, len(nodes)))]))
     best, least = None, np.inf
     for weights in near_null_vectors(factor, [(-1.0) ** np.arange(len(nodes))]):
         misses = (matrix @ weights).reshape(len(left), -1) / (weights @ cauchy * spacing)[:, None]
-        residual = np.fmin(np.abs(misses).max(), np.inf) + 1e-16
+        residual = np.fmin(np.abs(misses * axis.emphasis[left, None]).max(), np.inf) + 1e-16
         products = weights[1:] * weights[:-1]
         is_sound = bool((products != 0).all() if np.iscomplexobj(weights) else (products < 0).all())
         score = residual * (1 if is_sound else _PRICE_OF_A_POLE)
@@ -57,7 +57,7 @@ def greedy_rules(axis: Axis, fibres: Fibres, most: int) -> Iterator[tuple[Rule, 
             return
         rule = shared_weights(axis, fibres, nodes, left)
         errors = np.linalg.norm(rule.predict(axis, fibres, axis.points) - fibres, axis=1)
-        errors = np.fmin(errors, 1e300)
+        errors = np.fmin(errors * axis.emphasis, 1e300)
         yield rule, float(errors.max())
         if errors.max() < best / 2:
             best, best_count = errors.max(), len(nodes)

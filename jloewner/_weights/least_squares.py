@@ -14,17 +14,19 @@ from .._samples.base import Rows
 
 
 def loewner_factor(
-    batches: Iterable[Rows], nodes: Sequence[np.ndarray], values: Inexact[np.ndarray, "... outputs"]
+    batches: Iterable[tuple[Rows, np.ndarray]],
+    nodes: Sequence[np.ndarray],
+    values: Inexact[np.ndarray, "... outputs"],
 ) -> Inexact[np.ndarray, "weights weights"]:
     """The triangular factor of the n-D Loewner matrix, whose rows are never held all at once."""
     values = mixed_outputs(values.reshape(-1, values.shape[-1]))
     total, outputs = values.shape
     factor = np.zeros((total, total), values.dtype)
     step = max(2 * CHUNK_NUMBERS // total, 2 * total) // outputs + 1
-    for points, samples in batches:
+    for (points, samples), emphasis in batches:
         for start in range(0, len(samples), step):
             chunk = slice(start, start + step)
-            basis = _basis([axis[chunk] for axis in points], nodes)
+            basis = _basis([axis[chunk] for axis in points], nodes) * emphasis[chunk]
             rows = loewner_rows(mixed_outputs(samples[chunk]), values, basis)
             factor = triangular_factor(np.concatenate([factor, rows]))
     return factor
@@ -49,7 +51,10 @@ def near_null_vectors(
 
 
 def smoothing_fit(
-    rows: Rows, nodes: Sequence[np.ndarray], start: Inexact[np.ndarray, "*nodes"]
+    rows: Rows,
+    emphasis: np.ndarray,
+    nodes: Sequence[np.ndarray],
+    start: Inexact[np.ndarray, "*nodes"],
 ) -> tuple[Inexact[np.ndarray, "*nodes"], Inexact[np.ndarray, "*nodes outputs"]]:
     """Weights and node values that both minimise the residual, for samples with noise.
 
@@ -59,16 +64,25 @@ def smoothing_fit(
     points, samples = rows
     basis, mixed, weights = _basis(points, nodes).T, mixed_outputs(samples), start.ravel()
     for _ in range(12):
-        sizes = np.abs(basis @ weights)
-        orthonormal, factor = np.linalg.qr(basis / np.maximum(sizes, 1e-14 * sizes.max())[:, None])
-        products = mixed.T[:, :, None] * orthonormal
+        sizes = np.abs(basis @ weights) / emphasis
+        orthonormal, factor = np.linalg.qr(
+            basis / np.maximum(sizes, 1e-14 * np.median(sizes))[:, None]
+        )
+        # The denominator is normalised by its ratio to the last one, whatever the emphasis.
+        below, change = orthonormal, factor
+        if (emphasis != 1).any():
+            below, change = np.linalg.qr(basis / (sizes * emphasis)[:, None])
+        products = (mixed.T * emphasis)[:, :, None] * below
         products -= orthonormal @ (orthonormal.conj().T @ products)
         vector, _ = last_singular_vector(products.reshape(-1, len(weights)))
-        weights = np.linalg.lstsq(factor, vector)[0]
-        ratios = np.abs(orthonormal @ vector)
+        weights = np.linalg.lstsq(change, vector)[0]
+        ratios = np.abs(below @ vector)
         if np.ptp(ratios) < 0.02 * ratios.max():
             break
-    cardinal = basis * weights / (basis @ weights)[:, None]
+    cardinal, samples = (
+        basis * weights * (emphasis / (basis @ weights))[:, None],
+        samples * emphasis[:, None],
+    )
     lengths = np.linalg.norm(cardinal, axis=0)
     values = np.linalg.lstsq(np.nan_to_num(cardinal / lengths), samples)[0] / lengths[:, None]
     return weights.reshape(start.shape), values.reshape(*start.shape, -1)

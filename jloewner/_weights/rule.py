@@ -15,13 +15,14 @@ Fibres = Inexact[np.ndarray, "m fibres"]
 class Rule(NamedTuple):
     """Nodes and weights, and the places on the axis whose samples give the node values.
 
-    With as many places as nodes, the rule interpolates. With more it smooths, by least squares.
-    With fewer, the nodes carry a cubic spline through the places.
+    With as many places as nodes, the rule interpolates. With more it smooths, by least squares,
+    with the axis's `emphasis`.    With fewer, the nodes carry a cubic spline through the places.
     """
 
     nodes: Inexact[np.ndarray, " k"]
     weights: Inexact[np.ndarray, " k"]
     places: Indices
+    emphasis: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -35,7 +36,10 @@ class Rule(NamedTuple):
         if len(points) == self.size:
             return at_places
         if len(points) > self.size:
-            return np.linalg.pinv(np.nan_to_num(self.cardinal(points).T)) @ at_places
+            counts = 1 if self.emphasis is None else self.emphasis[self.places, None]
+            design = np.nan_to_num(self.cardinal(points).T) * counts
+            lengths = np.linalg.norm(design, axis=0)
+            return np.linalg.pinv(design / lengths) @ (at_places * counts) / lengths[:, None]
         bands = [slice(None)]
         if axis.mirrored.any() and not (np.imag(points) == 0).any():
             bands = [np.imag(points) < 0, np.imag(points) > 0]
@@ -51,4 +55,4 @@ class Rule(NamedTuple):
         return self.cardinal(points).T @ self.node_values(axis, fibres[self.places])
 
     def smoothing(self, axis: Axis) -> "Rule":
-        return self._replace(places=np.arange(axis.size))
+        return self._replace(places=np.arange(axis.size), emphasis=axis.emphasis)

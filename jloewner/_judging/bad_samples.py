@@ -1,0 +1,137 @@
+"""Samples and outputs that no model should follow: outliers, and outputs that are only noise."""
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from .._kernels.neighbours import WIDTH, polynomial_at_zero, rational_at_zero, windows
+from .._kernels.placement import CHUNK_NUMBERS
+from .._samples.base import POOL, Samples, pole_gap
+from .degrees import fibre_count
+from .goal import Goal
+
+Places = Int[np.ndarray, "count n"]
+
+# An outlier misses its prediction by this many times what its neighbours miss theirs.
+_STANDS_OUT = 100
+# A line through two samples, and three more that it is tested on, on one side of any sample.
+_LEAST_POINTS = 9
+
+
+def cleaned(samples: Samples, goal: Goal) -> Samples | None:
+    """After a fit that was not exact: the samples without what spoilt it, if anything did."""
+    if goal.best_error <= max(1e-10, goal.floor) or max(samples.shape) < _LEAST_POINTS:
+        return None
+    # A pass over a large array is worth it only if the errors hold a spike.
+    has_spike = goal.best and goal.best.error > _STANDS_OUT * goal.best.errors.rms
+    is_small = samples.size * samples.outputs <= CHUNK_NUMBERS
+    result = samples
+    if not samples.cost and (is_small or has_spike) and len(found := outliers(samples)):
+        result = samples.without(found) or samples
+    if samples.outputs > 1 and goal.best_error > 0.1 and (hopeless := _hopeless(result)).any():
+        result = result.muting(hopeless)
+    return None if result is samples else result
+
+
+def outliers(samples: Samples) -> Places:
+    """Samples that stand out along every long axis, and hyperplanes that do so along one."""
+    long = [at for at, length in enumerate(samples.shape) if length >= _LEAST_POINTS]
+    suspects = np.unique(np.concatenate([_suspects(samples, at) for at in long]), axis=0)
+    flags = np.array([_stands_out(samples, at, suspects) for at in long])
+    is_bad = flags.all(axis=0)
+    planes = []
+    for at, flagged in zip(long, flags, strict=True):
+        counts = np.bincount(suspects[flagged, at], minlength=samples.shape[at])
+        for place in np.flatnonzero(
+            2 * counts > min(samples.size // samples.shape[at], POOL // 16)
+        ):
+            plane = samples.random_anchors(at, samples.size)
+            plane[:, at] = place
+            planes.append(plane)
+    return np.unique(np.concatenate([suspects[is_bad], *planes]), axis=0)
+
+
+def _cubic_misses(points: np.ndarray, fibres: np.ndarray) -> np.ndarray:
+    around = windows(len(points), np.arange(len(points)), 4)
+    return np.abs(polynomial_at_zero(points[around] - points[:, None], fibres[around]) - fibres)
+
+
+def _suspects(samples: Samples, at: int) -> Places:
+    """The ends, and where a cubic misses more than beside it: the worst of those."""
+    anchors, length = samples.random_anchors(at, samples.size), samples.shape[at]
+    found, scores = [], []
+    for chunk in np.array_split(anchors, 1 + 8 * samples.size * samples.outputs // CHUNK_NUMBERS):
+        fibres = samples.observed(samples.along(at, chunk)).swapaxes(0, 1).reshape(length, -1)
+        misses = np.nan_to_num(_cubic_misses(samples.axes[at].points, fibres))
+        misses = misses.reshape(length, -1, samples.outputs).max(axis=2, initial=0)
+        # The ends are extrapolated, and miss more.
+        is_peak = np.ones(misses.shape, bool)
+        is_peak[1:-2] &= misses[1:-2] >= misses[2:-1]
+        is_peak[2:-1] &= misses[2:-1] >= misses[1:-2]
+        place, fibre = np.nonzero(is_peak & (misses > 64 * samples.epsilon))
+        worst = np.argsort(-misses[place, fibre])[: POOL // 8]
+        found.append(
+            np.where(np.arange(anchors.shape[1]) == at, place[:, None], chunk[fibre])[worst]
+        )
+        scores.append(misses[place, fibre][worst])
+    return np.concatenate(found)[np.argsort(-np.concatenate(scores))[: POOL // 8]]
+
+
+def _stands_out(samples: Samples, at: int, suspects: Places) -> Bool[np.ndarray, " count"]:
+    """Approach each suspect from both sides, predicting every sample from those behind it."""
+    axis, count = samples.axes[at], len(suspects)
+    if count == 0:
+        return np.zeros(0, bool)
+    # Two sides, then the suspect and the samples that lead away from it.
+    places = suspects[:, at, None, None] + np.array([[1], [-1]]) * np.arange(WIDTH + 4)
+    where = [index[:, None, None] for index in suspects.T]
+    where[at] = places.clip(0, axis.size - 1)
+    values = np.where((where[at] == places)[..., None], samples.observed(where), np.nan)
+    jumps = np.nansum(np.abs(np.diff(values[:, :, :3], 2, axis=2)), axis=(1, 2))
+    values, points = values[np.arange(count), ..., jumps.argmax(axis=1)], axis.points[where[at]]
+    typical = np.nanmedian(np.abs(values[..., 1:]).reshape(count, -1), axis=1)[:, None, None]
+    # By predictor, suspect, side and distance from the suspect.
+    misses, gains, is_on_pole = [], [], np.zeros(count, bool)
+    for width, is_rational in ((4, 0), (1, 0), (2, 0), (7, 0), (5, 1), (7, 1), (WIDTH, 1)):
+        behind = np.arange(4)[:, None] + np.arange(1, width + 1)
+        offsets = (points[..., behind] - points[..., :4, None]).reshape(-1, width)
+        known = values[..., behind].reshape(-1, width)
+        factors = polynomial_at_zero(offsets, np.eye(width)[None])
+        guess, usable = (factors * known).sum(axis=1), np.isfinite(known).all(axis=1)
+        if is_rational and usable.any():
+            guess[usable] = rational_at_zero(offsets[usable], known[usable])
+        guess = guess.reshape(count, 2, 4)
+        is_on_pole |= (np.abs(guess[..., :1]) > pole_gap(samples.epsilon) * typical).all(
+            axis=(1, 2)
+        )
+        misses.append(np.abs(guess - values[..., :4]))
+        gains.append(np.abs(factors).sum(axis=1).reshape(count, 2, 4))
+    misses, gains = np.array(misses), np.array(gains)
+    # What the suspect should miss by: a long reach, as to zero frequency, amplifies more.
+    levels = misses / gains + 16 * samples.epsilon * np.maximum(typical, 1e-3)
+    expected = np.fmin(levels[..., 1:].max(axis=-1) * gains[..., 0], np.inf)
+    expected, own = (np.moveaxis(a, 0, 1).reshape(count, -1) for a in (expected, misses[..., 0]))
+    excursion = own[np.arange(count), expected.argmin(axis=1)]
+    # Beside a jump one side predicts it; at a resonance a fraction does, far better than a cubic.
+    least, cubic = np.fmin(own, np.inf).min(axis=1), np.fmin(misses[0, ..., 0], np.inf).min(axis=1)
+    is_spike = cubic > 10 * np.fmin(levels[0, ..., 1] * gains[0, ..., 0], np.inf).min(axis=1)
+    is_explained = (least < excursion / 3) | (is_spike & (least < 0.9 * cubic) & np.isfinite(cubic))
+    # A true peak or layer has a tail: the misses grow on the way to it.
+    has_tail = ~(levels[0, ..., 1] <= 4 * levels[0, ..., 2:].max(axis=-1))
+    has_tail = has_tail.all(axis=1) & np.isfinite(levels[0]).all(axis=-1).any(axis=1)
+    return is_on_pole | (
+        (excursion > _STANDS_OUT * expected.min(axis=1)) & ~is_explained & ~has_tail
+    )
+
+
+def _hopeless(samples: Samples) -> Bool[np.ndarray, " outputs"]:
+    """Outputs that neighbouring samples predict no better than their mean does, beside sound ones."""
+    at = int(np.argmax(samples.shape))
+    if 4 * fibre_count(samples) * samples.shape[at] > samples.affordable:
+        return np.zeros(samples.outputs, bool)
+    anchors = samples.random_anchors(at, 4 * fibre_count(samples))
+    fibres = samples.at(samples.along(at, anchors)).swapaxes(0, 1)
+    misses = _cubic_misses(samples.axes[at].points, fibres.reshape(len(fibres), -1))
+    misses = misses.reshape(fibres.shape)[2:-2].mean(axis=(0, 1))
+    spread = np.abs(fibres - fibres.mean(axis=(0, 1))).mean(axis=(0, 1))
+    is_hopeless = (misses > 0.7 * spread) & (spread > samples.peak / 100)
+    return is_hopeless & (misses <= 0.3 * spread).any()
