@@ -163,7 +163,7 @@ def test_too_many_failed_samples():
     values = sample(rational, SQUARE)
     values[:8] = np.nan
     with pytest.raises(ValueError, match=r"`values` is NaN or infinite at 320 of 1,600"):
-        jl.fit(values, SQUARE)
+        jl.fit(values, SQUARE, algorithm="direct")
     with pytest.raises(ValueError, match="function is NaN"):
         jl.fit(jax.numpy.sqrt, bounds=[(-1, 1)])
 

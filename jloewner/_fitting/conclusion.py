@@ -31,7 +31,7 @@ def conclude(outcome: Outcome, history: tuple[Step, ...]) -> Result:
     hopeless = samples.hopeless
     error, noise = (
         max(float(best.error), 4 * goal.epsilon, blind_error(samples), float(bool(hopeless))),
-        float(diagnosis.noise / samples.peak.clip(1).mean()),
+        float((diagnosis.noise or best.candidate.noise) / samples.peak.clip(1).mean()),
     )
     if error <= (goal.tol or ACCEPTABLE_ERROR):
         status = Status.SUCCESS

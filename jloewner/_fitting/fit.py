@@ -30,6 +30,7 @@ def fit(
     values: ArrayLike | Callable[..., Any] | BlackBox,
     grid: PerVariable | None = None,
     *,
+    points: Any = None,
     bounds: PerVariable | None = None,
     tol: float | None = None,
     degrees: Sequence[int] | int | None = None,
@@ -50,6 +51,7 @@ def fit(
         values: samples shaped like the grid and then the output, an xarray DataArray, a function
             of one scalar per variable written in `jax.numpy`, or a `BlackBox`.
         grid: one 1-D array per variable, real or complex, in any order; a dict also names them.
+        points: for scattered samples, an `(m, n)` array, or a dict or frame of n columns.
         bounds: for a function, `(low, high)` per variable in place of a grid.
         tol: return the smallest model found with at most this relative error. Without it, the
             most accurate one that the data support.
@@ -80,7 +82,7 @@ def fit(
         >>> model.degrees, report.converged, round(float(model(0.5, 1.5)), 5)
         ((2, 1), True, 0.125)
     """
-    problem = make_problem(values, grid, bounds, names)
+    problem = make_problem(values, grid, bounds, names, points)
     goal = Goal(
         names=problem.names,
         precision=problem.precision,

@@ -13,11 +13,14 @@ from .._judging.ladders import chosen_rungs
 from .._methods.adaptive import adaptive
 from .._methods.constant import constant
 from .._methods.direct import direct
+from .._methods.expansion import expansion
 from .._methods.floor import floor
 from .._methods.least_squares import least_squares
 from .._methods.rational_train import rational_train
+from .._methods.scattered_rational import scattered_rational
 from .._methods.separable import separable
 from .._methods.separable_train import separable_train
+from .._methods.sparse_ratio import sparse_ratio
 from .._samples.base import Samples
 
 
@@ -95,6 +98,11 @@ PLAN = (
     Step(floor,           "any",         "auto separable",      lambda c: True),
     Step(adaptive,        "auto",        "auto decoupled full", lambda c: c.low_degrees),
     Step(least_squares,   "any",         "auto full",           lambda c: c.noisy),
+)
+SCATTERED_PLAN = (
+    Step(scattered_rational, "auto", "auto", lambda c: True),
+    Step(expansion,          "auto", "auto", lambda c: True),
+    Step(sparse_ratio,       "auto", "auto", lambda c: True),
 )
 # fmt: on
 LAST_RESORT = constant

@@ -1,17 +1,18 @@
 """From `fit`'s data arguments to samples."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from .._judging.budget import first_batch, grid_budget
 from .._judging.goal import Goal
+from .._judging.tables import grid_samples, row_samples
 from .._kernels.arrays import inexact_dtype
 from .._kernels.placement import padded_size
 from .._models.variables import checked_names
-from .._samples.array import ArraySamples
 from .._samples.axes import make_axis
 from .._samples.base import Samples
 from .._samples.black_box import BlackBox
@@ -20,15 +21,17 @@ from .._samples.checks import checked_axis, is_traced, numeric_array, per_variab
 from .._samples.function import FunctionSamples
 from .._samples.labelled import is_labelled, unlabelled
 from .._samples.oracle import Oracle
+from .._samples.rows import read_table
 
 
 class Problem(NamedTuple):
-    """The data to fit. `axes` holds each variable's grid points, or its two bounds."""
+    """The data to fit. `axes` holds each variable's grid points, bounds or column."""
 
     source: Any
     axes: list[np.ndarray]
     has_bounds: bool
     names: tuple[str, ...]
+    has_rows: bool = False
 
     @property
     def is_function(self) -> bool:
@@ -46,17 +49,24 @@ class Problem(NamedTuple):
         return [(low, high) for low, high in ((axis * 1.0).tolist() for axis in self.axes)]
 
 
-def make_problem(source: Any, grid: Any, bounds: Any, names: Iterable[str] | None) -> Problem:
+def make_problem(source: Any, grid: Any, bounds: Any, names: Any, points: Any) -> Problem:
+    if points is not None:
+        if grid is not None or bounds is not None:
+            raise ValueError("Pass only one of `grid`, `bounds` and `points`.")
+        source, columns, names = read_table(source, points, names)
+        return Problem(source, columns, False, names, has_rows=True)
     if is_labelled(source):
         if grid is not None or bounds is not None:
             raise ValueError("A DataArray brings its own grid: pass neither `grid` nor `bounds`.")
         source, grid = unlabelled(source)
     if grid is None and hasattr(source, "columns"):
-        raise TypeError("`values` is a table. Turn its rows into a grid with `jl.from_table`.")
+        raise TypeError(
+            "`values` is a table. Pass its inputs as `points=`, or use `jl.from_table`."
+        )
     is_function = callable(source) or isinstance(source, BlackBox)
     if (grid is None) == (bounds is None) or (bounds is not None and not is_function):
         raise ValueError(
-            "Pass either `grid` or `bounds` with a function, and `grid` with an array of values."
+            "Pass either `grid` or `bounds` with a function, and `grid` or `points` with an array."
         )
     argument, axes = ("grid", grid) if bounds is None else ("bounds", bounds)
     if isinstance(axes, Mapping):
@@ -101,7 +111,8 @@ def make_samples(problem: Problem, goal: Goal) -> Samples:
     if problem.is_function:
         samples = _function_samples(problem, goal)
     else:
-        samples = ArraySamples(problem.source, problem.axes, goal.names, goal.conjugate, goal.seed)
+        read = row_samples if problem.has_rows else grid_samples
+        samples = read(problem.source, problem.axes, goal)
         if goal.max_samples is not None and goal.max_samples < samples.count:
             raise ValueError(
                 f"`max_samples` is {goal.max_samples:,}, but `values` holds {samples.count:,} "
@@ -113,7 +124,12 @@ def make_samples(problem: Problem, goal: Goal) -> Samples:
 
 def _function_samples(problem: Problem, goal: Goal) -> Samples:
     dtypes = [np.dtype(complex if np.iscomplexobj(axis) else float) for axis in problem.axes]
-    oracle = Oracle(problem.source, dtypes, goal.max_samples)
+    budget = grid_budget(goal) if problem.has_bounds else goal.max_samples
+    if budget == 0:
+        return first_batch(
+            problem.source, dtypes, Box(problem.bounds, goal.conjugate, goal.precision), goal
+        )
+    oracle = Oracle(problem.source, dtypes, budget)
     if not problem.has_bounds:
         axes = [make_axis(x, goal.conjugate and at == 0) for at, x in enumerate(problem.axes)]
         return FunctionSamples(oracle, axes, goal.seed)
@@ -144,10 +160,11 @@ def _check_axes(problem: Problem, goal: Goal) -> None:
 
 def _check_samples(samples: Samples, goal: Goal) -> None:
     for at, (name, length) in enumerate(zip(goal.names, samples.shape, strict=True)):
-        if goal.degrees and length < goal.least_points(at):
+        least = goal.most_nodes(at) if samples.scattered else goal.least_points(at)
+        if goal.degrees and length < least:
             raise ValueError(
                 f"Too few points: variable {name} has {length}, but degree "
-                f"{goal.degrees[at]} in `degrees` needs at least {goal.least_points(at)}."
+                f"{goal.degrees[at]} in `degrees` needs at least {least}."
             )
     limits = np.finfo(goal.precision)
     for scale in samples.scale * samples.peak:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._judging.bad_samples import cleaned
+from .._judging.budget import next_batch
 from .._judging.candidate import Candidates, Verdict
 from .._judging.diagnosis import Diagnosis
 from .._judging.goal import Goal
@@ -13,7 +14,7 @@ from .._judging.grids import finer_grid, first_grid
 from .._judging.judge import beats, glance, reviewed, scrutinise
 from .._samples.base import Samples
 from .._samples.oracle import BudgetSpentError
-from .plan import LAST_RESORT, PLAN, Case
+from .plan import LAST_RESORT, PLAN, SCATTERED_PLAN, Case
 
 # It takes a verdict, and a key that a later verdict on the same candidate shares.
 Log = Callable[[Verdict, object], None]
@@ -25,10 +26,15 @@ class Outcome(NamedTuple):
 
 
 def search(samples: Samples, goal: Goal, log: Log) -> Outcome:
-    """`log` hears of every verdict. If bad samples spoil the result, it starts again without."""
-    outcome = _rounds(samples, goal, log)
-    sound = None if outcome.hit_budget else cleaned(outcome.case.samples, outcome.case.goal)
-    return outcome if sound is None else _rounds(sound, goal, log)
+    """`log` hears of every verdict."""
+    case, hit_budget = _rounds(samples, goal, log)
+    if not hit_budget and (sound := cleaned(case.samples, case.goal)):
+        case, hit_budget = _rounds(sound, goal, log)
+    # Each batch of scattered samples competes with the grid's best.
+    goal = goal if samples.scattered else case.goal
+    while more := next_batch(case.samples, case.goal):
+        case, _ = _rounds(more, goal, log)
+    return Outcome(case, hit_budget or case.samples.affordable <= 0)
 
 
 def _rounds(samples: Samples, goal: Goal, log: Log) -> Outcome:
@@ -37,7 +43,7 @@ def _rounds(samples: Samples, goal: Goal, log: Log) -> Outcome:
         case = Case(*first_grid(samples, goal), goal)
         while True:
             before = case.goal.best_error
-            for step in PLAN:
+            for step in SCATTERED_PLAN if samples.scattered else PLAN:
                 if not is_finished(case) and step.is_open(case):
                     case, hit_budget = _contest(step.method(*case), case, log, hit_budget)
             case = _reviewed(case)
@@ -49,7 +55,7 @@ def _rounds(samples: Samples, goal: Goal, log: Log) -> Outcome:
             case = Case(*finer_grid(*case), case.goal)
     except BudgetSpentError:
         hit_budget = True
-    if case.goal.best_error > 0.5:
+    if case.goal.best_error > 0.5 and not (samples.scattered and case.goal.best):
         case, _ = _contest(LAST_RESORT(*case), case, log, hit_budget)
     return Outcome(_reviewed(case), hit_budget)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._kernels.neighbours import WIDTH, polynomial_at_zero, rational_at_zero, windows
+from .._kernels.neighbours import WIDTH, cubic_misses, polynomial_at_zero, rational_at_zero
 from .._kernels.placement import CHUNK_NUMBERS
 from .._samples.base import POOL, Samples, pole_gap
 from .degrees import fibre_count
@@ -19,7 +19,9 @@ _LEAST_POINTS = 9
 
 def cleaned(samples: Samples, goal: Goal) -> Samples | None:
     """After a fit that was not exact: the samples without what spoilt it, if anything did."""
-    if goal.best_error <= max(1e-10, goal.floor) or max(samples.shape) < _LEAST_POINTS:
+    # Full weights can swallow an outlier whole, with a pole and a zero beside it.
+    is_exact = goal.best and goal.best.error <= goal.floor and goal.best.candidate.weights != "full"
+    if is_exact or samples.scattered or max(samples.shape) < _LEAST_POINTS:
         return None
     # A pass over a large array is worth it only if the errors hold a spike.
     has_spike = goal.best and goal.best.error > _STANDS_OUT * goal.best.errors.rms
@@ -50,18 +52,13 @@ def outliers(samples: Samples) -> Places:
     return np.unique(np.concatenate([suspects[is_bad], *planes]), axis=0)
 
 
-def _cubic_misses(points: np.ndarray, fibres: np.ndarray) -> np.ndarray:
-    around = windows(len(points), np.arange(len(points)), 4)
-    return np.abs(polynomial_at_zero(points[around] - points[:, None], fibres[around]) - fibres)
-
-
 def _suspects(samples: Samples, at: int) -> Places:
     """The ends, and where a cubic misses more than beside it: the worst of those."""
     anchors, length = samples.random_anchors(at, samples.size), samples.shape[at]
     found, scores = [], []
     for chunk in np.array_split(anchors, 1 + 8 * samples.size * samples.outputs // CHUNK_NUMBERS):
         fibres = samples.observed(samples.along(at, chunk)).swapaxes(0, 1).reshape(length, -1)
-        misses = np.nan_to_num(_cubic_misses(samples.axes[at].points, fibres))
+        misses = np.nan_to_num(cubic_misses(samples.axes[at].points, fibres))
         misses = misses.reshape(length, -1, samples.outputs).max(axis=2, initial=0)
         # The ends are extrapolated, and miss more.
         is_peak = np.ones(misses.shape, bool)
@@ -111,16 +108,17 @@ def _stands_out(samples: Samples, at: int, suspects: Places) -> Bool[np.ndarray,
     expected = np.fmin(levels[..., 1:].max(axis=-1) * gains[..., 0], np.inf)
     expected, own = (np.moveaxis(a, 0, 1).reshape(count, -1) for a in (expected, misses[..., 0]))
     excursion = own[np.arange(count), expected.argmin(axis=1)]
-    # Beside a jump one side predicts it; at a resonance a fraction does, far better than a cubic.
     least, cubic = np.fmin(own, np.inf).min(axis=1), np.fmin(misses[0, ..., 0], np.inf).min(axis=1)
+    expected = expected.min(axis=1)
+    # Beside a jump one side predicts it. At a resonance or a branch point, a fraction comes closer
+    # than a cubic; that means nothing only where the cubic is poor and the fraction exact.
     is_spike = cubic > 10 * np.fmin(levels[0, ..., 1] * gains[0, ..., 0], np.inf).min(axis=1)
-    is_explained = (least < excursion / 3) | (is_spike & (least < 0.9 * cubic) & np.isfinite(cubic))
+    is_feature = (least < 0.8 * cubic) & (is_spike | (excursion < _STANDS_OUT**4 * expected))
+    is_explained = (least < excursion / 3) | (is_feature & np.isfinite(cubic))
     # A true peak or layer has a tail: the misses grow on the way to it.
     has_tail = ~(levels[0, ..., 1] <= 4 * levels[0, ..., 2:].max(axis=-1))
     has_tail = has_tail.all(axis=1) & np.isfinite(levels[0]).all(axis=-1).any(axis=1)
-    return is_on_pole | (
-        (excursion > _STANDS_OUT * expected.min(axis=1)) & ~is_explained & ~has_tail
-    )
+    return is_on_pole | ((excursion > _STANDS_OUT * expected) & ~is_explained & ~has_tail)
 
 
 def _hopeless(samples: Samples) -> Bool[np.ndarray, " outputs"]:
@@ -130,7 +128,7 @@ def _hopeless(samples: Samples) -> Bool[np.ndarray, " outputs"]:
         return np.zeros(samples.outputs, bool)
     anchors = samples.random_anchors(at, 4 * fibre_count(samples))
     fibres = samples.at(samples.along(at, anchors)).swapaxes(0, 1)
-    misses = _cubic_misses(samples.axes[at].points, fibres.reshape(len(fibres), -1))
+    misses = cubic_misses(samples.axes[at].points, fibres.reshape(len(fibres), -1))
     misses = misses.reshape(fibres.shape)[2:-2].mean(axis=(0, 1))
     spread = np.abs(fibres - fibres.mean(axis=(0, 1))).mean(axis=(0, 1))
     is_hopeless = (misses > 0.7 * spread) & (spread > samples.peak / 100)

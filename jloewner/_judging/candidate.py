@@ -10,6 +10,13 @@ from .._samples.axes import Indices
 from .errors import Errors
 
 
+class Doubt(NamedTuple):
+    """Points of the box, and how far the fits of a cross-validation disagree at each."""
+
+    probes: Sequence[np.ndarray]
+    sizes: np.ndarray
+
+
 class Candidate(NamedTuple):
     """A trial model, and the evidence of its error between the samples.
 
@@ -21,6 +28,8 @@ class Candidate(NamedTuple):
         refit: makes it again without some places of each axis.
         is_screened: whether each variable's rule has been searched for poles already.
         is_cut_short: whether the budget kept the method from the model that it wanted.
+        doubt: where more scattered samples would help.
+        noise: the noise that its residuals show, for samples whose diagnosis cannot.
     """
 
     model: Model
@@ -31,6 +40,8 @@ class Candidate(NamedTuple):
     refit: Callable[[Sequence[Indices]], Model] | None = None
     is_screened: bool = False
     is_cut_short: bool = False
+    doubt: Doubt | None = None
+    noise: float = 0.0
 
 
 class Verdict(NamedTuple):

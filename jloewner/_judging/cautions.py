@@ -15,6 +15,7 @@ from .status import ACCEPTABLE_ERROR, Status
 def cautions(
     samples: Samples, diagnosis: Diagnosis, goal: Goal, status: Status, error: float
 ) -> Iterator[str]:
+    yield from samples.notices
     if missing := samples.missing - len(samples.outliers):
         yield f"{missing} NaN, infinite or on-pole samples were left out of the fit."
     if samples.outliers:
@@ -29,7 +30,7 @@ def cautions(
             f"and were replaced by their means; the others have an error of {goal.best_error:.1e}. "
             "Leave those outputs out."
         )
-    elif samples.cost and not samples.box and set(samples.shape) == {2}:
+    elif samples.cost and not (samples.box or samples.scattered) and set(samples.shape) == {2}:
         yield (
             "`grid` has 2 points per variable, so nothing checks the model between them. For "
             "ranges, pass `bounds=`."
@@ -58,6 +59,8 @@ def _cause(samples: Samples, diagnosis: Diagnosis, goal: Goal, status: Status) -
     if goal.weights in ("decoupled", "full") or goal.algorithm != "auto":
         argument = "weights" if goal.weights != "auto" else "algorithm"
         return f"This choice of `{argument}` does not suit the data. Leave it at its default."
+    if samples.scattered:
+        return "The rows do not settle the model between them. Add rows."
     if samples.box:
         if 2 * max(samples.shape) > MOST_POINTS:
             return f"A variable needs over {MOST_POINTS:,} points. Narrow `bounds`."

@@ -59,7 +59,9 @@ def profile_axis(samples: Samples, axis: int, most_noise: Callable[[], float]) -
     for count, most_points in ((fibre_count(samples), 160), (min(fibre_count(samples), 2), 800)):
         profile = _profile(samples, axis, count, most_points)
         if profile.noise and profile.noise > most_noise():
-            profile = profile._replace(degree=len(profile.singular_values), resolved=False, noise=0)
+            profile = Profile(
+                len(profile.singular_values), False, False, 0.0, profile.singular_values
+            )
         if samples.shape[axis] <= most_points or (profile.resolved and not profile.noise):
             break
     return profile

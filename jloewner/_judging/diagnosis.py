@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from .._kernels.neighbours import surprise
 from .._models.trial import Points
 from .._samples.axes import Indices
 from .._samples.base import POOL, Samples
@@ -28,7 +27,8 @@ class Diagnosis:
 
     @functools.cached_property
     def profiles(self) -> tuple[Profile, ...]:
-        samples = self._samples
+        if (samples := self._samples).scattered:
+            return ()
         ceiling = functools.cache(lambda: 10 * close_noise(samples) if samples.box else math.inf)
         try:
             return tuple(profile_axis(samples, at, ceiling) for at in range(len(samples.axes)))
@@ -37,7 +37,9 @@ class Diagnosis:
 
     @functools.cached_property
     def noise(self) -> float:
-        """The noise, over the peak. Noise is in every fibre, so one variable that is clean rules it out."""
+        """Relative to the peak. Noise is in every fibre, so one clean variable rules it out."""
+        if self._samples.scattered:
+            return self._samples.scattered.noise
         levels = [profile.noise for profile in self.profiles if profile.noise]
         is_clean = any(p.resolved and p.degree and not p.noise for p in self.profiles)
         size = np.minimum(self._samples.peak, 1).mean()
@@ -86,7 +88,7 @@ class Diagnosis:
             if axis.size > 2 and not (profile.rational and self._goal.epsilon < 1e-10):
                 anchors = samples.random_anchors(at, fibre_count(samples))
                 fibres = mixed_outputs(samples.at(samples.along(at, anchors)), 2).swapaxes(0, 1)
-                places = axis.critical(surprise(axis.points, fibres.reshape(axis.size, -1), 1))
+                places = axis.critical(fibres.reshape(axis.size, -1))
             for group, dropped in zip(groups, places, strict=True):
                 group.append(np.array(dropped, int))
         return [group for group in groups if any(map(len, group))]

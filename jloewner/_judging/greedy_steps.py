@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.neighbours import chordal, surprise
+from .._kernels.neighbours import chordal
 from .._samples.axes import Axis, spread
 from .._samples.base import POOL
 from .._weights.greedy import greedy_rules, shared_weights
@@ -103,7 +103,7 @@ def refitted(fibres: Spanned, rung: Rated) -> Rated:
     if rung.is_final or rule.size in ratings:
         return rung if rung.is_final else ratings[rule.size]
     own, errors = rule.predict(axis, given, probes), rung.errors
-    for dropped in axis.critical(surprise(axis.points, mixtures, 1)):
+    for dropped in axis.critical(mixtures):
         nodes = moved_off(axis, rule.places, dropped)
         left = np.setdiff1d(np.arange(axis.size), np.append(nodes, dropped))
         while len(left) * mixtures.shape[1] < len(nodes) - 1:

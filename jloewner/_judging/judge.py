@@ -63,7 +63,7 @@ def beats(new: Verdict, goal: Goal, diagnosis: Diagnosis) -> bool:
     if goal.tol is not None and min(new.error, old.error) <= goal.error:
         return new.error <= goal.error and (old.error > goal.error or new.size < old.size)
     # The mean of noise is known precisely, and its largest value is luck.
-    if diagnosis.noise:
+    if diagnosis.noise or min(new.candidate.noise, old.candidate.noise):
         return is_preferred((new.errors.rms, new.size), (old.errors.rms, old.size), 1.02)
     first, second = (max(each.errors.score, goal.epsilon) for each in (new, old))
     # Size is worth a factor of two only where digits are plentiful.

@@ -44,7 +44,12 @@ def blind_error(samples: Samples) -> float:
     """Two points do not show what lies between them: a quarter of their difference is a guess."""
     worst = 0.0
     for at, axis in enumerate(samples.axes):
-        if axis.size == 2 and not axis.mirrored.any() and samples.affordable >= 16:
+        if (
+            axis.size == 2
+            and not samples.scattered
+            and not axis.mirrored.any()
+            and samples.affordable >= 16
+        ):
             fibres = samples.at(where := samples.along(at, samples.random_anchors(at, 8)))
             sizes = samples.sizes_at(where, fibres).max(axis=1)
             worst = max(worst, float((np.abs(fibres[:, 1] - fibres[:, 0]) / sizes).max() / 4))

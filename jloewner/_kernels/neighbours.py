@@ -42,6 +42,11 @@ def rational_at_zero(
     return (terms * values[:, ::2]).sum(axis=1) / terms.sum(axis=1)
 
 
+def cubic_misses(points: np.ndarray, fibres: Fibres) -> Float[np.ndarray, "m fibres"]:
+    around = windows(len(points), np.arange(len(points)), 4)
+    return np.abs(polynomial_at_zero(points[around] - points[:, None], fibres[around]) - fibres)
+
+
 def surprise(points: np.ndarray, fibres: Fibres, enough: float) -> Float[np.ndarray, " m"]:
     """How far each inner sample is from its best prediction, on the worst fibre.
 

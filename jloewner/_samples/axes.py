@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 from scipy.spatial import KDTree
 
+from .._kernels.neighbours import cubic_misses, surprise
+
 Indices = Int[np.ndarray, " _count"]
 
 
@@ -73,15 +75,18 @@ class Axis(NamedTuple):
         gaps = np.flatnonzero(heights[:-1] * heights[1:] < 0) if self.mirrored.any() else []
         return np.unique(np.r_[0, gaps, np.add(gaps, 1), self.size - 1]).astype(int)
 
-    def critical(self, surprise: np.ndarray) -> tuple[Indices, Indices, Indices]:
+    def critical(self, fibres: Inexact[np.ndarray, "m fibres"]) -> tuple[Indices, Indices, Indices]:
         """The places beside each end, and the most surprising others; each with its partner."""
         inner = np.setdiff1d(np.arange(self.size), self.ends())
         inner = inner[~self.mirrored[inner]]
         rest = inner[1:-1]
-        worst = rest[np.argsort(-surprise[rest])]
+        misses = surprise(self.points, fibres, 1)
+        worst = rest[np.argsort(-misses[rest])[:1]]
         # A kink stands out. It lies between two samples, and either one would give it away.
-        is_kink = len(rest) > 7 and surprise[worst[1]] > 100 * np.median(surprise[rest])
-        places = inner[:1], inner[1:][-1:], worst[: 1 + is_kink]
+        if len(rest) > 7 and misses[worst[0]] > 100 * np.median(misses[rest]):
+            near = rest[np.abs(rest - worst[0]) <= 2]
+            worst = near[np.argsort(-cubic_misses(self.points, fibres)[near].max(axis=1))[:2]]
+        places = inner[:1], inner[1:][-1:], worst
         low, high, worst = (np.union1d(place, self.partner[place]) for place in places)
         return low, high, worst
 

@@ -17,6 +17,7 @@ from .axes import Axis, Indices
 from .box import Box, Stations
 from .gaps import fill_gaps
 from .memo import Memo
+from .oracle import Oracle
 from .streams import Stream, random_stream
 
 # More missing samples than this, and what is left says too little about the function.
@@ -38,6 +39,32 @@ class Rows(NamedTuple):
         return Rows([axis[chosen] for axis in self.points], self.values[chosen])
 
 
+class Scattered(NamedTuple):
+    """Samples that lie on no grid.
+
+    Attributes:
+        rows: distinct points in random order; under `conjugate`, each followed by its mirror image.
+        covered: per variable, the coordinates that span the box.
+        noise: the deviation of replicates, over the peak; 0 if there are none.
+    """
+
+    rows: Rows
+    covered: Sequence[np.ndarray]
+    noise: float
+
+
+class Batches(NamedTuple):
+    """The scattered points of a box taken so far, and how many there will be after each batch."""
+
+    box: Box
+    taken: Inexact[np.ndarray, "m n"]
+    totals: list[int]
+
+
+class TooManyMissingError(ValueError):
+    """Too much of a grid is missing to fill it."""
+
+
 class Misses(NamedTuple):
     """A model's errors at the samples at hand, relative to each output's peak."""
 
@@ -56,6 +83,8 @@ class Samples(abc.ABC):
         cost: the price of one more sample: 0 if all are at hand, 1 for a traced function.
         box: where the function may be sampled off the grid; None if it may not.
         stations: with a box, what each axis was made from.
+        scattered: the samples, if they lie on no grid. Then nothing can be read by index.
+        notices: what the user should be warned of.
         checks: random samples, drawn before any model, that judge every one.
         epsilon: the samples' relative rounding error.
         peak: each output's largest magnitude among the samples seen, after scaling.
@@ -72,6 +101,10 @@ class Samples(abc.ABC):
     relative_to: str | np.ndarray = "peak"
     outliers: Sequence[tuple[int, ...]] = ()
     muted: np.ndarray | None = None
+    oracle: Oracle | None = None
+    scattered: Scattered | None = None
+    batches: Batches | None = None
+    notices: tuple[str, ...] = ()
     checks: Rows
     output_shape: tuple[int, ...]
     epsilon: float
@@ -361,7 +394,7 @@ def pole_ceiling(magnitudes: Float[np.ndarray, "m outputs"], epsilon: float) -> 
 
 
 def too_many_missing(missing: int, total: int, label: str) -> ValueError:
-    return ValueError(
+    return TooManyMissingError(
         f"{label} is NaN or infinite at {missing:,} of {total:,} samples ({missing / total:.0%}); "
         f"at most {MOST_MISSING:.0%} can be left out. Restrict the domain to where it is finite, "
         "or fill the gaps."

@@ -37,8 +37,8 @@ class Rule(NamedTuple):
             return at_places
         if len(points) > self.size:
             counts = 1 if self.emphasis is None else self.emphasis[self.places, None]
-            design = np.nan_to_num(self.cardinal(points).T) * counts
-            lengths = np.linalg.norm(design, axis=0)
+            design = np.nan_to_num(self.cardinal(points).T, posinf=0, neginf=0) * counts
+            lengths = np.linalg.norm(design, axis=0).clip(1e-300)
             return np.linalg.pinv(design / lengths) @ (at_places * counts) / lengths[:, None]
         bands = [slice(None)]
         if axis.mirrored.any() and not (np.imag(points) == 0).any():

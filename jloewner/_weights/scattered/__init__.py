@@ -1,0 +1,1 @@
+"""Solvers for samples at scattered points: arrays in, arrays out."""
