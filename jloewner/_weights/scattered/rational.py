@@ -34,15 +34,15 @@ def fit_rational(
     # The constant is always sound. A better fit may lose its stray poles with its surplus degrees.
     best = next(filter(search.is_sound, fits), fits[-1])
     smallest, pruned = search.pruned(fits[0])
-    if pruned is None or pruned.score > max(search.target, 1.1 * best.score):
+    if pruned is None or pruned.score > max(search.target, 2 * best.score):
         pruned = search.pruned(best)[1]
     best = pruned or best
     if is_the_function(design, smallest.score, best.score):
         best = smallest
-    if design.count > _SEARCH_ROWS:
-        rows = _MOST_NUMBERS // design.padded(len(best.denominator))
-        design = design.part(slice(max(_SEARCH_ROWS, rows // min(design.values.shape[1], 6))))
-        final = reweighted(design, best.nodes, best.below(design.columns), 3)
+    rows = _MOST_NUMBERS // design.padded(len(best.denominator)) // min(design.values.shape[1], 6)
+    design = design.part(slice(max(_SEARCH_ROWS, rows)))
+    if best.score > 100 * design.floor:
+        final = reweighted(design, best.nodes, best.below(design.columns), 5, polish=True)
         best = final if final.score < 2 * best.score and search.is_sound(final) else best
     return best, _cross_validated(design, best)
 
@@ -93,6 +93,17 @@ class _Search:
             fits.append(trial)
         return fits
 
+    def is_as_good(self, smaller: Ratio, larger: Ratio) -> bool:
+        """An F test: the residuals grow by no more than thrice what noise alone would add.
+
+        Left-out errors cannot tell, since a few rows on a peak make most of them.
+        """
+        unknowns = 1 + 1 / self.design.values.shape[1]
+        spare = self.design.count - unknowns * len(larger.denominator)
+        saved = unknowns * (len(larger.denominator) - len(smaller.denominator))
+        growth = squares(smaller.residuals).sum() / squares(larger.residuals).sum()
+        return growth < 1 + 3 * saved / spare and smaller.score < 2 * larger.score
+
     def pruned(self, fit: Ratio) -> tuple[Ratio, Ratio | None]:
         """The smallest fit that is as good, and the last sound one on the way to it."""
         sound, least = fit if self.is_sound(fit) else None, fit.score
@@ -104,10 +115,10 @@ class _Search:
             is_rough = sound is None or least < 1e3 * self.design.floor
             leeway = 5 if is_rough else 1 + min(0.05, 5 / self.design.count)
             trial = self.refit(fit, counts, 3)
-            if trial.score > max(self.target, leeway * least):
+            if trial.score > max(self.target, leeway * least) and not self.is_as_good(trial, fit):
                 # The denominator to start from may hold a factor that is to go: start afresh.
                 trial = self.refit(fit._replace(at_rows=np.ones(len(fit.at_rows))), counts, 3)
-            is_kept = trial.score <= max(self.target, leeway * least)
+            is_kept = trial.score <= max(self.target, leeway * least) or self.is_as_good(trial, fit)
             if is_kept:
                 fit, least = trial, min(least, trial.score)
                 if self.is_sound(trial):

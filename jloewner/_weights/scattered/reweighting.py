@@ -50,43 +50,44 @@ class Ratio(NamedTuple):
         return (self.numerator.T @ terms / (self.denominator @ terms)).T
 
 
-def reweighted(design: Design, nodes: Columns, at_rows: np.ndarray, steps: int) -> Ratio:
-    """The best of `steps` fits, starting from a denominator with these values at the rows."""
-    count, leading = math.prod(len(axis) for axis in nodes), design.values
-    if leading.shape[1] > _MOST_OUTPUTS:
-        right = np.linalg.svd(design.targets, full_matrices=False)[2]
-        leading = leading @ right[:_MOST_OUTPUTS].conj().T
+def reweighted(
+    design: Design, nodes: Columns, at_rows: np.ndarray, steps: int, polish: bool = False
+) -> Ratio:
+    """The best of `steps` fits, starting from a denominator with these values at the rows.
+
+    Under noise the iteration ends beside the least-squares fit. With `polish`, steps after the
+    first are Gauss-Newton's, which differ only in linearising about the fit, not the samples.
+    """
+    count, outputs = math.prod(len(axis) for axis in nodes), design.values.shape[1]
+    if outputs > _MOST_OUTPUTS:
+        mixing = np.linalg.svd(design.targets, full_matrices=False)[2][:_MOST_OUTPUTS].conj().T
+    else:
+        mixing = np.eye(outputs)
     size, fits = design.padded(count), []
     terms, used = (
         padded_to(cauchy_terms(nodes, design.columns), size),
         padded_to(np.ones(count), size),
     )
+    misses = np.zeros_like(design.values)
     for _ in range(steps):
-        arrays = (
-            terms,
-            used,
-            design.weights,
-            at_rows / np.abs(at_rows).max(),
-            design.values,
-            leading,
-        )
+        arrays = terms, used, design.weights, at_rows / np.abs(at_rows).max(), design.values
+        mixed = (design.values - misses) @ mixing, misses @ mixing
         try:
-            above, below, at_rows, misfit, errors, slack = design.run(_step, *arrays)
+            above, below, at_rows, misfit, errors, slack = design.run(_step, *arrays, *mixed)
         except np.linalg.LinAlgError:
             break
-        residuals = errors * design.weights[:, None]
+        residuals, misses = errors * design.weights[:, None], errors if polish else misses
         at_rows = np.where(at_rows == 0, 1e-16 * np.abs(at_rows).max(), at_rows)
         score = root_mean_square(residuals / slack[:, None])
         misfit = float(misfit) / max(0.1, 1 - 2 * count / design.count)
         fits.append(Ratio(nodes, above[:count], below[:count], misfit, score, residuals, at_rows))
-        if score <= design.floor or not np.isfinite(score):
-            break
-        if len(fits) > 1 and abs(score / fits[-2].score - 1) < 0.02:
+        is_settled = len(fits) > 1 and not polish and abs(score / fits[-2].score - 1) < 0.02
+        if is_settled or not design.floor < score < np.inf:
             break
     if not fits:
-        nothing = np.full((count, design.values.shape[1]), np.nan)
+        nothing = np.full((count, outputs), np.nan)
         return Ratio(nodes, nothing, nothing[:, 0], np.inf, np.inf, design.targets, at_rows)
-    return min(fits, key=lambda fit: fit.score)
+    return min(fits, key=lambda fit: root_mean_square(fit.residuals) if polish else fit.score)
 
 
 def _step(
@@ -96,7 +97,9 @@ def _step(
     previous: AnyArray,
     values: Inexact[AnyArray, "m outputs"],
     leading: Inexact[AnyArray, "m few"],
+    misses: Inexact[AnyArray, "m few"],
 ) -> tuple[AnyArray, ...]:
+    """`leading` are the outputs to linearise about, and `misses` what they lack of the samples."""
     xp, dtype = namespace(terms), terms.dtype
     basis, triangle = _qr((terms * (weights / previous)[None]).T)
     basis, unused = basis * used[None], xp.diag(1 - used)
@@ -109,9 +112,16 @@ def _step(
     # this keeps it near the old one; a unit norm would let it gather on a few rows.
     means = matmul(right, matmul(adjoint(basis), weights)) / xp.linalg.norm(weights).astype(dtype)
     singular = singular + 4 * rounding(terms) * xp.abs(leading).max()
+    pulls = matmul(right, matmul(adjoint(loewner), (misses * weights[:, None]).T.ravel()))
+    newton = -pulls * ((singular > singular[-1]) / singular**2).astype(dtype)
     below = means * ((singular[-1] / singular) ** 2).astype(dtype)
-    below = below / (means.conj() * below).sum()
-    misfit = xp.linalg.norm(below * singular.astype(dtype))
+    below = (
+        newton
+        + below
+        * (xp.linalg.norm(weights).astype(dtype) - (means.conj() * newton).sum())
+        / (means.conj() * below).sum()
+    )
+    misfit = xp.linalg.norm(below * singular.astype(dtype)) / xp.linalg.norm(weights)
     below = matmul(adjoint(right), below) * used
     above = matmul(adjoint(basis), values * matmul(basis, below)[:, None])
     solve = scipy.linalg.solve_triangular if xp is np else jax.scipy.linalg.solve_triangular
