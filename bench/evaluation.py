@@ -1,18 +1,20 @@
 """Evaluating and differentiating models, and how costs grow."""
 
 import tracemalloc
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jloewner as jl
+from jloewner._kernels import chunks
 
 from .catalogue import CASES
 from .dense import LEFT, POINTS, RIGHT
 from .fitting import pymor_model
 from .functions import chain, interlaced_points, twenty
-from .measure import median_time, median_times, table, target_row, targets_table
+from .measure import median_time, median_times, table, target_row, targets_table, timed
 
 
 def points_for(model, count, low, high):
@@ -46,7 +48,7 @@ def run(shared):
         )
         theirs, ours = theirs / len(few), ours / 10**6
         name = f"degrees {model.degrees}"
-        measured = f"{1e9 * ours:.0f} ns a point: {theirs / ours:,.0f} times pyMOR's rate"
+        measured = f"{1e9 * ours:.0f} ns per point: {theirs / ours:,.0f} times pyMOR's rate"
         rows.append(target_row(f"1e6 points, {name}", measured, "300", theirs >= 300 * ours))
         rows.append(gradient_row(name, model, points))
     model, points = jl.interpolate(twenty, RIGHT, LEFT).model, list(jnp.asarray(POINTS))
@@ -72,6 +74,59 @@ def run(shared):
 def compiled_cost(function, *arguments):
     compiled = jax.jit(function).lower(*arguments).compile()
     return median_time(lambda: compiled(*arguments)), compiled.memory_analysis().temp_size_in_bytes
+
+
+def run_chunks(shared):
+    """What the primitive in `_kernels/chunks.py` saves over the same loop in plain JAX."""
+    model = jl.fit(*CASES[6].samples()).model
+    x = points_for(model, 10**6, -1, 1)
+    slope = jax.grad(lambda x, model: model(*x).sum())
+    works = {
+        "arrays of points": lambda x, model: model(*x),
+        "`vmap` over points": jax.vmap(lambda x, model: model(*x), (0, None)),
+        "`grad` of a sum": slope,
+        "`vmap` of `grad`": jax.vmap(slope, (0, None)),
+    }
+    rows = []
+    for name, work in works.items():
+        programs = []
+        for bind in (chunks._in_chunks, chunks._bind):
+            jax.clear_caches()
+            with mock.patch.object(chunks, "_bind", bind):
+                programs.append(jax.jit(work).lower(x, model).compile())
+        plain, ours = median_times(*(lambda p=p: p(x, model) for p in programs), repeats=3)
+        sizes = (f"{p.memory_analysis().temp_size_in_bytes / 1e6:.0f} MB" for p in programs)
+        rows.append([name, f"{plain / ours:.1f}", *sizes])
+    header = ["time, plain over primitive", "working memory, plain", "primitive"]
+    return table([f"1e6 points, degrees {model.degrees}", *header], rows)
+
+
+def random_train(count, rank=4, nodes=4):
+    generator, ranks = np.random.default_rng(0), [1, *[rank] * (count - 1), 1]
+    signs = ((-1.0) ** np.arange(nodes))[None, :, None]
+    shapes = [(ranks[at], nodes, ranks[at + 1]) for at in range(count)]
+    above = [signs * generator.uniform(0.5, 1.5, shape) / shape[0] for shape in shapes]
+    return jl.TensorTrainModel([np.linspace(0, 1, nodes)] * count, [signs] * count, above)
+
+
+def train_costs(count):
+    """Seconds: per point and variable; and of first calls, plain, closed over and passed."""
+    model, points = random_train(count), np.random.default_rng(1).random((count, 1000))
+    jax.clear_caches()
+    first_calls = [
+        timed(lambda: model(*points))[0],
+        timed(lambda: jax.jit(lambda x: model(*x))(points))[0],
+        timed(lambda: jax.jit(lambda x, model: model(*x))(points, model))[0],
+    ]
+    return np.array([median_time(lambda: model(*points)) / points.size, *first_calls])
+
+
+def run_trains(shared):
+    train_costs(12)
+    base = train_costs(10)
+    rows = [[f"{n:,}", *(f"{r:.1f}" for r in train_costs(n) / base)] for n in (100, 1000)]
+    calls = ["first call", "under `jit`, closed over", "under `jit`, as an argument"]
+    return table(["variables, over 10", "time per point and variable", *calls], rows)
 
 
 def weights_cost(factor):

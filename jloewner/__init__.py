@@ -9,6 +9,7 @@ from ._judging.status import Status
 from ._kernels.cost import cost
 from ._kernels.warnings import FitWarning
 from ._models.base import Model
+from ._models.export import register_models as _register_models
 from ._models.forms import DenseModel, TensorTrainModel
 from ._samples.black_box import BlackBox
 from ._systems.kolmogorov import decouple
@@ -16,6 +17,8 @@ from ._systems.monomials import monomials
 from ._systems.poles import poles, residues, stability, zeros
 from ._systems.realization import realize
 from ._systems.state_space import state_space
+
+_register_models()
 
 __version__ = "0.1.0"
 

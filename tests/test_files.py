@@ -1,4 +1,5 @@
 import io
+import os
 import zipfile
 from pathlib import Path
 
@@ -43,6 +44,41 @@ def test_files_of_format_1_open(kind):
     assert isinstance(model, jl.DenseModel if kind == "dense" else jl.TensorTrainModel)
     s, k = 0.7j, 1.5
     assert_allclose(model(s, k), np.array([1, s]) / (s * s + s + k), rtol=1e-12)
+    assert model.bounds is None
+
+
+@pytest.mark.parametrize("kind", ["dense", "tensor-train", "dense-basis", "tensor-train-basis"])
+def test_files_of_format_2_open(kind):
+    """These files stand for users' own: never write them again."""
+    model = jl.load(SAVED / f"{kind}-2.npz")
+    assert (model.names, model.conjugate, model.degrees) == (("s", "k"), True, (2, 1))
+    assert (model.bounds, model._accuracy) == (((0.1j, 2j), (1, 3)), 1e-9)
+    s, k = 0.7j, 1.5
+    result, below = model(s, k), s * s + s + k
+    assert list(result) == ["position", "rates"]
+    assert_allclose(result["position"], 1 / below, rtol=1e-12)
+    assert_allclose(result["rates"]["speed"], np.array([s, 2 * s]) / below, rtol=1e-12)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640])
+def test_the_draft_is_as_private_as_the_old_file_and_the_folder_is_synced(path, monkeypatch, mode):
+    events, write, sync = [], np.savez, os.fsync
+
+    def watched_write(file, **arrays):
+        events.append(os.fstat(file.fileno()).st_mode & 0o777)
+        write(file, **arrays)
+
+    def watched_sync(descriptor):
+        is_folder = os.path.samestat(os.fstat(descriptor), path.parent.stat())
+        events.append(os.listdir(path.parent) if is_folder else "file")
+        sync(descriptor)
+
+    path.chmod(mode)
+    monkeypatch.setattr(np, "savez", watched_write)
+    monkeypatch.setattr(os, "fsync", watched_sync)
+    jl.save(path, example(float))
+    assert events == [mode, "file", [path.name]]
+    assert path.stat().st_mode & 0o777 == mode
 
 
 def test_numpy_alone_can_evaluate_a_file(path):
@@ -72,7 +108,11 @@ def test_loading_with_x64_off_warns(path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 2}, "version 2.*upgrade"),
+        ({"version": 3}, "version 3.*upgrade"),
+        ({"bounds": np.ones((1, 2, 2))}, "bounds must be real and of shape"),
+        ({"basis": np.ones((3, 2))}, "`basis` has shape"),
+        ({"outputs": "[1]"}, "does not describe a dict"),
+        ({"outputs": '[{"path": ["a"], "shape": [], "is_real": true}]'}, "do not make the shape"),
         ({"format": None}, "not a jloewner model"),
         ({"kind": "sparse"}, "unknown kind"),
         ({"weights": None}, "lacks the array 'weights'"),

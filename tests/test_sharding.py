@@ -1,4 +1,7 @@
+import copy
 import functools
+import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -53,6 +56,30 @@ def test_programs_never_gather_the_weights(mesh):
     text = jax.jit(fit_and_evaluate).lower(POINTS).compile().as_text()
     assert "all-reduce" in text
     assert "all-gather" not in text
+
+
+@pytest.mark.standard_promotion
+def test_a_complex_model_reduces_real_numbers(mesh):
+    model, _ = jl.interpolate(lambda *p: function(*p, 1 + 1j), RIGHT, LEFT, mesh=mesh)
+    assert_allclose(model(*POINTS), function(*POINTS, 1 + 1j), rtol=1e-11)
+    work = jax.jit(jax.value_and_grad(lambda x, model: abs(model(x, 1.2, 1.3))))
+    text = work.lower(1.1, model).compile().as_text()
+    reduced = re.findall(r"= (.*) all-reduce(?:-start)?\(", text)
+    assert reduced
+    assert not [types for types in reduced if "c128" in types]
+
+
+def test_a_sharded_model_can_be_pickled_and_copied(mesh, monkeypatch):
+    model, _ = jl.interpolate(function, RIGHT, LEFT, mesh=mesh)
+    model = model._described(covered=[(1, 2)] * 3)
+    data = pickle.dumps(model)
+    for other in (pickle.loads(data), copy.deepcopy(model), copy.copy(model)):
+        assert_split(other)
+        assert other.bounds == ((1, 2),) * 3
+        assert relative_error(other, function, POINTS) < 1e-12
+    one = jax.devices()[:1]
+    monkeypatch.setattr(jax, "devices", lambda: one)
+    assert isinstance(pickle.loads(data), jl.DenseModel)
 
 
 def test_gradients_pass_through_the_mesh(mesh):

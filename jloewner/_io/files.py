@@ -1,25 +1,21 @@
 """Models in `.npz` files. The format is described in docs/data.md."""
 
+import contextlib
+import functools
 import math
 import os
-import shutil
+import stat
 import uuid
 import warnings
 import zipfile
 import zlib
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from .._kernels.memory import TooLargeError, format_bytes
 from .._models.base import Model, require_model
-from .._models.forms import DenseModel, TensorTrainModel
-
-FORMAT = "jloewner"
-VERSION = 1
-
-Arrays = dict[str, np.ndarray]
+from .schema import Arrays, from_arrays, to_arrays
 
 
 def save(path: str | os.PathLike[str], model: Model) -> None:
@@ -32,20 +28,46 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     require_model(model)
     if model.nodes[0].ndim != 1:
         raise ValueError("`model` is a stack of models. Save them one by one.")
-    arrays, target = _to_arrays(model), Path(path).resolve()
+    arrays, target = to_arrays(model), Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
     draft = target.with_name(f".jloewner-{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("xb") as file:
-            np.savez(file, allow_pickle=False, **arrays)
+        with open(draft, "xb", opener=functools.partial(_open_like, target)) as file:
+            np.savez(file, **arrays)  # pyright: ignore[reportArgumentType]
             file.flush()
             os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+    _sync_folder(target.parent)
+
+
+def _open_like(target: Path, draft: str | Path, flags: int) -> int:
+    """Create the draft, at no time open to anyone whom the file that it replaces keeps out."""
+    if not target.is_file():
+        return os.open(draft, flags, 0o666)
+    old, descriptor = target.stat(), os.open(draft, flags, 0o600)
+    mode = stat.S_IMODE(old.st_mode)
+    if os.fstat(descriptor).st_gid != old.st_gid:
+        try:
+            os.chown(draft, -1, old.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG
+    # Some file systems have no permissions to set.
+    with contextlib.suppress(OSError):
+        os.chmod(draft, mode)
+    return descriptor
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlast a power cut. Windows and some network drives cannot."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def load(path: str | os.PathLike[str], *, max_bytes: int = 2**33) -> Model:
@@ -57,7 +79,7 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**33) -> Model:
     """
     try:
         arrays = _read(Path(path), max_bytes)
-        model = _from_arrays(arrays)
+        model = from_arrays(arrays)
     except TooLargeError:
         raise
     except KeyError as error:
@@ -75,25 +97,6 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**33) -> Model:
             stacklevel=2,
         )
     return model
-
-
-def _to_arrays(model: Model) -> Arrays:
-    if isinstance(model, TensorTrainModel):
-        kind, lists = (
-            "tensor-train",
-            {"denominator": model.denominator, "numerator": model.numerator},
-        )
-        arrays = {"output_shape": np.array(model.output_shape, np.int64)}
-    else:
-        dense = model.to_dense()
-        kind, lists, arrays = "dense", {}, {"weights": dense.weights, "values": dense.values}
-    for label, items in {"nodes": model.nodes, **lists}.items():
-        arrays |= {f"{label}_{at}": item for at, item in enumerate(items)}
-    header = {"format": FORMAT, "version": VERSION, "kind": kind}
-    labels = {"names": model.names, "conjugate": model.conjugate}
-    return {
-        key: np.asarray(item) for key, item in (header | labels | jax.device_get(arrays)).items()
-    }
 
 
 def _read(path: Path, max_bytes: int) -> Arrays:
@@ -124,30 +127,3 @@ def _declared_bytes(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> int:
         )
         shape, _, dtype = read(file)
     return abs(math.prod(shape)) * max(1, dtype.itemsize)
-
-
-def _from_arrays(arrays: Arrays) -> Model:
-    if str(arrays["format"]) != FORMAT:
-        raise ValueError("it is not a jloewner model.")
-    if not 1 <= (version := int(arrays["version"])) <= VERSION:
-        raise ValueError(
-            f"it has format version {version}, and this release reads up to {VERSION}. A newer "
-            "jloewner wrote it: upgrade."
-        )
-    names, kind = arrays["names"].tolist(), str(arrays["kind"])
-
-    def numbers(key: str) -> np.ndarray:
-        if arrays[key].dtype.kind not in "fc":
-            raise ValueError(f"its array {key} has dtype {arrays[key].dtype}.")
-        return arrays[key]
-
-    def each(label: str) -> list[np.ndarray]:
-        return [numbers(f"{label}_{at}") for at in range(len(names))]
-
-    labels = {"names": names, "conjugate": bool(arrays["conjugate"])}
-    if kind == "dense":
-        return DenseModel(each("nodes"), numbers("weights"), numbers("values"), **labels)
-    if kind == "tensor-train":
-        trains, shape = (each("denominator"), each("numerator")), arrays["output_shape"].tolist()
-        return TensorTrainModel(each("nodes"), *trains, output_shape=shape, **labels)
-    raise ValueError(f"it holds an unknown kind of model, {kind!r}.")

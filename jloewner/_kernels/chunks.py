@@ -1,15 +1,18 @@
 """Mapping a function over many points in chunks, so that memory does not grow with their number.
 
 The map is a primitive, so that `vmap` over points and slopes at points keep to the chunks too.
-`custom_vmap` cannot do this: it has no reverse mode, and `scan` drops a `custom_jvp` around it.
+Plain JAX cannot do this: `custom_vmap` has no reverse mode, and `scan` drops a `custom_jvp` around
+it. `bench/evaluation.py` measures what the primitive saves.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
@@ -18,15 +21,17 @@ from jaxtyping import Array, Inexact
 from .arrays import carry_zeros
 
 Arrays = Sequence[Array]
-# From parameters and coordinates to arrays whose first axis runs over the points.
+# From parameters, and coordinates whose last axis runs over the points, to arrays whose first does.
 Pointwise = Callable[[Arrays, Arrays], Arrays]
+# The least of two sizes, which under `jax.export` may be symbols.
+_min_dim: Callable[[Any, Any], Any] = jax.core.min_dim
 
 
 def map_points(
     function: Callable[[Any, Arrays], Inexact[Array, "m outputs"]],
     size: int,
     parameters: Any,
-    coordinates: Sequence[Inexact[Array, " m"]],
+    coordinates: Sequence[Inexact[Array, "... m"]],
 ) -> Inexact[Array, "m outputs"]:
     """`function(parameters, coordinates)`, at most `size` points at a time.
 
@@ -41,32 +46,40 @@ def map_points(
 
 
 def _in_chunks(function: Pointwise, size: int, parameters: Arrays, coordinates: Arrays) -> Arrays:
-    count = len(coordinates[0])
-    if count <= size:
+    count: Any = coordinates[0].shape[-1]
+    if not isinstance(count, int):
+        rows, chunks, width = 1, (count + size - 1) // size, _min_dim(count, size)
+    elif count <= size:
         return function(parameters, coordinates)
-    # Points may be split over a mesh. A chunk that takes some from each device gathers none.
-    devices = max(jax.typeof(axis).sharding.mesh.size for axis in coordinates)
-    rows = math.gcd(count, max(1, devices))
-    table = [axis.reshape(rows, -1) for axis in coordinates]
-    chunks, length = -(-count // size), count // rows
-    width = -(-length // chunks)
+    else:
+        # Points may be split over a mesh. A chunk that takes some from each device gathers none.
+        devices = max(jax.typeof(axis).sharding.mesh.size for axis in coordinates)
+        rows, chunks = math.gcd(count, max(1, devices)), -(-count // size)
+        width = -(-count // (rows * chunks))
+    length: Any = count // rows
+    table = [axis.reshape(*axis.shape[:-1], rows, length) for axis in coordinates]
 
     # Reverse mode then keeps one chunk's residuals at a time.
     @jax.checkpoint
     def on_chunk(start: Array | int) -> Arrays:
-        points = [jax.lax.dynamic_slice_in_dim(axis, start, width, 1).ravel() for axis in table]
-        return [part.reshape(rows, width, *part.shape[1:]) for part in function(parameters, points)]
+        parts = (jax.lax.dynamic_slice_in_dim(axis, start, width, axis.ndim - 1) for axis in table)
+        results = function(parameters, [_merged(part) for part in parts])
+        return [part.reshape(rows, width, *part.shape[1:]) for part in results]
 
-    def fill(index: Array, results: Arrays) -> Arrays:
+    def fill(results: Arrays, index: Array) -> tuple[Arrays, None]:
         # The last chunk slides back over the one before it, so nothing is padded or copied.
         start = jnp.minimum(index * width, length - width)
         pairs = zip(results, on_chunk(start), strict=True)
-        return [jax.lax.dynamic_update_slice_in_dim(whole, part, start, 1) for whole, part in pairs]
+        return [jax.lax.dynamic_update_slice_in_dim(*pair, start, 1) for pair in pairs], None
 
     like = jax.eval_shape(on_chunk, 0)
     empty = [carry_zeros((rows, length, *part.shape[2:]), part.dtype, part) for part in like]
-    results = jax.lax.fori_loop(0, chunks, fill, empty)
+    results, _ = jax.lax.scan(fill, empty, jnp.arange(chunks))
     return [whole.reshape(count, *whole.shape[2:]) for whole in results]
+
+
+def _merged(table: Inexact[Array, "... rows width"]) -> Inexact[Array, "... m"]:
+    return table.reshape(*table.shape[:-2], table.shape[-2] * table.shape[-1])
 
 
 def _bind(function: Pointwise, size: int, parameters: Arrays, coordinates: Arrays) -> Arrays:
@@ -85,6 +98,19 @@ def _run(*arrays: Array, program: Any, **_: Any) -> Arrays:
     return jaxpr_as_fun(program)(*arrays)
 
 
+def _as_function_of(
+    moving: Sequence[int], arrays: Arrays, function: Pointwise, size: int, split: int, **_: Any
+) -> Callable[..., Arrays]:
+    """The map in plain JAX, with all arguments frozen but those at the positions `moving`."""
+
+    def plain(*moved: Array) -> Arrays:
+        changed = dict(zip(moving, moved, strict=True))
+        whole = [changed.get(at, array) for at, array in enumerate(arrays)]
+        return _in_chunks(function, size, whole[:split], whole[split:])
+
+    return plain
+
+
 def _jvp(
     arrays: Arrays,
     tangents: Sequence[Any],
@@ -97,26 +123,57 @@ def _jvp(
     moving = [at for at, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     like, *others = program.out_avals
     if others or like.shape[1] > 1 or min(moving) < split:
-
-        def plain(*moved: Array) -> Arrays:
-            changed = dict(zip(moving, moved, strict=True))
-            whole = [changed.get(at, array) for at, array in enumerate(arrays)]
-            return _in_chunks(function, size, whole[:split], whole[split:])
-
+        plain = _as_function_of(moving, arrays, function, size, split)
         return jax.jvp(plain, [arrays[at] for at in moving], [tangents[at] for at in moving])
 
     def with_slopes(parameters: Arrays, points: Arrays) -> Arrays:
         points = [axis.astype(like.dtype) for axis in points]
         values, pull_back = jax.vjp(lambda points: function(parameters, points)[0], points)
         (slopes,) = pull_back(jnp.ones_like(values))
-        return [values, *(slopes[at - split] for at in moving)]
+        return [values, *(slopes[at - split].T for at in moving)]
 
     # The residuals need their room in the cache too.
     values, *slopes = _bind(with_slopes, -(-size // 2), arrays[:split], arrays[split:])
     changes = (
-        slope * tangents[at].astype(like.dtype) for at, slope in zip(moving, slopes, strict=True)
+        (slope * tangents[at].astype(like.dtype).T).sum(axis=tuple(range(1, slope.ndim)))
+        for at, slope in zip(moving, slopes, strict=True)
     )
     return [values], [functools.reduce(jnp.add, changes)[:, None]]
+
+
+def _transpose(cotangents: Sequence[Any], *arrays: Any, **settings: Any) -> list[Array | None]:
+    """A linear map is its own derivative, anywhere."""
+    linear = [at for at, array in enumerate(arrays) if ad.is_undefined_primal(array)]
+    if max(linear) >= settings["split"]:
+        raise TypeError("A model is linear in its values, not in its arguments: use `jax.vjp`.")
+    origin = [ad.instantiate_zeros(ad.Zero(arrays[at].aval)) for at in linear]
+    _, pull_back = jax.vjp(_as_function_of(linear, arrays, **settings), *origin)
+    found = dict(zip(linear, pull_back(list(map(ad.instantiate_zeros, cotangents))), strict=True))
+    return [found.get(at) for at in range(len(arrays))]
+
+
+def _taylor(
+    arrays: Arrays, series: Sequence[Arrays], **settings: Any
+) -> tuple[Arrays, list[list[Array]]]:
+    """Taylor coefficients along a polynomial curve, by forward mode: `jet` cannot enter loops."""
+    plain = _as_function_of(range(len(arrays)), arrays, **settings)
+
+    def on_curve(time: Array) -> list[Arrays]:
+        def horner(total: Array, term: Array) -> Array:
+            return total * time.astype(term.dtype) + term
+
+        terms = ([array, *rest] for array, rest in zip(arrays, series, strict=True))
+        return [plain(*(functools.reduce(horner, each[::-1]) for each in terms))]
+
+    def one_order_more(lower: Callable[[Array], list[Arrays]], time: Array) -> list[Arrays]:
+        known, slopes = jax.jvp(lower, (time,), (jnp.ones_like(time),))
+        return [*known, [slope / len(known) for slope in slopes[-1]]]
+
+    expansion = on_curve
+    for _ in series[0]:
+        expansion = functools.partial(one_order_more, expansion)
+    values, *terms = expansion(jnp.zeros(()))
+    return values, [list(column) for column in zip(*terms, strict=True)]
 
 
 def _batch(
@@ -124,13 +181,12 @@ def _batch(
 ) -> tuple[Arrays, list[int]]:
     """A batch of points is more points. A batch of parameters takes each chunk together."""
     if any(axis is not None for axis in axes[:split]):
-        results = jax.vmap(
-            lambda *each: _in_chunks(function, size, each[:split], each[split:]), tuple(axes)
-        )(*arrays)
+        plain = _as_function_of(range(len(arrays)), arrays, function, size, split)
+        results = jax.vmap(plain, tuple(axes))(*arrays)
     else:
-        table = jax.vmap(lambda *points: points, tuple(axes[split:]))(*arrays[split:])
-        merged = _bind(function, size, arrays[:split], [axis.ravel() for axis in table])
-        results = [part.reshape(table[0].shape + part.shape[1:]) for part in merged]
+        table = jax.vmap(lambda *points: points, tuple(axes[split:]), -2)(*arrays[split:])
+        merged = _bind(function, size, arrays[:split], [_merged(axis) for axis in table])
+        results = [part.reshape(table[0].shape[-2:] + part.shape[1:]) for part in merged]
     return results, [0] * len(results)
 
 
@@ -140,4 +196,10 @@ _primitive.def_impl(_run)
 _primitive.def_abstract_eval(lambda *_, program, **__: program.out_avals)
 mlir.register_lowering(_primitive, mlir.lower_fun(_run))
 ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch
+# An experimental module may go, and the library must still import.
+with contextlib.suppress(ImportError):
+    from jax.experimental.jet import jet_rules
+
+    jet_rules[_primitive] = _taylor

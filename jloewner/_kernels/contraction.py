@@ -1,4 +1,4 @@
-"""Contractions of a coefficient tensor with one basis a variable."""
+"""Contractions of a coefficient tensor with one basis per variable."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -107,7 +107,7 @@ def contract_row_blocks(
     size = -(-rows // blocks)
 
     def add_block(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        index = index.astype(jnp.int32)
+        index = jnp.asarray(index).astype(jnp.int32)
         start = jnp.minimum(index * size, rows - size)
         row = start + jnp.arange(size, dtype=jnp.int32)
         # The last block slides back over rows that are already counted.

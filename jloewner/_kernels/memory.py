@@ -1,12 +1,15 @@
 """Refusing work that cannot fit in memory, before anything is allocated."""
 
+import contextlib
 import math
 import os
 from pathlib import Path
 
 import jax
+import jax.export
 
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_MACHINE = Path("/proc/meminfo")
+_CONTAINER = Path("/sys/fs/cgroup")
 # Below this, asking the system would cost more than the work itself.
 _ALWAYS_FITS = 2**28
 
@@ -25,29 +28,43 @@ def format_bytes(count: int) -> str:
 
 
 def host_memory() -> int:
-    """Bytes of memory of this machine or container; 16 GiB where the system does not tell."""
+    """Bytes that this machine or container can still give; 16 GiB where it does not tell."""
     try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        free = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
-        return 2**34
-    try:
-        return min(total, int(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return total
+        free = 2**34
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        free = 1024 * _counts(_MACHINE)["MemAvailable:"]
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        limit, used = (int((_CONTAINER / f"memory.{f}").read_text()) for f in ("max", "current"))
+        # Cached files count as used, but give way.
+        counts = _counts(_CONTAINER / "memory.stat")
+        free = min(free, limit - used + counts["active_file"] + counts["inactive_file"])
+    return max(free, 0)
+
+
+def _counts(path: Path) -> dict[str, int]:
+    return {name: int(count) for name, count, *_ in map(str.split, path.read_text().splitlines())}
 
 
 def device_memory() -> int:
-    """Bytes of memory of the default device."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()
+    """Free bytes on the default device."""
+    device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    if device is None or isinstance(device, str):
+        device = jax.local_devices(backend=device)[0]
+    stats = device.memory_stats() or {}
+    if not stats.get("bytes_limit"):
+        return host_memory()
+    return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
 
 
 def require_memory(needed: int, what: str, advice: str, *, on_host: bool = False) -> None:
     """Raise `TooLargeError` unless `needed` bytes fit on one device, or on the host."""
-    if needed <= _ALWAYS_FITS:
+    if jax.export.is_symbolic_dim(needed) or needed <= _ALWAYS_FITS:
         return
     available = host_memory() if on_host else device_memory()
     if needed > available:
         raise TooLargeError(
-            f"{what} is too large: it needs {format_bytes(needed)} of memory, and there is "
-            f"{format_bytes(available)}. {advice}"
+            f"{what} is too large: it needs {format_bytes(needed)} of memory, and "
+            f"{format_bytes(available)} is free. {advice}"
         )

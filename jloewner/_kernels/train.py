@@ -1,19 +1,22 @@
-"""Tensor trains: a tensor held as one `(rank, k, next rank)` core an axis."""
+"""Tensor trains: a tensor held as one `(rank, k, next rank)` core per axis."""
 
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact
 
 from .arrays import AnyArray, carry_zeros, constant, matmul, namespace
 from .contraction import contract_axis
+from .stacking import padded_stack
 
 Core: TypeAlias = Inexact[AnyArray, "rank k next_rank"]
 # The numerator's contraction so far, and the denominator's.
 States: TypeAlias = tuple[Inexact[AnyArray, "_rank m"], Inexact[AnyArray, "_rank m"]]
+
+# A train up to this length is compiled variable by variable, and spends no work on padding.
+MOST_UNROLLED = 8
 
 
 def absorb_core(
@@ -40,21 +43,21 @@ def fraction_at_points(
     xp, dtype, points = namespace(bases[0]), bases[0].dtype, bases[0].shape[1]
     trains = [[core.astype(dtype) for core in train] for train in (numerator, denominator)]
     states = (xp.ones((1, points), dtype),) * 2
-    if xp is np:
+    if xp is np or len(bases) <= MOST_UNROLLED:
         for variable in zip(trains[0][:-1], trains[1][:-1], bases, strict=False):
-            states = _advanced(states, variable, group)
-    elif len(bases) > 1:
+            states = advanced(states, variable, group)
+    else:
         # One padded shape lets a scan serve every variable, so compilation stays short.
         count = max(len(basis) for basis in bases[:-1])
         ranks = [max(len(core) for core in train) for train in trains]
         stacks = [
-            jnp.stack([_padded(core, (rank, count, rank)) for core in train[:-1]])
+            padded_stack(train[:-1], (rank, count, rank))
             for train, rank in zip(trains, ranks, strict=True)
         ]
-        inputs = *stacks, jnp.stack([_padded(basis, (count, points)) for basis in bases[:-1]])
+        inputs = *stacks, padded_stack(bases[:-1], (count, points))
         above, below = (carry_zeros((rank, points), dtype, *inputs).at[0].set(1) for rank in ranks)
         states, _ = jax.lax.scan(
-            lambda states, variable: (_advanced(states, variable, group), None),
+            lambda states, variable: (advanced(states, variable, group), None),
             (above, below),
             inputs,
         )
@@ -85,28 +88,26 @@ def lines_through(
     variables = list(
         zip([*cores, last.sum(axis=2, keepdims=True)], denominator, bases, strict=True)
     )
-    heads = np.ones((1, bases[0].shape[1])), np.ones((1, bases[0].shape[1]))
-    tails = [heads]
+    ones = np.ones((1, bases[0].shape[1]))
+    heads: States = ones, ones
+    tails: list[States] = [heads]
     for above, below, basis in variables[:0:-1]:
-        tails.append(_advanced(tails[-1], (above.T, below.T, basis), 1))
+        tails.append(advanced(tails[-1], (above.T, below.T, basis), 1))
     for variable in variables:
         parts = zip(heads, variable, tails.pop(), strict=False)
         sums = [(np.tensordot(h, c, (0, 0)) * t.T[:, None]).sum(axis=2) for h, c, t in parts]
         yield np.stack(sums[::-1], axis=-1)
-        heads = _advanced(heads, variable, 1)
+        heads = advanced(heads, variable, 1)
 
 
-def _advanced(states: States, variable: Sequence[AnyArray], group: int) -> States:
+def advanced(states: States, variable: Sequence[AnyArray], group: int) -> States:
+    """Both contractions, through one more variable: its two cores and its basis."""
     *cores, basis = variable
     xp = namespace(basis)
     above, below = (absorb_core(s, core, basis) for s, core in zip(states, cores, strict=True))
     # Rescaling at every variable is what keeps 200 factors from overflowing.
     size = xp.abs(constant(below)).max(axis=0)
-    size = xp.repeat(size.reshape(-1, group).max(axis=1), group)
+    if group > 1:
+        size = xp.repeat(size.reshape(-1, group).max(axis=1), group)
     size = xp.where(size > 0, size, 1).astype(basis.dtype)[None, :]
     return above / size, below / size
-
-
-def _padded(array: jax.Array, shape: Sequence[int]) -> jax.Array:
-    widths = [(0, want - have, 0) for want, have in zip(shape, array.shape, strict=True)]
-    return jax.lax.pad(array, np.zeros((), array.dtype), widths)

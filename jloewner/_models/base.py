@@ -7,40 +7,48 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import jax.core
 import numpy as np
-from jaxtyping import Array, ArrayLike, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from .._kernels.arrays import AnyArray, inexact_dtype
+from .._kernels.arrays import AnyArray, inexact_dtype, namespace
 from .._kernels.basis import barycentric_basis
-from .._kernels.chunks import map_points
 from .._kernels.memory import require_memory
+from . import evaluation
+from .box import Bounds, Box, as_bounds, box_around, box_summary, contains_points
 from .display import abbreviated, as_html, as_text
+from .labels import evaluate_labelled
+from .layout import Layout
 from .meshes import call_automatically
-from .variables import as_coordinate, axis_index, bind_grid, broadcast_arguments, flattened
+from .variables import (
+    as_coordinate,
+    as_leaf,
+    axis_index,
+    bind_arguments,
+    bind_grid,
+    broadcast_arguments,
+)
 
 Bases = Sequence[Inexact[Array, "_k _m"]]
 Fraction = tuple[Inexact[Array, "outputs m"], Inexact[Array, "1 m"]]
-
-# Numbers of working memory for one chunk of points: a CPU wants its cache, a GPU a full launch.
-_CPU_CHUNK_NUMBERS = 2**17
-_ACCELERATOR_CHUNK_NUMBERS = 2**26
-# With fewer points the matrix product waits on memory.
-LEAST_CHUNK_POINTS = 512
 
 
 class Model(eqx.Module):
     """A rational function of many variables in barycentric form, and a callable pytree.
 
     Attributes:
-        nodes: one array of interpolation points a variable. They carry no gradient.
+        nodes: one array of interpolation points per variable. They carry no gradient.
         names: the variables' names.
         conjugate: whether `model(conj(s), p) == conj(model(s, p))` by construction.
     """
 
-    nodes: tuple[Inexact[Array, " _k"], ...]
-    names: tuple[str, ...] = eqx.field(static=True)
-    conjugate: bool = eqx.field(static=True)
+    nodes: eqx.AbstractVar[tuple[Inexact[Array, " _k"], ...]]
+    names: eqx.AbstractVar[tuple[str, ...]]
+    conjugate: eqx.AbstractVar[bool]
+    # These two are leaves, so that models of different fits stack, and share compiled programs.
+    _box: Box | None = eqx.field(default=None, kw_only=True)
+    _error: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    _layout: Layout | None = eqx.field(default=None, kw_only=True, static=True)
 
     @property
     @abc.abstractmethod
@@ -78,34 +86,119 @@ class Model(eqx.Module):
 
     @property
     def size(self) -> int:
-        """How many numbers the model stores."""
-        return sum(leaf.size for leaf in jax.tree.leaves(self))
+        """How many numbers define the function."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self._replaced(_box=None, _error=None)))
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """`(low, high)` per variable: the box that the samples covered. None if it is not known.
+
+        For a complex variable they are the corners of a rectangle, such as `(1j, 100j)`.
+        """
+        return None if self._box is None else as_bounds(self._box, self.nodes)
 
     @property
     def trainable(self) -> Self:
-        """An `eqx.partition` filter that leaves the nodes out, for optimisers with weight decay."""
-        everything = jax.tree.map(lambda _: True, self)
-        return eqx.tree_at(lambda model: model.nodes, everything, (False,) * len(self.nodes))
+        """An `eqx.partition` filter without the nodes and the box, for weight decay."""
+        mask = jax.tree.map(lambda _: True, self)
+        mask = eqx.tree_at(lambda model: model.nodes, mask, (False,) * len(self.nodes))
+        known = (name for name in ("_box", "_error") if getattr(self, name) is not None)
+        return mask._replaced(**dict.fromkeys(known, False))
 
-    def __call__(self, /, *point: ArrayLike, **named: ArrayLike) -> Inexact[Array, "..."]:
-        """Evaluate. The arguments broadcast; the result has their shape, then the output's."""
-        return call_automatically(
-            _evaluate, self, broadcast_arguments(self.names, point, named), True
-        )
+    def __call__(self, /, *point: ArrayLike, **named: ArrayLike) -> Any:
+        """Evaluate. The arguments broadcast; the result has their shape, then the output's.
 
-    def on_grid(self, grid: Sequence[ArrayLike] | Mapping[str, ArrayLike]) -> Inexact[Array, "..."]:
-        """Evaluate on a tensor grid, given as one 1-D array a variable, in order or by name."""
+        A model of a dict returns the same dict.
+        """
+        coordinates = broadcast_arguments(self.names, point, named)
+        return self._structured(self._at(coordinates), coordinates)
+
+    def contains(self, /, *point: ArrayLike, **named: ArrayLike) -> Bool[Array, "..."]:
+        """Whether each point lies within `bounds`, ends included. Outside, the model extrapolates.
+
+        The arguments broadcast. A conjugate model also contains the first variable's conjugates.
+        """
+        if self._box is None:
+            raise ValueError("This model has no `bounds`: its samples are not known. Fit it again.")
+        self._require_single()
+        coordinates = broadcast_arguments(self.names, point, named)
+        return contains_points(self._box, coordinates, self.conjugate)
+
+    def on_grid(self, grid: Sequence[ArrayLike] | Mapping[str, ArrayLike]) -> Any:
+        """Evaluate on a tensor grid, given as one 1-D array per variable, in order or by name."""
         axes = [as_coordinate(axis) for axis in bind_grid(self.names, grid)]
         for name, axis in zip(self.names, axes, strict=True):
             if np.ndim(axis) != 1:
                 raise ValueError(f"`grid` for {name} must be 1-D, got shape {np.shape(axis)}.")
-        count = math.prod(len(axis) for axis in axes)
+        count = math.prod(axis.shape[0] for axis in axes)
         require_memory(
             2 * count * (math.prod(self.output_shape) + 1) * self.dtype.itemsize,
             f"A grid of {len(axes)} axes",
             "Evaluate on a smaller grid, or at scattered points.",
         )
-        return call_automatically(_evaluate_on_grid, self, axes, False)
+        return self._structured(call_automatically(evaluation.on_axes, self, axes, False), axes)
+
+    def on_labels(self, /, *point: Any, **named: Any) -> Any:
+        """Evaluate at xarray DataArrays, which broadcast by the names of their dimensions.
+
+        A plain 1-D array makes a dimension of its variable's name. The result is a DataArray with
+        the arguments' coordinates, or for a model of a dict a Dataset.
+        """
+        return evaluate_labelled(self, bind_arguments(self.names, point, named))
+
+    def _at(self, coordinates: Sequence[Any]) -> Inexact[Array, "..."]:
+        """The values as one array, also for a model of a dict."""
+        return call_automatically(evaluation.at_points, self, coordinates, True)
+
+    def _structured(self, values: Array, coordinates: Sequence[Any]) -> Any:
+        if self._layout is None:
+            return values
+        # A real output is complex where a real variable leaves the real line.
+        pairs = zip(coordinates, self.nodes, strict=True)
+        is_continued = any(np.iscomplexobj(x) and not np.iscomplexobj(own) for x, own in pairs)
+        return self._layout.split(values, is_continued)
+
+    @property
+    def _accuracy(self) -> float | None:
+        """The relative error that the fit reported. None if it is not known, or traced."""
+        if self._error is None or isinstance(self._error, jax.core.Tracer):
+            return None
+        return float(np.max(np.asarray(self._error))) or None
+
+    def _described(
+        self,
+        *,
+        covered: Sequence[Any] | None = None,
+        accuracy: ArrayLike | None = None,
+        layout: Layout | None = None,
+    ) -> Self:
+        """This model, knowing its samples' points (an array per variable), error or structure."""
+        if covered is not None and len(covered) != len(self.nodes):
+            raise ValueError(f"The box has {len(covered)} variables, the model {len(self.nodes)}.")
+        if layout is not None and layout.output_shape != self.output_shape:
+            raise ValueError(f"The outputs {layout} do not make the shape {self.output_shape}.")
+        real, changes = np.finfo(self.dtype).dtype, {"_layout": layout or self._layout}
+        # Zero stands for an unknown error, so that all models with a box have one structure.
+        if accuracy is None and covered is not None and self._error is None:
+            accuracy = 0.0
+        if accuracy is not None:
+            accuracy = namespace(accuracy).nan_to_num(accuracy, posinf=0)
+        facts = {"_box": None if covered is None else box_around(covered), "_error": accuracy}
+        leaves = {name: as_leaf(fact, real) for name, fact in facts.items() if fact is not None}
+        return self._replaced(**changes, **leaves)
+
+    def _like(self, other: "Model") -> Self:
+        """This model, knowing what `other` knows of the samples."""
+        return self._replaced(_box=other._box, _error=other._error, _layout=other._layout)
+
+    def _replaced(self, **fields: Any) -> Self:
+        model = object.__new__(type(self))
+        vars(model).update(vars(self), **fields)
+        return model
+
+    def _require_single(self) -> None:
+        if self.nodes[0].ndim != 1:
+            raise ValueError("This is a stack of models: evaluate it under `jax.vmap`.")
 
     def _along(
         self, axis: int | str, /, *others: ArrayLike, **named: ArrayLike
@@ -117,11 +210,10 @@ class Model(eqx.Module):
         """
         axis = axis_index(self.names, axis)
         names = self.names[:axis] + self.names[axis + 1 :]
-        return _restrict(self, broadcast_arguments(names, others, named), axis)
+        return evaluation.along_axis(self, broadcast_arguments(names, others, named), axis)
 
     def _bases(self, coordinates: Sequence[Array]) -> list[Array]:
-        if self.nodes[0].ndim != 1:
-            raise ValueError("This is a stack of models: evaluate it under `jax.vmap`.")
+        self._require_single()
         dtype = inexact_dtype(self.dtype, *coordinates)
         return [
             barycentric_basis(points, jax.lax.stop_gradient(nodes)).astype(dtype)
@@ -132,7 +224,8 @@ class Model(eqx.Module):
         degrees = (f"{name}: {d}" for name, d in zip(self.names, self.degrees, strict=True))
         return {
             "degrees": abbreviated(degrees),
-            "output": f"{self.output_shape or 'scalar'}, {self.dtype}",
+            **box_summary(self.names, self._box),
+            "output": f"{self._layout or self.output_shape or 'scalar'}, {self.dtype}",
             "stores": f"{self.size:,} numbers",
         }
 
@@ -145,8 +238,9 @@ class Model(eqx.Module):
 
     def __repr__(self) -> str:
         # Filters and vmap's axis specifications are models too, with no arrays to describe.
-        leaves = jax.tree.leaves(self, is_leaf=lambda leaf: leaf is None)
-        if not all(hasattr(leaf, "dtype") for leaf in leaves):
+        leaves = jax.tree.leaves_with_path(self, is_leaf=lambda leaf: leaf is None)
+        needed = (x for path, x in leaves if str(path[-1]) not in ("._box", "._error"))
+        if not all(hasattr(leaf, "dtype") for leaf in needed):
             return eqx.tree_pformat(self)
         return as_text(type(self).__name__, self._summary())
 
@@ -160,36 +254,3 @@ def require_model(model: object) -> None:
             f"`model` must be a model, got {type(model).__name__}. `jl.fit` and `jl.interpolate` "
             "return the pair `(model, report)`."
         )
-
-
-def _values_at(model: Model, points: Sequence[Array]) -> Inexact[Array, "m outputs"]:
-    numerator, denominator = model._fraction(model._bases(points))
-    return (numerator / denominator).T
-
-
-@jax.jit
-def _evaluate(model: Model, coordinates: Sequence[Array]) -> Array:
-    points, shape = flattened(coordinates, model.dtype)
-    numbers = _CPU_CHUNK_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_NUMBERS
-    size = max(LEAST_CHUNK_POINTS, numbers // model._numbers_per_point())
-    return map_points(_values_at, size, model, points).reshape(shape + model.output_shape)
-
-
-@jax.jit
-def _evaluate_on_grid(model: Model, axes: Sequence[Array]) -> Array:
-    values = model._on_grid(model._bases(axes))
-    return values.reshape(values.shape[:-1] + model.output_shape)
-
-
-@jax.jit(static_argnames="axis")
-def _restrict(model: Model, others: Sequence[Array], axis: int) -> tuple[Array, Array]:
-    points, shape = flattened(others, model.dtype)
-    count, batch = model.degrees[axis] + 1, math.prod(shape)
-    # At a node the basis is a unit vector, which picks out that node's coefficients.
-    points = [jnp.repeat(value, count) for value in points]
-    points.insert(axis, jnp.tile(jax.lax.stop_gradient(model.nodes[axis]), batch))
-    numerator, denominator = model._fraction(model._bases(points), group=count)
-    return (
-        denominator.reshape(*shape, count),
-        numerator.T.reshape(*shape, count, *model.output_shape),
-    )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,14 +15,9 @@ from .._kernels.memory import require_memory
 from .._kernels.rounding import split_fraction
 from .._kernels.train import Core, expand_train
 from .base import Bases, Fraction, Model
-from .variables import checked_names
-
-
-def as_leaf(array: ArrayLike, dtype: np.dtype) -> Array:
-    """A JAX array of `dtype`. Host data is converted on the host, which compiles nothing."""
-    if isinstance(array, jax.Array):
-        return array.astype(dtype)
-    return jax.device_put(np.array(array, dtype))
+from .meshes import call_automatically
+from .packed import at_points_packed, packed
+from .variables import as_leaf, checked_names
 
 
 def node_leaves(nodes: Iterable[ArrayLike], dtype: np.dtype) -> tuple[Array, ...]:
@@ -44,6 +40,9 @@ class DenseModel(Model):
         3.0
     """
 
+    nodes: tuple[Inexact[Array, " _k"], ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+    conjugate: bool = eqx.field(static=True)
     weights: Inexact[Array, "*nodes"]
     values: Inexact[Array, "..."]
 
@@ -72,6 +71,7 @@ class DenseModel(Model):
         self.values = as_leaf(values, dtype)
         self.names = checked_names(names, len(counts))
         self.conjugate = bool(conjugate)
+        self._box = self._error = self._layout = None
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -94,7 +94,7 @@ class DenseModel(Model):
             output_shape=self.output_shape,
             names=self.names,
             conjugate=self.conjugate,
-        )
+        )._like(self)
 
     def _coefficients(self, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
         denominator = self.weights.astype(dtype)[..., None]
@@ -133,6 +133,9 @@ class TensorTrainModel(Model):
         numerator: the weights times the values. Its last rank runs over the outputs.
     """
 
+    nodes: tuple[Inexact[Array, " _k"], ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+    conjugate: bool = eqx.field(static=True)
     denominator: tuple[Core, ...]
     numerator: tuple[Core, ...]
     _output_shape: tuple[int, ...] = eqx.field(static=True)
@@ -158,6 +161,7 @@ class TensorTrainModel(Model):
         self._output_shape = tuple(output_shape)
         self.names = checked_names(names, len(axes))
         self.conjugate = bool(conjugate)
+        self._box = self._error = self._layout = None
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -190,7 +194,13 @@ class TensorTrainModel(Model):
         values = (expand_train(self.numerator) / weights).reshape(counts + self.output_shape)
         return DenseModel(
             self.nodes, weights[..., 0], values, names=self.names, conjugate=self.conjugate
-        )
+        )._like(self)
+
+    def _at(self, coordinates: Sequence[Any]) -> Array:
+        if len(self.nodes) <= train.MOST_UNROLLED:
+            return super()._at(coordinates)
+        self._require_single()
+        return call_automatically(at_points_packed, packed(self), coordinates, True)
 
     def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
         return train.fraction_at_points(self.numerator, self.denominator, bases, group)

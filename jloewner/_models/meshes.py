@@ -1,5 +1,6 @@
 """Working beside the caller's mesh. The library leaves layouts to the compiler: automatic axes."""
 
+import functools
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
@@ -51,7 +52,7 @@ def call_automatically(
     return _with_automatic_axes(function, sharding, model, coordinates)
 
 
-@jax.jit(static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _with_automatic_axes(
     function: Callable[..., Any], sharding: NamedSharding, model: Any, coordinates: Sequence[Any]
 ) -> Any:

@@ -1,7 +1,9 @@
 """The dense model, split over devices."""
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -25,6 +27,9 @@ class ShardedModel(Model):
     over `row_variables` and are padded with zero weights to a multiple of the device count.
     """
 
+    nodes: tuple[Inexact[Array, " _k"], ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+    conjugate: bool = eqx.field(static=True)
     row_weights: Inexact[Array, "rows columns"]
     row_values: Inexact[Array, "rows columns *output"]
     row_variables: tuple[int, ...] = eqx.field(static=True)
@@ -54,7 +59,22 @@ class ShardedModel(Model):
         nodes, weights, values = (
             arrays if isinstance(weights, jax.core.Tracer) else jax.device_get(arrays)
         )
-        return DenseModel(nodes, weights, values, names=self.names, conjugate=self.conjugate)
+        dense = DenseModel(nodes, weights, values, names=self.names, conjugate=self.conjugate)
+        facts = self._box, self._error
+        if not any(isinstance(fact, jax.core.Tracer) for fact in facts):
+            facts = jax.device_put(jax.device_get(facts))
+        return dense._replaced(_box=facts[0], _error=facts[1], _layout=self._layout)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Devices belong to one process, so the model travels whole, with the shape of its mesh.
+        mesh = self.mesh
+        return _on_mesh_like, (self.to_dense(), mesh.devices.shape, mesh.axis_names)
+
+    def __copy__(self) -> Self:
+        return self._replaced()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return jax.tree.map(jnp.copy, self)
 
     @property
     def _column_variables(self) -> tuple[int, ...]:
@@ -80,7 +100,10 @@ class ShardedModel(Model):
             return _fold(rows, tuple(counts[axis] for axis in order), order, sharding)
 
     def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
-        def on_device(weights: Array, values: Array, bases: Bases) -> Fraction:
+        # A complex all-reduce fails on TPU. So the sums cross devices as real and imaginary parts,
+        # and so do the bases, whose cotangents are summed.
+        def on_device(weights: Array, values: Array, parts: Sequence[Sequence[Array]]) -> Any:
+            bases = [_whole(each) for each in parts]
             sums = contract_row_blocks(
                 weights,
                 values,
@@ -88,7 +111,7 @@ class ShardedModel(Model):
                 [bases[axis] for axis in self._column_variables],
                 jax.lax.axis_index(self.mesh.axis_names) * len(weights),
             )
-            return jax.lax.psum(sums, self.mesh.axis_names)
+            return jax.lax.psum([_parted(each) for each in sums], self.mesh.axis_names)
 
         split, whole = by_rows(self.mesh), PartitionSpec()
         summed = jax.shard_map(
@@ -98,7 +121,8 @@ class ShardedModel(Model):
             out_specs=whole,
             check_vma=False,
         )
-        return summed(self.row_weights, self.row_values, bases)
+        above, below = summed(self.row_weights, self.row_values, [_parted(b) for b in bases])
+        return _whole(above), _whole(below)
 
     def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
         shape = [basis.shape[1] for basis in bases]
@@ -113,7 +137,23 @@ class ShardedModel(Model):
         return {**super()._summary(), "devices": str(self.mesh.size)}
 
 
-@jax.jit(static_argnums=(1, 2, 3))
+def _parted(array: Array) -> tuple[Array, ...]:
+    return (array.real, array.imag) if jnp.iscomplexobj(array) else (array,)
+
+
+def _whole(parts: Sequence[Array]) -> Array:
+    return jax.lax.complex(*parts) if len(parts) == 2 else parts[0]
+
+
+def _on_mesh_like(model: DenseModel, shape: tuple[int, ...], axis_names: tuple[str, ...]) -> Model:
+    """An unpickled model: split as before if there are devices enough, and else whole."""
+    devices = jax.devices()[: math.prod(shape)]
+    if len(devices) < math.prod(shape):
+        return model
+    return shard(model, Mesh(np.array(devices).reshape(shape), axis_names))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _fold(
     rows: Array, counts: Sequence[int], order: Sequence[int], sharding: NamedSharding
 ) -> Array:
@@ -139,4 +179,4 @@ def shard(model: DenseModel, mesh: Mesh) -> ShardedModel:
     weights, values = unfolded(model.weights), unfolded(model.values)
     return ShardedModel(
         model.nodes, model.names, model.conjugate, weights, values, tuple(range(split)), mesh
-    )
+    )._like(model)

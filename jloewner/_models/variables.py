@@ -1,15 +1,26 @@
 """Naming variables, and matching arguments to them."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Inexact
 
 from .._kernels.arrays import inexact_dtype
 from .display import abbreviated
+
+# Coordinates joined by one small program, which then serves every such group.
+_GROUP = 32
+
+
+def as_leaf(array: ArrayLike, dtype: np.dtype) -> Array:
+    """A JAX array of `dtype`. Host data is converted on the host, which compiles nothing."""
+    if isinstance(array, jax.Array):
+        return array.astype(dtype)
+    return jax.device_put(np.array(array, dtype))
 
 
 def checked_names(names: Iterable[str] | None, count: int) -> tuple[str, ...]:
@@ -38,7 +49,7 @@ def axis_index(names: Sequence[str], axis: int | str, argument: str = "axis") ->
 def bind_arguments(
     names: Sequence[str], positional: Sequence[Any], by_name: Mapping[str, Any]
 ) -> list[Any]:
-    """One argument a variable, in order, from a call's positional and keyword arguments."""
+    """One argument per variable, in order, from a call's positional and keyword arguments."""
     rest = names[len(positional) :]
     if len(positional) > len(names):
         problem = f"got {len(positional)}"
@@ -49,14 +60,14 @@ def bind_arguments(
     elif missing := [name for name in rest if name not in by_name]:
         problem = f"{abbreviated(missing)} missing"
         if len(positional) == 1 and getattr(positional[0], "shape", ())[-1:] == (len(names),):
-            problem += ". For an array with one row a point, pass `*points.T`"
+            problem += ". For an array with one row per point, pass `*points.T`"
     else:
         return [*positional, *(by_name[name] for name in rest)]
     raise TypeError(f"Expected one argument for each of ({abbreviated(names)}); {problem}.")
 
 
 def bind_grid(names: Sequence[str], grid: Sequence[Any] | Mapping[str, Any]) -> list[Any]:
-    """`bind_arguments`, for one axis a variable in a list or a dict."""
+    """`bind_arguments`, for one axis per variable in a list or a dict."""
     return (
         bind_arguments(names, (), grid)
         if isinstance(grid, Mapping)
@@ -93,7 +104,28 @@ def as_coordinate(value: Any) -> Any:
 
 def flattened(coordinates: Sequence[Array], dtype: np.dtype) -> tuple[list[Array], tuple[int, ...]]:
     """The coordinates as flat arrays of at least that precision, and their common shape."""
+    coordinates = [jnp.asarray(value) for value in coordinates]
     shape = jnp.broadcast_shapes(*(value.shape for value in coordinates))
     real = jnp.finfo(dtype).dtype
     typed = (value.astype(inexact_dtype(value, real)) for value in coordinates)
     return [jnp.broadcast_to(value, shape).ravel() for value in typed], shape
+
+
+def stacked(coordinates: Sequence[Any], dtype: np.dtype) -> Inexact[Any, "n *batch"]:
+    """The coordinates as one array of at least that precision."""
+    shape = jnp.broadcast_shapes(*{np.shape(value) for value in coordinates})
+    kinds = {(getattr(x, "dtype", type(x)), getattr(x, "weak_type", False)): x for x in coordinates}
+    dtype = inexact_dtype(jnp.finfo(dtype).dtype, *kinds.values())
+    if not any(isinstance(value, jax.Array) for value in coordinates):
+        table = np.empty((len(coordinates), *shape), dtype)
+        for at, value in enumerate(coordinates):
+            table[at] = value
+        return table
+    groups = (coordinates[at : at + _GROUP] for at in range(0, len(coordinates), _GROUP))
+    return jax.lax.concatenate([_stacked_group(group, shape, dtype) for group in groups], 0)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _stacked_group(group: Sequence[Any], shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    rows = [jnp.broadcast_to(jnp.asarray(value).astype(dtype), (1, *shape)) for value in group]
+    return jax.lax.concatenate(rows, 0)

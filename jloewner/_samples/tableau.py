@@ -13,8 +13,8 @@ from jaxtyping import Array, Inexact, Int
 from .._kernels.arrays import AnyArray, inexact_dtype
 from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import digits
-from .._models.forms import as_leaf, node_leaves
-from .._models.variables import checked_names
+from .._models.forms import node_leaves
+from .._models.variables import as_leaf, checked_names
 from .checks import check_leading_shape, checked_axis, is_traced, numeric_array, per_variable
 from .traced import TracedFunction
 
@@ -65,7 +65,7 @@ class Tableau(eqx.Module):
         return jax.vmap(barycentric_basis, out_axes=2)(points, points[:, : self.counts[axes[0]]])
 
     def take(self, indices: Sequence[Int[AnyArray, "*#batch"]]) -> Inexact[Array, "outputs *batch"]:
-        """The samples at one index array a variable; they have equal rank and broadcast."""
+        """The samples at one index array per variable; they have equal rank and broadcast."""
         if isinstance(self.source, TracedFunction):
             pairs = zip(self.points, indices, strict=True)
             samples = self.source([_entries(axis, index) for axis, index in pairs])

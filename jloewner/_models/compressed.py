@@ -1,0 +1,133 @@
+"""A model of many outputs, stored as a few coefficients in a basis."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Inexact
+
+from .._kernels.arrays import AnyArray, inexact_dtype, matmul, to_common_dtype
+from .._kernels.memory import require_memory
+from .base import Bases, Fraction, Model
+from .forms import DenseModel, TensorTrainModel
+from .variables import as_leaf
+
+
+class CompressedModel(Model):
+    """`tensordot(inner(x), basis, 1)`: barycentric, with the nodes and weights of `inner`.
+
+    Attributes:
+        inner: a model of the `r` coefficients.
+        basis: `(r, *output_shape)`.
+    """
+
+    inner: Any
+    basis: Inexact[Array, "r *output"]
+
+    def __init__(self, inner: Model, basis: ArrayLike) -> None:
+        basis = basis if isinstance(basis, jax.Array) else np.asarray(basis)
+        if basis.ndim == 0 or inner.output_shape != basis.shape[:1]:
+            raise ValueError(
+                f"`basis` has shape {basis.shape}, but must have one row per coefficient, and "
+                f"those have shape {inner.output_shape}."
+            )
+        if inner.conjugate and np.iscomplexobj(basis):
+            raise ValueError("`basis` must be real, or the model loses its conjugate symmetry.")
+        real = np.finfo(inner.dtype).dtype
+        self.inner = inner._replaced(_box=None, _error=None, _layout=None)
+        self.basis = as_leaf(basis, np.result_type(real, 1j) if np.iscomplexobj(basis) else real)
+        self._box, self._error, self._layout = inner._box, inner._error, None
+
+    @property
+    def nodes(self) -> tuple[Array, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner.nodes
+
+    @property
+    def names(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner.names
+
+    @property
+    def conjugate(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner.conjugate
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self.basis.shape[self.nodes[0].ndim :]
+
+    @property
+    def weights(self) -> Inexact[Array, "*nodes"]:
+        """The dense weights."""
+        return self.inner.weights
+
+    @property
+    def values(self) -> Inexact[Array, "..."]:
+        """The node values of every output, formed on request where they fit."""
+        count = math.prod(degree + 1 for degree in self.degrees) * math.prod(self.output_shape)
+        require_memory(
+            count * self.dtype.itemsize,
+            f"The dense form of this model of {math.prod(self.output_shape):,} outputs",
+            "Keep it as it is: it takes the same calls.",
+        )
+        return _expanded(self.inner.values, self.basis)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The ranks, where the coefficients are a tensor train."""
+        return self.inner.ranks
+
+    def to_dense(self) -> DenseModel:
+        whole = CompressedModel(self.inner.to_dense(), self.basis)
+        labels = {"names": self.names, "conjugate": self.conjugate}
+        return DenseModel(whole.nodes, whole.weights, whole.values, **labels)._like(self)
+
+    def to_tensor_train(self, tol: float | None = None) -> TensorTrainModel:
+        """The same function as two plain trains. `tol` applies if the coefficients are dense."""
+        train = self.inner
+        if not isinstance(train, TensorTrainModel):
+            train = train.to_dense().to_tensor_train(tol)
+        *cores, last = train.numerator
+        return TensorTrainModel(
+            train.nodes,
+            train.denominator,
+            [*cores, self._times_basis(last)],
+            output_shape=self.output_shape,
+            names=self.names,
+            conjugate=self.conjugate,
+        )._like(self)
+
+    def _times_basis(self, coefficients: Inexact[AnyArray, "... r"]) -> AnyArray:
+        return _combination(coefficients, self.basis.reshape(len(self.basis), -1))
+
+    def _at(self, coordinates: Sequence[Any]) -> Array:
+        return _expanded(self.inner._at(coordinates), self.basis)
+
+    def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
+        above, below = self.inner._fraction(bases, group)
+        return self._times_basis(above.T).T, below
+
+    def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
+        return self._times_basis(self.inner._on_grid(bases))
+
+    def _lines(self, bases: Bases) -> Iterator[AnyArray]:
+        return self.inner._lines(bases)
+
+    def _numbers_per_point(self) -> int:
+        return self.inner._numbers_per_point() + math.prod(self.output_shape)
+
+    def _summary(self) -> dict[str, str]:
+        own = super()._summary()
+        extra = {label: text for label, text in self.inner._summary().items() if label not in own}
+        return {**own, "basis": f"{self.inner.output_shape[0]} vectors", **extra}
+
+
+def _combination(coefficients: AnyArray, rows: Inexact[AnyArray, "r outputs"]) -> AnyArray:
+    return matmul(*to_common_dtype(coefficients, rows))
+
+
+@jax.jit
+def _expanded(coefficients: Inexact[Array, "... r"], basis: Inexact[Array, "r *output"]) -> Array:
+    dtype = inexact_dtype(coefficients, basis)
+    return jnp.tensordot(coefficients.astype(dtype), basis.astype(dtype), 1, precision="highest")

@@ -1,0 +1,57 @@
+"""The compiled programs that evaluate any form of model."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from .._kernels.chunks import map_points
+from .variables import flattened
+
+# Numbers of working memory for one chunk of points: a CPU wants its cache, a GPU a full launch.
+_CPU_CHUNK_NUMBERS = 2**17
+_ACCELERATOR_CHUNK_NUMBERS = 2**26
+# With fewer points the matrix product waits on memory.
+_LEAST_CHUNK_POINTS = 512
+
+
+def chunk_points(numbers_per_point: int) -> int:
+    """How many points to evaluate at once."""
+    numbers = _CPU_CHUNK_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_NUMBERS
+    return max(_LEAST_CHUNK_POINTS, numbers // numbers_per_point)
+
+
+def _values_at(model: Any, points: Sequence[Array]) -> Inexact[Array, "m outputs"]:
+    numerator, denominator = model._fraction(model._bases(points))
+    return (numerator / denominator).T
+
+
+@jax.jit
+def at_points(model: Any, coordinates: Sequence[Array]) -> Array:
+    points, shape = flattened(coordinates, model.dtype)
+    size = chunk_points(model._numbers_per_point())
+    return map_points(_values_at, size, model, points).reshape(shape + model.output_shape)
+
+
+@jax.jit
+def on_axes(model: Any, axes: Sequence[Array]) -> Array:
+    values = model._on_grid(model._bases(axes))
+    return values.reshape(values.shape[:-1] + model.output_shape)
+
+
+@functools.partial(jax.jit, static_argnames="axis")
+def along_axis(model: Any, others: Sequence[Array], axis: int) -> tuple[Array, Array]:
+    points, shape = flattened(others, model.dtype)
+    count, batch = model.degrees[axis] + 1, math.prod(shape)
+    # At a node the basis is a unit vector, which picks out that node's coefficients.
+    points = [jnp.repeat(value, count) for value in points]
+    points.insert(axis, jnp.tile(jax.lax.stop_gradient(model.nodes[axis]), batch))
+    numerator, denominator = model._fraction(model._bases(points), group=count)
+    return (
+        denominator.reshape(*shape, count),
+        numerator.T.reshape(*shape, count, *model.output_shape),
+    )

@@ -1,0 +1,128 @@
+"""Outputs that come as a dict. Inside the library they are one vector, entry after entry."""
+
+import dataclasses
+import functools
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Inexact
+
+from .._kernels.arrays import AnyArray, namespace, to_common_dtype
+from .display import abbreviated
+
+Path = tuple[str | int, ...]
+# An output axis's name, and its labels if it has any.
+LabelledAxis = tuple[str, tuple[str | bool, ...] | None]
+
+
+class Entry(NamedTuple):
+    """One array of the output: the keys that lead to it, and its xarray axes if it had any."""
+
+    path: Path
+    shape: tuple[int, ...]
+    is_real: bool
+    axes: tuple[LabelledAxis, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return ".".join(map(str, self.path))
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure of an output. One entry with no keys is a plain array with labelled axes."""
+
+    entries: tuple[Entry, ...]
+
+    @property
+    def is_dict(self) -> bool:
+        return bool(self.entries[0].path)
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        if not self.is_dict:
+            return self.entries[0].shape
+        return (sum(math.prod(entry.shape) for entry in self.entries),)
+
+    def split(self, values: Inexact[AnyArray, "... outputs"], keep_complex: bool) -> Any:
+        """The dict of a model's flat values. Entries that were real are real again."""
+        if not self.is_dict:
+            return values
+        cut = _compiled_pieces if isinstance(values, jax.Array) else _pieces
+        return self.nested(cut(values, self, keep_complex))
+
+    def nested(self, arrays: Sequence[Any]) -> dict[Any, Any]:
+        """The dict that holds one of `arrays` per entry."""
+        return nested({e.path: array for e, array in zip(self.entries, arrays, strict=True)})
+
+    def to_json(self) -> str:
+        return json.dumps([entry._asdict() for entry in self.entries])
+
+    @classmethod
+    def from_json(cls, text: str) -> "Layout":
+        def frozen(item: Any) -> Any:
+            return tuple(map(frozen, item)) if isinstance(item, list) else item
+
+        fields = ({key: frozen(item) for key, item in each.items()} for each in json.loads(text))
+        return cls(tuple(Entry(**each) for each in fields))
+
+    def __str__(self) -> str:
+        listed = (f"{entry.label} {entry.shape or ''}".strip() for entry in self.entries)
+        return f"{{{abbreviated(listed)}}}" if self.is_dict else str(self.output_shape)
+
+
+def leaves_of(output: Any, label: str, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    """The keys and the array of each entry of a nested dict, in its own order."""
+    if not isinstance(output, Mapping):
+        yield path, output
+        return
+    if not output:
+        raise ValueError(f"{label}{subscripts(path)} is an empty dict: it has no output.")
+    for key, item in output.items():
+        key = key.item() if isinstance(key, np.generic) else key
+        if not isinstance(key, str | int):
+            raise TypeError(f"{label} has the key {key!r}; keys must be strings or integers.")
+        yield from leaves_of(item, label, (*path, key))
+
+
+def nested(arrays: Mapping[Path, Any]) -> dict[Any, Any]:
+    """The dict whose `leaves_of` these are."""
+    whole: dict[Any, Any] = {}
+    for (*parents, key), array in arrays.items():
+        functools.reduce(lambda part, key: part.setdefault(key, {}), parents, whole)[key] = array
+    return whole
+
+
+def subscripts(path: Path) -> str:
+    return "".join(f"[{key!r}]" for key in path)
+
+
+def joined(arrays: Mapping[Path, AnyArray], leading: int, label: str) -> tuple[AnyArray, Layout]:
+    """The entries side by side on one last axis, behind the `leading` axes that they share."""
+    first, batch = next((path, array.shape[:leading]) for path, array in arrays.items())
+    for path, array in arrays.items():
+        if array.ndim < leading or array.shape[:leading] != batch:
+            raise ValueError(
+                f"{label}{subscripts(path)} has shape {array.shape}, and {subscripts(first)} has "
+                f"{arrays[first].shape}: all must start with the same {leading} axes of samples."
+            )
+    entries = [Entry(path, a.shape[leading:], a.dtype.kind != "c") for path, a in arrays.items()]
+    flat = [a.reshape(*batch, math.prod(a.shape[leading:])) for a in arrays.values()]
+    return namespace(*flat).concatenate(to_common_dtype(*flat), axis=-1), Layout(tuple(entries))
+
+
+def _pieces(values: AnyArray, layout: Layout, keep_complex: bool) -> list[AnyArray]:
+    pieces, start = [], 0
+    for entry in layout.entries:
+        end = start + math.prod(entry.shape)
+        piece = values[..., start:end].reshape(values.shape[:-1] + entry.shape)
+        pieces.append(piece.real if entry.is_real and not keep_complex else piece)
+        start = end
+    return pieces
+
+
+_compiled_pieces = jax.jit(_pieces, static_argnums=(1, 2))

@@ -1,0 +1,98 @@
+"""A long tensor train as a few padded arrays, so that its program does not grow with its length."""
+
+import math
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from .._kernels.arrays import carry_zeros, inexact_dtype
+from .._kernels.basis import barycentric_basis
+from .._kernels.chunks import map_points
+from .._kernels.stacking import padded_stack
+from .._kernels.train import States, absorb_core, advanced
+from .evaluation import chunk_points
+from .meshes import outside_any_mesh
+from .variables import stacked
+
+
+class PackedTrain(eqx.Module):
+    """The nodes and both trains' cores: stacked for all variables but the last, and its own."""
+
+    leading: tuple[Array, Array, Array]
+    last: tuple[Array, Array, Array]
+    output_shape: tuple[int, ...] = eqx.field(static=True)
+    numbers_per_point: int = eqx.field(static=True)
+
+
+# By model and x64 setting, while the model lives: packing costs more than a few points do.
+_kept: dict[tuple[int, np.dtype], PackedTrain] = {}
+
+
+def packed(model: Any) -> PackedTrain:
+    leaves = [*model.nodes, *model.numerator, *model.denominator]
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return _pack(model)
+    # NumPy leaves could change in place.
+    if not all(isinstance(leaf, jax.Array) for leaf in leaves):
+        return _pack(jax.device_get(model))
+    key = id(model), jax.dtypes.canonicalize_dtype(float)
+    if key not in _kept:
+        # Made at once also inside a trace, which then holds six constants, not thousands.
+        with outside_any_mesh(), jax.ensure_compile_time_eval():
+            place = next((leaf.sharding for leaf in leaves if leaf.committed), None)
+            place = place if place is not None and place.is_fully_replicated else None
+            _kept[key] = jax.device_put(_pack(jax.device_get(model)), place)
+        weakref.finalize(model, _kept.pop, key, None)
+    return _kept[key]
+
+
+def _pack(model: Any) -> PackedTrain:
+    count = max(len(axis) for axis in model.nodes[:-1])
+    # A padded node has zero weight, and lies so far away that it is never the nearest.
+    far = float(np.finfo(model.dtype).max) / 4
+    stacks = [padded_stack(model.nodes[:-1], (count,), far)]
+    for train in (model.numerator, model.denominator):
+        rank = max(len(core) for core in train)
+        stacks.append(padded_stack(train[:-1], (rank, count, rank)))
+    last = model.nodes[-1], model.numerator[-1], model.denominator[-1]
+    return PackedTrain(tuple(stacks), last, model.output_shape, model._numbers_per_point())
+
+
+def at_points_packed(train: PackedTrain, coordinates: Sequence[Any]) -> Array:
+    return _evaluate(train, stacked(coordinates, train.last[1].dtype))
+
+
+@jax.jit
+def _evaluate(train: PackedTrain, points: Inexact[Array, "n *batch"]) -> Array:
+    shape = points.shape[1:]
+    flat = points.reshape(len(points), math.prod(shape))
+    values = map_points(_values_at, chunk_points(train.numbers_per_point), train, [flat])
+    return values.reshape(shape + train.output_shape)
+
+
+def _values_at(train: PackedTrain, coordinates: Sequence[Array]) -> Inexact[Array, "m outputs"]:
+    (points,) = coordinates
+    dtype = inexact_dtype(points, *train.leading, *train.last)
+
+    def operands(x: Array, nodes: Array, above: Array, below: Array) -> tuple[Array, Array, Array]:
+        basis = barycentric_basis(x, jax.lax.stop_gradient(nodes))
+        return above.astype(dtype), below.astype(dtype), basis.astype(dtype)
+
+    def step(states: States, variable: Sequence[Array]) -> tuple[States, None]:
+        return advanced(states, operands(*variable), 1), None
+
+    inputs = points[:-1], *train.leading
+    above, below = (
+        carry_zeros((cores.shape[1], points.shape[1]), dtype, *inputs).at[0].set(1)
+        for cores in train.leading[1:]
+    )
+    states, _ = jax.lax.scan(step, (above, below), inputs)
+    *cores, basis = operands(points[-1], *train.last)
+    above, below = (absorb_core(s[: len(c)], c, basis) for s, c in zip(states, cores, strict=True))
+    return (above / below).T
