@@ -19,8 +19,16 @@ def numeric_array(value: Any, label: str) -> AnyArray:
     """`value` as a NumPy array, or as it is if JAX holds it. Masked entries become NaN."""
     if isinstance(value, jax.Array):
         return value
+    if value is None:
+        raise TypeError(f"{label} must hold numbers, got None.")
     if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
-        return jnp.asarray(value)
+        try:
+            return jnp.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{label} is a {type(value).__name__}, which stands for one array, but its "
+                "entries are not numbers of one shape. Use a dict for those."
+            ) from error
     if np.ma.is_masked(value):
         return np.ma.filled(np.ma.multiply(value, 1.0), np.nan)
     try:
@@ -33,14 +41,14 @@ def numeric_array(value: Any, label: str) -> AnyArray:
 
 
 def per_variable(axes: Any, argument: str) -> list[Any]:
-    """The entries of an argument that holds one 1-D array a variable."""
+    """The entries of an argument that holds one 1-D array per variable."""
     try:
         entries = list(axes)
     except TypeError:
         entries = []
     if not entries or any(np.isscalar(e) or getattr(e, "ndim", 1) == 0 for e in entries):
         raise ValueError(
-            f"`{argument}` must be a list of one 1-D array a variable; for one variable, `[x]`."
+            f"`{argument}` must be a list of one 1-D array per variable; for one variable, `[x]`."
         )
     return entries
 
@@ -60,11 +68,11 @@ def checked_axis(points: Any, argument: str, name: str, position: int) -> AnyArr
 def check_leading_shape(
     shape: tuple[int, ...], lengths: Sequence[int], names: Sequence[str], source: str
 ) -> None:
-    """`values` must have one axis a variable, of the right length, before the output's axes."""
+    """`values` must have one axis per variable, of the right length, before the output's axes."""
     if len(shape) < len(lengths):
         raise ValueError(
             f"`values` has shape {shape}, with no axis for variable {names[len(shape)]}; "
-            f"{source} makes the shape {tuple(lengths)}. For one row a sample, see `jl.from_table`."
+            f"{source} makes the shape {tuple(lengths)}. For rows, see `jl.from_table`."
         )
     for axis, (name, length) in enumerate(zip(names, lengths, strict=True)):
         if shape[axis] != length:

@@ -1,28 +1,93 @@
-"""xarray's DataArray, read without importing xarray."""
+"""xarray's DataArray and Dataset, read without importing xarray."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from .._models.labels import numeric_coordinate
+from .._models.layout import Entry, LabelledAxis, Layout, joined, leaves_of, subscripts
+
+Grid = dict[str, np.ndarray]
+
 
 def is_labelled(source: Any) -> bool:
-    return hasattr(source, "dims") and hasattr(source, "coords")
+    """Whether it is a DataArray, a Dataset, or a dict of those."""
+    if hasattr(source, "dims") and hasattr(source, "coords"):
+        return True
+    return isinstance(source, Mapping) and bool(source) and all(map(is_labelled, source.values()))
 
 
-def unlabelled(array: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The values and the named grid.
+def labelled_samples(source: Any) -> tuple[np.ndarray, Grid, Layout | None]:
+    """The values, the named grid, and the names and labels of the outputs if they have any.
 
     A dimension with a numeric coordinate is a variable. One with labels, or with no coordinate,
-    is an axis of the output, and moves behind the variables.
+    is an axis of the output, and moves behind the variables. A Dataset is a dict of its arrays.
     """
-    if hasattr(array, "data_vars"):
-        raise TypeError("`values` is a Dataset. Pick one of its arrays, or use `.to_dataarray()`.")
-    kinds = {dim: array.coords[dim].dtype.kind for dim in array.dims if dim in array.coords}
-    for dim, kind in kinds.items():
-        if kind in "mM":
-            raise TypeError(f"The coordinate {dim} of `values` holds times. Convert it to numbers.")
-    variables = [dim for dim, kind in kinds.items() if kind in "iufc"]
-    if not variables:
-        raise ValueError(f"No dimension of `values`, {array.dims}, has a numeric coordinate.")
-    grid = {str(dim): np.asarray(array.coords[dim]) for dim in variables}
-    return np.asarray(array.transpose(*variables, ...)), grid
+    arrays = dict(leaves_of(source, "`values`"))
+    grids = {path: _grid(array, f"`values`{subscripts(path)}") for path, array in arrays.items()}
+    first, grid = next(iter(grids.items()))
+    for path, other in grids.items():
+        if set(other) != set(grid) or not all(
+            np.array_equal(other[d], grid[d], True) for d in grid
+        ):
+            raise ValueError(
+                f"`values`{subscripts(path)} and {subscripts(first)} are not on one grid: their "
+                "numeric coordinates differ. Fit them apart."
+            )
+    arrays = {path: array.transpose(*grid, ...) for path, array in arrays.items()}
+    axes = [tuple(_output_axis(a, dim) for dim in a.dims[len(grid) :]) for a in arrays.values()]
+    numbers = {path: _numbers(array) for path, array in arrays.items()}
+    named = {str(dim): points for dim, points in grid.items()}
+    if not isinstance(source, Mapping):
+        values = numbers[()]
+        entry = Entry((), values.shape[len(grid) :], False, axes[0])
+        return values, named, Layout((entry,)) if entry.axes else None
+    values, layout = joined(numbers, len(grid), "`values`")
+    entries = (entry._replace(axes=own) for entry, own in zip(layout.entries, axes, strict=True))
+    return values, named, Layout(tuple(entries))
+
+
+def unlabelled(array: Any) -> tuple[np.ndarray, Grid]:
+    return labelled_samples(array)[:2]
+
+
+def _numbers(array: Any) -> np.ndarray:
+    values = np.asarray(array)
+    numbers = values if values.dtype.kind == "b" else numeric_coordinate(values)
+    if numbers is None:
+        raise TypeError(f"`values` must hold numbers, got dtype {values.dtype}.")
+    return numbers
+
+
+def _grid(array: Any, label: str) -> dict[Any, np.ndarray]:
+    grid = {}
+    for dim in (dim for dim in array.dims if dim in array.coords):
+        coordinate = np.asarray(array.coords[dim])
+        items = coordinate.tolist() if coordinate.dtype.kind == "O" else []
+        if coordinate.dtype.kind in "mM" or any(map(_is_time, items)):
+            raise TypeError(
+                f"The coordinate {dim} of {label} holds times or periods, which have no unit as "
+                "numbers. Convert it to numbers, such as days since the first."
+            )
+        if any(hasattr(item, "mid") for item in items):
+            raise TypeError(
+                f"The coordinate {dim} of {label} holds intervals. Convert it to numbers, such as "
+                "their midpoints."
+            )
+        if (numbers := numeric_coordinate(coordinate)) is not None:
+            grid[dim] = numbers
+    if not grid:
+        raise ValueError(f"No dimension of {label}, {array.dims}, has a numeric coordinate.")
+    return grid
+
+
+def _is_time(item: Any) -> bool:
+    return any(hasattr(item, field) for field in ("year", "hour", "total_seconds"))
+
+
+def _output_axis(array: Any, dim: Any) -> LabelledAxis:
+    if dim not in array.coords:
+        return str(dim), None
+    labels = np.asarray(array.coords[dim]).tolist()
+    return str(dim), tuple(label if isinstance(label, bool) else str(label) for label in labels)

@@ -1,6 +1,9 @@
 """A user's function as a pytree, so that compiled programs are reused exactly when they may be."""
 
 import dataclasses
+import functools
+import re
+import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,13 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._kernels.arrays import inexact_dtype
+from .._kernels.arrays import AnyArray, inexact_dtype
+from .._kernels.compat import enable_x64
+from .._models.layout import Layout
+from .outputs import flat_outputs
+from .signatures import accepts, name_of, wants_one_vector
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+# Enough for a notebook that goes back and forth between a few functions.
+_MOST_KEPT_FUNCTIONS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,41 +37,71 @@ class _Program:
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
 
 
+@functools.lru_cache(_MOST_KEPT_FUNCTIONS)
+def _compiled_for(program: _Program) -> dict[Callable[..., Any], Callable[..., Any]]:
+    return {}
+
+
+def jit_per_function(
+    static_argnums: Sequence[int] | int = (),
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` for work on a `TracedFunction`. Only the latest functions keep their programs."""
+
+    def is_function(node: Any) -> bool:
+        return isinstance(node, TracedFunction)
+
+    def decorate(work: Callable[..., Any]) -> Callable[..., Any]:
+        on_arrays = jax.jit(work, static_argnums=static_argnums)
+
+        @functools.wraps(work)
+        def call(*arguments: Any) -> Any:
+            nodes = jax.tree.leaves(arguments, is_leaf=is_function)
+            if (function := next(filter(is_function, nodes), None)) is None:
+                return on_arrays(*arguments)
+            compiled = _compiled_for(function.program)
+            if work not in compiled:
+                # JAX keeps a program as long as the object that it was made from.
+                compiled[work] = jax.jit(lambda *each: work(*each), static_argnums=static_argnums)
+            return compiled[work](*arguments)
+
+        return call
+
+    return decorate
+
+
 class TracedFunction(eqx.Module):
     """A function of scalars, traced anew for each fit.
 
     Caching on the function object would serve a stale program after a notebook changes a global
     that the function reads. Here the arrays it closes over are leaves, and the rest is compared.
+    A dict of outputs becomes one vector, which `layout` describes.
     """
 
     constants: list[Array]
     program: _Program = eqx.field(static=True)
     output_shape: tuple[int, ...] = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
+    layout: Layout | None = eqx.field(static=True)
+    has_x64: bool = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], dtypes: Sequence[np.dtype]) -> None:
+        layouts = []
+
         def as_array(*point: Array) -> Array:
-            value = jnp.asarray(function(*point))
-            return value.astype(inexact_dtype(value))
+            result = _called(function, point)
+            with jax.numpy_dtype_promotion("standard"):
+                value, layout = flat_outputs(result, 0, "The function's result")
+            layouts.append(layout)
+            return jnp.asarray(value, inexact_dtype(value.dtype))
 
         scalars = [jax.ShapeDtypeStruct((), dtype) for dtype in dtypes]
-        try:
+        # By default an accelerator rounds products far above the noise floor of float32.
+        with jax.default_matmul_precision("highest"):
             closed, output = jax.make_jaxpr(as_array, return_shape=True)(*scalars)
-        except _UNTRACEABLE as error:
-            raise TypeError(
-                "JAX cannot trace the function `f`. Write it with `jax.numpy` and no Python "
-                "branch on its arguments, or pass `jl.BlackBox(simulator)` to `jl.fit`."
-            ) from error
-        except TypeError as error:
-            raise TypeError(
-                f"The function `f` failed on {len(scalars)} scalars, one a variable: {error}"
-            ) from error
         jaxpr, self.constants = closed.jaxpr, list(closed.consts)
-        shapes = [jax.ShapeDtypeStruct(np.shape(c), jnp.result_type(c)) for c in self.constants]
-        # The jaxpr's own text leaves out the constants of nested `jit` calls.
-        lowered = jax.jit(lambda *args: jax.core.eval_jaxpr(jaxpr, *args)).lower(shapes, *scalars)
-        self.program = _Program(str(jaxpr) + lowered.as_text(), jaxpr)
-        self.output_shape, self.dtype = output.shape, output.dtype
+        self.program = _Program(_identity(jaxpr, self.constants, scalars), jaxpr)
+        self.output_shape, self.dtype, self.layout = output.shape, output.dtype, layouts[0]
+        self.has_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def __call__(self, coordinates: Sequence[Array]) -> Inexact[Array, "outputs *batch"]:
         """Evaluate on arrays of equal rank that broadcast, without expanding them first."""
@@ -72,3 +111,61 @@ class TracedFunction(eqx.Module):
         axes = [0 if len(array) == size else None for array in coordinates]
         arguments = [array if len(array) == size else array[0] for array in coordinates]
         return jax.vmap(self.__call__, in_axes=(axes,), out_axes=1)(arguments)
+
+    def on_rows(self, points: Inexact[AnyArray, "n m"]) -> Inexact[Array, "m outputs"]:
+        """Evaluate, compiled, at one row of coordinates per variable, with x64 as when traced."""
+        with enable_x64(self.has_x64):
+            return _on_rows(self, points)
+
+
+@jit_per_function()
+def _on_rows(function: TracedFunction, points: Array) -> Array:
+    dtypes = [variable.aval.dtype for variable in function.program.jaxpr.invars]
+    rows = zip(points, dtypes, strict=True)
+    return function([(row if d.kind == "c" else row.real).astype(d) for row, d in rows]).T
+
+
+def _identity(jaxpr: Any, constants: Sequence[Any], scalars: Sequence[Any]) -> str:
+    """A text that is equal only for programs that compute the same."""
+    text = str(jaxpr)
+    # No text shows what a Python callback computes.
+    if re.search(r"callback\b", text):
+        return uuid.uuid4().hex
+    shapes = [jax.ShapeDtypeStruct(np.shape(c), jnp.result_type(c)) for c in constants]
+    # The jaxpr's own text leaves out the constants of nested `jit` calls.
+    lowered = jax.jit(lambda *args: jax.core.eval_jaxpr(jaxpr, *args)).lower(shapes, *scalars)
+    return text + lowered.as_text()
+
+
+def _called(function: Callable[..., Any], point: Sequence[Array]) -> Any:
+    """`function(*point)` on tracers. A failure says what to write instead."""
+    try:
+        return function(*point)
+    except Exception as error:
+        name, count = name_of(function), len(point)
+        plain = f"pass `jl.BlackBox.pointwise({name})` to `jl.fit` in its place."
+        if wants_one_vector(function, count, error):
+            raise TypeError(
+                f"The function `{name}` takes one vector, but is called with one scalar per "
+                f"variable. Pass `lambda *x: {name}(jnp.stack(x))`."
+            ) from error
+        if accepts(function, count) and _is_from_tracing(error):
+            raise TypeError(
+                f"JAX cannot trace the function `{name}`, as with `math`, NumPy, SciPy or an `if` "
+                f"on an argument. To call it on plain numbers, {plain}"
+            ) from error
+        if isinstance(error, TypeError):
+            raise TypeError(
+                f"The function `{name}` failed on {count} scalars, one per variable: {error}"
+            ) from error
+        error.add_note(f"`{name}` was called on JAX tracers. If it needs plain numbers, {plain}")
+        raise
+
+
+def _is_from_tracing(error: BaseException | None) -> bool:
+    # NumPy and SciPy wrap JAX's error in their own, or name the type that they were given.
+    while error is not None:
+        if isinstance(error, _UNTRACEABLE) or re.search(r"Tracer\b|are immutable", str(error)):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
