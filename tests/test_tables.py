@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -78,10 +80,55 @@ def test_conflicting_duplicates(rows):
 
 def test_scattered_rows(rows):
     rows["y"] = np.random.default_rng(0).random(56)
-    with pytest.raises(ValueError, match=r"scattered.*column 'y'.*in row \d+"):
+    with pytest.raises(ValueError, match=r"scattered.*column 'y'.*in row \d+.*points=rows"):
         jl.from_table(rows, ["x", "y"], "f")
 
 
 def test_unknown_column(rows):
     with pytest.raises(ValueError, match="no column 'z'"):
         jl.from_table(rows, ["x", "z"], "f")
+
+
+CSV = "mach,height,thrust\n0,1,5\n0,2,6\n0.5,1,7\n0.5,2,-8.5\n"
+
+
+@pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv])
+@pytest.mark.parametrize(
+    "text",
+    [
+        CSV + ",,\n,,\n",
+        CSV.replace("\n0.5,1", "\n,,\n0.5,1"),
+        CSV.replace(",", ", "),
+        CSV.upper(),
+        CSV.replace("-", "\N{MINUS SIGN}"),
+        CSV + "0,1,#N/A\n",
+    ],
+)
+def test_as_spreadsheets_save_it(read, text):
+    frame = read(io.StringIO(text))
+    values, grid = jl.from_table(frame, ["mach", "height"], frame.columns[2:])
+    assert values.tolist() == [[[5], [6]], [[7], [-8.5]]]
+    assert [axis.tolist() for axis in grid] == [[0, 0.5], [1, 2]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CSV.replace(",", ";"), "sep=';'"),
+        ("Engine deck,,\n" + CSV, "skiprows="),
+        (CSV.replace("thrust", "Thrust N"), "Did you mean 'Thrust N'"),
+        (CSV.replace("thrust\n", "thrust\n-,km,kN\n"), "holds the units"),
+        (CSV.replace("-8.5", '"-8,5"'), "'-8,5' in row 3.*decimal="),
+        (CSV.replace("\n0.5,1", "\n,,\n,1"), "no finite coordinate in row 3"),
+        (CSV + ",,\n0,1,9\n", "Row 5 repeats the point of row 0"),
+        ("mach,height,thrust\n0,1,\n", "'thrust' is empty"),
+    ],
+)
+def test_a_misread_file_is_told_its_cause(text, message):
+    with pytest.raises(ValueError, match=message):
+        jl.from_table(pd.read_csv(io.StringIO(text)), ["mach", "height"], "thrust")
+
+
+def test_a_short_name_keeps_its_case():
+    with pytest.raises(ValueError, match="no column 'T'"):
+        jl.from_table({"t": [0, 1], "f": [1, 2]}, "T", "f")

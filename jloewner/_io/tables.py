@@ -2,13 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Inexact, Int
 
 from .._kernels.warnings import FitWarning
+from .columns import read_columns
 
 _LEAST_FILLED = 0.5
 # A table that fills this much of its grid as it stands has no jitter to merge.
@@ -17,21 +18,23 @@ _COMPLETE = 0.9
 # against their own size.
 _JITTER = 0.02
 _JITTER_OF_A_CONSTANT = 1e-7
-_BLANKS = ("", "None", "<NA>")
 
 
 def from_table(
-    table: Any, inputs: Sequence[str] | str, outputs: Sequence[str] | str
-) -> tuple[Inexact[np.ndarray, "..."], list[np.ndarray]]:
+    table: Any, inputs: Iterable[str] | str, outputs: Iterable[str] | str, *, named: bool = False
+) -> tuple[Any, Any]:
     """Arrange rows, in any order, as `(values, grid)` for `fit`.
 
     Coordinates that differ only by jitter are merged at their median, with a warning. Grid points
-    without a row become NaN, which `fit` leaves out. Messages count rows from 0, by position.
+    without a row become NaN, which `fit` leaves out. Blank rows are skipped. Messages count rows
+    from 0, by position.
 
     Args:
         table: a pandas or Polars frame, a dict of columns, or a structured array.
         inputs: the columns of the variables, in the grid's order.
         outputs: one column for scalar values, or a list of them for a last axis of outputs.
+        named: return the grid, and a list of outputs, as dicts by column. The model then takes
+            its arguments by these names, and returns a dict.
 
     Example:
         >>> import jloewner as jl
@@ -40,62 +43,46 @@ def from_table(
         >>> values.tolist(), [axis.tolist() for axis in grid]
         ([[5.0, 7.0], [6.0, 8.0]], [[0.0, 1.0], [5.0, 7.0]])
     """
-    is_scalar = not isinstance(outputs, list | tuple)
-    inputs = [inputs] if isinstance(inputs, str) else list(inputs)
-    outputs = [outputs] if is_scalar else list(outputs)  # pyright: ignore[reportAssignmentType]
-    if not inputs or not outputs or len({*inputs, *outputs}) < len(inputs) + len(outputs):
-        raise ValueError("`inputs` and `outputs` must each name a column, and no column twice.")
-    columns = {name: _column(table, name) for name in (*inputs, *outputs)}
-    lengths = {name: len(column) for name, column in columns.items()}
-    if len(set(lengths.values())) > 1 or 0 in lengths.values():
-        raise ValueError(f"The columns must be equally long and not empty, got {lengths}.")
-    for name in inputs:
-        if len(blank := np.flatnonzero(~np.isfinite(columns[name]))):
+    is_scalar = _is_one_name(outputs)
+    inputs, outputs = _listed(inputs), _listed(outputs)
+    if not inputs or not outputs:
+        raise ValueError("`inputs` and `outputs` must each name a column.")
+    columns = read_columns(table, [*inputs, *outputs])
+    rows = np.flatnonzero(~np.isnan(list(columns.values())).all(axis=0))
+    columns = {name: column[rows] for name, column in columns.items()}
+    for name in columns:
+        if np.isnan(columns[name]).all():
+            raise ValueError(f"Column {name!r} is empty: it holds no number.")
+        if name in inputs and len(blank := rows[~np.isfinite(columns[name])]):
             raise ValueError(f"Column {name!r} has no finite coordinate in row {blank[0]}.")
-    grid, places = _grid({name: columns[name] for name in inputs})
-    values = _scatter({name: columns[name] for name in outputs}, places, tuple(map(len, grid)))
+    grid, places = _grid({name: columns[name] for name in inputs}, rows)
+    shape = tuple(map(len, grid))
+    values = _scatter({name: columns[name] for name in outputs}, places, shape, rows)
     for name, axis, place in zip(inputs, grid, places, strict=True):
         if shift := np.abs(columns[name] - axis[place]).max():
             message = (
                 f"Column {name!r}: merged jitter of up to {shift:.2g} into {len(axis)} levels."
             )
             warnings.warn(message, FitWarning, stacklevel=2)
+    if named:
+        grid = {str(name): axis for name, axis in zip(inputs, grid, strict=True)}
+    if named and not is_scalar:
+        kinds = (np.asarray if np.iscomplexobj(columns[name]) else np.real for name in outputs)
+        pairs = enumerate(zip(outputs, kinds, strict=True))
+        return {name: kind(values[..., at]) for at, (name, kind) in pairs}, grid
     return values[..., 0] if is_scalar else values, grid
 
 
-def _column(table: Any, name: str) -> Inexact[np.ndarray, " rows"]:
-    if hasattr(table, "columns"):
-        known = list(table.columns)
-    else:
-        known = list(
-            getattr(getattr(table, "dtype", None), "names", None) or getattr(table, "keys", list)()
-        )
-    if not known:
-        raise TypeError("`table` must be a data frame, a dict of columns or a structured array.")
-    if name not in known:
-        raise ValueError(f"`table` has no column {name!r}; it has {known}.")
-    given = table[name]
-    column = np.asarray(given.tolist() if np.ma.is_masked(given) else given)
-    if column.ndim != 1:
-        raise ValueError(f"Column {name!r} must be 1-D, got shape {column.shape}.")
-    if column.dtype.kind in "fc":
-        return column
-    if column.dtype.kind in "iub":
-        return column.astype(float)
-    parsed = np.array([_number(entry, name, row) for row, entry in enumerate(column)], complex)
-    return parsed if np.imag(parsed).any() else np.real(parsed)
+def _listed(names: Any) -> list[Any]:
+    return [names] if _is_one_name(names) else list(names)
 
 
-def _number(entry: Any, name: str, row: int) -> complex:
-    text = (entry.decode(errors="replace") if isinstance(entry, bytes) else str(entry)).strip()
-    try:
-        return math.nan if text in _BLANKS else complex(text)
-    except ValueError:
-        raise ValueError(f"Column {name!r} has {text!r} in row {row}, not a number.") from None
+def _is_one_name(names: Any) -> bool:
+    return isinstance(names, str) or not isinstance(names, Iterable)
 
 
 def _grid(
-    columns: dict[str, np.ndarray],
+    columns: dict[str, np.ndarray], row_numbers: Int[np.ndarray, " rows"]
 ) -> tuple[list[np.ndarray], list[Int[np.ndarray, " rows"]]]:
     """Each input's levels, and each row's place among them."""
     levels = [np.unique(column, return_inverse=True) for column in columns.values()]
@@ -108,8 +95,9 @@ def _grid(
         row = int(np.bincount(place)[place].argmin())
         raise ValueError(
             f"The rows are scattered, not on a grid: {len(place):,} rows give column {name!r} "
-            f"{len(axis):,} levels, such as {columns[name][row]} in row {row}, and fill under half "
-            "of the grid. Sample on a tensor grid, or round the coordinates to their levels."
+            f"{len(axis):,} levels, such as {columns[name][row]} in row {row_numbers[row]}, and "
+            "fill under half of the grid. Fit them as they are: `jl.fit(values, points=rows)`, "
+            "with the output columns as `values` and the input columns as `rows`."
         )
     return grid, places
 
@@ -144,7 +132,10 @@ def _levels(column: np.ndarray, most_rows_at_zero: float) -> Int[np.ndarray, " r
 
 
 def _scatter(
-    columns: dict[str, np.ndarray], places: Sequence[np.ndarray], shape: tuple[int, ...]
+    columns: dict[str, np.ndarray],
+    places: Sequence[np.ndarray],
+    shape: tuple[int, ...],
+    row_numbers: Int[np.ndarray, " rows"],
 ) -> Inexact[np.ndarray, "*grid outputs"]:
     flat = np.ravel_multi_index(tuple(places), shape)
     values = np.full((math.prod(shape), len(columns)), np.nan, np.result_type(*columns.values()))
@@ -156,9 +147,9 @@ def _scatter(
         if len(clashes := np.flatnonzero(np.abs(column[rows] - column[twins]) > slack)):
             row, twin = rows[clashes[0]], twins[clashes[0]]
             raise ValueError(
-                f"Row {row} repeats the point of row {twin}, but column {name!r} conflicts: "
-                f"{column[row]} against {column[twin]}. Drop or average the duplicates, or add "
-                "the input that tells them apart."
+                f"Row {row_numbers[row]} repeats the point of row {row_numbers[twin]}, but column "
+                f"{name!r} conflicts: {column[row]} against {column[twin]}. Drop or average the "
+                "duplicates, or add the input that tells them apart."
             )
         values[flat[rows], output] = column[twins]
     return values.reshape(*shape, len(columns))
