@@ -7,24 +7,39 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ._fitting.report import Report
-from ._models.base import Model
-from ._models.variables import axis_index, bind_arguments, bind_grid
-from ._samples.checks import check_leading_shape
+from ._io.comparison import Output, at_rows, section, selected
+from ._io.rulers import Sweep, cell_edges, refined, ruler_of, sampled_band, sweep_of
+from ._models.base import Model, require_model
+from ._models.variables import axis_index
 from ._systems.poles import poles
 
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
+    from matplotlib.colors import LogNorm, Normalize
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError("`jloewner.plot` needs Matplotlib: install the `plot` extra.") from error
 
-__all__ = ["bode", "convergence", "pole_trajectories", "singular_values", "slice"]
+__all__ = [
+    "bode",
+    "convergence",
+    "error_map",
+    "parity",
+    "pole_trajectories",
+    "singular_values",
+    "slice",
+]
 
 _MOST_IN_LEGEND = 10
 _FLOOR = 1e-17
+# Odd, so that the middle of the box is among the points.
+_POINTS_OF_CURVE, _POINTS_OF_MAP, _POINTS_OF_SWEEP = 201, 41, 9
+# Magnitudes that spread wider than this get a logarithmic axis.
+_WIDE_RATIO = 300
+# A pole further out than this many times the samples' reach is far.
+_FAR = 1.2
 
 
 def singular_values(report: Report, *, ax: Axes | None = None) -> Axes:
@@ -37,9 +52,9 @@ def singular_values(report: Report, *, ax: Axes | None = None) -> Axes:
             np.arange(1, len(values) + 1), np.maximum(values, _FLOOR), "o-", ms=4, label=name
         )
     ax.set(xlabel="index", ylabel="relative singular value")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if len(report.names) <= _MOST_IN_LEGEND:
-        ax.legend()
+        _legend_above(ax, ax.lines, 5)
     return ax
 
 
@@ -54,87 +69,164 @@ def convergence(report: Report, *, ax: Axes | None = None) -> Axes:
         shown = np.where((np.array(methods) == method) & (errors < 1e3), errors, np.nan)
         ax.semilogy(np.arange(1, len(errors) + 1), shown, "o-", ms=4, label=method)
     ax.axhline(max(float(report.error), _FLOOR), color="gray", ls=":", label="returned")
-    ax.set(xlabel="model tried", ylabel="estimated relative error")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend()
+    ax.set(xlabel="model tried", ylabel="estimated relative error", xlim=(0.5, len(errors) + 0.5))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    _legend_above(ax, ax.lines, 2)
     return ax
 
 
 def slice(
     model: Model,
-    values: ArrayLike,
-    grid: Sequence[ArrayLike] | Mapping[str, ArrayLike],
+    values: Any = None,
+    grid: Sequence[ArrayLike] | Mapping[str, ArrayLike] | None = None,
     axis: int | str = 0,
     *,
     at: Mapping[str, complex] | None = None,
-    output: int | tuple[int, ...] | None = None,
+    output: Output = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The model and the data along one variable, with their difference on a second scale.
 
     Args:
-        at: where to freeze other variables, by name: at the nearest sample, by default the middle.
-        output: which entry of a vector or matrix output; by default the first.
+        values: samples on `grid`, an xarray object, a function or a `BlackBox`. Without them the
+            model is drawn alone.
+        grid: where to compare. For a function, by default 201 points across `model.bounds`.
+        at: where to freeze other variables, by name; by default in the middle. For an array, the
+            nearest sample is taken.
+        output: which output, as an index, a key or a tuple of those; by default the first.
     """
-    axis, data = axis_index(model.names, axis), np.asarray(values)
-    axes = [np.asarray(points) for points in bind_grid(model.names, grid)]
-    check_leading_shape(data.shape, list(map(len, axes)), model.names, "`grid`")
-    index: list[Any] = [len(points) // 2 for points in axes]
-    for name, value in (at or {}).items():
-        other = axis_index(model.names, name, "at")
-        index[other] = np.abs(axes[other] - value).argmin()
-    is_imaginary = np.abs(np.imag(axes[axis])).max() > np.abs(np.real(axes[axis])).max()
-    abscissa = np.imag if is_imaginary else np.real
-    index[axis] = np.argsort(abscissa(axes[axis]))
-    point = [points[place] for points, place in zip(axes, index, strict=True)]
-    sampled, x = _entry(data[tuple(index)], model, output), point[axis]
-    fine = np.linspace(x[:-1], x[1:], 9).T.ravel()
-    curve = _entry(model(*point[:axis], fine, *point[axis + 1 :]), model, output)
-    shown = np.abs if np.iscomplexobj(curve) else np.real
+    require_model(model)
+    axis, shown = axis_index(model.names, axis), selected(model, output)
+    point, expected, title = section(shown, values, grid, [axis], at or {}, _POINTS_OF_CURVE)
+    ruler, fine = ruler_of(point[axis], model.names[axis]), refined(point[axis], 8)
+    curve = shown.at(*point[:axis], fine, *point[axis + 1 :])
+    is_complex = np.iscomplexobj(curve)
+    height, quantity = (np.abs, "magnitude") if is_complex else (np.real, "value")
     ax = _axes(ax)
-    lines = ax.plot(abscissa(fine), shown(curve), label="model")
-    lines += ax.plot(abscissa(x), shown(sampled), "k.", label="data")
-    errors, twin = np.abs(_entry(model(*point), model, output) - sampled), ax.twinx()
+    lines = ax.plot(ruler_of(fine, "").positions, height(curve), label="model")
+    ax.set(xlabel=ruler.label, xscale=ruler.scale, title=title)
+    ax.set_ylabel(shown.prefix + quantity)
+    if is_complex and np.nanmax(np.abs(curve)) > _WIDE_RATIO * np.nanmin(np.abs(curve)) > 0:
+        ax.set_yscale("log")
+    if expected is None:
+        return ax
+    kind = "function" if callable(values) else "data"
+    style = "k:" if callable(values) and grid is None else "k."
+    lines += ax.plot(ruler.positions, height(expected), style, ms=3, label=kind)
+    errors, twin = np.abs(shown.at(*point) - expected), ax.twinx()
     errors = np.where(errors > 0, errors, np.nan)
-    lines += twin.plot(abscissa(x), errors, "x", color="C3", ms=4, alpha=0.6, label="error")
+    lines += twin.plot(ruler.positions, errors, "x", color="C3", ms=3, alpha=0.5, label="error")
     twin.set_yscale("log" if np.isfinite(errors).any() else "linear")
-    twin.set_ylabel("|model - data|", color="C3")
-    frozen = (f"{n} = {p:.4g}" for n, p in zip(model.names, point, strict=True) if np.ndim(p) == 0)
-    ax.set_xlabel(f"Im {model.names[axis]}" if is_imaginary else model.names[axis])
-    ax.set(ylabel="magnitude" if np.iscomplexobj(curve) else "value", title=", ".join(frozen))
-    if abscissa(x[0]) > 0 and abscissa(x[-1]) > 100 * abscissa(x[len(x) // 4]):
-        ax.set_xscale("log")
-    twin.legend(handles=lines)
+    twin.set_ylabel(f"|model - {kind}|", color="C3")
+    _legend_above(ax, lines, 3)
+    return ax
+
+
+def error_map(
+    model: Model,
+    values: Any,
+    grid: Sequence[ArrayLike] | Mapping[str, ArrayLike] | None = None,
+    axes: Sequence[int | str] = (0, 1),
+    *,
+    at: Mapping[str, complex] | None = None,
+    output: Output = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """`|model - data|` over two variables. The arguments are those of `slice`.
+
+    Without a `grid`, a function or `BlackBox` is evaluated at 41 x 41 points of `model.bounds`.
+    """
+    require_model(model)
+    free, shown = [axis_index(model.names, axis, "axes") for axis in axes], selected(model, output)
+    if len(free) != 2 or free[0] == free[1]:
+        raise ValueError(f"`axes` must name two different variables, got {axes}.")
+    point, expected, title = section(shown, values, grid, free, at or {}, _POINTS_OF_MAP)
+    if expected is None:
+        raise TypeError("`values` must be the samples or the function to compare with, got None.")
+    errors = np.abs(shown.at(*point) - expected)
+    top = max(errors[np.isfinite(errors)].max(initial=0), _FLOOR * np.nanmax(np.abs(expected))) or 1
+    # At a node the error is zero. A scale that reached it would show everything else as alike.
+    bottom = np.clip(np.nanquantile(errors, 0.1), 1e-4 * top, 0.1 * top)
+    x, y = (ruler_of(point[axis], model.names[axis]) for axis in free)
+    ax = _axes(ax)
+    ax.set(xlabel=x.label, ylabel=y.label, xscale=x.scale, yscale=y.scale, title=title)
+    cells = ax.pcolormesh(
+        cell_edges(x), cell_edges(y), errors.T, norm=LogNorm(bottom, top, clip=True), cmap="viridis"
+    )
+    label = f"{shown.prefix}|model - {'function' if callable(values) else 'data'}|"
+    ax.figure.colorbar(cells, ax=ax, label=label, extend="min")
+    return ax
+
+
+def parity(
+    model: Model, values: Any, points: Any, *, output: Output = None, ax: Axes | None = None
+) -> Axes:
+    """The model's predictions against held-out values. A perfect model lies on the diagonal.
+
+    Args:
+        values: one row per point, a dict or frame of such, a function or a `BlackBox`.
+        points: an `(m, n)` array, or a dict or frame with a column per variable. Those outside
+            `model.bounds` are ringed.
+        output: which output, as an index, a key or a tuple of those; by default the first.
+    """
+    require_model(model)
+    shown = selected(model, output)
+    columns, expected = at_rows(shown, values, points)
+    if not (known := np.isfinite(expected)).any():
+        raise ValueError("`values` holds no finite number for this output.")
+    columns, expected = [column[known] for column in columns], expected[known]
+    predicted, ax = shown.at(*columns), _axes(ax)
+    is_complex = np.iscomplexobj(predicted) or np.iscomplexobj(expected)
+    parts = {"real part": np.real, "imaginary part": np.imag} if is_complex else {"_": np.real}
+    lines = [
+        ax.plot(part(expected), part(predicted), ".", ms=4, label=label)[0]
+        for label, part in parts.items()
+    ]
+    if model.bounds is not None and (outside := ~np.asarray(model.contains(*columns))).any():
+        x, y = (np.ravel([f(v[outside]) for f in parts.values()]) for v in (expected, predicted))
+        lines += ax.plot(x, y, "o", color="C3", mfc="none", label="outside the bounds")
+    start = float(np.real(expected[0]))
+    ax.axline((start, start), slope=1, color="gray", lw=0.8, zorder=0)
+    errors = np.abs(predicted - expected) / (np.abs(expected).max() or 1)
+    title = f"error over the peak: RMS {np.mean(errors**2) ** 0.5:.1e}, largest {errors.max():.1e}"
+    ax.set(xlabel=f"{shown.prefix}data", ylabel=f"{shown.prefix}model", title=title)
+    ax.set_aspect("equal", "datalim")
+    if len(lines) > 1:
+        _legend_above(ax, lines[0 if is_complex else 1 :], 3)
     return ax
 
 
 def bode(
     model: Model,
-    omega: ArrayLike,
+    omega: ArrayLike | None = None,
     /,
     *parameters: ArrayLike,
-    output: int | tuple[int, ...] | None = None,
+    output: Output = None,
     ax: Axes | Sequence[Axes] | None = None,
     **named: ArrayLike,
 ) -> tuple[Axes, ...]:
     """Magnitude and phase at `1j * omega`, one curve for each value of a swept parameter.
 
     Args:
-        parameters: the other variables, by position or name. One of them may be an array.
-        output: which entry of a vector or matrix output; by default the first.
+        omega: by default, the band of `model.bounds`.
+        parameters: the other variables, by position or name. One of them may be an array. Those
+            left out are in the middle of their bounds, or the first of them is swept.
+        output: which output, as an index, a key or a tuple of those; by default the first.
         ax: two axes, or one for the magnitude alone.
     """
-    omega = np.asarray(omega)
-    others, name, swept = _sweep(model, parameters, named)
-    response = _entry(model(1j * omega[:, None], *others), model, output)
+    require_model(model)
+    omega = sampled_band(model) if omega is None else np.asarray(omega)
+    sweep, shown = sweep_of(model, parameters, named, _POINTS_OF_SWEEP), selected(model, output)
+    response = shown.at(1j * omega[:, None], *sweep.parameters)
     if ax is None:
         ax = plt.subplots(2, sharex=True, layout="constrained")[1]
     panels = tuple(np.ravel(np.array(ax, object)))
     curves = {
-        "magnitude (dB)": 20 * np.log10(np.maximum(np.abs(response), 1e-300)),
+        "magnitude (dB)": 20
+        * np.log10(np.maximum(np.abs(response), np.finfo(response.dtype).tiny)),
         "phase (degrees)": np.degrees(np.unwrap(np.angle(response), axis=0)),
     }
-    colours = _colour_scale(panels, name, swept)
+    colours = _colour_scale(panels, sweep)
     for panel, (label, columns) in zip(panels, curves.items(), strict=False):
         for column, colour in zip(columns.T, colours, strict=True):
             panel.semilogx(omega, column, color=colour, lw=1.2)
@@ -146,17 +238,37 @@ def bode(
 def pole_trajectories(
     model: Model, /, *parameters: ArrayLike, ax: Axes | None = None, **named: ArrayLike
 ) -> Axes:
-    """The first variable's poles as one parameter, given as an array, is swept."""
-    others, name, swept = _sweep(model, parameters, named)
-    found = np.asarray(poles(model, *others)).reshape(len(swept), model.degrees[0])
+    """The first variable's poles as one parameter is swept. The parameters are as for `bode`.
+
+    The view holds the poles near the sampled band; `ax.autoscale()` shows the far ones too.
+    """
+    require_model(model)
+    sweep = sweep_of(model, parameters, named, 3 * _POINTS_OF_SWEEP)
+    found = np.asarray(poles(model, *sweep.parameters)).reshape(len(sweep.values), model.degrees[0])
     ax = _axes(ax)
-    colours = np.repeat(_colour_scale([ax], name, swept), found.shape[1], axis=0)
-    finite = np.isfinite(found.ravel())
-    ax.scatter(
-        np.real(found).ravel()[finite], np.imag(found).ravel()[finite], c=colours[finite], s=12
-    )
+    colours = np.repeat(_colour_scale([ax], sweep), found.shape[1], axis=0)
+    colours, found = colours[np.isfinite(found.ravel())], found[np.isfinite(found)]
+    ax.scatter(np.real(found), np.imag(found), c=colours, s=12)
     ax.axvline(0, color="gray", lw=0.8)
     ax.set(xlabel=f"Re {model.names[0]}", ylabel=f"Im {model.names[0]}")
+    reach = np.abs(np.asarray(model.nodes[0] if model.bounds is None else model.bounds[0])).max()
+    near = found[np.abs(found) <= _FAR * reach]
+    sizes = np.abs(near[near != 0])
+    if len(sizes) and sizes.max() > _WIDE_RATIO * np.quantile(sizes, 0.1):
+        for set_scale, part in ((ax.set_xscale, np.real(near)), (ax.set_yscale, np.imag(near))):
+            least = np.quantile(
+                np.abs(part[np.abs(part) > 1e-9 * np.abs(near)]).tolist() or 1, 0.05
+            )
+            set_scale("symlog", linthresh=10 ** np.floor(np.log10(least)))
+        ax.xaxis.get_major_locator().set_params(numticks=7)  # pyright: ignore[reportCallIssue]
+    if 0 < len(near) < len(found):
+        everything = ax.dataLim.frozen()
+        ax.ignore_existing_data_limits = True
+        ax.update_datalim([*zip(np.real(near), np.imag(near), strict=True), (0, near[0].imag)])
+        ax.autoscale_view()
+        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+        ax.dataLim.set(everything)
+        ax.set_title(f"{len(found) - len(near)} of {len(found)} poles lie far beyond the samples")
     return ax
 
 
@@ -164,27 +276,18 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _entry(values: ArrayLike, model: Model, output: int | tuple[int, ...] | None) -> np.ndarray:
-    index = (0,) * len(model.output_shape) if output is None else tuple(np.ravel(output))
-    if len(index) != len(model.output_shape):
-        raise ValueError(f"`output` is {output}, but the output has shape {model.output_shape}.")
-    return np.asarray(values)[(..., *index)]
+def _legend_above(ax: Axes, handles: Sequence[Any], columns: int) -> None:
+    """Between the axes and their title, where it covers nothing."""
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
+    legend = ax.legend(handles=list(handles), ncols=columns, frameon=False, **place)
+    rows, size = -(-len(handles) // columns), legend.get_texts()[0].get_fontproperties().get_size()
+    ax.set_title(ax.get_title(), pad=(1 + 1.4 * rows) * size)
 
 
-def _sweep(
-    model: Model, positional: Sequence[ArrayLike], named: Mapping[str, ArrayLike]
-) -> tuple[list[np.ndarray], str | None, np.ndarray]:
-    """The parameters, and the name and values of the one that is swept."""
-    names = model.names[1:]
-    others = [np.asarray(value) for value in bind_arguments(names, positional, named)]
-    swept = [(name, value) for name, value in zip(names, others, strict=True) if value.ndim]
-    if len(swept) > 1 or any(value.ndim > 1 for value in others):
-        raise ValueError("Only one parameter can be swept, as a 1-D array; the rest are scalars.")
-    return (others, *swept[0]) if swept else (others, None, np.zeros(1))
-
-
-def _colour_scale(panels: Sequence[Axes], name: str | None, swept: np.ndarray) -> np.ndarray:
-    scale = ScalarMappable(Normalize(swept.min(), swept.max()), "viridis")
-    if name is not None:
-        panels[0].figure.colorbar(scale, ax=list(panels), label=name)
-    return np.asarray(scale.to_rgba(swept))
+def _colour_scale(panels: Sequence[Axes], sweep: Sweep) -> np.ndarray:
+    ruler = ruler_of(sweep.values, sweep.name or "")
+    norm = LogNorm if ruler.scale == "log" else Normalize
+    scale = ScalarMappable(norm(ruler.positions.min(), ruler.positions.max()), "viridis")
+    if sweep.name is not None:
+        panels[0].figure.colorbar(scale, ax=list(panels), label=ruler.label)
+    return np.asarray(scale.to_rgba(ruler.positions))

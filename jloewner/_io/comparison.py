@@ -1,0 +1,171 @@
+"""One output of a model beside the data or function that it stands for, ready to be drawn."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._models.base import Model
+from .._models.display import abbreviated
+from .._models.layout import Entry, Layout
+from .._models.variables import axis_index, bind_grid
+from .._samples.black_box import BlackBox
+from .._samples.checks import check_leading_shape, numeric_array
+from .._samples.labelled import is_labelled, labelled_samples
+from .._samples.outputs import flat_outputs
+from .._samples.traced import TracedFunction
+from .rulers import across_box, ruler_of
+
+Output = int | str | tuple[int | str, ...] | None
+
+
+class Selected(NamedTuple):
+    """One of a model's outputs: its place among all of them, and its name to start a label with."""
+
+    model: Model
+    place: int
+    prefix: str
+
+    def at(self, *point: Any) -> np.ndarray:
+        values = np.asarray(self.model._at([np.asarray(x) * 1.0 for x in point]))
+        return self.of(values, values.ndim - len(self.model.output_shape))
+
+    def of(self, values: np.ndarray, leading: int, layout: Layout | None = None) -> np.ndarray:
+        """This output among `values`, which may list a dict's entries in another order."""
+        flat, own = values.reshape(*values.shape[:leading], -1), self.model._layout
+        if own and own.is_dict and layout and layout.is_dict:
+            places = _places(layout)
+            if set(places) != set(_places(own)):
+                raise ValueError(f"`values` has the outputs {layout}, but the model has {own}.")
+            return flat[..., places.index(_places(own)[self.place])]
+        if flat.shape[-1] != math.prod(self.model.output_shape):
+            raise ValueError(
+                f"`values` has outputs of shape {values.shape[leading:]}, but the model's have "
+                f"shape {self.model.output_shape}."
+            )
+        return flat[..., self.place]
+
+
+def _places(layout: Layout) -> list[tuple[Any, ...]]:
+    return [(*entry.path, *at) for entry in layout.entries for at in np.ndindex(entry.shape)]
+
+
+def selected(model: Model, output: Output) -> Selected:
+    """`output` lists keys, then indices or labels. By default it is the first output."""
+    layout = model._layout or Layout((Entry((), model.output_shape, False),))
+    places = _places(layout)
+    asked = places[0] if output is None else tuple(np.ravel(np.array(output, object)))
+    for entry in layout.entries:
+        keys, rest = asked[: len(entry.path)], asked[len(entry.path) :]
+        if keys != entry.path or len(rest) != len(entry.shape):
+            continue
+        labels = [own for _, own in entry.axes] or [None] * len(rest)
+        index = tuple(map(_position, rest, entry.shape, labels))
+        if (*keys, *index) in places:
+            shown = [str(own[at] if own else at) for at, own in zip(index, labels, strict=True)]
+            label = f"{entry.label or 'output'}[{', '.join(shown)}]" if shown else entry.label
+            return Selected(model, places.index((*keys, *index)), label and f"{label}: ")
+    kind = "is" if layout.is_dict else "has shape"
+    raise ValueError(f"`output` is {output}, but the output {kind} {layout}.")
+
+
+def _position(index: Any, length: int, labels: Sequence[Any] | None) -> Any:
+    if isinstance(index, str):
+        return labels.index(index) if labels and index in labels else None
+    return index + length if index < 0 else index
+
+
+class Section(NamedTuple):
+    """Samples along the free variables. `point` holds their sorted axes, and the others' values."""
+
+    point: list[Any]
+    expected: np.ndarray | None
+    title: str
+
+
+def section(
+    output: Selected, values: Any, grid: Any, free: Sequence[int], at: Mapping[str, Any], count: int
+) -> Section:
+    """Cut through an array on its grid, or sample a function on a grid or across the box."""
+    model, layout = output.model, None
+    if is_labelled(values) and grid is None:
+        values, grid, layout = labelled_samples(values)
+        if set(grid) == set(model.names):
+            order = [list(grid).index(name) for name in model.names]
+            values = np.moveaxis(values, order, range(len(order)))
+    is_array = not (values is None or callable(values) or isinstance(values, BlackBox))
+    if is_array and grid is None:
+        raise TypeError("`values` is an array, so `grid` must say where it was sampled.")
+    frozen = {axis_index(model.names, name, "at"): value for name, value in at.items()}
+    if grid is not None:
+        axes = [np.asarray(points) for points in bind_grid(model.names, grid)]
+    else:
+        axes = [
+            np.array([frozen[a]]) if a in frozen and a not in free else across_box(model, a, count)
+            for a in range(len(model.names))
+        ]
+    index: list[Any] = [len(points) // 2 for points in axes]
+    for axis, value in frozen.items():
+        index[axis] = np.abs(axes[axis] - value).argmin()
+    orders = np.ix_(*(np.argsort(ruler_of(axes[axis], "").positions) for axis in free))
+    for axis, order in zip(free, orders, strict=True):
+        index[axis] = order
+    point = [points[place] for points, place in zip(axes, index, strict=True)]
+    if is_array:
+        data, layout = (values, layout) if layout else flat_outputs(values, len(axes))
+        data = np.asarray(data)
+        check_leading_shape(data.shape, list(map(len, axes)), model.names, "`grid`")
+        expected = output.of(data[tuple(index)], len(free), layout)
+    else:
+        point = [x if a in free else frozen.get(a, x) for a, x in enumerate(point)]
+        expected = None if values is None else _sampled(output, values, point)
+    named = (pair for a, pair in enumerate(zip(model.names, point, strict=True)) if a not in free)
+    return Section(point, expected, abbreviated(f"{name} = {_text(x)}" for name, x in named))
+
+
+def _text(value: Any) -> str:
+    return f"{value.imag:.4g}j" if value.imag and not value.real else f"{value:.4g}"
+
+
+def _sampled(output: Selected, source: Any, point: Sequence[Any]) -> np.ndarray:
+    columns = np.broadcast_arrays(*(np.asarray(x) * 1.0 for x in point))
+    rows = np.stack([column.ravel() for column in columns])
+    if not isinstance(source, BlackBox):
+        try:
+            dtypes = [jax.dtypes.canonicalize_dtype(column.dtype) for column in columns]
+            source = TracedFunction(source, dtypes)
+        except TypeError:
+            source = BlackBox.pointwise(source)
+    if isinstance(source, BlackBox):
+        values, layout = source._sample(rows.T), source._layout
+    else:
+        values, layout = np.asarray(source.on_rows(rows)), source.layout
+    return output.of(values, 1, layout).reshape(columns[0].shape)
+
+
+def at_rows(output: Selected, values: Any, points: Any) -> tuple[list[np.ndarray], np.ndarray]:
+    """One column of `points` per variable, and the output's `values` there."""
+    names = output.model.names
+    if hasattr(points, "columns") or isinstance(points, Mapping):
+        known = list(getattr(points, "columns", points))
+        if missing := [name for name in names if name not in known]:
+            if len(known) != len(names) or len(missing) < len(names):
+                raise ValueError(f"`points` has no column {abbreviated(missing)}.")
+            names = known
+        columns = [np.asarray(numeric_array(points[name], "`points`")) for name in names]
+    else:
+        table = np.asarray(numeric_array(points, "`points`"))
+        table = table[:, None] if table.ndim == 1 and len(names) == 1 else table
+        if table.shape[1:] != (len(names),):
+            raise ValueError(f"`points` must have shape (m, {len(names)}), got {table.shape}.")
+        columns = [x if np.imag(x).any() else np.real(x) for x in table.T]
+    if callable(values) or isinstance(values, BlackBox):
+        return columns, _sampled(output, values, columns)
+    if hasattr(values, "columns"):
+        values = {name: values[name] for name in values.columns}
+    data, layout = flat_outputs(values, 1)
+    if data.shape[:1] != columns[0].shape:
+        raise ValueError(f"`values` has shape {data.shape}, for {len(columns[0])} `points`.")
+    return columns, output.of(np.asarray(data), 1, layout)
