@@ -2,7 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench
+LOWEST := $(VENV)-lowest
+
+.PHONY: demo test test-lowest bench
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -13,6 +15,15 @@ test: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# A quick subset, on the lowest versions that pyproject.toml allows.
+test-lowest: $(LOWEST)/.installed
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -q @.ci/lowest-tests.txt
+
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python -m pip install -q $$($(PYTHON) .ci/lowest.py) flatbuffers pytest
+	touch $@
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m bench

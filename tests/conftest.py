@@ -1,7 +1,11 @@
 import os
 
 import jax
+import jax.experimental
 import pytest
+
+if not hasattr(jax, "enable_x64"):
+    jax.enable_x64 = jax.experimental.enable_x64
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
