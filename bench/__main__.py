@@ -3,7 +3,17 @@
 import argparse
 from pathlib import Path
 
-from . import accuracy, census, dense, evaluation, fitting, high_dimensions
+from . import (
+    accuracy,
+    census,
+    dense,
+    evaluation,
+    few_samples,
+    fitting,
+    high_dimensions,
+    scattered,
+    stable,
+)
 from .measure import configure, setting
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -11,8 +21,17 @@ SECTIONS = {
     "census": census.run,
     "accuracy": accuracy.run,
     "real-data": accuracy.run_real_data,
+    "few-samples": few_samples.run,
+    "budgets": few_samples.run_budgets,
+    "tables": scattered.run_tables,
+    "scattered-rational": scattered.run_rational,
+    "scattered-census": scattered.run_census,
+    "scattered-cost": scattered.run_cost,
+    "stable": stable.run,
     "dense": dense.run,
     "evaluation": evaluation.run,
+    "chunks": evaluation.run_chunks,
+    "trains": evaluation.run_trains,
     "growth": evaluation.run_growth,
     "one-variable": fitting.run_one_variable,
     "high-dimensions": high_dimensions.run,

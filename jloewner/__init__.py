@@ -14,8 +14,10 @@ from ._models.forms import DenseModel, TensorTrainModel
 from ._samples.black_box import BlackBox
 from ._systems.kolmogorov import decouple
 from ._systems.monomials import monomials
-from ._systems.poles import poles, residues, stability, zeros
+from ._systems.passivity import passivity
+from ._systems.poles import poles, residues, zeros
 from ._systems.realization import realize
+from ._systems.stability import stability
 from ._systems.state_space import state_space
 
 _register_models()
@@ -38,6 +40,7 @@ __all__ = [
     "load",
     "loewner_matrix",
     "monomials",
+    "passivity",
     "poles",
     "realize",
     "residues",

@@ -73,7 +73,7 @@ def test_the_api_page_lists_every_public_name():
 def imports():
     """The package's modules, as paths, that each one imports, wherever in the file it does so."""
     graph = {}
-    for path in ROOT.glob("jloewner/*/*.py"):
+    for path in ROOT.glob("jloewner/*/**/*.py"):
         graph[path] = set()
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level:
@@ -83,10 +83,14 @@ def imports():
     return graph
 
 
+def layer(path):
+    return path.relative_to(ROOT).parts[1]
+
+
 def test_imports_point_down():
     depth = {name: at for at, names in enumerate(LAYERS) for name in names}
     for path, others in imports().items():
-        assert all(depth[o.parent.name] >= depth[path.parent.name] for o in others), path
+        assert all(depth[layer(other)] >= depth[layer(path)] for other in others), path
         if path.parent.name == "_methods":
             assert all(other.parent != path.parent for other in others), path
 

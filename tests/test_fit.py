@@ -174,8 +174,9 @@ def test_a_single_spike_is_not_overlooked():
     grid = [np.linspace(-1, 1, 60)] * 3
     values = sample(lambda x, y, z: x + y * z, grid)
     values[17, 31, 44] += 1
-    with pytest.warns(jl.FitWarning):
-        assert jl.fit(values, grid).report.error > 0.1
+    with pytest.warns(jl.FitWarning, match=r"outliers were left out.*\[17, 31, 44\]"):
+        model, _ = jl.fit(values, grid)
+    assert abs(model(grid[0][17], grid[1][31], grid[2][44]) - (values[17, 31, 44] - 1)) < 1e-13
 
 
 @pytest.mark.filterwarnings("ignore::jloewner.FitWarning")

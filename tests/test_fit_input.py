@@ -1,5 +1,6 @@
 """Input as users hold it gives the result of its clean form, or an error that names the cause."""
 
+import contextlib
 import itertools
 import subprocess
 import sys
@@ -59,7 +60,9 @@ def test_the_order_of_variables_does_not_matter(order):
     ],
 )
 def test_short_flat_and_complex_data(function, grid, degrees):
-    model = fitted(function, grid)
+    is_blind = 2 in map(len, grid)
+    with pytest.warns(jl.FitWarning, match="2 points") if is_blind else contextlib.nullcontext():
+        model = fitted(function, grid)
     assert model.degrees == degrees
     assert error_on(model, function, grid) < 1e-14
 
@@ -228,7 +231,7 @@ def test_a_data_array():
         ((np.ones((2, 2)), [[0, 1], [0, np.nan]]), {}, r"grid\[1\].*x2.*NaN"),
         ((np.ones(40), SQUARE[0]), {}, r"for one variable, `\[x\]`"),
         (([[1, 2], [3]], [[0, 1], [0, 1]]), {}, "`values` is not a rectangular"),
-        ((np.ones(40),), {}, "`grid` with an array"),
+        ((np.ones(40),), {}, "`grid` or `points` with an array"),
         ((rational, SQUARE), {"bounds": [(0, 1)] * 2}, "either `grid` or `bounds`"),
         ((rational,), {"bounds": [(0, 1), (1, 0)]}, "`bounds` for x2"),
         ((rational, SQUARE), {"degrees": (2, 20)}, "Too few points: variable x2 has 40"),
@@ -240,7 +243,7 @@ def test_a_data_array():
         ((rational, SQUARE), {"names": ["a", "a"]}, "`names` must differ"),
         ((rational, SQUARE), {"conjugate": True}, "x1 is real"),
         ((np.ones((40, 40)), SQUARE), {"max_samples": 9}, "`max_samples` is 9"),
-        ((jl.BlackBox(lambda x: x[0]), SQUARE), {}, "one row a point"),
+        ((jl.BlackBox(lambda x: x[0]), SQUARE), {}, "one row per point"),
     ],
 )
 def test_bad_input(arguments, options, message):

@@ -124,7 +124,8 @@ def test_status_names_the_fault(function, right, left, status):
     _, report = jl.interpolate(function, right, left)
     assert report.status is jl.Status[status]
     assert not report.converged
-    assert "jl.fit" in report.status.message
+    # `fit` can end as INACCURATE too, so that message must not send its caller to `fit`.
+    assert ("jl.fit" in report.status.message) == (status != "INACCURATE")
 
 
 @pytest.mark.parametrize(

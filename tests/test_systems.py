@@ -1,5 +1,7 @@
 """Conjugate symmetry, state space and poles, checked with the libraries that take them."""
 
+import contextlib
+
 import control
 import diffrax
 import equinox as eqx
@@ -207,7 +209,9 @@ def test_a_very_fast_pole_leaves_the_standard_form_accurate(fast):
     nodes = np.array([0.5j, -0.5j, 2j, -2j])
     weights = denominator(nodes) / (nodes[:, None] - nodes + np.eye(4)).prod(axis=1)
     model = jl.DenseModel([nodes], weights, (1 + nodes**3) / denominator(nodes), conjugate=True)
-    E, A, B, C, D = map(np.asarray, jl.state_space(model, standard=True))
+    # Seven digits go with the fastest, which is more than passes without comment.
+    with pytest.warns(jl.FitWarning, match="only to") if fast > 1e6 else contextlib.nullcontext():
+        E, A, B, C, D = map(np.asarray, jl.state_space(model, standard=True))
     for s in (0.1j, 1j, 3j):
         response = (C @ np.linalg.solve(s * E - A, B) + D).item()
         assert_allclose(response, (1 + s**3) / denominator(s), rtol=1e-14 * fast)
@@ -215,7 +219,17 @@ def test_a_very_fast_pole_leaves_the_standard_form_accurate(fast):
 
 @pytest.mark.parametrize(
     "name",
-    ["poles", "zeros", "residues", "stability", "state_space", "realize", "decouple", "monomials"],
+    [
+        "poles",
+        "zeros",
+        "residues",
+        "stability",
+        "passivity",
+        "state_space",
+        "realize",
+        "decouple",
+        "monomials",
+    ],
 )
 def test_a_result_is_not_taken_for_its_model(name):
     result = jl.fit([1.0, 2.0, 3.0], [[0, 1, 2]])

@@ -1,18 +1,22 @@
 """From the best verdict to the user's model and report."""
 
+import math
+
 from .._judging.judge import reviewed
 from .._judging.short_axes import blind_error
 from .._judging.status import ACCEPTABLE_ERROR, Status
+from .._models.compressed import CompressedModel
 from .._models.forms import DenseModel
 from .._models.renode import conjugate_symmetric, raised_to
 from .._models.sharded import shard
 from .._models.trial import finished, rounded
+from .._samples.problem import Problem
 from .report import Report, Result, Step
 from .search import Outcome
 
 
-def conclude(outcome: Outcome, history: tuple[Step, ...]) -> Result:
-    (samples, diagnosis, goal), hit_budget = outcome
+def conclude(outcome: Outcome, problem: Problem, history: tuple[Step, ...]) -> Result:
+    (samples, diagnosis, goal), hit_budget, _, basis = outcome
     if (best := goal.best) is None:
         raise ValueError("No model could be fitted: the samples hold no finite value.")
     model, algorithm, weights, *_ = best.candidate
@@ -24,7 +28,13 @@ def conclude(outcome: Outcome, history: tuple[Step, ...]) -> Result:
         best = reviewed(best, samples, diagnosis, goal)
     model = rounded(model, goal.precision)
     labels = {"names": goal.names, "conjugate": goal.conjugate}
-    model = finished(model, samples.scale, samples.output_shape, **labels)
+    model = finished(model, samples.scale ** (basis is None), samples.output_shape, **labels)
+    if basis is not None:
+        model = CompressedModel(model, basis)
+        dense_size = math.prod(d + 1 for d in model.degrees) * (1 + basis[0].size)
+        model = (
+            model.to_dense() if dense_size < 2 * model.size and weights != "tensor-train" else model
+        )
     if goal.mesh is not None and isinstance(model, DenseModel):
         model = shard(model, goal.mesh)
     # A hopeless output is modelled by its mean, and so is off by about its own size.
@@ -41,4 +51,7 @@ def conclude(outcome: Outcome, history: tuple[Step, ...]) -> Result:
         status = Status.TOLERANCE_NOT_MET if goal.tol else Status.INACCURATE
     spectra = tuple(profile.singular_values for profile in diagnosis.profiles)
     facts = samples.count, algorithm, weights, goal.names, history, noise, spectra, hopeless
+    covered = samples.scattered.covered if samples.scattered else problem.axes
+    layout = samples.oracle.layout if samples.oracle else problem.layout
+    model = model._described(covered=covered, accuracy=error, layout=layout)
     return Result(model, Report(error, int(status), *facts))

@@ -6,19 +6,23 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
 from .._judging.cautions import cautions
 from .._judging.goal import Goal, checked_count, checked_degrees, checked_sizes
+from .._judging.physics import objections
+from .._judging.status import Status
+from .._kernels.compat import enable_x64
+from .._kernels.devices import beside, has_float64
 from .._kernels.threads import blas_threads
 from .._kernels.warnings import FitWarning
 from .._models.meshes import automatic_mesh, outside_any_mesh
 from .._samples.black_box import BlackBox
+from .._samples.problem import make_problem
 from .conclusion import conclude
-from .problem import make_problem, make_samples
+from .first_samples import make_samples
 from .progress import progress_bar
 from .report import Result
 from .search import search
@@ -39,6 +43,8 @@ def fit(
     algorithm: str = "auto",
     weights: str = "auto",
     conjugate: bool = False,
+    stable: bool = False,
+    passive: bool = False,
     relative_to: str | ArrayLike = "peak",
     names: Iterable[str] | None = None,
     seed: int = 0,
@@ -48,8 +54,8 @@ def fit(
     """Fit a rational surrogate, choosing its nodes, degrees and weights.
 
     Args:
-        values: samples shaped like the grid and then the output, an xarray DataArray, a function
-            of one scalar per variable written in `jax.numpy`, or a `BlackBox`.
+        values: samples shaped like the grid and then the output, a dict of such, xarray data, a
+            function of one scalar per variable written in `jax.numpy`, or a `BlackBox`.
         grid: one 1-D array per variable, real or complex, in any order; a dict also names them.
         points: for scattered samples, an `(m, n)` array, or a dict or frame of n columns.
         bounds: for a function, `(low, high)` per variable in place of a grid.
@@ -63,6 +69,8 @@ def fit(
         weights: `"decoupled"`, `"full"`, `"separable"`, `"tensor-train"` or `"auto"`.
         conjugate: treat the data as a real system's response: complete them at the conjugates of
             the first variable, and keep that symmetry exactly.
+        stable: also keep it proper, and its poles in the left half-plane, over the whole box.
+        passive: also keep S-parameters' singular values at or below 1, at every frequency.
         relative_to: the size that errors are measured against, and so the samples' weight: each
             output's `"peak"`, each sample's `"value"`, or an array that broadcasts against them.
         names: the variables' names, for keyword calls, messages and plots.
@@ -83,21 +91,26 @@ def fit(
         ((2, 1), True, 0.125)
     """
     problem = make_problem(values, grid, bounds, names, points)
+    with beside(problem.source):
+        precision = problem.precision
     goal = Goal(
         names=problem.names,
-        precision=problem.precision,
+        precision=precision,
         tol=None if tol is None else float(tol),
         degrees=checked_degrees(degrees, "degrees", problem.names),
         max_degrees=checked_degrees(max_degrees, "max_degrees", problem.names),
         max_samples=None if max_samples is None else checked_count(max_samples, "`max_samples`", 2),
         algorithm=algorithm,
         weights=weights,
-        conjugate=bool(conjugate),
+        conjugate=bool(conjugate or stable or passive),
+        stable=bool(stable or passive),
+        passive=bool(passive),
         relative_to=checked_sizes(relative_to),
         seed=checked_count(seed, "`seed`", 0),
         mesh=None if mesh is None else automatic_mesh(mesh),
     )
     with (
+        beside(problem.source),
         _double_precision(),
         blas_threads(single=True),
         outside_any_mesh(),
@@ -107,10 +120,16 @@ def fit(
         samples = make_samples(problem, goal).measured_against(goal.relative_to)
         samples.watch(bar.on_samples)
         epsilon = max(samples.epsilon, float(np.finfo(goal.precision).eps))
-        goal = dataclasses.replace(goal, epsilon=epsilon, margin=2 if samples.cost else 1)
+        # Within a box the worst points are sought out, so little is left unseen.
+        margin = 1.25 if samples.box else 2 if samples.cost else 1
+        goal = dataclasses.replace(goal, epsilon=epsilon, margin=margin)
         outcome = search(samples, goal, bar.on_verdict)
-        result = conclude(outcome, bar.history)
-    for message in cautions(*outcome.case, result.report.status, float(result.report.error)):
+        result = conclude(outcome, problem, bar.history)
+        samples, _, goal = outcome.case
+        messages = list(objections(samples, goal, outcome.before_passive))
+    # One cause is enough for a large error.
+    status = Status.SUCCESS if messages else result.report.status
+    for message in (*messages, *cautions(*outcome.case, status, float(result.report.error))):
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
 
@@ -118,7 +137,7 @@ def fit(
 @contextlib.contextmanager
 def _double_precision() -> Iterator[None]:
     # Candidates with a pole on a sample are expected: they give NaN, and lose.
-    with jax.enable_x64(jax.default_backend() != "tpu"), np.errstate(all="ignore"):
+    with enable_x64(has_float64()), np.errstate(all="ignore"):
         yield
 
 

@@ -1,6 +1,7 @@
 """`interpolate` and `loewner_matrix`: the paper's method at points that the caller chose."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -18,6 +19,7 @@ from .._kernels.memory import require_memory
 from .._models.base import Model
 from .._models.meshes import automatic_mesh, call_automatically, outside_any_mesh
 from .._samples.tableau import Tableau, make_tableau
+from .._samples.traced import jit_per_function
 from .._weights.compiled import SOLVERS, check_sizes, compiled_model
 from .report import Report, Result
 
@@ -103,13 +105,12 @@ def loewner_matrix(
     return loewner_rows(tableau.take(indices).T, node_values, pointwise_kronecker(cauchy))
 
 
-@jax.jit(static_argnums=(1, 2))
+@jit_per_function(static_argnums=(1, 2))
 def _interpolate(tableau: Tableau, method: str, mesh: Mesh | None) -> tuple[Model, Array, Array]:
-    tableau = Tableau(
-        tableau.source, jax.lax.stop_gradient(tableau.points), tableau.counts, tableau.names
-    )
+    tableau = dataclasses.replace(tableau, points=jax.lax.stop_gradient(tableau.points))
     model, margins = compiled_model(tableau, method, mesh)
     error = validation_error(*jax.lax.stop_gradient((model, tableau)))
+    model = model._described(covered=tableau.points, accuracy=error, layout=tableau.layout)
     return model, error, status_code(error, jax.lax.stop_gradient(margins), tableau.epsilon)
 
 

@@ -11,15 +11,19 @@ from .._judging.diagnosis import Diagnosis
 from .._judging.goal import Goal
 from .._judging.ladders import chosen_rungs
 from .._methods.adaptive import adaptive
+from .._methods.common_poles import common_poles
 from .._methods.constant import constant
 from .._methods.direct import direct
 from .._methods.expansion import expansion
 from .._methods.floor import floor
 from .._methods.least_squares import least_squares
+from .._methods.moving_poles import MOST_PARAMETERS, moving_poles
+from .._methods.passive import passive
 from .._methods.rational_train import rational_train
 from .._methods.scattered_rational import scattered_rational
 from .._methods.separable import separable
 from .._methods.separable_train import separable_train
+from .._methods.sparse_grid import sparse_grid
 from .._methods.sparse_ratio import sparse_ratio
 from .._samples.base import Samples
 
@@ -53,9 +57,19 @@ class Case(NamedTuple):
         return self.shows_degrees and not self.many_weights
 
     @property
+    def node_count(self) -> int:
+        return math.prod(rung.rule.size for rung in chosen_rungs(self.diagnosis.ladders, self.goal))
+
+    @property
     def many_nodes(self) -> bool:
-        rungs = chosen_rungs(self.diagnosis.ladders, self.goal)
-        return self.goal.needs_train(self.samples, math.prod(rung.rule.size for rung in rungs))
+        return self.goal.needs_train(self.samples, self.node_count)
+
+    @property
+    def dear_nodes(self) -> bool:
+        """A function of several variables, whose nodes far outnumber the samples so far."""
+        samples, diagnosis, goal = self
+        is_suited = samples.cost and goal.tol and 2 < len(goal.names) <= 12 and not diagnosis.noise
+        return bool(is_suited) and goal.mesh is None and self.node_count > 2 * samples.count
 
     @property
     def low_degrees(self) -> bool:
@@ -93,6 +107,7 @@ PLAN = (
     Step(direct,          "auto direct", "auto decoupled full", lambda c: c.few_weights),
     Step(rational_train,  "auto direct", "auto tensor-train",   lambda c: c.many_weights),
     Step(adaptive,        "adaptive",    "auto decoupled full", lambda c: c.low_degrees),
+    Step(sparse_grid,     "any",         "auto",                lambda c: c.dear_nodes),
     Step(separable,       "any",         "auto separable",      lambda c: not c.many_nodes),
     Step(separable_train, "any",         "auto tensor-train",   lambda c: c.many_nodes),
     Step(floor,           "any",         "auto separable",      lambda c: True),
@@ -104,5 +119,13 @@ SCATTERED_PLAN = (
     Step(expansion,          "auto", "auto", lambda c: True),
     Step(sparse_ratio,       "auto", "auto", lambda c: True),
 )
+STABLE_PLAN = (
+    Step(common_poles, "auto", "auto", lambda c: True),
+    Step(moving_poles, "auto", "auto", lambda c: 0 < len(c.goal.names) - 1 <= MOST_PARAMETERS),
+)
 # fmt: on
-LAST_RESORT = constant
+LAST_RESORT, MAKE_PASSIVE = constant, passive
+
+
+def plan_for(case: Case) -> tuple[Step, ...]:
+    return SCATTERED_PLAN if case.samples.scattered else STABLE_PLAN if case.goal.stable else PLAN

@@ -5,16 +5,19 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from .._judging.bad_samples import cleaned
 from .._judging.budget import next_batch
 from .._judging.candidate import Candidates, Verdict
+from .._judging.compression import expansion, spanning_outputs
 from .._judging.diagnosis import Diagnosis
 from .._judging.goal import Goal
 from .._judging.grids import finer_grid, first_grid
 from .._judging.judge import beats, glance, reviewed, scrutinise
 from .._samples.base import Samples
 from .._samples.oracle import BudgetSpentError
-from .plan import LAST_RESORT, PLAN, SCATTERED_PLAN, Case
+from .plan import LAST_RESORT, MAKE_PASSIVE, Case, plan_for
 
 # It takes a verdict, and a key that a later verdict on the same candidate shares.
 Log = Callable[[Verdict, object], None]
@@ -23,18 +26,47 @@ Log = Callable[[Verdict, object], None]
 class Outcome(NamedTuple):
     case: Case
     hit_budget: bool
+    before_passive: Verdict | None = None
+    basis: np.ndarray | None = None
 
 
 def search(samples: Samples, goal: Goal, log: Log) -> Outcome:
-    """`log` hears of every verdict."""
-    case, hit_budget = _rounds(samples, goal, log)
+    """`log` hears of every verdict. Of many outputs, only those that span the rest are fitted."""
+    outcome = None
+    for tighten in (1, 10):
+        if (columns := spanning_outputs(samples, goal, tighten)) is None:
+            break
+        inner = dataclasses.replace(goal, margin=goal.margin * 1.3 * tighten**0.3)
+        found = _search(samples.of_outputs(columns), inner, log)
+        part, _, inner = found.case
+        if inner.best is None or part.outliers or part.hopeless:
+            break
+        basis, errors = expansion(samples, part, inner)
+        best = inner.best._replace(errors=errors)
+        case = found.case._replace(goal=dataclasses.replace(goal, best=best))
+        outcome = found._replace(
+            case=case, basis=(basis * samples.scale).reshape(-1, *samples.output_shape)
+        )
+        allowed = goal.tol or 3 * goal.floor
+        if errors.largest <= (allowed if inner.best_error <= allowed else 5 * inner.best_error):
+            return outcome
+    return outcome if outcome and samples.cost else _search(samples, goal, log)
+
+
+def _search(samples: Samples, goal: Goal, log: Log) -> Outcome:
+    case, hit_budget, *_ = _rounds(samples, goal, log)
     if not hit_budget and (sound := cleaned(case.samples, case.goal)):
-        case, hit_budget = _rounds(sound, goal, log)
+        case, hit_budget, *_ = _rounds(sound, goal, log)
     # Each batch of scattered samples competes with the grid's best.
     goal = goal if samples.scattered else case.goal
     while more := next_batch(case.samples, case.goal):
-        case, _ = _rounds(more, goal, log)
-    return Outcome(case, hit_budget or case.samples.affordable <= 0)
+        case = _rounds(more, goal, log).case
+    found = case.goal.best
+    if goal.passive:
+        # It does not compete: whatever it costs, only its result may be returned.
+        anew = case._replace(goal=dataclasses.replace(case.goal, best=None))
+        case, _ = _contest(MAKE_PASSIVE(*case), anew, log, hit_budget)
+    return Outcome(case, hit_budget or case.samples.affordable <= 0, found)
 
 
 def _rounds(samples: Samples, goal: Goal, log: Log) -> Outcome:
@@ -43,7 +75,7 @@ def _rounds(samples: Samples, goal: Goal, log: Log) -> Outcome:
         case = Case(*first_grid(samples, goal), goal)
         while True:
             before = case.goal.best_error
-            for step in SCATTERED_PLAN if samples.scattered else PLAN:
+            for step in plan_for(case):
                 if not is_finished(case) and step.is_open(case):
                     case, hit_budget = _contest(step.method(*case), case, log, hit_budget)
             case = _reviewed(case)

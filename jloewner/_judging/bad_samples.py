@@ -118,11 +118,26 @@ def _stands_out(samples: Samples, at: int, suspects: Places) -> Bool[np.ndarray,
     # A true peak or layer has a tail: the misses grow on the way to it.
     has_tail = ~(levels[0, ..., 1] <= 4 * levels[0, ..., 2:].max(axis=-1))
     has_tail = has_tail.all(axis=1) & np.isfinite(levels[0]).all(axis=-1).any(axis=1)
-    return is_on_pole | ((excursion > _STANDS_OUT * expected) & ~is_explained & ~has_tail)
+    is_explained |= has_tail | _is_on_a_front(points, values, excursion)
+    return is_on_pole | ((excursion > _STANDS_OUT * expected) & ~is_explained)
+
+
+def _is_on_a_front(points: np.ndarray, values: np.ndarray, excursion: np.ndarray) -> np.ndarray:
+    """Whether the sample beyond each suspect leaves one side's course further the same way."""
+    behind, known = points[..., 1:5], values[..., 1:5].reshape(-1, 4, 1)
+    own, beyond = (
+        actual - polynomial_at_zero((behind - at[..., None]).reshape(-1, 4), known).reshape(-1, 2)
+        for at, actual in (
+            (points[..., 0], values[..., 0]),
+            (points[:, ::-1, 1], values[:, ::-1, 1]),
+        )
+    )
+    is_same_miss = np.abs(np.abs(own) / excursion[:, None] - 1) < 0.05
+    return (is_same_miss & (np.real(beyond / own) > 1)).any(axis=1)
 
 
 def _hopeless(samples: Samples) -> Bool[np.ndarray, " outputs"]:
-    """Outputs that neighbouring samples predict no better than their mean does, beside sound ones."""
+    """Outputs, beside sound ones, that neighbours predict no better than the mean does."""
     at = int(np.argmax(samples.shape))
     if 4 * fibre_count(samples) * samples.shape[at] > samples.affordable:
         return np.zeros(samples.outputs, bool)

@@ -31,7 +31,7 @@ def grid_budget(goal: Goal) -> int | None:
     return budget - min(budget // (10 if goal.tol else 3), _MOST_SCATTERED)
 
 
-def first_batch(source: Any, dtypes: list[np.dtype], box: Box, goal: Goal) -> Samples:
+def first_batch(source: Any, box: Box, goal: Goal) -> Samples:
     """What a black box holds within the bounds counts as taken, and all of it is used."""
     held, least = held_points(source, box), _least_budget(goal)
     budget = max(goal.max_samples or 0, len(held))
@@ -39,9 +39,7 @@ def first_batch(source: Any, dtypes: list[np.dtype], box: Box, goal: Goal) -> Sa
         f"`max_samples` is {budget}, but the least useful budget for {len(goal.names)} variables "
         f"is {least}: twice what a linear function takes, so that some samples can check it.",
     ) * (budget < least)
-    samples = _batch(
-        Oracle(source, dtypes, budget), box, held, _totals(budget, len(held), goal), goal
-    )
+    samples = _batch(Oracle(source, budget), box, held, _totals(budget, len(held), goal), goal)
     samples.notices = notices or samples.notices
     return samples
 
@@ -73,7 +71,8 @@ def _batch(
     earlier: Samples | None = None,
 ) -> Samples:
     taken = np.concatenate([taken, space_filling(box, taken, totals[0] - len(taken), goal.seed)])
-    return BatchSamples(oracle, Batches(box, taken, totals[1:]), goal.names, goal.seed, earlier)
+    samples = BatchSamples(oracle, Batches(box, taken, totals[1:]), goal.names, goal.seed, earlier)
+    return samples.measured_against(goal.relative_to)
 
 
 def _least_budget(goal: Goal) -> int:

@@ -20,15 +20,15 @@ def cautions(
         yield f"{missing} NaN, infinite or on-pole samples were left out of the fit."
     if samples.outliers:
         yield (
-            f"{len(samples.outliers)} outliers were left out of the fit, as their neighbours do not "
-            f"bear them out: `values` at {abbreviated(map(list, samples.outliers))}. If they are "
-            "real, sample more densely around them."
+            f"{len(samples.outliers)} outliers were left out of the fit, as their neighbours do "
+            f"not bear them out: `values` at {abbreviated(map(list, samples.outliers))}. If they "
+            "are real, sample more densely around them."
         )
     if samples.hopeless:
         yield (
-            f"The outputs at {abbreviated(map(list, samples.hopeless))} are only noise or round-off, "
-            f"and were replaced by their means; the others have an error of {goal.best_error:.1e}. "
-            "Leave those outputs out."
+            f"The outputs at {abbreviated(map(list, samples.hopeless))} are only noise or "
+            "round-off, and were replaced by their means; the others have an error of "
+            f"{goal.best_error:.1e}. Leave those outputs out."
         )
     elif samples.cost and not (samples.box or samples.scattered) and set(samples.shape) == {2}:
         yield (
@@ -37,7 +37,8 @@ def cautions(
         )
     elif status != Status.SUCCESS:
         limit = f"`tol`, {goal.tol:.1e}" if goal.tol else f"{ACCEPTABLE_ERROR:.0e}"
-        yield f"The model's error, {error:.1e}, is above {limit}. {_cause(samples, diagnosis, goal, status)}"
+        cause = _cause(samples, diagnosis, goal, status)
+        yield f"The model's error, {error:.1e}, is above {limit}. {cause}"
 
 
 def _cause(samples: Samples, diagnosis: Diagnosis, goal: Goal, status: Status) -> str:
@@ -64,11 +65,10 @@ def _cause(samples: Samples, diagnosis: Diagnosis, goal: Goal, status: Status) -
     if samples.box:
         if 2 * max(samples.shape) > MOST_POINTS:
             return f"A variable needs over {MOST_POINTS:,} points. Narrow `bounds`."
-        worst = goal.best and goal.best.worst
-        place = (
-            abbreviated(f"{x:.4g}" for x in np.real_if_close(worst)) if worst is not None else ""
-        )
-        return f"The function is not smooth{f' near ({place})' * bool(place)}. Narrow `bounds` to avoid that."
+        worst, near = goal.best and goal.best.worst, ""
+        if worst is not None:
+            near = f" near ({abbreviated(f'{x:.4g}' for x in np.real_if_close(worst))})"
+        return f"The function is not smooth{near}. Narrow `bounds` to avoid that."
     variables = zip(goal.names, samples.shape, diagnosis.profiles, strict=False)
     if short := [f"{name} ({m} points)" for name, m, p in variables if m > 1 and not p.resolved]:
         return (

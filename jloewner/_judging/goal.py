@@ -44,6 +44,8 @@ class Goal:
     seed: int
     mesh: Mesh | None
     relative_to: str | np.ndarray = "peak"
+    stable: bool = False
+    passive: bool = False
     epsilon: float = 0.0
     margin: float = 1.0
     best: Verdict | None = None
@@ -69,7 +71,7 @@ class Goal:
     @property
     def nearly_exact(self) -> float:
         """What an ill-conditioned rational function may be left with: half of a double's digits."""
-        return max(1e-8, self.floor)
+        return max(1e-8, 4 * self.floor)
 
     @property
     def error(self) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._samples.base import Samples
+from .degrees import Profile
 from .diagnosis import Diagnosis
 from .goal import Goal
 from .refinement import can_afford, close_noise, halved, on_stations, resolved_stations
@@ -18,6 +19,7 @@ def first_grid(samples: Samples, goal: Goal) -> tuple[Samples, Diagnosis]:
             len(stations) < 65
             and can_afford(samples, len(stations))
             and not (p.resolved and (p.rational or 3 * p.degree < len(stations)))
+            and not _shows_enough(p, goal)
             for stations, p in zip(samples.stations, diagnosis.profiles, strict=True)
         ]
         if not any(is_coarse):
@@ -27,6 +29,12 @@ def first_grid(samples: Samples, goal: Goal) -> tuple[Samples, Diagnosis]:
     # A fraction converges far beyond what the neighbours of each sample predict.
     resolved = _resolved(samples, diagnosis, max(goal.error, 1e-6))
     return (samples, diagnosis) if resolved is samples else (resolved, Diagnosis(resolved, goal))
+
+
+def _shows_enough(profile: Profile, goal: Goal) -> bool:
+    """Whether the degrees that do not show yet are too faint to matter for `tol`."""
+    rank = np.count_nonzero(profile.singular_values > goal.error / 30)
+    return bool(goal.tol) and len(goal.names) > 2 and 0 < 1.3 * rank < len(profile.singular_values)
 
 
 def finer_grid(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> tuple[Samples, Diagnosis]:

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._kernels.neighbours import chordal
 from .._kernels.placement import WORK
-from .._models.base import LEAST_CHUNK_POINTS, Model
+from .._models.base import Model
+from .._models.evaluation import LEAST_CHUNK_POINTS
 from .._models.renode import conjugate_symmetric
 from .._models.trial import rounded, values_at
 from .._samples.base import Rows, Samples
@@ -43,7 +44,7 @@ def error_at_checks(model: Model, samples: Samples) -> Errors:
 def scrutinise(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
     """The error over the whole box. It stops as soon as the candidate has lost."""
     # A pole must be borne out against the final error; the first search is a cheap way to lose.
-    for check in (_poles, _hunt, _at_hand) if samples.box else (_poles, _doubt, _at_hand, _poles):
+    for check in (_poles, _at_hand, _hunt) if samples.box else (_poles, _doubt, _at_hand, _poles):
         if not beats(verdict, goal, diagnosis):
             break
         verdict = check(verdict, samples, diagnosis, goal)
@@ -53,7 +54,7 @@ def scrutinise(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: G
 def reviewed(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
     """The verdict, in the light of the samples taken since."""
     is_current = verdict.samples == samples.count
-    return verdict if is_current else _at_hand(verdict, samples, diagnosis, goal)
+    return verdict if is_current else _at_hand(verdict, samples, diagnosis, goal, verdict.samples)
 
 
 def beats(new: Verdict, goal: Goal, diagnosis: Diagnosis) -> bool:
@@ -65,7 +66,7 @@ def beats(new: Verdict, goal: Goal, diagnosis: Diagnosis) -> bool:
     # The mean of noise is known precisely, and its largest value is luck.
     if diagnosis.noise or min(new.candidate.noise, old.candidate.noise):
         return is_preferred((new.errors.rms, new.size), (old.errors.rms, old.size), 1.02)
-    first, second = (max(each.errors.score, goal.epsilon) for each in (new, old))
+    first, second = (max(each.errors.score, 8 * goal.epsilon) for each in (new, old))
     # Size is worth a factor of two only where digits are plentiful.
     return is_preferred((first, new.size), (second, old.size), 2 if second < 1e-8 else 1.1)
 
@@ -112,7 +113,7 @@ def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
 
 
 def _hunt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
-    """Sample beside edges and corners, and climb from the worst. `_at_hand` then sees them all."""
+    """Sample beside edges and corners, and climb from the worst."""
     box, count = samples.box, len(samples.axes)
     model = rounded(verdict.candidate.model, goal.precision)
     if not box or 8 * climb_cost(count, _CLIMB_STEPS) > samples.affordable:
@@ -136,19 +137,23 @@ def _hunt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) 
     starts = [edges[misses(edges).argmax()]]
     # Between its samples the grid is probed most where it was refined.
     samples.anywhere(np.column_stack(diagnosis.probes)[: 2 * shape[0] : 2])
-    known = samples.misses(model).worst, goal.best and goal.best.worst
+    verdict = reviewed(verdict, samples, diagnosis, goal)
+    known = verdict.worst, goal.best and goal.best.worst
     starts += [box.stations(point) for point in known[: 1 + (count < 10)] if point is not None]
     top, _ = max((climb(misses, start, _CLIMB_STEPS) for start in starts), key=lambda c: c[1])
     rows = samples.anywhere(box.rows(top[None]))
     found = samples.relative_misses(values_at(model, rows.points), rows)
     errors = verdict.errors.worse(Errors(float(np.nan_to_num(found.max(), nan=0))))
-    return verdict._replace(errors=errors, worst=box.rows(top[None])[0])
+    verdict = verdict._replace(errors=errors, worst=box.rows(top[None])[0])
+    return reviewed(verdict, samples, diagnosis, goal)
 
 
-def _at_hand(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
+def _at_hand(
+    verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal, since: int = 0
+) -> Verdict:
     if samples.count <= len(samples.checks.values) and not samples.cost:
         return verdict
-    largest, rms, worst = samples.misses(rounded(verdict.candidate.model, goal.precision))
+    largest, rms, worst = samples.misses(rounded(verdict.candidate.model, goal.precision), since)
     worst = worst if verdict.worst is None or largest > verdict.error else verdict.worst
     return Verdict(
         verdict.candidate, verdict.errors.worse(Errors(largest, rms)), samples.count, worst

@@ -26,6 +26,7 @@ class Ladder(NamedTuple):
     rungs: list[Rated]
     floor: Rated | None
     rate: Callable[[Rated], Rated]
+    fibres: Fibres
 
 
 def axis_goal(goal: Goal) -> float:
@@ -43,10 +44,12 @@ def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
 
     best = _best_rung(rungs, rate)
     if best and best.errors.largest <= max(enough, goal.floor):
-        return Ladder(rungs, None, rate)
+        return Ladder(rungs, None, rate, fibres.mixtures)
     if samples.box and not noise:
         levels = _chebyshev_levels(samples, at, fibres, most)
-        return Ladder(_front([*rungs, *levels]), min(levels, key=_score, default=None), rate)
+        return Ladder(
+            _front([*rungs, *levels]), min(levels, key=_score, default=None), rate, fibres.mixtures
+        )
     top = floor = best_pole_free_rule(fibres, most, noise)
     if best and not noise and (not floor or 100 * _score(best) < _score(floor)):
         top = best
@@ -57,13 +60,15 @@ def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
         top = min(top, best, key=_score) if best and top is not floor and not noise else top
     top = top or best
     assert top
-    return Ladder([*(r for r in rungs if r.rule.size < top.rule.size), top], floor, rate)
+    return Ladder(
+        [*(r for r in rungs if r.rule.size < top.rule.size), top], floor, rate, fibres.mixtures
+    )
 
 
 def chosen_rungs(ladders: Sequence[Ladder], goal: Goal, tighten: float = 1) -> list[Rated]:
     """The smallest rule of each ladder that meets the goal, or else is about as good as any."""
     wanted, chosen = axis_goal(goal) / tighten if goal.tol else 8 * goal.epsilon, []
-    for rungs, _, rate in ladders:
+    for rungs, _, rate, _ in ladders:
         enough = max(wanted, rungs[-1].errors.largest * (0 if rungs[-1].is_final else 1.5))
         fitting = (rate(rung) for rung in rungs if rung.errors.largest <= enough)
         chosen.append(
@@ -140,12 +145,19 @@ def _spanning_fibres(samples: Samples, at: int, goal: float) -> tuple[Axis, Fibr
     axis, length = samples.axes[at], samples.shape[at]
     if samples.cost:
         most = max(1, samples.affordable // (8 * sum(samples.shape[at:])))
-        counts = [int(min(12 * 2**doublings, most)) for doublings in range(4)]
+        least = max(4, 12 // samples.outputs)
+        counts = [int(min(least * 2**doublings, most)) for doublings in range(4)]
     else:
         counts = [max(16, min(512, CHUNK_NUMBERS // (length * samples.outputs)))]
-    fibres = np.zeros((length, 0))
+    # Fibres at random are far kinder than those through a corner.
+    has_corners = samples.cost and len(samples.axes) > 2 and counts[0] > 2
+    fibres, extremes = (
+        np.zeros((length, 0)),
+        samples.extremes if has_corners else samples.hard_points[:0],
+    )
     for count in counts:
-        sampled = samples.at(where := samples.along(at, samples.random_anchors(at, count)))
+        anchors = np.concatenate([extremes, samples.random_anchors(at, count)])
+        sampled = samples.at(where := samples.along(at, anchors))
         sizes = np.minimum(samples.peak, 1)
         if samples.is_weighted:
             # The sizes are split into a factor per fibre and one per point, which all fibres share.
@@ -155,7 +167,8 @@ def _spanning_fibres(samples: Samples, at: int, goal: float) -> tuple[Axis, Fibr
         fibres = (sampled / sizes).swapaxes(0, 1).reshape(length, -1)
         if count == counts[-1]:
             break
-        singular = np.linalg.svd(fibres, compute_uv=False) / fibres.size**0.5
-        if np.count_nonzero(singular > max(goal / 100, samples.epsilon)) <= count // 2:
+        level = max(goal / 100, samples.epsilon) * fibres.size**0.5
+        half = fibres[:, : -(count // 2) * samples.outputs or None]
+        if np.linalg.matrix_rank(fibres, level) <= np.linalg.matrix_rank(half, level / 30):
             break
     return axis, fibres

@@ -31,7 +31,7 @@ _MESSAGES = {
     Status.INACCURATE: "The model does not match the function between its nodes. Use more points.",
     Status.TOLERANCE_NOT_MET: "No model met `tol`; this is the best one found. Loosen `tol`.",
     Status.NOISE_LIMITED: "The noise in the samples limits the accuracy. Supply cleaner samples.",
-    Status.BUDGET_SPENT: "The sample budget ran out; this is the best model found. Raise `max_samples`.",
+    Status.BUDGET_SPENT: "The sample budget ran out; this is the best model. Raise `max_samples`.",
     Status.DEGENERATE_FIBRE: (
         "The samples have a lower degree than the nodes allow, along a whole variable or along "
         "one fibre, so the weights are not determined. Use fewer or other right points, or "

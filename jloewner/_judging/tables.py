@@ -18,8 +18,7 @@ _MOST_ROWS = 2**22
 def row_samples(values: Any, columns: Sequence[np.ndarray], goal: Goal) -> Samples:
     if option := grid_option(goal):
         raise ValueError(
-            f"`{option}` applies to a grid or to `bounds`, not to `points`: scattered samples are "
-            "fitted in several ways, and cross-validation chooses. Leave it out."
+            f"`{option}` applies to a grid or to `bounds`, not to `points`. Leave it out."
         )
     if goal.max_samples is not None:
         raise ValueError(
@@ -30,7 +29,7 @@ def row_samples(values: Any, columns: Sequence[np.ndarray], goal: Goal) -> Sampl
 
 def grid_samples(values: Any, grid: Sequence[np.ndarray], goal: Goal) -> Samples:
     """An array on its grid, or as rows if it has too many holes to fill."""
-    count = math.prod(map(len, grid))
+    count = math.prod(shape := tuple(map(len, grid)))
     try:
         return ArraySamples(values, grid, goal.names, goal.conjugate, goal.seed)
     except TooManyMissingError:
@@ -38,7 +37,7 @@ def grid_samples(values: Any, grid: Sequence[np.ndarray], goal: Goal) -> Samples
             raise
     columns = [column.ravel() for column in np.meshgrid(*grid, indexing="ij")]
     values = np.asarray(values).reshape(count, *values.shape[len(grid) :])
-    samples = RowSamples(columns, values, goal.names, goal.conjugate, goal.seed, grid)
+    samples = RowSamples(columns, values, goal.names, goal.conjugate, goal.seed, grid, None, shape)
     samples.notices += (
         f"The grid has {samples.missing:,} holes in {count:,} points, too many to fill, so the "
         "rest were fitted as scattered samples.",
@@ -48,6 +47,8 @@ def grid_samples(values: Any, grid: Sequence[np.ndarray], goal: Goal) -> Samples
 
 def grid_option(goal: Goal) -> str | None:
     """An option that was given, and that only a grid can follow."""
+    if goal.stable:
+        return "passive" if goal.passive else "stable"
     if goal.algorithm != "auto":
         return "algorithm"
     return "weights" if goal.weights != "auto" else None if goal.mesh is None else "mesh"

@@ -1,14 +1,18 @@
 """From a sweep's cores to the smallest tensor train that the checks allow."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from .._kernels.contraction import outer_product
+from .._kernels.neighbours import chordal
 from .._kernels.rounding import round_train, sort_train
-from .._kernels.train import Core
+from .._kernels.train import Core, expand_train
 from .._models import trial
 from .._models.base import Model
-from .._samples.base import Samples
+from .._samples.base import Rows, Samples
+from .._samples.streams import Stream, random_stream
 from .._weights.tensor_train import Variable
 from .goal import Goal
 from .judge import error_at_checks
@@ -20,6 +24,7 @@ def smallest_train(
     variables: Sequence[Variable],
     cores: Sequence[Core],
     rational: bool,
+    may_be_dense: bool = False,
 ) -> Model:
     """Split the channels into two trains, and round them as far as validation allows."""
     *shared, last = cores
@@ -38,16 +43,36 @@ def smallest_train(
         return trial.train([rule.nodes for rule in rules], *_balanced(*trains))
 
     best = rounded_to(0)
-    # The checks miss the corners, where a cut costs most: it may use little of the goal.
-    enough = max(2 * error_at_checks(best, samples).largest, goal.error / 10)
-    loose, tight = 1, 16
+    probes = _probes(samples)
+    whole = trial.values_at(best, probes)
+    sizes = samples.sizes(Rows(probes, whole))
+    # A cut may add little to the goal, or to the error that the train has anyway.
+    enough = max(error_at_checks(best, samples).largest, goal.error) / 4
+    loose, tight = 2, 34
     while tight - loose > 1:
         digits = (loose + tight) // 2
-        if error_at_checks(model := rounded_to(10.0**-digits), samples).largest <= enough:
+        cut = trial.values_at(model := rounded_to(10.0 ** -(digits / 2)), probes)
+        if (
+            chordal(cut / samples.peak, whole / samples.peak) * samples.peak / sizes
+        ).max() <= enough:
             best, tight = model, digits
         else:
             loose = digits
+    if may_be_dense and math.prod(rule.size for rule in rules) * (samples.outputs + 1) < best.size:
+        weights = outer_product([rule.weights for rule in rules])
+        return trial.dense([rule.nodes for rule in rules], weights, expand_train(above))
     return best
+
+
+def _probes(samples: Samples) -> trial.Points:
+    """Checks, and corners and the diagonal, where a cut costs most."""
+    generator, probes = random_stream(samples.seed, Stream.PROBES), []
+    lean = np.linspace(-0.2, 1.2, 64)
+    for axis, checks in zip(samples.axes, samples.checks.points, strict=True):
+        corners = axis.points[np.where(generator.random(len(lean)) < lean, -1, 0)]
+        diagonal = axis.points[np.linspace(0, axis.size - 1, 16).astype(int)]
+        probes.append(np.concatenate([checks[:256], corners, diagonal]))
+    return probes
 
 
 def _balanced(below: Sequence[Core], above: Sequence[Core]) -> tuple[list[Core], list[Core]]:

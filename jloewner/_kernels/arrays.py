@@ -38,6 +38,10 @@ def carry_zeros(shape: tuple[int, ...], dtype: np.dtype, *inputs: Any) -> jax.Ar
     return sum((jnp.zeros_like(each, dtype, shape) for each in inputs), jnp.zeros(shape, dtype))
 
 
+def has_x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
 def inexact_dtype(*operands: Any) -> np.dtype:
     """The floating or complex JAX dtype that holds every operand, also under strict promotion."""
     # Said outright, a 64-bit dtype would draw a warning with x64 off.

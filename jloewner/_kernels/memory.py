@@ -8,6 +8,8 @@ from pathlib import Path
 import jax
 import jax.export
 
+from .devices import default_device
+
 _MACHINE = Path("/proc/meminfo")
 _CONTAINER = Path("/sys/fs/cgroup")
 # Below this, asking the system would cost more than the work itself.
@@ -49,10 +51,7 @@ def _counts(path: Path) -> dict[str, int]:
 
 def device_memory() -> int:
     """Free bytes on the default device."""
-    device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-    if device is None or isinstance(device, str):
-        device = jax.local_devices(backend=device)[0]
-    stats = device.memory_stats() or {}
+    stats = default_device().memory_stats() or {}
     if not stats.get("bytes_limit"):
         return host_memory()
     return stats["bytes_limit"] - stats.get("bytes_in_use", 0)

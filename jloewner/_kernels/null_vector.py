@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Inexact
 
 from . import jacobi
 from .arrays import AnyArray, matmul, namespace
+from .devices import platform
 from .threads import blas_threads
 
 # Below this many matrices, compiling the vectorised kernel costs more than it saves. LAPACK
@@ -79,7 +80,7 @@ def null_vectors(
     it, so divide by one of its entries before use. The gap has no derivative.
     """
     rows, count, batch = matrices.shape
-    least_batch = _LEAST_JACOBI_BATCH.get(jax.default_backend(), _LEAST_JACOBI_BATCH_ELSEWHERE)
+    least_batch = _LEAST_JACOBI_BATCH.get(platform(), _LEAST_JACOBI_BATCH_ELSEWHERE)
     if count <= jacobi.MOST_COLUMNS and rows <= jacobi.MOST_ROWS and batch >= least_batch:
         return jacobi.jacobi_null_vectors(matrices)
     with jax.default_matmul_precision("highest"):

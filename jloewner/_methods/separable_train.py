@@ -12,14 +12,16 @@ from .._judging.ladders import chosen_rungs, joint_error, shrunk
 from .._judging.trains import smallest_train
 from .._models.trial import values_at
 from .._samples.base import POOL, Samples
-from .._samples.streams import Stream
+from .._samples.streams import Stream, random_stream
 from .._weights.tensor_train import MOST_RANK, Variable, sweep
 
 
 def separable_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candidates:
     """Sweeps of rising rank and accuracy. Low ranks come first, in case the budget runs out."""
     most_rank, tried = 3, None
-    for tighten in (1, 30):
+    samples = samples.through(_near_extremes(samples))
+    # A node costs little here, and in a corner the variables' errors add up.
+    for tighten in (5, 100):
         rungs = chosen_rungs(diagnosis.ladders, goal, tighten)
         if tried == (tried := [rung.rule.size for rung in rungs]):
             return
@@ -60,6 +62,14 @@ def separable_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candi
 def _cost(counts: Sequence[int]) -> int:
     """About the samples that the first two sweeps take. Few nodes keep ranks low too."""
     return sum(25 * count * min(count, 6) for count in counts)
+
+
+def _near_extremes(samples: Samples) -> np.ndarray:
+    """Sums over many variables concentrate, so random tails never come near their ends."""
+    shares = np.repeat([1, 0.85, 0.55], 2)[:, None]
+    is_kept = random_stream(samples.seed, Stream.EXTREMES).random((6, len(samples.axes))) < shares
+    others = samples.random_indices(6, Stream.EXTREMES + 1)
+    return np.where(is_kept, np.tile(samples.extremes, (3, 1)), others)
 
 
 def _hard_points(samples: Samples, verdict: Verdict) -> np.ndarray:

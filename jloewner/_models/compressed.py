@@ -78,6 +78,17 @@ class CompressedModel(Model):
         """The ranks, where the coefficients are a tensor train."""
         return self.inner.ranks
 
+    @property
+    def denominator(self) -> tuple[Array, ...]:
+        """The cores of the weights, where the coefficients are a tensor train."""
+        return self.inner.denominator
+
+    @property
+    def numerator(self) -> tuple[Array, ...]:
+        """The cores of the numerator, likewise. The last is formed on request."""
+        *cores, last = self.inner.numerator
+        return (*cores, self._times_basis(last))
+
     def to_dense(self) -> DenseModel:
         whole = CompressedModel(self.inner.to_dense(), self.basis)
         labels = {"names": self.names, "conjugate": self.conjugate}

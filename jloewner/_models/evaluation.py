@@ -10,19 +10,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from .._kernels.chunks import map_points
+from .._kernels.devices import platform
 from .variables import flattened
 
 # Numbers of working memory for one chunk of points: a CPU wants its cache, a GPU a full launch.
 _CPU_CHUNK_NUMBERS = 2**17
 _ACCELERATOR_CHUNK_NUMBERS = 2**26
 # With fewer points the matrix product waits on memory.
-_LEAST_CHUNK_POINTS = 512
+LEAST_CHUNK_POINTS = 512
 
 
 def chunk_points(numbers_per_point: int) -> int:
     """How many points to evaluate at once."""
-    numbers = _CPU_CHUNK_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_NUMBERS
-    return max(_LEAST_CHUNK_POINTS, numbers // numbers_per_point)
+    numbers = _CPU_CHUNK_NUMBERS if platform() == "cpu" else _ACCELERATOR_CHUNK_NUMBERS
+    return max(LEAST_CHUNK_POINTS, numbers // numbers_per_point)
 
 
 def _values_at(model: Any, points: Sequence[Array]) -> Inexact[Array, "m outputs"]:

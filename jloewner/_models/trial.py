@@ -17,7 +17,9 @@ from .._kernels.contraction import contract_axis
 from .._kernels.placement import CHUNK_NUMBERS
 from .._kernels.rounding import add_trains
 from .._kernels.train import Core
-from .base import LEAST_CHUNK_POINTS, Model
+from .base import Model
+from .compressed import CompressedModel
+from .evaluation import LEAST_CHUNK_POINTS
 from .forms import DenseModel, TensorTrainModel
 from .sharded import ShardedModel
 
@@ -33,6 +35,12 @@ def dense(nodes: Points, weights: np.ndarray, values: Values) -> DenseModel:
 def train(nodes: Points, below: Sequence[Core], above: Sequence[Core]) -> TensorTrainModel:
     cores = {"denominator": tuple(below), "numerator": tuple(above)}
     return _unchecked(TensorTrainModel, nodes, **cores, _output_shape=above[-1].shape[2:])
+
+
+def compressed(inner: Model, basis: np.ndarray) -> Model:
+    model = object.__new__(CompressedModel)
+    vars(model).update(inner=inner, basis=cast(basis, np.finfo(inner.dtype).dtype))
+    return model
 
 
 def _unchecked(form: type[Form], nodes: Points, **fields: Any) -> Form:

@@ -4,15 +4,15 @@ import math
 from collections.abc import Sequence
 from typing import Self
 
-import jax
 import numpy as np
 
 from .._kernels.arrays import AnyArray
 from .._kernels.contraction import digits
+from .._kernels.devices import platform
 from .._kernels.placement import CHUNK_NUMBERS, padded_size, placed, run
 from .._models.base import Model
 from .._models.trial import is_on_host
-from .axes import make_axis
+from .axes import Indices, make_axis
 from .base import (
     MOST_MISSING,
     POOL,
@@ -78,7 +78,15 @@ class ArraySamples(Samples):
         other.outliers = sorted(set(map(tuple, np.transpose(origins).tolist())))
         return other
 
-    def misses(self, model: Model) -> Misses:
+    def of_outputs(self, columns: Indices) -> Self:
+        other, flat = super().of_outputs(columns), self._values.reshape(*self._grid_shape(), -1)
+        other._values = placed(flat[..., columns])
+        if self._missing:
+            is_present = (abs(flat) <= self.ceiling.reshape(*[1] * len(self.axes), -1)).all(axis=-1)
+            other._values = np.where(np.asarray(is_present)[..., None], other._values, np.nan)
+        return other
+
+    def misses(self, model: Model, since: int = 0) -> Misses:
         is_live = np.isnan(self.muted) if self.muted is not None else True
         if isinstance(self.relative_to, str):
             sizes = (self.least if self.is_weighted else self.peak)[(None,) * len(self.axes)]
@@ -112,7 +120,7 @@ class ArraySamples(Samples):
     def _slabs(self) -> dict[Shape, Corners]:
         """Pieces that cover the grid, by shape. On a CPU each fits the cache."""
         lengths, steps = self._grid_shape(), []
-        is_on_cpu = isinstance(self._values, np.ndarray) or jax.default_backend() == "cpu"
+        is_on_cpu = isinstance(self._values, np.ndarray) or platform() == "cpu"
         room = CHUNK_NUMBERS // (16 if is_on_cpu else 1) // self.outputs
         for length in reversed(lengths):
             steps.insert(0, max(1, min(length, room)))

@@ -85,7 +85,9 @@ class Axis(NamedTuple):
         # A kink stands out. It lies between two samples, and either one would give it away.
         if len(rest) > 7 and misses[worst[0]] > 100 * np.median(misses[rest]):
             near = rest[np.abs(rest - worst[0]) <= 2]
-            worst = near[np.argsort(-cubic_misses(self.points, fibres)[near].max(axis=1))[:2]]
+            # It disturbs the cubics of the two samples on either side.
+            shares = np.convolve(cubic_misses(self.points, fibres).max(axis=1), [1, 2, 2, 1])[2:-1]
+            worst = np.intersect1d(rest, near[shares[near].argmax()] + np.arange(2))
         places = inner[:1], inner[1:][-1:], worst
         low, high, worst = (np.union1d(place, self.partner[place]) for place in places)
         return low, high, worst

@@ -92,6 +92,7 @@ class Samples(abc.ABC):
         relative_to: `"peak"`, `"value"`, or sizes in the user's units: see `measured_against`.
         outliers: the user's indices of the samples that were left out as such.
         muted: for each output that is only noise, the constant that stands in for it; else NaN.
+        columns: which of the user's flat outputs these are; None for all.
         ceiling: a larger sample lies on a pole, but for rounding, and counts as missing.
     """
 
@@ -101,6 +102,7 @@ class Samples(abc.ABC):
     relative_to: str | np.ndarray = "peak"
     outliers: Sequence[tuple[int, ...]] = ()
     muted: np.ndarray | None = None
+    columns: Indices | None = None
     oracle: Oracle | None = None
     scattered: Scattered | None = None
     batches: Batches | None = None
@@ -118,8 +120,8 @@ class Samples(abc.ABC):
         self._filled = Memo()
 
     @abc.abstractmethod
-    def misses(self, model: Model) -> Misses:
-        """Against every sample at hand, so that no spike among them goes unseen."""
+    def misses(self, model: Model, since: int = 0) -> Misses:
+        """Against the samples at hand, lest a spike go unseen. It may skip the first `since`."""
 
     def anywhere(self, points: Inexact[np.ndarray, "m n"]) -> Rows:
         """Samples at points of the `box` that need not be on the grid."""
@@ -172,7 +174,8 @@ class Samples(abc.ABC):
     def on(self, axes: Sequence[Axis], stations: Sequence[Stations] | None = None) -> Self:
         """The same source on other axes."""
         other = copy.copy(self)
-        vars(other).pop("pool", None)
+        for name in ("pool", "extremes", "_shares"):
+            vars(other).pop(name, None)
         other.axes, other._filled, other.stations = list(axes), Memo(), stations or self.stations
         hard = zip(axes, self.coordinates(list(self.hard_points.T)), strict=True)
         other.hard_points = np.column_stack([axis.nearest(points) for axis, points in hard])
@@ -246,12 +249,26 @@ class Samples(abc.ABC):
         return sizes[tuple(a.origin[a.nearest(x)] if m > 1 else [0] for a, x, m in triples)]
 
     def relative_misses(self, actual: Sampled, rows: Rows) -> np.ndarray:
-        """Errors as asked for. Far above the peak a sample lies beside a pole: reciprocals count."""
+        """Errors as asked for. Far above the peak, which is beside a pole, reciprocals count."""
         limit, expected = 30 * self.peak, rows.values
         peak = np.clip(np.abs(expected).max(axis=0), self.peak, limit)
         peak = self.peak if self.is_weighted else peak
         sizes = np.maximum(peak, np.abs(actual * expected) / limit)
         return np.abs(actual - expected) / sizes * self.emphasis(rows)
+
+    def snapshots(self, count: int) -> Inexact[np.ndarray, "m outputs"]:
+        """Samples from all over the box: those at hand, after `count` at random have been taken."""
+        return self.checks.values
+
+    def of_outputs(self, columns: Indices) -> Self:
+        """The same samples, of some of the flat outputs."""
+        other = self.on(self.axes)
+        other.columns, other.output_shape = columns, (len(columns),)
+        other.scale, other.peak, other.ceiling = (
+            sizes[columns] for sizes in (self.scale, self.peak, self.ceiling)
+        )
+        other.checks = Rows(self.checks.points, self.checks.values[:, columns])
+        return other
 
     def without(self, indices: Int[np.ndarray, "count n"]) -> Self | None:
         """The same samples less some outliers; None if they cannot be left out."""
@@ -291,6 +308,16 @@ class Samples(abc.ABC):
         values = self.observed(list(indices.T))
         where = list(indices[present := np.isfinite(values[:, 0])].T)
         return where, Rows(self.coordinates(where), values[present])
+
+    @functools.cached_property
+    def extremes(self) -> Int[np.ndarray, "2 n"]:
+        """The grid points of the lowest and highest value, as far as single fibres show them."""
+        ends = []
+        for at in range(len(self.axes)):
+            fibre = self.at(self.along(at, self.random_anchors(at, 1)[:1]))[0]
+            heights = np.linalg.norm(fibre, axis=1) if self.outputs > 1 else np.real(fibre[:, 0])
+            ends.append((heights.argmin(), heights.argmax()))
+        return np.transpose(ends)
 
     def coordinates(self, where: Where) -> list[np.ndarray]:
         return [axis.points[index] for axis, index in zip(self.axes, where, strict=True)]
@@ -337,9 +364,15 @@ class Samples(abc.ABC):
         """
         fractions = random_stream(self.seed, stream).random((count, len(self.axes)))
         indices = (fractions * self.shape).astype(int)
-        for at, axis in enumerate(self.axes):
-            indices[1::2, at] = np.searchsorted(axis.shares(), fractions[1::2, at])
+        variables = np.arange(len(self.axes))
+        starts = np.searchsorted(self._shares, variables)
+        indices[1::2] = np.searchsorted(self._shares, fractions[1::2] + variables) - starts
         return indices
+
+    @functools.cached_property
+    def _shares(self) -> np.ndarray:
+        """Every axis's `shares` in one rising array, so that one search serves all."""
+        return np.concatenate([at + axis.shares() for at, axis in enumerate(self.axes)])
 
     def random_anchors(self, axis: int, count: int) -> Int[np.ndarray, "fibres n"]:
         """Distinct fibres along `axis`: all of them if there are at most `count`."""
@@ -348,7 +381,8 @@ class Samples(abc.ABC):
             return _unravelled(np.arange(math.prod(others)), others)
         drawn = self.random_indices(4 * count, Stream.ANCHORS + axis)
         anchors = np.concatenate([self.hard_points, drawn]) % others
-        first = np.sort(np.unique(anchors, axis=0, return_index=True)[1])
+        rows = anchors.view(f"V{anchors.strides[0]}")
+        first = np.sort(np.unique(rows, return_index=True)[1])
         return anchors[first[: count + len(self.hard_points)]]
 
     def normalised(self, raw: Inexact[np.ndarray, "..."]) -> Sampled:

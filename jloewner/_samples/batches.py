@@ -34,7 +34,9 @@ class BatchSamples(RowSamples):
         box, taken, _ = batches
         pairs = zip(taken.T, box.bounds, strict=True)
         columns = [column if np.iscomplexobj(ends) else np.real(column) for column, ends in pairs]
-        super().__init__(columns, oracle(taken), names, box.conjugate, seed, box.bounds, earlier)
+        self.columns = earlier.columns if earlier else None
+        values = oracle(taken, self.columns)
+        super().__init__(columns, values, names, box.conjugate, seed, box.bounds, earlier)
         self.oracle = self._oracle = oracle
         self.batches, self.cost = batches, oracle.cost
 

@@ -49,7 +49,7 @@ class BlackBox:
             raise ValueError(f"`batch_size` must be at least 1, got {batch_size}.")
         self.simulator, self.batch_size = simulator, batch_size
         self._memo = Memo()
-        self._batches: list[tuple[Points, Values]] = []
+        self._batches: list[Points] = []
         self._layout: Layout | None = None
         self._lists_outputs: bool | None = None
 
@@ -85,12 +85,12 @@ class BlackBox:
     @property
     def points(self) -> Points:
         """Every point simulated so far, one per row."""
-        return np.concatenate([points for points, _ in self._batches] or [np.empty((0, 0))])
+        return np.concatenate(self._batches or [np.empty((0, 0))])[: len(self._memo)]
 
     @property
     def values(self) -> Any:
         """The simulator's results at `points`: an array, or a dict of them."""
-        values = np.concatenate([values for _, values in self._batches] or [np.empty(0)])
+        values = self._memo.values.copy()
         return self._layout.split(values, False) if self._layout else values
 
     def _sample(self, points: Points) -> Values:
@@ -98,7 +98,7 @@ class BlackBox:
 
     def _simulate(self, points: Points) -> Values:
         try:
-            # Copies both ways: a simulator may work in place, or reuse its output buffer.
+            # A simulator may work in place. It may reuse its output buffer too: the memo copies.
             with blas_threads(single=False):
                 result = self.simulator(points.copy())
         except BaseException as error:
@@ -128,7 +128,7 @@ class BlackBox:
         if self._batches and str(layout) != str(self._layout):
             was, now = (each or "an array" for each in (self._layout, layout))
             raise ValueError(f"{_LABEL} changed from {was} to {now}.")
-        output = self._batches[0][1].shape[1:] if self._batches else values.shape[1:]
+        output = self._memo.values.shape[1:] if self._batches else values.shape[1:]
         if values.shape != (len(points), *output):
             raise ValueError(
                 f"The simulator returned shape {values.shape} for {len(points)} points; it must "
@@ -139,8 +139,11 @@ class BlackBox:
             pairs = zip(layout.entries, self._layout.entries, strict=True)
             layout = Layout(tuple(new if old.is_real else old for new, old in pairs))
         self._layout = layout
-        self._batches.append((points, np.array(values)))
-        return self._batches[-1][1]
+        # An interrupt may have come between a batch's points and its values.
+        if sum(map(len, self._batches)) != len(self._memo):
+            self._batches = [self.points]
+        self._batches.append(points)
+        return np.asarray(values)
 
     def _by_point(self, result: Any, count: int) -> Any:
         """A tuple or list holds one entry per point, or one array per output."""

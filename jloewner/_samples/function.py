@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Inexact
 
 from .._kernels.placement import CHUNK_NUMBERS, WORK
-from .._models.base import LEAST_CHUNK_POINTS, Model
+from .._models.base import Model
+from .._models.evaluation import LEAST_CHUNK_POINTS
 from .._models.trial import values_at
 from .axes import Axis, Indices, spread
 from .base import (
     MOST_MISSING,
+    POOL,
     Misses,
     Rows,
     Samples,
@@ -34,6 +36,8 @@ LOWEST_BULK = 1e-3
 class FunctionSamples(Samples):
     """A function on a grid, or on grids that `stations` make of a `box`."""
 
+    oracle: Oracle  # pyright: ignore[reportIncompatibleVariableOverride]
+
     def __init__(
         self,
         oracle: Oracle,
@@ -46,13 +50,7 @@ class FunctionSamples(Samples):
         self.oracle, self.cost, self.box, self.stations = oracle, oracle.cost, box, stations
         self._failed = Memo()
         count = max(1, min(int(1000 / self.cost**0.5), oracle.budget // 5))
-        if box:
-            points = box.random_rows(count, seed)
-        else:
-            indices = self.random_indices(min(count, max(32, self.size // 8)), Stream.CHECKS)
-            pairs = zip(axes, indices.T, strict=True)
-            points = np.column_stack([axis.given_points[index] for axis, index in pairs])
-        self._calibrate(points)
+        self._calibrate(self._random_points(count if box else min(count, max(32, self.size // 8))))
 
     @property
     def count(self) -> int:
@@ -69,20 +67,37 @@ class FunctionSamples(Samples):
     def anywhere(self, points: Inexact[np.ndarray, "m n"]) -> Rows:
         return Rows(self._columns(points), self.normalised(self._evaluate(points)))
 
-    def misses(self, model: Model) -> Misses:
-        points, raw = self.oracle.taken()
-        values = self.normalised(raw * np.float64(1))
-        present = np.flatnonzero(np.isfinite(values[:, 0]))
-        chosen = present[spread(len(present), max(LEAST_CHUNK_POINTS, WORK // model.size))]
-        rows = Rows(self._columns(points[chosen]), values[chosen])
-        errors = np.fmin(
-            self.relative_misses(values_at(model, rows.points), rows).max(axis=1), np.inf
-        )
+    def misses(self, model: Model, since: int = 0) -> Misses:
+        points, places = self.oracle.taken(since)
+        chosen = spread(len(places), max(LEAST_CHUNK_POINTS, min(4 * POOL, WORK // model.size)))
+        errors, parts = np.zeros(len(places)), 1 + len(chosen) * self.outputs // CHUNK_NUMBERS
+        for part in (chosen[start::parts] for start in range(parts)):
+            values = self.normalised(self.oracle.values(places[part], self.columns) * np.float64(1))
+            if (present := np.isfinite(values[:, 0])).any():
+                rows = Rows(self._columns(points[part]), values).take(present)
+                misses = self.relative_misses(values_at(model, rows.points), rows)
+                errors[part[present]] = np.fmin(misses.max(axis=1), np.inf)
         # These lie on a few fibres, so they say nothing of the mean.
-        return Misses(float(errors.max()), 0.0, points[chosen[errors.argmax()]])
+        return Misses(float(errors.max()), 0.0, points[errors.argmax()])
+
+    def snapshots(self, count: int) -> Inexact[np.ndarray, "m outputs"]:
+        if count:
+            self.oracle(self._random_points(count), np.zeros(0, int))
+        places = self.oracle.taken()[1]
+        places = places[
+            spread(len(places), max(count, min(POOL, 2 * CHUNK_NUMBERS // self.outputs)))
+        ]
+        values = self.normalised(self.oracle.values(places, self.columns) * np.float64(1))
+        return values[np.isfinite(values[:, 0])]
+
+    def _random_points(self, count: int) -> Inexact[np.ndarray, "count n"]:
+        if self.box:
+            return self.box.random_rows(count, self.seed)
+        pairs = zip(self.axes, self.random_indices(count, Stream.CHECKS).T, strict=True)
+        return np.column_stack([axis.given_points[index] for axis, index in pairs])
 
     def tableau_source(self, indices: Sequence[Indices]) -> Any:
-        is_plain = not self.missing and not self.axes[0].mirrored.any()
+        is_plain = not self.missing and self.columns is None and not self.axes[0].mirrored.any()
         return self.oracle.traced if is_plain else None
 
     def watch(self, listener: Callable[[int], None]) -> None:
@@ -152,7 +167,7 @@ class FunctionSamples(Samples):
         return np.concatenate(parts).reshape(shape + self.output_shape)
 
     def _evaluate(self, points: Inexact[np.ndarray, "m n"]) -> np.ndarray:
-        values = self.oracle(points)
+        values = self.oracle(points, self.columns)
         values = values.astype(complex if np.iscomplexobj(values) else float, copy=False)
         sizes = np.abs(values).reshape(len(points), -1)
         if (failed := ~(sizes <= self.ceiling).all(axis=1)).any():

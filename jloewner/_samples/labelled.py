@@ -48,10 +48,6 @@ def labelled_samples(source: Any) -> tuple[np.ndarray, Grid, Layout | None]:
     return values, named, Layout(tuple(entries))
 
 
-def unlabelled(array: Any) -> tuple[np.ndarray, Grid]:
-    return labelled_samples(array)[:2]
-
-
 def _numbers(array: Any) -> np.ndarray:
     values = np.asarray(array)
     numbers = values if values.dtype.kind == "b" else numeric_coordinate(values)

@@ -1,21 +1,22 @@
 """Evaluating a function or a black box within a budget, once a point."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import math
+from collections.abc import Callable
 
-import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Int
 
 from .._kernels.placement import CHUNK_NUMBERS
+from .._models.layout import Layout
+from .axes import Indices
 from .black_box import BlackBox
+from .compiled import CompiledFunction
 from .memo import Memo, Points, Values
 from .traced import TracedFunction
 
-# A function is compiled for this batch size and 64 times it; requests are cut and padded to them.
-_SMALL_BATCH = 256
 # The default budgets. They guard the host's memory, and a simulator's time.
-_BUDGETS = {"traced": 5_000_000, "black box": 1_000_000}
+_BUDGETS = {CompiledFunction: 5_000_000, BlackBox: 1_000_000}
+_MOST_NUMBERS = 2**28
 # What a simulator's sample counts for, against a traced function's.
 _COST_OF_SIMULATION = 16
 
@@ -27,27 +28,30 @@ class BudgetSpentError(Exception):
 class Oracle:
     """The distinct points that one fit asks for, counted against its budget."""
 
-    def __init__(
-        self, source: Callable[..., Any] | BlackBox, dtypes: Sequence[np.dtype], budget: int | None
-    ) -> None:
-        self._dtypes = tuple(jax.dtypes.canonicalize_dtype(dtype) for dtype in dtypes)
-        if isinstance(source, BlackBox):
-            self.traced, self.cost, self._batch_size = None, _COST_OF_SIMULATION, source.batch_size
-            self._sample = source._sample
-        else:
-            self.traced, self.cost = TracedFunction(source, self._dtypes), 1
-            self._batch_size, self._sample = 64 * _SMALL_BATCH, self._run_traced
-        self.budget = budget or _BUDGETS["traced" if self.traced else "black box"]
+    def __init__(self, source: CompiledFunction | BlackBox, budget: int | None) -> None:
+        self.source, is_box = source, isinstance(source, BlackBox)
+        self.cost = _COST_OF_SIMULATION if is_box else 1
+        self.budget = budget or _BUDGETS[BlackBox if is_box else CompiledFunction]
         self._has_default_budget = budget is None
         self.on_samples: Callable[[int], None] = lambda count: None
         self._memo = Memo()
         self._count_elsewhere = 0
-        self._kept: list[tuple[Points, Values]] = []
+        self._kept: list[tuple[Points, Indices]] = []
         self._kept_numbers, self._keep_every = 0, 1
 
     @property
     def count(self) -> int:
         return len(self._memo) + self._count_elsewhere
+
+    @property
+    def layout(self) -> Layout | None:
+        """The structure of the outputs, if they come as a dict."""
+        return self.source._layout
+
+    @property
+    def traced(self) -> TracedFunction | None:
+        """The function, if the fit's own programs can call it."""
+        return None if isinstance(self.source, BlackBox) else self.source.in_working_precision
 
     def reserve(self, count: int) -> None:
         if self.count + count > self.budget:
@@ -60,38 +64,38 @@ class Oracle:
         self.reserve(count)
         self._count_elsewhere += count
 
-    def __call__(self, points: Points) -> Values:
-        return self._memo.get(points, self._evaluate_and_keep, self._batch_size, self.reserve)
+    def __call__(self, points: Points, columns: Indices | None = None) -> Values:
+        rows = self._memo.rows(points, self._evaluate, self.source.batch_size, self.reserve)
+        return self.values(rows, columns)
 
-    def taken(self) -> tuple[Points, Values]:
-        """The samples so far: all of them, or an even share once they are very many."""
-        points, values = map(np.concatenate, zip(*self._kept, strict=True))
-        return points, values
+    def values(self, rows: Int[np.ndarray, " m"], columns: Indices | None = None) -> Values:
+        """Samples by their rows in `taken`: whole, or some `columns` of the flat outputs."""
+        values = self._memo.values
+        return (
+            values[rows]
+            if columns is None
+            else values.reshape(len(values), -1)[np.ix_(rows, columns)]
+        )
 
-    def _evaluate_and_keep(self, points: Points) -> Values:
+    def taken(self, since: int = 0) -> tuple[Points, Indices]:
+        """The points so far and their rows: all, or an even share once they are very many."""
+        points, rows = map(np.concatenate, zip(*self._kept, strict=True))
+        self._kept = [(points, rows)]
+        start = min(np.searchsorted(rows, since - self._count_elsewhere), len(rows) - 1)
+        return points[start:], rows[start:]
+
+    def _evaluate(self, points: Points) -> Values:
         self.on_samples(self.count)
-        values = self._sample(points)
-        self._keep(points[:: self._keep_every], values[:: self._keep_every])
+        values, rows = self.source._sample(points), len(self._memo) + np.arange(len(points))
+        if self._has_default_budget and not self.count:
+            self.budget = min(self.budget, _MOST_NUMBERS // max(1, math.prod(values.shape[1:])))
+        self._keep(points[:: self._keep_every], rows[:: self._keep_every])
         if self._kept_numbers > CHUNK_NUMBERS:
             halves = [array[::2] for array in self.taken()]
             self._kept, self._kept_numbers, self._keep_every = [], 0, 2 * self._keep_every
             self._keep(*halves)
         return values
 
-    def _keep(self, points: Points, values: Values) -> None:
-        self._kept.append((points.copy(), values.copy()))
-        self._kept_numbers += points.size + values.size
-
-    def _run_traced(self, points: Points) -> Values:
-        size = self._batch_size if len(points) > self._batch_size // 2 else _SMALL_BATCH
-        padded = np.pad(points, [(0, -len(points) % size), (0, 0)], mode="edge")
-        batches = padded.reshape(-1, size, points.shape[1]).swapaxes(1, 2)
-        results = [_evaluate_batch(self.traced, batch, self._dtypes) for batch in batches]
-        return np.concatenate(jax.device_get(results))[: len(points)]
-
-
-@jax.jit(static_argnums=2)
-def _evaluate_batch(function: TracedFunction, points: Array, dtypes: Sequence[np.dtype]) -> Array:
-    rows = zip(points, dtypes, strict=True)
-    values = function([row if dtype.kind == "c" else row.real for row, dtype in rows])
-    return values.T.reshape(-1, *function.output_shape)
+    def _keep(self, points: Points, rows: Indices) -> None:
+        self._kept.append((points.copy(), rows.copy()))
+        self._kept_numbers += points.size + rows.size

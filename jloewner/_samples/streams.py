@@ -13,6 +13,8 @@ class Stream(enum.IntEnum):
     PROBES = 2**16
     EDGES = 2**17
     CLOSE = 2**17 + 1
+    OUTPUTS = 2**17 + 2
+    EXTREMES = 2**17 + 3
     NODES = 2**18
     POOL = 2**19
     CHECKS_OFF_GRID = 2**20

@@ -14,8 +14,10 @@ from .._kernels.arrays import AnyArray, inexact_dtype
 from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import digits
 from .._models.forms import node_leaves
+from .._models.layout import Layout
 from .._models.variables import as_leaf, checked_names
-from .checks import check_leading_shape, checked_axis, is_traced, numeric_array, per_variable
+from .checks import check_leading_shape, checked_axis, is_traced, per_variable
+from .outputs import flat_outputs
 from .traced import TracedFunction
 
 
@@ -26,6 +28,7 @@ class Tableau(eqx.Module):
     points: tuple[Inexact[Array, " _length"], ...]
     counts: tuple[int, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
+    layout: Layout | None = eqx.field(static=True, default=None)
 
     @property
     def lengths(self) -> tuple[int, ...]:
@@ -89,9 +92,9 @@ def make_tableau(source: Any, right: Any, left: Any, names: Iterable[str] | None
         [checked_axis(axis, argument, names[at], at) for at, axis in enumerate(axes)]
         for argument, axes in (("right", right), ("left", left))
     )
-    dtypes = [axis.dtype for axis in (*right, *left)]
+    dtypes, layout = [axis.dtype for axis in (*right, *left)], None
     if not callable(source):
-        source = numeric_array(source, "`values`")
+        source, layout = flat_outputs(source, len(names))
         lengths = [len(a) + len(b) for a, b in zip(right, left, strict=True)]
         check_leading_shape(source.shape, lengths, names, "`right` and `left` together")
         source = as_leaf(source, inexact_dtype(source.dtype))
@@ -103,7 +106,8 @@ def make_tableau(source: Any, right: Any, left: Any, names: Iterable[str] | None
             _check_distinct(np.asarray(axis), len(nodes), name)
     if callable(source) and not isinstance(source, TracedFunction):
         source = TracedFunction(source, [axis.dtype for axis in points])
-    return Tableau(source, points, tuple(len(axis) for axis in right), names)
+    layout = source.layout if isinstance(source, TracedFunction) else layout
+    return Tableau(source, points, tuple(len(axis) for axis in right), names, layout)
 
 
 @jax.jit

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._kernels.arrays import AnyArray, inexact_dtype
+from .._kernels.arrays import AnyArray, has_x64, inexact_dtype
 from .._kernels.compat import enable_x64
 from .._models.layout import Layout
 from .outputs import flat_outputs
@@ -101,7 +101,7 @@ class TracedFunction(eqx.Module):
         jaxpr, self.constants = closed.jaxpr, list(closed.consts)
         self.program = _Program(_identity(jaxpr, self.constants, scalars), jaxpr)
         self.output_shape, self.dtype, self.layout = output.shape, output.dtype, layouts[0]
-        self.has_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+        self.has_x64 = has_x64()
 
     def __call__(self, coordinates: Sequence[Array]) -> Inexact[Array, "outputs *batch"]:
         """Evaluate on arrays of equal rank that broadcast, without expanding them first."""
@@ -111,6 +111,11 @@ class TracedFunction(eqx.Module):
         axes = [0 if len(array) == size else None for array in coordinates]
         arguments = [array if len(array) == size else array[0] for array in coordinates]
         return jax.vmap(self.__call__, in_axes=(axes,), out_axes=1)(arguments)
+
+    @property
+    def has_plain_arithmetic(self) -> bool:
+        """Whether more digits would only round less. Random numbers, say, would be others."""
+        return not re.search(r"random_|threefry|bitcast|callback", str(self.program.jaxpr))
 
     def on_rows(self, points: Inexact[AnyArray, "n m"]) -> Inexact[Array, "m outputs"]:
         """Evaluate, compiled, at one row of coordinates per variable, with x64 as when traced."""

@@ -1,1 +1,1 @@
-"""Realizations, state-space models, poles and the Kolmogorov form."""
+"""Realizations, state-space models, poles, stability, passivity and the Kolmogorov form."""

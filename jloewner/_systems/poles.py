@@ -1,7 +1,6 @@
-"""Poles, zeros and residues along one variable, and stability."""
+"""Poles, zeros and residues along one variable."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +8,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
 from .._models.base import Model, require_model
-from .._models.variables import axis_index, bind_arguments
-from .roots import roots, value_and_slope
+from .._models.variables import axis_index
+from .._samples.checks import is_traced
+from .fidelity import Standard, mismatch, standard_of, warn_of_loss
+from .forms import is_improper
+from .host import on_host, with_derivatives_of
+from .line import Line, restrict
+from .roots import host_roots, host_value_and_slope, roots, value_and_slope
 
-_SCAN_POINTS = 1024
-_ZOOMS = 3
+# Residues that miss by no more than this many roundings of their sum are left as they are.
+_ROUNDINGS = 100
 
 
 def poles(
@@ -32,8 +36,8 @@ def poles(
         -1.5
     """
     require_model(model)
-    axis = axis_index(model.names, axis)
-    return roots(model.nodes[axis], model._along(axis, *others, **named)[0])
+    line, dtype = restrict(model, axis_index(model.names, axis), others, named)
+    return roots(line.nodes, line.weights, dtype)
 
 
 def zeros(
@@ -41,116 +45,94 @@ def zeros(
 ) -> Complex[Array, "... degree"]:
     """Each output's own zeros, as `poles` gives poles: shape `(*batch, *output, degree)`."""
     require_model(model)
-    axis = axis_index(model.names, axis)
-    weights, numerators = model._along(axis, *others, **named)
-    return roots(model.nodes[axis], jnp.moveaxis(numerators, weights.ndim - 1, -1))
+    line, dtype = restrict(model, axis_index(model.names, axis), others, named)
+    found = roots(line.nodes, line.numerators.swapaxes(-1, -2), dtype)
+    return found.reshape(*found.shape[:-2], *model.output_shape, found.shape[-1])
 
 
 def residues(
     model: Model, /, *others: ArrayLike, axis: int | str = 0, **named: ArrayLike
 ) -> Complex[Array, "..."]:
-    """The residues at `poles`, taken as simple: shape `(*batch, degree, *output)`; 0 at `inf`."""
+    """The residues at `poles`, taken as simple: shape `(*batch, degree, *output)`; 0 at `inf`.
+
+    A `FitWarning` says if `sum(residues / (x - poles))`, plus a polynomial, does not match the
+    model, as with a multiple pole.
+    """
     require_model(model)
     axis = axis_index(model.names, axis)
-    return _residues(
-        jax.lax.stop_gradient(model.nodes[axis]), *model._along(axis, *others, **named)
-    )
+    line, dtype = restrict(model, axis, others, named)
+    dtype, degree = np.result_type(dtype, np.complex64), model.degrees[axis]
+    shape = (*line.weights.shape[:-1], degree, line.numerators.shape[-1])
+    if degree == 0:
+        return jnp.zeros(shape[:-1] + model.output_shape, dtype)
+    on_lines = functools.partial(_host_residues, standard_of(model, axis, dtype), shape)
+    (result,) = on_host(on_lines, [shape], dtype, *line)
+    if is_traced(line.weights):
+        formula = _formula(line, roots(line.nodes, line.weights, dtype))
+        result = with_derivatives_of(result, formula)
+    return result.reshape(shape[:-1] + model.output_shape)
 
 
 @jax.jit
-def _residues(nodes: Array, weights: Array, numerators: Array) -> Array:
+def _formula(line: Line, found: Array) -> Array:
     def of_one(found: Array, weights: Array, numerators: Array) -> Array:
         channels = jnp.concatenate([weights[:, None], numerators], axis=1).astype(found.dtype)
         is_infinite = jnp.isinf(found)[:, None]
-        sums, slopes = value_and_slope(nodes, channels, jnp.where(is_infinite[:, 0], 0, found))
+        at = jnp.where(is_infinite[:, 0], 0, found)
+        sums, slopes = value_and_slope(line.nodes, channels, at)
         return jnp.where(is_infinite, 0, sums[:, 1:] / jnp.where(is_infinite, 1, slopes[:, :1]))
 
-    flat = weights.reshape(-1, len(nodes))
-    result = jax.vmap(of_one)(roots(nodes, flat), flat, numerators.reshape(*flat.shape, -1))
-    return result.reshape(*weights.shape[:-1], len(nodes) - 1, *numerators.shape[weights.ndim :])
+    return jnp.vectorize(of_one, signature="(n),(k),(k,e)->(n,e)")(found, *line[1:])
 
 
-class Stability(NamedTuple):
-    """The least stable pole found, and where. It is true if the model is stable.
-
-    Attributes:
-        margin: the pole's distance inside the stable region; negative if outside.
-    """
-
-    stable: bool
-    margin: float
-    pole: complex
-    parameters: tuple[float, ...]
-
-    def __bool__(self) -> bool:
-        return self.stable
-
-
-def stability(
-    model: Model,
-    /,
-    *ranges: Sequence[float] | float,
-    discrete: bool = False,
-    **named: Sequence[float] | float,
-) -> Stability:
-    """Search a box of parameters for an unstable pole in the first variable.
-
-    It scans about a thousand points and zooms in on the worst: a search, not a proof.
-
-    Args:
-        model: the model.
-        ranges: `(low, high)`, or a fixed value, for each other variable, by position or by name.
-        discrete: take the unit disc as the stable region, in place of the left half-plane.
-    """
-    require_model(model)
-    names = model.names[1:]
-    limits = [
-        _range(given, name)
-        for given, name in zip(bind_arguments(names, ranges, named), names, strict=True)
-    ]
-    low, high = np.array(limits, float).reshape(-1, 2).T
-    fractions, worst = (
-        _scan(high > low),
-        Stability(True, np.inf, complex(np.nan), tuple(low.tolist())),
-    )
-    start, end = low, high
-    for _ in range(_ZOOMS + 1):
-        points = start + (end - start) * fractions
-        found = np.asarray(poles(model, *points.T)).reshape(len(points), model.degrees[0])
-        margins = np.where(
-            np.isinf(found), np.inf, 1 - np.abs(found) if discrete else -np.real(found)
+def _host_residues(
+    standard: Standard, shape: tuple[int, ...], *arrays: np.ndarray
+) -> list[np.ndarray]:
+    lines, probes = Line(*arrays).each(), standard.probes(arrays[0])
+    result, worst = np.zeros((len(lines), *shape[-2:]), complex), 0.0
+    with np.errstate(all="ignore"):
+        for at, line in enumerate(lines):
+            result[at], loss = _expansion(line, probes, standard)
+            worst = max(worst, loss) if loss > standard.limit(line, probes) else worst
+    if worst:
+        advice = (
+            "Its terms cancel, as at a multiple pole or with poles far from the samples. Use "
+            "`jl.state_space`, which needs no residues."
         )
-        if margins.size and not margins.min() >= worst.margin:
-            point, pole = np.unravel_index(margins.argmin(), margins.shape)
-            margin = float(margins[point, pole])
-            worst = Stability(
-                margin > 0, margin, complex(found[point, pole]), tuple(points[point].tolist())
-            )
-        reach = (end - start) * min(
-            0.3, 2 * len(points) ** (-1 / max(1, np.count_nonzero(high > low)))
-        )
-        start, end = (
-            np.maximum(low, worst.parameters - reach),
-            np.minimum(high, worst.parameters + reach),
-        )
-    return worst
+        warn_of_loss("The sum of poles and residues", worst, advice, stacklevel=5)
+    return [result.reshape(shape)]
 
 
-def _range(given: Sequence[float] | float, name: str) -> tuple[float, float]:
-    ends = np.ravel(np.asarray(given, float))
-    if len(ends) not in (1, 2) or not np.isfinite(ends).all() or ends[0] > ends[-1]:
-        raise ValueError(f"The range of {name} must be (low, high) or one value, got {given}.")
-    return ends[0], ends[-1]
+def _expansion(line: Line, probes: np.ndarray, standard: Standard) -> tuple[np.ndarray, float]:
+    """One line's residues, and the mismatch of their sum once they are rounded."""
+    found = host_roots(line.nodes, line.weights[None])[0][0]
+    result = np.zeros((len(found), line.numerators.shape[1]), complex)
+    if np.isnan(found).any() or not np.isfinite(line.numerators).all():
+        return result * np.nan, 0.0
+    is_finite = np.isfinite(found)
+    found, channels = found[is_finite], np.column_stack([line.weights, line.numerators])
+    sums, slopes = host_value_and_slope(line.nodes, channels, found)
+    result[is_finite] = parts = sums[:, 1:] / slopes[:, :1]
+    if not np.isfinite(parts).all():
+        return result, np.inf
+    values, fractions = line(probes), 1 / (probes[:, None] - found)
+    usable = np.isfinite(values).all(axis=1) & np.isfinite(fractions).all(axis=1)
+    offsets, values, fractions = probes[usable] - probes.mean(), values[usable], fractions[usable]
+    powers = np.vander(offsets / np.abs(offsets).max(), len(result) - len(found) + 1)
+    # A constant that is known stays: it is the value at infinity, and `D` of the state space.
+    constant = 0
+    if is_finite.all() and not is_improper(line, standard.epsilon):
+        constant, powers = line.numerators.sum(axis=0) / line.weights.sum(), powers[:, :0]
 
+    def fitted(columns: np.ndarray) -> tuple[np.ndarray, float]:
+        gap, lengths = values - constant - fractions @ parts, np.linalg.norm(columns, axis=0)
+        change = np.linalg.lstsq(columns / lengths, gap)[0] / lengths[:, None]
+        return change, float(mismatch(values - gap + columns @ change, values))
 
-def _scan(varies: np.ndarray) -> np.ndarray:
-    """Points of the unit box: a grid in few variables, else at random with many on its faces."""
-    count = int(varies.sum())
-    if count > 4:
-        return np.clip(
-            np.random.default_rng(0).uniform(-0.3, 1.3, (_SCAN_POINTS, len(varies))), 0, 1
-        )
-    side = min(257, round(_SCAN_POINTS ** (1 / max(1, count))))
-    fractions = np.zeros((side**count, len(varies)))
-    fractions[:, varies] = np.indices([side] * count).reshape(count, side**count).T / (side - 1)
-    return fractions
+    cancellation = float(mismatch(values + np.abs(fractions) @ np.abs(parts), values))
+    _, loss = fitted(powers)
+    if loss > max(_ROUNDINGS * np.finfo(float).eps * (1 + cancellation), standard.accuracy / 100):
+        # Each ill-conditioned pole has an error of its own, which the residues can make up for.
+        change, loss = fitted(np.hstack([fractions, powers]))
+        result[is_finite] += change[: len(found)]
+    return result, max(loss, standard.epsilon * cancellation)

@@ -13,12 +13,16 @@ from .._kernels.arrays import inexact_dtype, matmul
 from .._kernels.memory import require_memory
 from .._models.base import Model, require_model
 from .._models.variables import axis_index, broadcast_arguments, flattened
+from .._samples.checks import is_traced
+from .fidelity import check_function
 
 Matrix = Inexact[Array, "_rows _columns"]
 Factor = Callable[[Array, Array], Array]
 
 # Entries of Phi held at once when many points are evaluated.
 _BATCH_ENTRIES = 2**22
+# Checking a larger realization would take far longer than building it.
+_LARGEST_CHECKED = 2000
 
 
 def pseudo_companion(x: Inexact[Array, ""], nodes: Inexact[Array, " k"]) -> Inexact[Array, "k k"]:
@@ -170,6 +174,8 @@ def realize(
         compressed: eliminate the last block by its Schur complement. `C` then depends on the row
             variables. A model of one variable always takes this form, as in the paper.
 
+    A `FitWarning` says if the result does not match the model.
+
     Example:
         >>> import jloewner as jl
         >>> f = lambda s, t: s**2 * t / (s - t + 1)
@@ -206,9 +212,16 @@ def realize(
     values = dense.values.reshape(*counts, -1).transpose(len(counts), *order)
     numerator = values.reshape(outputs, inputs, -1, kappa) * weights[None, None]
     nodes = jax.lax.stop_gradient(dense.nodes)
-    return Realization(
+    system = Realization(
         nodes, weights, numerator, chosen, compressed, model.names, model.output_shape
     )
+    if not is_traced(numerator) and system.size <= _LARGEST_CHECKED:
+        advice = (
+            "Its entries are products of the distances between nodes. Fit in variables of about "
+            "unit range, choose other `columns`, or use `jl.state_space`."
+        )
+        check_function(system, model, "The realization", advice)
+    return system
 
 
 def _smallest_split(counts: Sequence[int], size_with: Callable[[int], int]) -> tuple[int, ...]:

@@ -6,48 +6,35 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Complex, Inexact
 
+from .._kernels.arrays import AnyArray
 from .._kernels.basis import barycentric_basis
+from .._samples.checks import is_traced
+from .host import on_host, with_derivatives_of
+from .line import Line
 
+# Each step doubles the digits, and so too the number of derivatives that are right.
 _NEWTON_STEPS = 2
+# A leading coefficient this small, against the terms it sums, is zero. The same holds for a
+# float32 model: what its rounding leaves of a coefficient does move its other roots.
+VANISHING = float(np.finfo(float).eps) ** 0.75
 
 
-def _vanishing_tolerance(dtype: np.dtype) -> float:
-    """A leading coefficient this small, against the terms it sums, is zero."""
-    return float(jnp.finfo(dtype).eps) ** 0.75
-
-
-def _complex_dtype(dtype: np.dtype) -> np.dtype:
-    return np.result_type(dtype, np.complex64)
-
-
-@jax.jit
 def roots(
-    nodes: Inexact[Array, " k"], coefficients: Inexact[Array, "*batch k"]
+    nodes: Inexact[AnyArray, " k"], coefficients: Inexact[AnyArray, "*batch k"], dtype: np.dtype
 ) -> Complex[Array, "*batch k-1"]:
     """The roots of `sum(coefficients / (x - nodes))`, with `inf` for each degree it falls short.
 
     JAX has no generalized eigenvalue solver, and no solver at all on TPU, so they are found on the
-    host. Newton steps then polish them, and carry the derivatives.
+    host, in double precision. Newton steps from there carry the derivatives.
     """
-    dtype, count = _complex_dtype(coefficients.dtype), len(nodes)
+    dtype, count = np.result_type(dtype, np.complex64), len(nodes)
     shape = (*coefficients.shape[:-1], count - 1)
     if count == 1:
         return jnp.zeros(shape, dtype)
-    nodes, flat = jax.lax.stop_gradient(nodes), coefficients.reshape(-1, count)
-    found, factors = jax.pure_callback(
-        _all_on_host,
-        (
-            jax.ShapeDtypeStruct((len(flat), count - 1), dtype),
-            jax.ShapeDtypeStruct(flat.shape, dtype),
-        ),
-        nodes,
-        jax.lax.stop_gradient(flat),
-        vmap_method="sequential",
-    )
-    for _ in range(_NEWTON_STEPS):
-        found = jax.vmap(_newton_step, in_axes=(None, 0, 0))(
-            nodes, flat.astype(dtype) * factors, found
-        )
+    flat = coefficients.reshape(-1, count)
+    found, factors = on_host(host_roots, [(len(flat), count - 1), flat.shape], dtype, nodes, flat)
+    if is_traced(flat):
+        found = jax.vmap(_differentiable, (None, 0, 0))(nodes, flat.astype(dtype) * factors, found)
     return found.reshape(shape)
 
 
@@ -64,50 +51,79 @@ def value_and_slope(
     return jax.jvp(sums, (at,), (jnp.ones_like(at),))
 
 
-def _newton_step(nodes: Array, coefficients: Array, found: Array) -> Array:
+@jax.jit
+def _differentiable(nodes: Array, coefficients: Array, found: Array) -> Array:
     is_finite = jnp.isfinite(found)
-    safe = jnp.where(is_finite, found, 0)
-    value, slope = (part[:, 0] for part in value_and_slope(nodes, coefficients[:, None], safe))
-    step = value / jnp.where(slope == 0, 1, slope)
-    # A step that is long against the way to the next root means a multiple root: leave it be.
-    others = jnp.eye(len(found), dtype=bool) | ~is_finite[None, :]
-    room = jnp.where(others, jnp.inf, jnp.abs(jax.lax.stop_gradient(safe[:, None] - safe[None, :])))
-    reach = jnp.minimum(
-        room.min(axis=1), jnp.abs(safe[:, None] - nodes.astype(safe.dtype)[None]).max(axis=1)
-    )
-    is_safe = is_finite & (slope != 0) & (jnp.abs(step) < 0.1 * reach)
-    return jnp.where(is_safe, safe - step, found)
+    moved = jnp.where(is_finite, found, 0)
+    for _ in range(_NEWTON_STEPS):
+        value, slope = (x[:, 0] for x in value_and_slope(nodes, coefficients[:, None], moved))
+        # What is left of the value at a root is rounding, which must not move it.
+        step = (value - jax.lax.stop_gradient(value)) / jnp.where(slope == 0, 1, slope)
+        moved = moved - jnp.where(is_finite & (slope != 0), step, 0)
+    return with_derivatives_of(found, moved)
 
 
-def _all_on_host(nodes: Array, coefficients: Array) -> tuple[np.ndarray, np.ndarray]:
+def host_roots(
+    nodes: Inexact[np.ndarray, " k"], rows: Inexact[np.ndarray, "lines k"]
+) -> tuple[Complex[np.ndarray, "lines k-1"], Complex[np.ndarray, "lines k"]]:
     """The roots of each row, and the factors that rid its coefficients of the infinite ones."""
-    dtype, tolerance = _complex_dtype(coefficients.dtype), _vanishing_tolerance(coefficients.dtype)
-    points, rows = (np.asarray(array) * np.float64(1) for array in (nodes, coefficients))
-    centre = np.real(points).mean()
-    radius = np.abs(points - centre).max()
-    points = (points - centre) / radius
-    found, factors = np.full(rows[:, 1:].shape, np.inf, dtype), np.ones(rows.shape, dtype)
+    found, factors = np.full(rows[:, 1:].shape, np.inf, complex), np.ones(rows.shape, complex)
+    if len(nodes) == 1:
+        return found, factors
+    centre = np.real(nodes).mean()
+    radius = np.abs(nodes - centre).max()
+    points = (nodes - centre) / radius
     for at, row in enumerate(rows):
         if not np.isfinite(row).all():
             found[at] = np.nan
             continue
-        factors[at] = factor = _deflation(points, row, tolerance)
-        finite = _finite_roots(points[factor != 0], (row * factor)[factor != 0])
-        found[at, : len(finite)] = centre + radius * finite
+        factors[at] = factor = deflation(points, row)
+        kept, row = factor != 0, row * factor
+        finite = centre + radius * _finite_roots(points[kept], row[kept])
+        finite = _polished(nodes[kept], row[kept], finite)
+        found[at, : len(finite)] = finite
     return found, factors
 
 
-def _deflation(nodes: np.ndarray, coefficients: np.ndarray, tolerance: float) -> np.ndarray:
+def deflation(nodes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """Drop a node for each degree that is missing: multiple infinite eigenvalues would scatter."""
     factor = np.ones_like(nodes)
     while np.count_nonzero(factor) > 1:
         terms = coefficients * factor
-        if abs(terms.sum()) > tolerance * np.abs(terms).sum():
+        if abs(terms.sum()) > VANISHING * np.abs(terms).sum():
             break
         # The largest term sits where the nodes are most crowded.
         factor = factor * (nodes - nodes[np.where(factor == 0, -1, np.abs(terms)).argmax()])
         factor /= np.abs(factor).max()
     return factor
+
+
+def without_idle_degrees(line: Line) -> Line:
+    """The same function on fewer nodes, if neither numerator nor denominator uses its degree."""
+    nodes, sums = line.nodes, np.column_stack([line.weights, line.numerators])
+    while len(nodes) > 1 and (np.abs(sums.sum(axis=0)) <= VANISHING * abs(sums).sum(axis=0)).all():
+        # The nodes stay closed under conjugation, if they are: a pair goes, or turns into one.
+        gone = nodes[np.lexsort((-np.abs(sums[:, 0]), np.imag(nodes) != 0))[0]]
+        if np.imag(gone) and gone.conj() in nodes:
+            kept, offsets = (nodes != gone) & (nodes != gone.conj()), nodes - np.real(gone)
+            added = -(np.imag(gone) ** 2) * (sums / offsets[:, None]).sum(axis=0)
+            sums = np.vstack(
+                [(sums * (offsets + np.imag(gone) ** 2 / offsets)[:, None])[kept], added]
+            )
+            nodes = np.append(nodes[kept], np.real(gone))
+        else:
+            nodes, sums = nodes[nodes != gone], (sums * (nodes - gone)[:, None])[nodes != gone]
+        sums = sums / np.abs(sums[:, 0]).max()
+    return Line(nodes, sums[:, 0], sums[:, 1:])
+
+
+def host_value_and_slope(
+    nodes: np.ndarray, coefficients: np.ndarray, at: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`value_and_slope` in NumPy."""
+    basis, offsets = barycentric_basis(at, nodes), at[None, :] - nodes[:, None]
+    slopes = (1 - basis) / np.where(offsets == 0, 1, offsets)
+    return basis.T @ coefficients, slopes.T @ coefficients
 
 
 def _finite_roots(nodes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -116,8 +132,25 @@ def _finite_roots(nodes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         return np.zeros(0)
     coefficients = coefficients / np.abs(coefficients).max()
     balance = np.sqrt(np.abs(coefficients)) + 1e-8
-    pencil = np.block([[np.zeros(1), coefficients / balance], [balance[:, None], np.diag(nodes)]])
-    eigenvalues = scipy.linalg.eigvals(pencil, np.diag([0.0] + [1.0] * len(nodes)))
+    pencil = np.diag(np.append(0, nodes)).astype(np.result_type(nodes, coefficients))
+    pencil[0, 1:], pencil[1:, 0] = coefficients / balance, balance
+    eigenvalues = scipy.linalg.eigvals(
+        pencil, np.diag([0.0] + [1.0] * len(nodes)), check_finite=False
+    )
     finite = eigenvalues[np.argsort(np.abs(eigenvalues))][: len(nodes) - 1]
     finite = finite[np.isfinite(finite)]
     return finite[np.lexsort((np.imag(finite), np.round(np.real(finite), 7)))]
+
+
+def _polished(nodes: np.ndarray, coefficients: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """Newton steps, which give a root among crowded nodes its relative accuracy."""
+    if len(found) == 0:
+        return found
+    gaps = np.abs(found[:, None] - found) + np.diag(np.full(len(found), np.inf))
+    reach = np.minimum(gaps.min(axis=1), np.abs(found[:, None] - nodes).max(axis=1))
+    for _ in range(_NEWTON_STEPS):
+        value, slope = host_value_and_slope(nodes, coefficients, found)
+        step = value / np.where(slope == 0, 1, slope)
+        # A step that is long against the way to the next root means a multiple root: leave it be.
+        found = np.where((slope != 0) & (np.abs(step) < 0.1 * reach), found - step, found)
+    return found

@@ -1,51 +1,56 @@
 """State-space models in the first variable."""
 
-from typing import NamedTuple
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Inexact
+import scipy.linalg
+from jaxtyping import Array, ArrayLike
 
-from .._kernels.arrays import matmul
 from .._models.base import Model, require_model
-from .guard import refuse_if
+from .._samples.axes import spread
+from .._samples.checks import is_traced
+from .fidelity import Standard, between_nodes, mismatch, standard_of, warn_of_loss
+from .forms import StateSpace, is_improper, one_input, response, with_inputs
+from .guard import nan_if
+from .host import double
+from .line import Line, restrict
+from .minimal import minimal_system
 from .realization import ports
+from .roots import without_idle_degrees
 
-
-class StateSpace(NamedTuple):
-    """`E x' = A x + B u`, `y = C x + D u`; the transfer function is `C (s E - A)^-1 B + D`."""
-
-    E: Inexact[Array, "states states"]
-    A: Inexact[Array, "states states"]
-    B: Inexact[Array, "states inputs"]
-    C: Inexact[Array, "outputs states"]
-    D: Inexact[Array, "outputs inputs"]
-
-
-class _Barycentric(NamedTuple):
-    """`(s - nodes) z = ones v`, `weights z = u`, `y = numerators z`, in any basis for `z`."""
-
-    nodes: Inexact[Array, "k k"]
-    ones: Inexact[Array, "k 1"]
-    weights: Inexact[Array, "1 k"]
-    numerators: Inexact[Array, "entries k"]
+# Each probe costs a dense solve. Rounding spoils a form over whole bands, so a few will do.
+_HOST_PROBES = 24
+_TRACED_PROBES = 6
+# With less loss than this many roundings, the basis stays that of the traced form.
+_ROUNDINGS = 64
+# A traced result cannot warn, only turn to NaN, so it is held to fewer digits.
+_TRACED_DIGITS = 0.5
 
 
 def state_space(
-    model: Model, /, *parameters: ArrayLike, standard: bool = False, **named: ArrayLike
+    model: Model,
+    /,
+    *parameters: ArrayLike,
+    standard: bool = False,
+    minimal: bool = False,
+    **named: ArrayLike,
 ) -> StateSpace:
     """The system whose transfer function is the model in its first variable.
 
-    The matrices are real for a real model, and for one fitted with `conjugate=True`. They are
-    differentiable in the parameters. The states are repeated for each input.
+    The matrices are real for a real model, and for one fitted with `conjugate=True`. Unless
+    `minimal`, they are differentiable in the parameters, and the states repeat for each input.
+    A `FitWarning` says if they do not match the model; under `jit` they are then NaN.
 
     Args:
         model: a model with scalar, vector (one input) or `(outputs, inputs)` values.
         parameters: one scalar for each other variable, by position or by name.
-        standard: give `E = I` and `degree` states an input, as SciPy, python-control and Diffrax
+        standard: give `E = I` and `degree` states per input, as SciPy, python-control and Diffrax
             take; the model must be proper. By default the descriptor form, which has one more
             state and a singular `E`, and exists for every model.
+        minimal: give a balanced standard form with the fewest states that keep the model's own
+            accuracy, and its stability and passivity. It cannot be traced.
 
     Example:
         >>> import numpy as np
@@ -57,130 +62,92 @@ def state_space(
         -1.5
     """
     require_model(model)
-    weights, numerators = model._along(0, *parameters, **named)
-    if weights.ndim != 1:
+    for name, given in (("standard", standard), ("minimal", minimal)):
+        if not isinstance(given, bool | np.bool_ | int):
+            raise TypeError(f"`{name}` must be True or False, got {given!r}.")
+    line, dtype = restrict(model, 0, parameters, named)
+    if line.weights.ndim != 1:
         raise ValueError("`parameters` must be scalars; use `jax.vmap` for several systems.")
     is_real = model.conjugate and not any(map(np.iscomplexobj, (*parameters, *named.values())))
-    nodes = jax.lax.stop_gradient(model.nodes[0])
-    system, is_complex, is_improper = _build(
-        nodes, weights, numerators, ports(model.output_shape), is_real, standard
-    )
-    system = refuse_if(
-        is_complex,
-        system,
-        "`model` is marked conjugate, but its weights or values have lost that symmetry, as by "
-        "fine-tuning on positive frequencies alone. Fit it again with `conjugate=True`.",
-    )
-    return refuse_if(
-        is_improper,
-        system,
-        "`standard=True` needs a proper model, but this one has a pole at or near infinity: it "
-        f"grows with {model.names[0]}, or its degree is higher than it uses. Use the descriptor "
-        "form, or fit with a `tol` or lower `degrees`.",
-    )
+    target, shape = standard_of(model, 0, dtype), ports(model.output_shape)
+    if is_traced(line.weights):
+        if minimal:
+            raise TypeError("`minimal=True` chooses the number of states, so it cannot be traced.")
+        return _traced(line, shape, is_real, bool(standard), target)
+    if not all(np.isfinite(array).all() for array in line):
+        raise ValueError("`model` is NaN or infinite at these `parameters`.")
+    line = without_idle_degrees(line) if minimal else line
+    if (standard or minimal) and is_improper(line, np.finfo(float if minimal else dtype).eps):
+        raise ValueError(
+            "`standard=True` needs a proper model, but this one has a pole at or near infinity: it "
+            f"grows with {model.names[0]}, or its degree is higher than it uses. Fit it with "
+            "`stable=True`, or use the descriptor form."
+        )
+    system, dropped = one_input(line, is_real, standard or minimal)
+    if dropped > target.epsilon**0.5:
+        raise ValueError(
+            "`model` is marked conjugate, but its weights or values have lost that symmetry, as by "
+            "fine-tuning on positive frequencies alone. Fit it again with `conjugate=True`."
+        )
+    with np.errstate(all="ignore"):
+        system = minimal_system(system, line, shape, target) if minimal else system
+        system = _checked(system, line, target, dtype, may_turn=standard or minimal)
+    return StateSpace(*map(jnp.asarray, system if minimal else with_inputs(system, shape)))
 
 
-@jax.jit(static_argnums=(3, 4, 5))
-def _build(
-    nodes: Array,
-    weights: Array,
-    numerators: Array,
-    shape: tuple[int, int],
-    is_real: bool,
-    standard: bool,
-) -> tuple[StateSpace, Bool[Array, ""], Bool[Array, ""]]:
-    count, dtype = len(nodes), weights.dtype
-    size = jnp.abs(weights).max().astype(dtype)
-    weights, numerators = weights[None] / size, numerators.reshape(count, -1).T / size
-    form = _Barycentric(
-        jnp.diag(nodes.astype(dtype)), jnp.ones((count, 1), dtype), weights, numerators
-    )
-    is_complex = is_improper = jnp.array(False)
-    if is_real:
-        form = _in_real_basis(form, nodes)
-        limit = jnp.finfo(dtype).eps ** 0.5
-        is_complex = jnp.any(jnp.stack([abs(m.imag).max() > limit * abs(m).max() for m in form]))
-        form = _Barycentric(*(matrix.real for matrix in form))
-    if standard:
-        # The standard form divides by this sum, and so loses as many digits as cancel in it.
-        is_improper = abs(weights.sum()) <= jnp.finfo(dtype).eps ** 0.6 * abs(weights).sum()
-    e, a, b, c, d = _standard(form) if standard else _descriptor(form)
-    outputs, inputs = shape
-    copies = jnp.eye(inputs, dtype=a.dtype)
-    e, a, b = (jnp.kron(copies, matrix) for matrix in (e, a, b))
-    system = StateSpace(e, a, b, c.reshape(outputs, len(a)), d.reshape(outputs, inputs))
-    return system, is_complex, is_improper
+def _checked(
+    system: StateSpace, line: Line, target: Standard, dtype: np.dtype, may_turn: bool
+) -> StateSpace:
+    """The system in the model's precision, in another basis if rounding would spoil this one."""
+    probes = target.probes(line.nodes).astype(complex)
+    probes = probes[spread(len(probes), _HOST_PROBES)]
+    expected = line(probes)
+    dtype = dtype if np.iscomplexobj(system.A) else np.finfo(dtype).dtype
+    # The peak may lie between these few probes, and the model's accuracy is relative to it.
+    peaks = np.abs(line(target.probes(line.nodes))).max(axis=0, keepdims=True)
+
+    def rounded(system: StateSpace) -> tuple[float, StateSpace]:
+        system = StateSpace(*(matrix.astype(dtype) for matrix in system))
+        try:
+            actual = response(StateSpace(*map(double, system)), probes)
+        except np.linalg.LinAlgError:
+            return np.inf, system
+        return float(mismatch(np.vstack([actual, peaks]), np.vstack([expected, peaks]))), system
+
+    loss, result = rounded(system)
+    if may_turn and len(system.A) and loss > _ROUNDINGS * target.epsilon:
+        other, turned = rounded(_triangular(system))
+        loss, result = (other, turned) if other < loss / 2 else (loss, result)
+    if loss > target.limit(line, probes):
+        advice = "Use the descriptor form, or fit with `stable=True`." if may_turn else ""
+        advice = advice if target.epsilon < 1e-10 else "Use float64, with x64 on."
+        warn_of_loss("The state-space form", loss, advice, stacklevel=4)
+    return result
 
 
-def _in_real_basis(form: _Barycentric, nodes: Array) -> _Barycentric:
-    """Replace each conjugate pair of states by their sum and difference."""
-    dtype = form.weights.dtype
-    partner = jnp.abs(nodes[:, None] - nodes.conj()[None, :]).argmin(axis=1)
-    own = jnp.eye(len(nodes), dtype=dtype)
-    height, mirror = nodes.imag[:, None], own[partner]
-    paired = jnp.where(height > 0, own + mirror, 1j * (own - mirror)) / 2**0.5
-    unitary = jnp.where(height == 0, own, paired)
-    back = unitary.conj().T
-    return _Barycentric(
-        matmul(matmul(unitary, form.nodes), back),
-        matmul(unitary, form.ones),
-        matmul(form.weights, back),
-        matmul(form.numerators, back),
-    )
+def _triangular(system: StateSpace) -> StateSpace:
+    """The Schur form. Its poles stand on the diagonal, where rounding barely moves them."""
+    a, basis = scipy.linalg.schur(system.A)[:2]
+    return system._replace(A=a, B=basis.conj().T @ system.B, C=system.C @ basis)
 
 
-def _complement(vector: Inexact[Array, "k 1"]) -> Inexact[Array, "k k-1"]:
-    """An orthonormal basis of what is orthogonal to `vector`, by a Householder reflection."""
-    pivot = jax.lax.stop_gradient(vector[0, 0])
-    phase = jnp.where(pivot == 0, 1, jnp.sign(pivot))
-    normal = vector.at[0, 0].add(phase * jnp.sqrt(jnp.sum(vector * vector.conj())))
-    reflection = 2 * normal * normal.conj().T / jnp.sum(normal * normal.conj())
-    basis = (jnp.eye(len(vector), dtype=vector.dtype) - reflection)[:, 1:]
-    # Holding the phase fixed spoils the orthogonality of derivatives; this restores it.
-    return basis - vector * matmul(vector.conj().T, basis) / jnp.sum(vector * vector.conj())
+@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _traced(
+    line: Line, shape: tuple[int, int], is_real: bool, standard: bool, target: Standard
+) -> StateSpace:
+    system, dropped = one_input(line, is_real, standard)
+    is_wrong = dropped > target.epsilon**0.5
+    if standard and len(system.A):
+        is_wrong |= _is_spoilt(*jax.lax.stop_gradient((system, line)), target)
+    return nan_if(is_wrong, with_inputs(system, shape))
 
 
-def _descriptor(form: _Barycentric) -> StateSpace:
-    """Projecting `ones` out eliminates `v`; the weights are the last, algebraic, equation."""
-    projection = _complement(form.ones).conj().T
-    # The algebraic row is given the size of the others, for the sake of solvers downstream.
-    size = jnp.abs(form.nodes).max().astype(projection.dtype)
-    size = jnp.where(size == 0, 1, size)
-    e = jnp.concatenate([projection, jnp.zeros_like(form.weights)])
-    a = jnp.concatenate([matmul(projection, form.nodes), -size * form.weights])
-    b = jnp.zeros_like(form.ones).at[-1].set(size)
-    return StateSpace(e, a, b, form.numerators, jnp.zeros_like(form.numerators[:, :1]))
-
-
-def _aligned(basis: Inexact[Array, "k n"], vector: Inexact[Array, "k 1"]) -> tuple[Array, Array]:
-    """The basis turned so that `vector`, if it lies much in its span, has one coordinate in it.
-
-    A nearly improper model has a very fast pole. This keeps that pole's large entries in one row
-    of A, where their rounding does not swamp the slow poles.
-    """
-    coordinates = matmul(basis.conj().T, vector)
-    if basis.shape[1] < 2:
-        return basis, coordinates
-    first = jnp.zeros_like(coordinates).at[0].set(1)
-    turns = jnp.abs(coordinates).max() > 0.1
-    leading = jnp.where(turns, coordinates, first)
-    length = jnp.sqrt(jnp.sum(leading * leading.conj()))
-    rotation = jnp.concatenate([leading / length, _complement(leading)], axis=1)
-    turned = matmul(basis, rotation)
-    return jnp.where(turns, turned, basis), jnp.where(turns, length * first, coordinates)
-
-
-def _standard(form: _Barycentric) -> StateSpace:
-    """Write `z = kernel x + ones u / (weights ones)`, with `weights kernel = 0`."""
-    kernel = _complement(form.weights.conj().T)
-    direct = form.ones / matmul(form.weights, form.ones)
-    kernel, leak = _aligned(kernel, form.ones)
-    leak = leak / matmul(form.weights, form.ones)
-    dynamics = matmul(kernel.conj().T - leak * form.weights, form.nodes)
-    return StateSpace(
-        jnp.eye(len(dynamics), dtype=kernel.dtype),
-        matmul(dynamics, kernel),
-        matmul(dynamics, direct),
-        matmul(form.numerators, kernel),
-        matmul(form.numerators, direct),
-    )
+def _is_spoilt(system: StateSpace, line: Line, target: Standard) -> Array:
+    line = line._replace(nodes=line.nodes.astype(line.weights.dtype))
+    probes = between_nodes(line.nodes)
+    chosen = spread(len(probes), _TRACED_PROBES)
+    expected = line(probes)
+    with jax.default_matmul_precision("highest"):
+        actual = expected.at[chosen].set(response(system, probes[chosen]))
+    is_far = mismatch(actual, expected) > target.limit(line, probes, _TRACED_DIGITS)
+    return is_far | is_improper(line, target.epsilon)

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
@@ -11,6 +10,7 @@ from .._models.base import Model
 from .._models.forms import DenseModel
 from .._models.sharded import ShardedModel, shard
 from .._samples.tableau import Tableau
+from .._samples.traced import jit_per_function
 from .decoupled import decoupled_samples, decoupled_weights, sharded_decoupled_weights
 from .full import full_samples, full_weights
 from .separable import separable_samples, separable_weights
@@ -22,7 +22,7 @@ SOLVERS = {
 }
 
 
-@jax.jit(static_argnums=(1, 2))
+@jit_per_function(static_argnums=(1, 2))
 def compiled_model(
     tableau: Tableau, method: str, mesh: Mesh | None
 ) -> tuple[Model, Float[Array, "2"]]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._kernels.arrays import matmul
 from .._kernels.contraction import digits
+from .._kernels.devices import platform
 from .._kernels.loewner import fibre_loewner
 from .._kernels.null_vector import null_vectors
 from .._models.meshes import by_rows
@@ -74,7 +75,7 @@ def sharded_decoupled_weights(tableau: Tableau, mesh: Mesh) -> tuple[Solution, t
 
 
 def _tile_size(tableau: Tableau) -> int:
-    entries = _TILE_ENTRIES.get(jax.default_backend(), _TILE_ENTRIES_ELSEWHERE)
+    entries = _TILE_ENTRIES.get(platform(), _TILE_ENTRIES_ELSEWHERE)
     count, length = min(zip(tableau.counts, tableau.lengths, strict=True))
     return max(1, entries // (count * (length - count) * tableau.outputs))
 

@@ -16,7 +16,7 @@ class Rule(NamedTuple):
     """Nodes and weights, and the places on the axis whose samples give the node values.
 
     With as many places as nodes, the rule interpolates. With more it smooths, by least squares,
-    with the axis's `emphasis`.    With fewer, the nodes carry a cubic spline through the places.
+    with the axis's `emphasis`. With fewer, the nodes carry a cubic spline through the places.
     """
 
     nodes: Inexact[np.ndarray, " k"]

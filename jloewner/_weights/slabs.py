@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float, Inexact
 
-from .._kernels.null_vector import last_singular_vector
+from .._kernels.null_vector import last_singular_vector, triangular_factor
 from .least_squares import mixed_outputs
 
 Span = Inexact[np.ndarray, "unknowns rank"]
@@ -80,7 +81,12 @@ class Slabs(NamedTuple):
         # Each slab's own denominator moves with the span, so its directions are projected out.
         free = np.linalg.svd(self._conditions(), full_matrices=False)[0][..., :-1]
         jacobian -= free @ (free.conj().swapaxes(1, 2) @ jacobian)
-        step = np.linalg.lstsq(np.concatenate(jacobian), -residual.ravel(), 1e-14)[0]
+        reduced = triangular_factor(np.concatenate(np.concatenate([jacobian, residual], axis=2)))
+        step = np.asarray(
+            scipy.linalg.lstsq(
+                reduced[:, :-1], -reduced[:, -1], 1e-14, lapack_driver="gelsy", check_finite=False
+            )[0]
+        )  # pyright: ignore[reportOptionalSubscript]
         return step.reshape(others.shape[1], -1)
 
 

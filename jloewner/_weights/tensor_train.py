@@ -53,6 +53,8 @@ def sweep(
     """Find a core for each of `variables`, of the least rank that fits its slabs to `tol`."""
     heads, states = np.zeros((1, 0), int), np.ones((1, 1))
     cores, hit_rank_limit = [], False
+    # Heads run through the hard points too: elsewhere the cores only extrapolate to them.
+    hard = np.zeros(0 if rational else len(samples.hard_points), int)
     for level, (at, rule) in enumerate(variables):
         axis, positions = samples.axes[at], rule.places
         # A rule that follows a spline has more nodes than samples: its cores are found at those.
@@ -73,7 +75,10 @@ def sweep(
         core = np.linalg.lstsq(factor, span)[0]
         if not is_last:
             core = core / (np.abs(rows @ core).max() or 1)
-            chosen = _next_heads(design @ span, rational)
+            apart = np.abs(positions - samples.hard_points[: len(hard), at, None])
+            hard = hard * len(positions) + apart.argmin(axis=1)
+            chosen = np.union1d(_next_heads(design @ span, rational), hard)
+            hard = np.searchsorted(chosen, hard)
             head, position = np.divmod(chosen, len(positions))
             heads, states = np.column_stack([heads[head], positions[position]]), rows[chosen] @ core
         core = core.reshape(-1, basis.shape[1], core.shape[1])

@@ -1,0 +1,78 @@
+"""A user's JAX function, run in batches: as the user calls it, or the same with more digits."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._kernels.arrays import cast, has_x64
+from .._kernels.compat import enable_x64
+from .._kernels.placement import CHUNK_NUMBERS
+from .._models.layout import Layout
+from .memo import Points, Values
+from .traced import TracedFunction
+
+# Float32 may lose half of its digits. A function that changes by more with x64 is another one.
+_ROUNDING = 1e-3
+
+
+class CompiledFunction:
+    """In float32, a twin in float64 takes over if the first points show it to be the same function.
+
+    Args:
+        dtypes: those of the variables, in the precision of the user's call.
+        x64: the user's setting.
+    """
+
+    def __init__(self, function: Callable[..., Any], dtypes: Sequence[np.dtype], x64: bool) -> None:
+        doubles = [cast(np.zeros(0, dtype), np.dtype(float)).dtype for dtype in dtypes]
+        self._is_short, self._twin = has_x64() and doubles != list(dtypes), None
+        try:
+            with enable_x64(x64 and has_x64()):
+                self._traced = TracedFunction(function, dtypes)
+        except TypeError:
+            if not self._is_short:
+                raise
+            # It may be written for float64, and only the grid be float32.
+            self._traced, self._is_short = TracedFunction(function, doubles), False
+        if self._is_short and self._traced.has_plain_arithmetic:
+            # A float32 carry or kernel does not mix with float64 arguments.
+            with contextlib.suppress(TypeError):
+                self._twin = TracedFunction(function, doubles)
+        # Two sizes are compiled, and requests are cut and padded to them. Many outputs are dear.
+        outputs = max(1, math.prod(self._traced.output_shape))
+        self._small = int(np.clip(2 ** (16 - outputs.bit_length()), 8, 256))
+        self.batch_size = min(64 * self._small, max(self._small, CHUNK_NUMBERS // len(dtypes)))
+
+    @property
+    def in_working_precision(self) -> TracedFunction | None:
+        return None if self._is_short else self._traced
+
+    @property
+    def _layout(self) -> Layout | None:
+        return self._traced.layout
+
+    def _sample(self, points: Points) -> Values:
+        values = self._run(self._traced, points)
+        if twin := self._twin:
+            self._twin, precise = None, self._run(twin, points)
+            if precise.shape == values.shape and _agree(precise, values):
+                self._traced, self._is_short, values = twin, False, precise
+        return values
+
+    def _run(self, function: TracedFunction, points: Points) -> Values:
+        size = self.batch_size if len(points) > self.batch_size // 2 else self._small
+        padded = np.pad(points, [(0, -len(points) % size), (0, 0)], mode="edge")
+        batches = padded.reshape(-1, size, points.shape[1]).swapaxes(1, 2)
+        results = jax.device_get([function.on_rows(batch) for batch in batches])
+        return np.concatenate(results)[: len(points)].reshape(len(points), *function.output_shape)
+
+
+def _agree(precise: Values, rounded: Values) -> bool:
+    """Overflow in float32 is rounding too."""
+    is_finite = np.isfinite(precise) & np.isfinite(rounded)
+    gaps, sizes = (np.where(is_finite, np.abs(x), 0) for x in (precise - rounded, precise))
+    return bool((gaps.max(axis=0) <= _ROUNDING * sizes.max(axis=0)).all())

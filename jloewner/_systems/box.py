@@ -1,0 +1,107 @@
+"""Searching a box of parameters for the least value of a margin."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from .._models.base import Model
+from .._models.variables import bind_arguments
+
+Range = Sequence[float] | float
+Box = Float[np.ndarray, "parameters 2"]
+Points = Float[np.ndarray, "m parameters"]
+
+# With more variables a grid has too few points per side.
+_MOST_GRID_VARIABLES = 4
+_LONGEST_SIDE = 257
+_ZOOMS = 5
+# Nine points along one variable, so that each zoom narrows it fourfold.
+_ZOOM_SIDE = 9
+_MOST_ZOOM_POINTS = 81
+
+
+def parameter_box(model: Model, ranges: Sequence[Range], named: Mapping[str, Range]) -> Box:
+    """The ranges of all variables but the first; those not given come from `model.bounds`."""
+    names, bounds = model.names[1:], model.bounds
+    if bounds is not None:
+        named = dict(list(zip(names, bounds[1:], strict=True))[len(ranges) :]) | dict(named)
+    pairs = zip(bind_arguments(names, ranges, named), names, strict=True)
+    return np.array([_checked_range(given, name) for given, name in pairs]).reshape(-1, 2)
+
+
+def _checked_range(given: Range, name: str) -> tuple[float, float]:
+    ends = np.ravel(np.asarray(given))
+    is_real = ends.dtype.kind in "biuf" and np.isfinite(ends).all()
+    if len(ends) not in (1, 2) or not is_real or ends[0] > ends[-1]:
+        raise ValueError(f"The range of {name} must be real (low, high) or one value, got {given}.")
+    return float(ends[0]), float(ends[-1])
+
+
+def search_box(
+    margins_at: Callable[[Points], np.ndarray], box: Box, count: int, starts: int
+) -> tuple[Points, Float[np.ndarray, " m"]]:
+    """Scan about `count` points, then zoom in on the `starts` lowest dips.
+
+    Returns the dips, the lowest first, and their margins. NaN counts as lowest.
+    """
+    varies = box[:, 1] > box[:, 0]
+    dimensions = int(varies.sum())
+
+    def margins(fractions: np.ndarray) -> np.ndarray:
+        found = margins_at(_points_at(box, fractions))
+        return np.where(np.isnan(found), -np.inf, found)
+
+    fractions, spacing = _scan(varies, count)
+    found = margins(fractions)
+    chosen = _dips(fractions, found, spacing)[:starts]
+    centres, lowest, reach = fractions[chosen], found[chosen], spacing
+    pattern, share = _scan(varies, min(_ZOOM_SIDE**dimensions, _MOST_ZOOM_POINTS))
+    for _ in range(_ZOOMS if dimensions else 0):
+        trials = np.clip(centres[:, None] + reach * (2 * pattern - 1) * varies, 0, 1)
+        found = margins(trials.reshape(-1, len(box))).reshape(len(centres), -1)
+        best = trials[np.arange(len(centres)), found.argmin(axis=1)]
+        centres = np.where((found.min(axis=1) < lowest)[:, None], best, centres)
+        lowest, reach = np.minimum(lowest, found.min(axis=1)), reach * min(0.5, 2 * share)
+    order = np.argsort(lowest, kind="stable")
+    return _points_at(box, centres[order]), lowest[order]
+
+
+def box_points(box: Box, count: int) -> Points:
+    """About `count` points that cover the box."""
+    return _points_at(box, _scan(box[:, 1] > box[:, 0], count)[0])
+
+
+def _points_at(box: Box, fractions: np.ndarray) -> Points:
+    columns = [_place(low, high, x) for (low, high), x in zip(box, fractions.T, strict=True)]
+    return np.array(columns).reshape(len(box), len(fractions)).T
+
+
+def _place(low: float, high: float, fractions: np.ndarray) -> np.ndarray:
+    """Over decades, half of the way is measured by the logarithm."""
+    if low * high <= 0 or low == high:
+        return low * (1 - fractions) + high * fractions
+    table = np.geomspace(low, high, _LONGEST_SIDE)
+    shares = ((table - low) / (high - low) + np.linspace(0, 1, _LONGEST_SIDE)) / 2
+    return np.interp(fractions, shares, table)
+
+
+def _dips(fractions: np.ndarray, margins: np.ndarray, spacing: float) -> np.ndarray:
+    """The points that no neighbour undercuts, the lowest first."""
+    order = np.argsort(margins, kind="stable")
+    ranked = fractions[order]
+    is_near = np.abs(ranked[:, None] - ranked).max(axis=2, initial=0) < 1.01 * spacing
+    return order[~np.tril(is_near, -1).any(axis=1)]
+
+
+def _scan(varies: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """Points of the unit box, and their spacing: a grid, or random with many on the faces."""
+    dimensions = int(varies.sum())
+    if dimensions > _MOST_GRID_VARIABLES:
+        draws = np.random.default_rng(0).uniform(-0.3, 1.3, (count, len(varies)))
+        return np.clip(draws, 0, 1) * varies, 0.3
+    side = min(_LONGEST_SIDE, max(2, round(count ** (1 / max(1, dimensions)))))
+    fractions = np.zeros((side**dimensions, len(varies)))
+    steps = np.indices([side] * dimensions).reshape(dimensions, len(fractions))
+    fractions[:, varies] = steps.T / (side - 1)
+    return fractions, 1 / (side - 1)

@@ -1,0 +1,138 @@
+"""The largest singular value of a line on the imaginary axis, and where it is."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from .forms import StateSpace, one_input, with_inputs
+from .line import Line
+from .roots import VANISHING, host_roots, without_idle_degrees
+
+# The Hamiltonian matrix has twice as many rows, and its eigenvalues then take about a minute.
+MOST_STATES = 2000
+# Offsets from a pole's frequency, in units of its damping: the width of the peak it makes.
+_AROUND_POLE = np.array([-2, -1, -0.4, 0, 0.4, 1, 2])
+_BEYOND_POLES = np.array([1.3, 2, 3, 5, 10, 30, 1e3])
+_ZOOMED_PEAKS = 16
+# Each zoom narrows a peak eightfold, and its height is quadratic in the distance.
+_ROUGH_ZOOMS, _FINE_ZOOMS = 3, 7
+_ZOOM = np.linspace(0, 1, 17)
+# The level sought lies this far above the highest gain known, so that peak does not touch it.
+_RESOLUTION = 1e-10
+# With a level this near the gain at infinity, eliminating the inputs would cancel digits.
+_NEAR_FEEDTHROUGH = 1e-4
+_MOST_LEVELS = 20
+
+
+class Peaks(NamedTuple):
+    """Local maxima of the gain, the highest first. A frequency may be infinite."""
+
+    gains: Float[np.ndarray, " m"]
+    frequencies: Float[np.ndarray, " m"]
+
+
+def gains_at(line: Line, size: int, frequencies: np.ndarray) -> np.ndarray:
+    """The largest singular value at `1j * frequencies`."""
+    values = np.nan_to_num(line(1j * frequencies.ravel()), nan=1e150, posinf=1e150, neginf=1e150)
+    values = values.reshape(-1, size, size)
+    squares = np.linalg.eigvalsh(values.conj().swapaxes(1, 2) @ values)[:, -1]
+    return np.sqrt(np.maximum(squares, 0)).reshape(frequencies.shape)
+
+
+def swept_peaks(
+    line: Line, size: int, is_real: bool, count: int, zooms: int = _ROUGH_ZOOMS
+) -> Peaks:
+    """The peaks on a sweep that follows the poles, with the highest `count` zoomed in on.
+
+    Infinite gain stands for an unstable pole.
+    """
+    if not np.isfinite(line.weights).all() or not np.isfinite(line.numerators).all():
+        return _one_peak(np.nan, np.nan)
+    line = without_idle_degrees(line)
+    if abs(line.weights.sum()) <= VANISHING * np.abs(line.weights).sum():
+        return _one_peak(np.inf, np.inf)
+    (poles,), _ = host_roots(line.nodes, line.weights[None])
+    if (poles.real >= 0).any():
+        height = poles[poles.real.argmax()].imag
+        return _one_peak(np.inf, abs(height) if is_real else height)
+    around = (poles.imag[:, None] + poles.real[:, None] * _AROUND_POLE).ravel()
+    far = _BEYOND_POLES * (np.abs(poles).max(initial=0) or 1)
+    return _peaks_among(line, size, np.concatenate([around, far, -far]), is_real, count, zooms)
+
+
+def exact_peaks(line: Line, size: int, is_real: bool) -> Peaks:
+    """Peaks whose first is the highest over all frequencies (Boyd, Balakrishnan; Bruinsma).
+
+    A singular value crosses a level only at imaginary eigenvalues of a Hamiltonian matrix. So if
+    the gain is below the level halfway between those, it is below it everywhere.
+    """
+    if (states := size * (len(line.nodes) - 1)) > MOST_STATES:
+        raise ValueError(
+            f"`model` has {states:,} states, but passivity is checked for at most {MOST_STATES:,}."
+        )
+    peaks = swept_peaks(line, size, is_real, _ZOOMED_PEAKS, _FINE_ZOOMS)
+    line = without_idle_degrees(line)
+    if not 0 < peaks.gains[0] < np.inf or len(line.nodes) == 1:
+        return peaks
+    system = with_inputs(one_input(line, is_real, standard=True)[0], (size, size))
+    for _ in range(_MOST_LEVELS):
+        level = peaks.gains[0] * (1 + _RESOLUTION)
+        # Rounding moves eigenvalues off the axis, so all count: a surplus does no harm.
+        crossings = np.unique(np.imag(hamiltonian_eigenvalues(system, level)))
+        between = (crossings[1:] + crossings[:-1]) / 2
+        trials = np.append(crossings, between)
+        found = _peaks_among(line, size, trials, is_real, _ZOOMED_PEAKS, _FINE_ZOOMS)
+        if found.gains[0] <= level:
+            break
+        peaks = found
+    return peaks
+
+
+def _one_peak(gain: float, frequency: float) -> Peaks:
+    return Peaks(np.array([gain]), np.array([frequency]))
+
+
+def _peaks_among(
+    line: Line, size: int, frequencies: np.ndarray, is_real: bool, count: int, zooms: int
+) -> Peaks:
+    frequencies = np.unique(np.append(np.abs(frequencies) if is_real else frequencies, 0))
+    # Near twins, as from conjugate poles, would bracket a peak on one side only.
+    is_apart = np.diff(frequencies, prepend=-np.inf) > 1e-11 * np.abs(frequencies)
+    frequencies = frequencies[is_apart]
+    gains = gains_at(line, size, frequencies)
+    padded = np.concatenate([[-1], gains, [-1]])
+    tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
+    tops = tops[np.argsort(-gains[tops], kind="stable")]
+    heights, places, rows = gains[tops], frequencies[tops], np.arange(len(tops))[:count]
+    low, high = (frequencies[np.clip(tops[rows] + by, 0, len(gains) - 1)] for by in (-1, 1))
+    for _ in range(zooms):
+        trials = low[:, None] + (high - low)[:, None] * _ZOOM
+        found = gains_at(line, size, trials)
+        best = found.argmax(axis=1)
+        places[rows] = np.where(found[rows, best] > heights[rows], trials[rows, best], places[rows])
+        heights[rows] = np.maximum(found[rows, best], heights[rows])
+        low, high = (trials[rows, np.clip(best + by, 0, len(_ZOOM) - 1)] for by in (-1, 1))
+    at_infinity = (line.numerators.sum(axis=0) / line.weights.sum()).reshape(size, size)
+    heights, places = np.append(heights, np.linalg.norm(at_infinity, 2)), np.append(places, np.inf)
+    order = np.argsort(-heights, kind="stable")
+    return Peaks(heights[order], places[order])
+
+
+def hamiltonian_eigenvalues(system: StateSpace, level: float) -> np.ndarray:
+    _, a, b, c, d = system
+    speed = np.abs(a).max() or 1
+    a, b, c, d = a / speed, b / speed, c / level, d / level
+    balance = np.sqrt((np.abs(c).max() or 1) / (np.abs(b).max() or 1))
+    b, c, identity = b * balance, c / balance, np.eye(len(d))
+    dynamics, inputs, outputs = (
+        np.asarray(scipy.linalg.block_diag(*blocks))
+        for blocks in ((a, -a.conj().T), (b, -c.conj().T), (c, b.conj().T))
+    )
+    coupling = np.block([[d, -identity], [-identity, d.conj().T]])
+    if np.linalg.svd(coupling, compute_uv=False)[-1] > _NEAR_FEEDTHROUGH:
+        return speed * np.linalg.eigvals(dynamics - inputs @ np.linalg.solve(coupling, outputs))
+    mass = np.diag(np.arange(len(dynamics) + len(coupling)) < len(dynamics)).astype(float)
+    found = scipy.linalg.eigvals(np.block([[dynamics, inputs], [outputs, coupling]]), mass)
+    return speed * found[np.isfinite(found)]

@@ -1,0 +1,88 @@
+"""A model along one variable, with the others frozen: what every conversion starts from."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Inexact
+
+from .._kernels.arrays import AnyArray, inexact_dtype, matmul
+from .._kernels.basis import barycentric_basis
+from .._kernels.compat import enable_x64
+from .._kernels.contraction import BLOCK_NUMBERS, contract_points
+from .._kernels.devices import has_float64
+from .._models.base import Model
+from .._models.forms import DenseModel
+from .._models.variables import broadcast_arguments
+from .._samples.checks import is_traced
+from .host import double
+
+
+class Line(NamedTuple):
+    """`sum(numerators / (x - nodes)) / sum(weights / (x - nodes))`, or a batch of them."""
+
+    nodes: Inexact[AnyArray, " k"]
+    weights: Inexact[AnyArray, "*batch k"]
+    numerators: Inexact[AnyArray, "*batch k entries"]
+
+    def __call__(self, points: Inexact[AnyArray, " m"]) -> Inexact[AnyArray, "m entries"]:
+        basis = barycentric_basis(points, self.nodes).T
+        return matmul(basis, self.numerators) / matmul(basis, self.weights[:, None])
+
+    def each(self) -> list["Line"]:
+        """The lines of a batch."""
+        weights = self.weights.reshape(-1, len(self.nodes))
+        numerators = self.numerators.reshape(*weights.shape, self.numerators.shape[-1])
+        return [Line(self.nodes, *pair) for pair in zip(weights, numerators, strict=True)]
+
+
+def restrict(
+    model: Model, axis: int, others: Sequence[Any], named: Mapping[str, Any]
+) -> tuple[Line, np.dtype]:
+    """The lines through the other variables' values, and the dtype that results should have.
+
+    Unless something is traced they are NumPy arrays in double precision, whatever the model's.
+    """
+    others = broadcast_arguments(model.names[:axis] + model.names[axis + 1 :], others, named)
+    dtype = inexact_dtype(model.dtype, *(getattr(value, "dtype", value) for value in others))
+    if model.nodes[axis].ndim != 1:
+        raise ValueError("This is a stack of models: convert it under `jax.vmap`.")
+    if any(map(is_traced, jax.tree.leaves((model, others)))):
+        return _on_device(model, axis, others), dtype
+    others = [double(value) for value in others]
+    if isinstance(model, DenseModel) and model.values.size <= BLOCK_NUMBERS:
+        nodes, values = [double(x) for x in model.nodes], double(model.values)
+        return dense_lines(nodes, double(model.weights), values, axis, others), dtype
+    with jax.ensure_compile_time_eval(), enable_x64(has_float64()):
+        # The coordinates' precision sets that of the contraction.
+        return Line(*map(double, _on_device(model, axis, others))), dtype
+
+
+def _on_device(model: Model, axis: int, others: Sequence[Any]) -> Line:
+    weights, numerators = model._along(axis, *others)
+    numerators = numerators.reshape(*weights.shape, math.prod(model.output_shape))
+    return Line(jax.lax.stop_gradient(model.nodes[axis]), weights, numerators)
+
+
+def dense_lines(
+    nodes: Sequence[np.ndarray],
+    weights: Inexact[np.ndarray, "*nodes"],
+    values: Inexact[np.ndarray, "..."],
+    axis: int,
+    others: Sequence[np.ndarray],
+) -> Line:
+    """The lines of a dense model that is given as NumPy arrays."""
+    weights = weights[..., None]
+    sums = np.concatenate([weights, weights * values.reshape(*weights.shape[:-1], -1)], axis=-1)
+    if others:
+        sums, others = np.moveaxis(sums, axis, -2), np.broadcast_arrays(*others)
+        pairs = zip(others, [*nodes[:axis], *nodes[axis + 1 :]], strict=True)
+        bases = [barycentric_basis(x.ravel(), own) for x, own in pairs]
+        tensor = sums.reshape(*sums.shape[:-2], -1)
+        step = max(1, 4 * BLOCK_NUMBERS // tensor.size * max(map(len, bases)))
+        starts = range(0, max(1, others[0].size), step)
+        parts = [contract_points(tensor, [b[:, at : at + step] for b in bases]) for at in starts]
+        sums = np.concatenate(parts, axis=1).T.reshape(others[0].shape + sums.shape[-2:])
+    return Line(nodes[axis], sums[..., 0], sums[..., 1:])

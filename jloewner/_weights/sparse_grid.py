@@ -1,0 +1,139 @@
+"""Interpolation on a dimension-adaptive sparse grid (Gerstner and Griebel), as a tensor train.
+
+Each variable has nested points, and functions of which the j-th vanishes at the points before it.
+A term is a product of such functions, and costs one sample: at the product of their points. Its
+coefficient, the *surplus*, is what the earlier terms miss there. Large ones make the grid grow.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Bool, Float, Inexact, Int
+
+from .._kernels.rounding import truncated_factors
+from .._kernels.train import Core
+
+Levels = Int[np.ndarray, "terms n"]
+
+
+class Hierarchy(NamedTuple):
+    """One variable's functions, the most important first.
+
+    Attributes:
+        order: its nodes, as the levels take them.
+        nested: column j is 1 at node `order[j]` and 0 at the earlier ones.
+    """
+
+    order: Int[np.ndarray, " k"]
+    nested: Inexact[np.ndarray, "k k"]
+
+
+class SparseGrid(NamedTuple):
+    """Terms, with each one's lower neighbours among them. An `is_open` term has not been grown."""
+
+    levels: Levels
+    values: Inexact[np.ndarray, "terms outputs"]
+    surpluses: Inexact[np.ndarray, "terms outputs"]
+    is_open: Bool[np.ndarray, " terms"]
+
+
+def hierarchy(at_nodes: Inexact[np.ndarray, "k fibres"]) -> Hierarchy:
+    """The fibres' principal directions, at the points of empirical interpolation (Barrault)."""
+    directions = np.linalg.svd(at_nodes, full_matrices=at_nodes.shape[1] < len(at_nodes))[0]
+    places, lower, _ = scipy.linalg.lu(directions, p_indices=True)  # pyright: ignore[reportAssignmentType]
+    return Hierarchy(np.argsort(places), lower[places])
+
+
+def grown(
+    grid: SparseGrid | None,
+    chosen: Int[np.ndarray, " count"],
+    hierarchies: Sequence[Hierarchy],
+    sample: Callable[[Levels], np.ndarray],
+) -> SparseGrid:
+    """With the upper neighbours of the `chosen` terms, and whatever those rest on."""
+    count = len(hierarchies)
+    steps, limits = np.eye(count, dtype=int), [len(each.order) for each in hierarchies]
+    if grid is None:
+        values = sample(levels := np.zeros((1, count), int))
+        return SparseGrid(levels, values, values, np.ones(1, bool))
+    is_open = grid.is_open.copy()
+    is_open[chosen] = False
+    closed = np.sort(_keys(grid.levels[~is_open]))
+    wanted = (grid.levels[chosen][:, None] + steps).reshape(-1, count)
+    wanted = wanted[(wanted < limits).all(axis=1)]
+    # A term is likely to be large only if all below it are. One exception keeps a surplus that
+    # vanishes by chance from blocking everything above it.
+    below = _keys(wanted)[:, None] - _keys(steps)
+    wanted = wanted[((wanted > 0) & ~np.isin(below, closed)).sum(axis=1) <= 1]
+    levels = grid.levels
+    while len(wanted := _new(wanted, levels)):
+        levels = np.concatenate([levels, wanted])
+        wanted = (wanted[:, None] - steps)[wanted > 0]
+    if len(new := levels[len(grid.levels) :]) == 0:
+        return grid._replace(is_open=is_open)
+    values = np.concatenate([grid.values, sample(new)])
+    is_open = np.append(is_open, np.ones(len(new), bool))
+    return SparseGrid(levels, values, _surpluses(levels, values, hierarchies), is_open)
+
+
+def as_train(grid: SparseGrid, hierarchies: Sequence[Hierarchy], tol: float) -> list[Core]:
+    """The interpolant's values at all the nodes, to a relative `tol`, without forming them."""
+    # In orthonormal functions a cut is the best one. The change is triangular, so it adds no term.
+    factored = [np.linalg.qr(each.nested) for each in hierarchies]
+    rest = grid.surpluses.copy()
+    for at, (_, change) in enumerate(factored):
+        lines = _lines(grid.levels, at)
+        for level, rows in enumerate(lines):
+            rest[rows[level]] *= change[level, level]
+            for lower in range(level):
+                rest[rows[lower]] += change[lower, level] * (
+                    rest[rows[level]] / change[level, level]
+                )
+    cores, levels, rest = [], grid.levels, rest[None]
+    for at, (orthonormal, _) in enumerate(factored):
+        _, first, suffix = np.unique(_keys(levels[:, 1:]), return_index=True, return_inverse=True)
+        used = levels[:, 0].max() + 1
+        table = np.zeros((len(rest), used, len(first), rest.shape[2]), rest.dtype)
+        table[:, levels[:, 0], suffix] = rest
+        core = table[:, :, 0]
+        if at < len(factored) - 1:
+            core, rest = truncated_factors(table.reshape(len(table) * used, -1), tol)
+            levels, rest = levels[first, 1:], rest.reshape(len(rest), len(first), -1)
+        cores.append(orthonormal[:, :used] @ core.reshape(len(table), used, -1))
+    return cores
+
+
+def open_sizes(grid: SparseGrid, peak: np.ndarray) -> Float[np.ndarray, " terms"]:
+    """Each open term's largest surplus over the outputs' peaks; 0 for the others."""
+    return np.where(grid.is_open, (np.abs(grid.surpluses) / peak).max(axis=1), 0)
+
+
+def _surpluses(levels: Levels, values: np.ndarray, hierarchies: Sequence[Hierarchy]) -> np.ndarray:
+    """Forward substitution along every line of the grid, one variable after another."""
+    rest = values.astype(np.result_type(values, *(each.nested for each in hierarchies)))
+    for at, (order, nested) in enumerate(hierarchies):
+        for level, rows in enumerate(_lines(levels, at)):
+            rest[rows[level]] -= np.tensordot(nested[order[level], :level], rest[rows[:level]], 1)
+    return rest
+
+
+def _lines(levels: Levels, at: int) -> list[Int[np.ndarray, "lower terms"]]:
+    """Per level of one variable: the terms at that level, in the last row, and those below them."""
+    keys, step = _keys(levels), _keys(np.eye(levels.shape[1], dtype=int))[at]
+    order, lines = np.argsort(keys), []
+    for level in range(levels[:, at].max() + 1):
+        wanted = keys[levels[:, at] == level] - step * np.arange(level, -1, -1, np.int64)[:, None]
+        lines.append(order[np.searchsorted(keys, wanted, sorter=order)])
+    return lines
+
+
+def _new(wanted: Levels, known: Levels) -> Levels:
+    keys, first = np.unique(_keys(wanted), return_index=True)
+    return wanted[first[~np.isin(keys, _keys(known))]]
+
+
+def _keys(levels: Levels) -> Int[np.ndarray, " terms"]:
+    """A linear hash, so that a neighbour's key is a sum."""
+    return levels @ np.random.default_rng(0).integers(2**62, size=levels.shape[1])
