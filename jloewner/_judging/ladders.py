@@ -11,6 +11,7 @@ from .._samples.axes import Axis
 from .._samples.base import Samples
 from .._weights.pole_free import chebyshev_rule
 from .._weights.rule import Fibres
+from .candidate import Verdict
 from .cross_validation import best_greedy_rule, best_pole_free_rule
 from .errors import Errors, measured
 from .goal import Goal
@@ -101,6 +102,18 @@ def joint_error(rungs: Sequence[Rated]) -> Errors:
     return Errors(largest, rms)
 
 
+def is_to_blame(samples: Samples, rungs: Sequence[Rated], verdict: Verdict) -> bool:
+    """Whether the rules themselves miss where a model is worst. Then only new ladders can help."""
+    if verdict.worst is None or 8 * sum(samples.shape) > samples.affordable:
+        return False
+    anchor, total = samples.nearest(verdict.worst), 0.0
+    for at, (axis, rung) in enumerate(zip(samples.axes, rungs, strict=True)):
+        fibre = samples.at(where := samples.along(at, anchor))
+        misses = np.abs(rung.rule.predict(axis, fibre[0], axis.points) - fibre)
+        total += np.max(misses / samples.sizes_at(where, fibre))
+    return total > verdict.error / 2
+
+
 def _score(rung: Rated) -> float:
     return rung.errors.score
 
@@ -151,12 +164,15 @@ def _spanning_fibres(samples: Samples, at: int, goal: float) -> tuple[Axis, Fibr
         counts = [max(16, min(512, CHUNK_NUMBERS // (length * samples.outputs)))]
     # Fibres at random are far kinder than those through a corner.
     has_corners = samples.cost and len(samples.axes) > 2 and counts[0] > 2
-    fibres, extremes = (
-        np.zeros((length, 0)),
-        samples.extremes if has_corners else samples.hard_points[:0],
+    diagonal = np.outer([0, 1], np.subtract(samples.shape, 1))
+    corners = (
+        np.unique(np.concatenate([samples.extremes, diagonal]), axis=0)
+        if has_corners
+        else diagonal[:0]
     )
+    fibres = np.zeros((length, 0))
     for count in counts:
-        anchors = np.concatenate([extremes, samples.random_anchors(at, count)])
+        anchors = np.concatenate([corners, samples.random_anchors(at, count)])
         sampled = samples.at(where := samples.along(at, anchors))
         sizes = np.minimum(samples.peak, 1)
         if samples.is_weighted:

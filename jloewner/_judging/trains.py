@@ -47,7 +47,7 @@ def smallest_train(
     whole = trial.values_at(best, probes)
     sizes = samples.sizes(Rows(probes, whole))
     # A cut may add little to the goal, or to the error that the train has anyway.
-    enough = max(error_at_checks(best, samples).largest, goal.error) / 4
+    enough = max(error_at_checks(best, samples).largest, goal.error) / 8
     loose, tight = 2, 34
     while tight - loose > 1:
         digits = (loose + tight) // 2
@@ -67,7 +67,7 @@ def smallest_train(
 def _probes(samples: Samples) -> trial.Points:
     """Checks, and corners and the diagonal, where a cut costs most."""
     generator, probes = random_stream(samples.seed, Stream.PROBES), []
-    lean = np.linspace(-0.2, 1.2, 64)
+    lean = np.linspace(-0.2, 1.2, 256)
     for axis, checks in zip(samples.axes, samples.checks.points, strict=True):
         corners = axis.points[np.where(generator.random(len(lean)) < lean, -1, 0)]
         diagonal = axis.points[np.linspace(0, axis.size - 1, 16).astype(int)]

@@ -8,18 +8,18 @@ from .._judging.candidate import Candidate, Candidates, Verdict
 from .._judging.diagnosis import Diagnosis
 from .._judging.errors import Errors
 from .._judging.goal import Goal
-from .._judging.ladders import chosen_rungs, joint_error, shrunk
+from .._judging.ladders import chosen_rungs, is_to_blame, joint_error, shrunk
 from .._judging.trains import smallest_train
 from .._models.trial import values_at
 from .._samples.base import POOL, Samples
-from .._samples.streams import Stream, random_stream
+from .._samples.streams import Stream
 from .._weights.tensor_train import MOST_RANK, Variable, sweep
 
 
 def separable_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candidates:
     """Sweeps of rising rank and accuracy. Low ranks come first, in case the budget runs out."""
-    most_rank, tried = 3, None
-    samples = samples.through(_near_extremes(samples))
+    known = getattr(goal.best and goal.best.candidate.model, "ranks", ())
+    most_rank, tried = min(MOST_RANK, max([3, *(3 * rank // 2 for rank in known)])), None
     # A node costs little here, and in a corner the variables' errors add up.
     for tighten in (5, 100):
         rungs = chosen_rungs(diagnosis.ladders, goal, tighten)
@@ -32,7 +32,7 @@ def separable_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candi
         least_tol = max(64 * samples.epsilon, 4 * diagnosis.noise, doubt.rms / 100)
         # The truncations at each variable add up.
         tol = max(
-            goal.error * min(1, samples.sizes(samples.checks).min()) / (2 * len(variables)),
+            goal.error * min(1, samples.sizes(samples.checks).min()) / (8 * len(variables)),
             least_tol,
         )
         best, stalls = np.inf, 0
@@ -48,10 +48,12 @@ def separable_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candi
                 is_screened=True,
                 is_cut_short=is_cut_short,
             )
+            if is_to_blame(samples, rungs, verdict):
+                return
             if verdict.error <= doubt.largest or (hit_rank_limit and most_rank == MOST_RANK):
                 break
             if hit_rank_limit:
-                most_rank = max(8, 2 * most_rank)
+                most_rank = min(MOST_RANK, max(8, 2 * most_rank))
             else:
                 samples = samples.through(_hard_points(samples, verdict))
                 if verdict.error > best / 2:
@@ -62,14 +64,6 @@ def separable_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candi
 def _cost(counts: Sequence[int]) -> int:
     """About the samples that the first two sweeps take. Few nodes keep ranks low too."""
     return sum(25 * count * min(count, 6) for count in counts)
-
-
-def _near_extremes(samples: Samples) -> np.ndarray:
-    """Sums over many variables concentrate, so random tails never come near their ends."""
-    shares = np.repeat([1, 0.85, 0.55], 2)[:, None]
-    is_kept = random_stream(samples.seed, Stream.EXTREMES).random((6, len(samples.axes))) < shares
-    others = samples.random_indices(6, Stream.EXTREMES + 1)
-    return np.where(is_kept, np.tile(samples.extremes, (3, 1)), others)
 
 
 def _hard_points(samples: Samples, verdict: Verdict) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Inexact
 
 from .._kernels.arrays import AnyArray, has_x64, inexact_dtype
 from .._kernels.compat import enable_x64
+from .._kernels.devices import platform
 from .._models.layout import Layout
 from .outputs import flat_outputs
 from .signatures import accepts, name_of, wants_one_vector
@@ -27,6 +28,9 @@ _UNTRACEABLE = (
 )
 # Enough for a notebook that goes back and forth between a few functions.
 _MOST_KEPT_FUNCTIONS = 8
+# Operations. LLVM's optimiser runs out of memory on one sum of 600 terms. Only an outermost `jit`
+# can turn it off.
+_MOST_OPTIMISED = 1200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +47,7 @@ def _compiled_for(program: _Program) -> dict[Callable[..., Any], Callable[..., A
 
 
 def jit_per_function(
-    static_argnums: Sequence[int] | int = (),
+    static_argnums: Sequence[int] | int = (), is_outermost: bool = False
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`jax.jit` for work on a `TracedFunction`. Only the latest functions keep their programs."""
 
@@ -61,7 +65,15 @@ def jit_per_function(
             compiled = _compiled_for(function.program)
             if work not in compiled:
                 # JAX keeps a program as long as the object that it was made from.
-                compiled[work] = jax.jit(lambda *each: work(*each), static_argnums=static_argnums)
+                is_long = len(function.program.jaxpr.eqns) > _MOST_OPTIMISED and platform() == "cpu"
+                options = (
+                    {"xla_backend_optimization_level": 0} if is_long and is_outermost else None
+                )
+                compiled[work] = jax.jit(
+                    lambda *each: work(*each),
+                    static_argnums=static_argnums,
+                    compiler_options=options,
+                )
             return compiled[work](*arguments)
 
         return call
@@ -123,7 +135,7 @@ class TracedFunction(eqx.Module):
             return _on_rows(self, points)
 
 
-@jit_per_function()
+@jit_per_function(is_outermost=True)
 def _on_rows(function: TracedFunction, points: Array) -> Array:
     dtypes = [variable.aval.dtype for variable in function.program.jaxpr.invars]
     rows = zip(points, dtypes, strict=True)

@@ -25,7 +25,7 @@ from jaxtyping import Int
 from .._kernels.train import Core
 from .._samples.axes import Indices
 from .._samples.base import Samples
-from .._samples.streams import Stream
+from .._samples.streams import Stream, random_stream
 from .rule import Rule
 from .slabs import TEST_TAILS, Slabs, least_span
 
@@ -52,7 +52,7 @@ def sweep(
 ) -> Sweep:
     """Find a core for each of `variables`, of the least rank that fits its slabs to `tol`."""
     heads, states = np.zeros((1, 0), int), np.ones((1, 1))
-    cores, hit_rank_limit = [], False
+    cores, hit_rank_limit, tails = [], False, _tails(samples, 2 * most_rank + 16)
     # Heads run through the hard points too: elsewhere the cores only extrapolate to them.
     hard = np.zeros(0 if rational else len(samples.hard_points), int)
     for level, (at, rule) in enumerate(variables):
@@ -63,7 +63,7 @@ def sweep(
         rows = np.einsum("ha,pk->hpak", states, basis).reshape(len(heads) * len(positions), -1)
         row_sizes = np.linalg.norm(rows, axis=1) + 1e-300 if rational else np.ones(len(rows))
         design, factor = np.linalg.qr(rows / row_sizes[:, None])
-        slabs = functools.partial(_sample, samples, variables, heads, design, rational)
+        slabs = functools.partial(_sample, samples, variables, tails, heads, design, rational)
         if is_last := level == len(variables) - 1:
             span = slabs(1).solve()[0]
         elif level == 0 and rational:
@@ -86,15 +86,28 @@ def sweep(
     return Sweep(cores, hit_rank_limit)
 
 
+def _tails(samples: Samples, count: int) -> Int[np.ndarray, "count n"]:
+    """Sums over many variables concentrate, so every other tail is a corner between the extremes."""
+    tails = samples.random_indices(count, Stream.TAILS)
+    draws = random_stream(samples.seed, Stream.EXTREMES).random((count, len(samples.axes)))
+    # Steps of the golden ratio spread any first few leanings evenly.
+    leanings = (np.arange(count) * 0.618 % 1 - 0.1) * 1.25
+    corners = np.where(draws < leanings[:, None], *samples.extremes)
+    tails[1::2] = corners[: count // 2]
+    tails[TEST_TAILS : TEST_TAILS + 2] = samples.extremes
+    return tails
+
+
 def _sample(
     samples: Samples,
     variables: Sequence[Variable],
+    all_tails: Int[np.ndarray, "tails n"],
     heads: Int[np.ndarray, "heads earlier"],
     design: np.ndarray,
     rational: bool,
     tail_count: int,
 ) -> Slabs:
-    tails = np.concatenate([samples.random_indices(tail_count, Stream.TAILS), samples.hard_points])
+    tails = np.concatenate([all_tails[:tail_count], samples.hard_points])
     where = list(tails[: 1 if tail_count == 1 else None].T[:, :, None, None])
     for variable, column in zip(variables, heads.T, strict=False):
         where[variable.axis] = column[None, :, None]
