@@ -63,10 +63,14 @@ class Goal:
                 raise ValueError(f"`degrees` is {degree} for {name}, above `max_degrees`, {most}.")
 
     @property
+    def exact(self) -> float:
+        """The error that the solvers' rounding leaves. It grows from variable to variable."""
+        return _EXACT * max(1, (len(self.names) / 4) ** 2)
+
+    @property
     def floor(self) -> float:
-        """The error that rounding leaves. It adds up over the variables."""
-        count = len(self.names)
-        return max(_EXACT * max(1, (count / 4) ** 2), 8 * self.epsilon * count**0.5)
+        """The error that all rounding leaves, the samples' and the model's too."""
+        return max(self.exact, 8 * self.epsilon * len(self.names) ** 0.5)
 
     @property
     def nearly_exact(self) -> float:

@@ -25,7 +25,8 @@ def rational_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candid
         is_dear = samples.affordable < 500 * sum(diagnosis.counts)
         if is_dear or (np.mean(is_clear) < 0.5 and len(is_clear) > 3):
             return
-    tol, best = max(64 * samples.epsilon, 4 * diagnosis.noise), math.inf
+    # Among many variables each has little effect, and a rank spent on rounding breeds more.
+    tol, best = max(64 * samples.epsilon, 4 * diagnosis.noise, goal.exact / 600), math.inf
     # A long fibre hides its last degrees, and a surplus node only raises a rank.
     for surplus in (0,) if all(is_clear) else (2, 4):
         variables = [

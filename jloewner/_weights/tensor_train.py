@@ -87,7 +87,7 @@ def sweep(
 
 
 def _tails(samples: Samples, count: int) -> Int[np.ndarray, "count n"]:
-    """Sums over many variables concentrate, so every other tail is a corner between the extremes."""
+    """Sums over many variables concentrate, so every other tail is a mix of the extremes."""
     tails = samples.random_indices(count, Stream.TAILS)
     draws = random_stream(samples.seed, Stream.EXTREMES).random((count, len(samples.axes)))
     # Steps of the golden ratio spread any first few leanings evenly.
