@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -118,9 +119,14 @@ def _contest(method: Candidates, case: Case, log: Log, hit_budget: bool) -> tupl
                 log(verdict, key)
     except BudgetSpentError:
         hit_budget = True
-    for verdict, key in sorted(waiting, key=lambda entry: entry[0].errors.score):
-        case, judged = _admitted(verdict, case)
-        log(judged, key)
+    waiting.sort(key=lambda entry: entry[0].errors.score)
+    at = losses = 0
+    while at < len(waiting):
+        case, judged = _admitted(waiting[at][0], case)
+        log(judged, waiting[at][1])
+        # Neighbouring steps share their faults: after losses in a row, ever more are skipped.
+        losses = 0 if case.goal.best is judged else losses + math.isfinite(judged.error)
+        at += 1 + max(0, losses - 2)
     return case, hit_budget
 
 

@@ -37,8 +37,13 @@ def cleaned(samples: Samples, goal: Goal) -> Samples | None:
 def outliers(samples: Samples) -> Places:
     """Samples that stand out along every long axis, and hyperplanes that do so along one."""
     long = [at for at, length in enumerate(samples.shape) if length >= _LEAST_POINTS]
-    suspects = np.unique(np.concatenate([_suspects(samples, at) for at in long]), axis=0)
-    flags = np.array([_stands_out(samples, at, suspects) for at in long])
+    ranked = [_suspects(samples, at) for at in long]
+    # As a rule there is none, and the likeliest few show that.
+    for most in (POOL // 128, POOL // 8):
+        suspects = np.unique(np.concatenate([each[:most] for each in ranked]), axis=0)
+        flags = np.array([_stands_out(samples, at, suspects) for at in long])
+        if not flags.any() or max(map(len, ranked)) <= most:
+            break
     is_bad = flags.all(axis=0)
     planes = []
     for at, flagged in zip(long, flags, strict=True):
@@ -65,11 +70,15 @@ def _suspects(samples: Samples, at: int) -> Places:
         is_peak[1:-2] &= misses[1:-2] >= misses[2:-1]
         is_peak[2:-1] &= misses[2:-1] >= misses[1:-2]
         place, fibre = np.nonzero(is_peak & (misses > 64 * samples.epsilon))
-        worst = np.argsort(-misses[place, fibre])[: POOL // 8]
+        # An outlier disturbs the cubics of two samples on either side, and no more.
+        padded = np.pad(misses, [(3, 3), (0, 0)])
+        around = np.maximum(padded[place, fibre], padded[place + 6, fibre])
+        score = misses[place, fibre] * (misses[place, fibre] / (around + 64 * samples.epsilon))
+        worst = np.argsort(-score)[: POOL // 8]
         found.append(
             np.where(np.arange(anchors.shape[1]) == at, place[:, None], chunk[fibre])[worst]
         )
-        scores.append(misses[place, fibre][worst])
+        scores.append(score[worst])
     return np.concatenate(found)[np.argsort(-np.concatenate(scores))[: POOL // 8]]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float
 
 from .._samples.axes import spread
 from .._samples.base import Samples
@@ -74,21 +74,19 @@ def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profi
     points, present = samples.axes[axis].points[positions], np.isfinite(fibres[..., 0])
     if not present.any():
         return Profile(0, len(points) == 1, False, 0.0, np.ones(0))
-    floor = 0.1 * np.median(np.abs(fibres[present]), axis=0)
     # A sample near zero is as uncertain as its neighbours, unless the user says otherwise.
-    sizes = [
-        np.abs(f) + np.median(np.abs(f[k]), axis=0) + floor
-        for f, k in zip(fibres, present, strict=True)
-        if k.any()
-    ]
+    sizes = np.abs(fibres[present.any(axis=1)])
+    middles = (np.median if present.all() else np.nanmedian)(sizes, axis=1, keepdims=True)
+    sizes = sizes + middles + 0.1 * np.median(np.abs(fibres[present]), axis=0)
     sizes = samples.sizes_at(where, fibres)[present.any(axis=1)] if samples.is_weighted else sizes
-    spectra = [
-        _spectrum(points[kept], fibre[kept], size[kept])
-        for fibre, kept, size in zip(
-            fibres[present.any(axis=1)], present[present.any(axis=1)], sizes, strict=True
-        )
-        if kept.sum() > 1
+    rows = zip(fibres[present.any(axis=1)], present[present.any(axis=1)], sizes, strict=True)
+    usable = [
+        (points[kept], fibre[kept], size[kept]) for fibre, kept, size in rows if kept.sum() > 1
     ]
+    # One random matrix shows the level of rounding. Only a plateau above it calls for more.
+    spectra = _spectra(usable, 1)
+    if len(points) < 100 and any(s.plateau.min(initial=np.inf) > samples.epsilon for s in spectra):
+        spectra = _spectra(usable, 4)
     if samples.is_weighted:
         spectra = [s._replace(size=np.minimum(samples.peak, 1).mean()) for s in spectra]
     if not spectra:
@@ -109,7 +107,9 @@ def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profi
     clear_gap = _CLEAR_GAP if samples.epsilon < 1e-10 else _CLEAR_GAP**0.5
     rational = resolved and bool(gap > clear_gap)
     length = max(len(spectrum.values) for spectrum in spectra)
-    envelope = np.max([np.pad(s.values, (0, length - len(s.values))) for s in spectra], axis=0)
+    envelope = np.zeros(length)
+    for values, *_ in spectra:
+        envelope[: len(values)] = np.maximum(envelope[: len(values)], values)
     return Profile(degree, resolved, rational, float(noise), envelope / (envelope[0] or 1))
 
 
@@ -122,35 +122,46 @@ def _significant(multiples: np.ndarray) -> np.ndarray:
     return multiples[: is_cliff.argmax() + 1] if is_cliff.any() else multiples
 
 
-def _spectrum(
-    points: np.ndarray, fibre: Inexact[np.ndarray, "m outputs"], sizes: np.ndarray
-) -> _Spectrum:
+def _spectra(fibres: Sequence[tuple[np.ndarray, ...]], draws: int) -> list[_Spectrum]:
+    """Of fibres, each as points, samples and sizes. Those with all the points make one batch."""
+    if len(fibres) > 1 and any(not np.array_equal(each[0], fibres[0][0]) for each in fibres[1:]):
+        return [_spectra([each], draws)[0] for each in fibres]
+    if not fibres:
+        return []
+    points, values, sizes = fibres[0][0], *(np.stack([f[at] for f in fibres]) for at in (1, 2))
     sizes = np.where(sizes > 0, sizes, 1)
-    if fibre.shape[1] > 4:
-        fibre, sizes = mixed_outputs(fibre, 4), np.hypot.reduce(sizes, 1)[:, None] * np.ones(4) / 2
+    if values.shape[2] > 4:
+        values, sizes = (
+            mixed_outputs(values, 4),
+            np.hypot.reduce(sizes, 2)[..., None] * np.ones(4) / 2,
+        )
     cauchy = 1 / (points[1::2, None] - points[None, ::2])
 
     def loewner(values: np.ndarray) -> np.ndarray:
-        differences = values[1::2].T[:, :, None] - values[::2].T[:, None, :]
-        return (differences * cauchy).reshape(-1, cauchy.shape[1])
+        values = values.swapaxes(-1, -2)
+        differences = values[..., 1::2, None] - values[..., None, ::2]
+        return (differences * cauchy).reshape(*values.shape[:-2], -1, cauchy.shape[1])
 
-    errors = np.abs(loewner(sizes * (-1.0) ** np.arange(len(sizes))[:, None]))
-    errors /= errors.max()
+    errors = np.abs(loewner(sizes * (-1.0) ** np.arange(len(points))[:, None]))
+    errors /= errors.max(axis=(1, 2), keepdims=True)
     # Balance rows and columns by their error, or a few large samples would hide the rest.
-    rows, columns = np.ones(len(errors)), np.ones(errors.shape[1])
+    rows, columns = np.ones((len(errors), 1, 1)), np.ones_like(errors[:, :1])
     for _ in range(4):
-        rows = 1 / (errors @ columns)
-        columns = 1 / (rows @ errors)
-    draws = np.random.default_rng(0).standard_normal((4 if len(points) < 100 else 1, *sizes.shape))
-    matrices = np.stack([loewner(x) for x in (fibre, *(draws * sizes))]) * rows[:, None] * columns
-    values, *white = np.linalg.svd(matrices / np.abs(matrices[1]).max(), compute_uv=False)
-    return _Spectrum(values, np.mean(white, axis=0), float(1 / np.mean(1 / sizes)))
+        rows = 1 / (errors @ columns.swapaxes(1, 2))
+        columns = 1 / (rows.swapaxes(1, 2) @ errors)
+    noise = np.random.default_rng(0).standard_normal((draws, 1, *sizes.shape[1:]))
+    matrices = loewner(np.concatenate([values[None], noise * sizes])) * (rows * columns)
+    matrices /= np.abs(matrices[1]).max(axis=(1, 2), keepdims=True)
+    own, *white = np.linalg.svd(matrices, compute_uv=False)
+    return list(map(_Spectrum, own, np.mean(white, axis=0), 1 / np.mean(1 / sizes, axis=(1, 2))))
 
 
 def _noise_strength(spectra: Sequence[_Spectrum], epsilon: float) -> float:
     """The samples' relative error, if most fibres show a plateau above rounding; else 0."""
     plateaus = [s.plateau + 1e-300 for s in spectra if len(s.plateau) >= _LEAST_PLATEAU]
-    if not plateaus or np.median([p.max() / p.min() for p in plateaus]) > _LEAST_PLATEAU:
+    if not plateaus or max(p.max() for p in plateaus) < 4 * epsilon:
+        return 0.0
+    if np.median([p.max() / p.min() for p in plateaus]) > _LEAST_PLATEAU:
         return 0.0
     strengths = [float(np.median(plateau)) for plateau in plateaus]
     return max(strengths) if np.median(strengths) > 4 * epsilon else 0.0

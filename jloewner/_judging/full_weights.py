@@ -1,12 +1,17 @@
 """Models with full weights: which samples set them, and which near-null vector to take."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
-from .._kernels.contraction import outer_product
+from .._kernels.basis import barycentric_basis
+from .._kernels.contraction import contract_grid, contract_points, outer_product
+from .._kernels.devices import platform
 from .._kernels.memory import require_memory
+from .._kernels.placement import CHUNK_NUMBERS, is_worth_compiling
 from .._models import trial
 from .._models.base import Model
 from .._samples.axes import Indices
@@ -41,19 +46,31 @@ def full_model(
     )
     points, values = samples.coordinates(nodes), samples.block(nodes)
     batches = ((r, samples.row_emphasis(r)) for r in _determining_rows(samples, goal, dropped))
-    factor = loewner_factor(batches, points, values)
+    # A model is made about four times over, for its second opinions. A CPU gains nothing by
+    # compiling, so there the steps of `"auto"`, which have few rows and many shapes, are spared it.
+    rows = samples.size if _takes_all(samples, goal) else POOL * (platform() != "cpu")
+    work = 4 * rows * values.size * math.prod(counts) * (4 if np.iscomplexobj(values) else 1)
+    factor = loewner_factor(
+        batches, points, values, is_worth_compiling(work) or bool(goal.mesh), goal.mesh
+    )
     priors = [outer_product([floater_hormann_weights(x, d) for x in points]) for d in (0, 2)]
     is_kept, trials = is_off(samples.pool[0], dropped), []
 
     def is_sound(model: Model, error: float) -> bool:
         return error < 0.1 and not has_spurious_pole(model, samples.axes, diagnosis.probes, error)
 
-    for weights in near_null_vectors(factor, priors):
-        model = trial.dense(points, weights.reshape(counts), values)
-        errors = pool_errors(samples, model) * is_kept
-        trials.append((errors.max(), len(trials), model, errors))
-        if errors.max() <= 64 * samples.epsilon and is_sound(model, errors.max()):
-            return model, errors
+    vectors = near_null_vectors(factor, priors)
+    # The null vector as a rule serves where the samples are exact. The others are tried together.
+    width = max(
+        1, CHUNK_NUMBERS // (len(is_kept) * (samples.outputs + 1) * max(counts[1:], default=1))
+    )
+    while group := list(itertools.islice(vectors, width if trials else 1)):
+        stack = np.transpose(group).reshape(*counts, -1)
+        for at, errors in enumerate(_pool_errors(samples, points, stack, values).T * is_kept):
+            model = trial.dense(points, stack[..., at], values)
+            trials.append((errors.max(), len(trials), model, errors))
+            if errors.max() <= 64 * samples.epsilon and is_sound(model, errors.max()):
+                return model, errors
     trials.sort()
     return next((t for t in trials[:6] if is_sound(t[2], t[0])), trials[0])[2:]
 
@@ -65,20 +82,36 @@ def is_off(where: Sequence[np.ndarray], dropped: Sequence[Indices]) -> np.ndarra
 
 
 def pool_errors(samples: Samples, model: Model) -> np.ndarray:
+    whole = model.to_dense()
+    weights, values = np.asarray(whole.weights)[..., None], np.asarray(whole.values)
+    return _pool_errors(samples, trial.nodes_of(model), weights, values)[:, 0]
+
+
+def _pool_errors(
+    samples: Samples, nodes: trial.Points, weights: np.ndarray, values: np.ndarray
+) -> Float[np.ndarray, "pool choices"]:
+    """For several choices of weights at once, along their last axis."""
     where, (points, expected) = samples.pool
-    if samples.size <= 16 * len(expected):
-        actual = trial.values_on_grid(model, [axis.points for axis in samples.axes])[tuple(where)]
+    channels = np.concatenate([np.ones_like(values[..., :1]), values], axis=-1)
+    tensor = (channels[..., None] * weights[..., None, :]).reshape(*values.shape[:-1], -1)
+    if samples.size <= 4 * len(expected):
+        bases = [barycentric_basis(a.points, x) for a, x in zip(samples.axes, nodes, strict=True)]
+        sums = contract_grid(tensor, bases)[tuple(where)]
     else:
-        actual = trial.values_at(model, points)
-    return np.fmin(
-        (np.abs(actual - expected) * samples.emphasis(samples.pool[1])).max(axis=1), 1e300
-    )
+        sums = contract_points(tensor, list(map(barycentric_basis, points, nodes))).T
+    sums = sums.reshape(len(expected), -1, weights.shape[-1])
+    errors = np.abs(sums[:, 1:] / sums[:, :1] - expected[..., None])
+    return np.fmin((errors * samples.emphasis(samples.pool[1])[..., None]).max(axis=1), 1e300)
+
+
+def _takes_all(samples: Samples, goal: Goal) -> bool:
+    return goal.weights == "full" and not samples.cost and samples.size > 2 * POOL
 
 
 def _determining_rows(samples: Samples, goal: Goal, dropped: Sequence[Indices]) -> Iterator[Rows]:
     """Every sample if full weights were asked for; else the pool, less a tenth to check by."""
     where, pool = samples.pool
-    if goal.weights != "full" or samples.cost or samples.size <= 2 * POOL:
+    if not _takes_all(samples, goal):
         is_used = (np.arange(len(pool.values)) % 10 > 0) | (goal.weights == "full")
         yield pool.take(is_off(where, dropped) & is_used)
         return

@@ -17,7 +17,12 @@ def barycentric_basis(
     The nodes count as constants.
     """
     if namespace(points, nodes) is np:
-        return _basis_and_offsets(points, nodes)[0]
+        offsets = points[None, :] - nodes[:, None]
+        at = np.abs(offsets).argmin(axis=0), np.arange(len(points))
+        nearest, offsets[at] = offsets[at], 1
+        basis = nearest / offsets
+        basis[at] = 1
+        return basis
     return _differentiable_basis(*to_common_dtype(points, nodes))
 
 

@@ -30,16 +30,26 @@ def run(step: Callable[..., Any], *operands: Any, work: float = 0, **static: Any
 
     It is compiled if an operand is on the device, or if its `work` in multiplications is large.
     """
-    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(operands))
-    if not (on_device or is_worth_compiling(work)):
+    is_placed = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(operands))
+    if not (is_placed or is_worth_compiling(work)):
         return step(*operands, **static)
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return jax.tree.map(np.array, _compiled(step, tuple(static))(*operands, **static))
+    return jax.tree.map(np.array, on_device(step, *operands, **static))
 
 
-def padded_size(count: int) -> int:
-    """A power of two, so that requests of every size share a few programs."""
-    return 1 << (count - 1).bit_length()
+def on_device(step: Callable[..., Any], *operands: Any, **static: Any) -> Any:
+    """The compiled step. Its results stay on the device, for the next one."""
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.default_matmul_precision("highest"),
+    ):
+        return _compiled(step, tuple(static))(*operands, **static)
+
+
+def padded_size(count: int, steps: int = 1) -> int:
+    """One of `steps` sizes per doubling, so that requests of every size share a few programs."""
+    unit = max(1, (1 << (count - 1).bit_length()) // (2 * steps))
+    return -(-count // unit) * unit
 
 
 @functools.cache

@@ -81,7 +81,7 @@ def _steps(
         most = min(most, max(2, expected.size // 2, min(len(expected), 4)))
     nodes: list[list[int]] = [[] for _ in samples.axes]
     errors = np.abs(expected - expected.mean(axis=0)).max(axis=1)
-    best, best_step, work = math.inf, 0, 0
+    best, best_step, work, record = math.inf, 0, 0, []
     rows = min(expected.size, 8 * len(expected)) * (4 if np.iscomplexobj(expected) else 1)
     for step in range(sum(limits)):
         # Only a sample that brings a new node can be chosen.
@@ -93,11 +93,19 @@ def _steps(
             math.prod(map(len, nodes)) * (1 + samples.outputs)
         ):
             return
-        worst = np.where(np.any(is_new, axis=0), errors, -1).argmax()
-        for at, axis in enumerate(samples.axes):
-            for index in (where[at][worst], axis.partner[where[at][worst]]):
-                if index not in nodes[at] and len(nodes[at]) < limits[at]:
-                    nodes[at].append(int(index))
+        # Large models grow by two samples, so that all steps together cost a few of the last.
+        for _ in range(
+            stride := 1 + (math.prod(map(len, nodes)) > 150 or max(map(len, nodes)) > 16)
+        ):
+            worst = np.where(np.any(is_new, axis=0), errors, -1).argmax()
+            for at, axis in enumerate(samples.axes):
+                for index in (where[at][worst], axis.partner[where[at][worst]]):
+                    if index not in nodes[at] and len(nodes[at]) < limits[at]:
+                        nodes[at].append(int(index))
+            is_far = np.all([np.abs(i - i[worst]) > 2 for i in where], axis=0)
+            is_new = [new & is_far for new in is_new]
+            if not np.any(is_new):
+                break
         work += rows * (count := math.prod(map(len, nodes))) ** 2
         # Unasked, it gets a few seconds, and a fraction of that while it trails far behind.
         allowed = WORK * (8 if best < 1e4 * goal.best_error else 1) / (1 if best < 1e-3 else 8)
@@ -108,6 +116,12 @@ def _steps(
         yield indices, model, float(errors.max())
         if errors.max() < best / 2:
             best, best_step = errors.max(), step
+        # Stop if even twice its recent pace would not catch up in as many steps again.
+        record.append(best)
+        if goal.weights == goal.algorithm == "auto" and step > 8 and best < 1e-2:
+            pace = best / record[-7]
+            if best * pace ** (step / 3) > goal.best_error:
+                return
         at_floor = best < max(goal.floor, 8 * diagnosis.noise)
-        if (best < 0.1 or at_floor) and step > best_step + (2 if at_floor else 7):
+        if (best < 0.1 or at_floor) and step > best_step + (2 if at_floor else 7) // stride:
             return

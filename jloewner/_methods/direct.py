@@ -68,8 +68,9 @@ def _attempts(
     # The cure factors a matrix with a column per weight: a large one is the last resort.
     can_cure = weights == "decoupled" and len(counts) > 1 and total <= MOST_FULL_WEIGHTS
     is_cheap = total <= MOST_FULL_WEIGHTS // 6
-    choices = list(_node_choices(samples, counts, 1))
+    choices = []
     for nodes in _node_choices(samples, counts, 3 if diagnosis.is_rational else 2):
+        choices.append(nodes)
         for cure in (False, True)[: 1 + (can_cure and is_cheap)]:
             best = min(best, (yield candidate(nodes, cure)).error)
             if best <= 30 * diagnosis.noise:

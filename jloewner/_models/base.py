@@ -87,7 +87,8 @@ class Model(eqx.Module):
     @property
     def size(self) -> int:
         """How many numbers define the function."""
-        return sum(leaf.size for leaf in jax.tree.leaves(self._replaced(_box=None, _error=None)))
+        facts = jax.tree.leaves((self._box, self._error))
+        return sum(leaf.size for leaf in jax.tree.leaves(self)) - sum(leaf.size for leaf in facts)
 
     @property
     def bounds(self) -> Bounds | None:
@@ -228,6 +229,11 @@ class Model(eqx.Module):
             "output": f"{self._layout or self.output_shape or 'scalar'}, {self.dtype}",
             "stores": f"{self.size:,} numbers",
         }
+
+    def __getattribute__(self, name: str) -> Any:
+        # Equinox makes a pytree of each method looked up, which costs more than a small evaluation.
+        is_private = name[0] == "_" and name[-1] != "_"
+        return (object if is_private else eqx.Module).__getattribute__(self, name)
 
     def __hash__(self) -> int:
         # `jax.jit(model)` hashes the function it is given, and arrays have no hash.

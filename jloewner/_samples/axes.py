@@ -44,6 +44,11 @@ class Axis(NamedTuple):
         points, origin, mirrored, partner, emphasis = (column[keep] for column in self)
         return Axis(points, origin, mirrored, renumbered[partner], emphasis)
 
+    def others(self, places: Indices) -> Indices:
+        is_other = np.ones(self.size, bool)
+        is_other[np.asarray(places, int)] = False
+        return np.flatnonzero(is_other)
+
     def without(self, places: Indices) -> "Axis":
         return self.subset(~np.isin(np.arange(self.size), places))
 
@@ -77,7 +82,7 @@ class Axis(NamedTuple):
 
     def critical(self, fibres: Inexact[np.ndarray, "m fibres"]) -> tuple[Indices, Indices, Indices]:
         """The places beside each end, and the most surprising others; each with its partner."""
-        inner = np.setdiff1d(np.arange(self.size), self.ends())
+        inner = self.others(self.ends())
         inner = inner[~self.mirrored[inner]]
         rest = inner[1:-1]
         misses = surprise(self.points, fibres, 1)
@@ -157,4 +162,5 @@ def _order_along_curve(points: np.ndarray) -> Indices:
 
 def spread(length: int, count: int) -> Indices:
     """At most `count` evenly spread indices below `length`, with both ends."""
-    return np.linspace(0, length - 1, min(count, length)).round().astype(int)
+    count = min(count, length)
+    return (np.arange(count) * ((length - 1) / max(1, count - 1))).round().astype(int)

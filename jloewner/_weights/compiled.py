@@ -1,7 +1,10 @@
 """The model of a tableau, as one compiled program."""
 
+import functools
 import math
+from collections.abc import Callable
 
+import jax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
@@ -14,6 +17,7 @@ from .._samples.traced import jit_per_function
 from .decoupled import decoupled_samples, decoupled_weights, sharded_decoupled_weights
 from .full import full_samples, full_weights
 from .separable import separable_samples, separable_weights
+from .solution import Solution
 
 SOLVERS = {
     "decoupled": (decoupled_weights, decoupled_samples),
@@ -31,10 +35,24 @@ def compiled_model(
     if mesh is not None and method == "decoupled":
         (weights, values, margins), rows = sharded_decoupled_weights(tableau, mesh)
         return ShardedModel(nodes, names, False, weights, values, rows, mesh), margins
-    weights, values, margins = SOLVERS[method][0](tableau)
+    solve = SOLVERS[method][0]
+    weights, values, margins = solve(tableau) if mesh is None else _in_parts(solve, mesh, tableau)
     values = values.reshape(weights.shape + tableau.output_shape)
     model = DenseModel(nodes, weights, values, names=names)
     return model if mesh is None else shard(model, mesh), margins
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _in_parts(solve: Callable[..., Solution], mesh: Mesh, tableau: Tableau) -> Solution:
+    return solve(tableau, mesh)
+
+
+@_in_parts.defjvp
+def _whole_jvp(
+    solve: Callable[..., Solution], mesh: Mesh, primals: tuple[Tableau], tangents: tuple[Tableau]
+) -> tuple[Solution, Solution]:
+    """The parts' triangular factors are singular, and have no derivative."""
+    return jax.jvp(solve, primals, tangents)
 
 
 def check_sizes(tableau: Tableau, method: str, mesh: Mesh | None) -> None:

@@ -1,15 +1,21 @@
 """Full weights on the host, by least squares over scattered samples of the grid."""
 
+import functools
+import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Inexact
 
+from .._kernels.arrays import AnyArray, namespace
 from .._kernels.basis import barycentric_basis
-from .._kernels.contraction import pointwise_kronecker
+from .._kernels.contraction import digits, pointwise_kronecker
 from .._kernels.loewner import loewner_rows
 from .._kernels.null_vector import last_singular_vector, triangular_factor
-from .._kernels.placement import CHUNK_NUMBERS
+from .._kernels.parts import reduced_rows
+from .._kernels.placement import CHUNK_NUMBERS, on_device, padded_size
 from .._samples.base import Rows
 
 
@@ -17,19 +23,57 @@ def loewner_factor(
     batches: Iterable[tuple[Rows, np.ndarray]],
     nodes: Sequence[np.ndarray],
     values: Inexact[np.ndarray, "... outputs"],
+    compiled: bool = False,
+    mesh: Mesh | None = None,
 ) -> Inexact[np.ndarray, "weights weights"]:
     """The triangular factor of the n-D Loewner matrix, whose rows are never held all at once."""
     values = mixed_outputs(values.reshape(-1, values.shape[-1]))
-    total, outputs = values.shape
-    factor = np.zeros((total, total), values.dtype)
-    step = max(2 * CHUNK_NUMBERS // total, 2 * total) // outputs + 1
+    (total, outputs), places, absorb = values.shape, None, _absorbed
+    if compiled:
+        # Greedy steps change every shape. Padded, a few programs serve them all.
+        size = padded_size(total, steps=4)
+        places = np.array(digits(np.arange(size), list(map(len, nodes))), np.int32)
+        places[:, total:] = -1
+        nodes = [np.pad(x, (0, padded_size(max(len(x), 32)) - len(x)), "edge") for x in nodes]
+        values = np.pad(values, [(0, size - total), (0, 0)])
+        absorb = functools.partial(on_device, _absorbed, mesh=mesh)
+    factor = np.zeros((len(values),) * 2, values.dtype)
+    step = padded_size(max(CHUNK_NUMBERS // (4 * len(values)), 8 * len(values)) // outputs + 1)
     for (points, samples), emphasis in batches:
         for start in range(0, len(samples), step):
-            chunk = slice(start, start + step)
-            basis = _basis([axis[chunk] for axis in points], nodes) * emphasis[chunk]
-            rows = loewner_rows(mixed_outputs(samples[chunk]), values, basis)
-            factor = triangular_factor(np.concatenate([factor, rows]))
-    return factor
+            chosen = np.arange(start, start + step if compiled else min(start + step, len(samples)))
+            counts = np.where(chosen < len(samples), emphasis[(chosen := chosen % len(samples))], 0)
+            rows = [axis[chosen] for axis in points], mixed_outputs(samples[chosen]), counts
+            factor = absorb(factor, rows, nodes, values, places)
+    return np.asarray(factor)[:total, :total].astype(values.dtype)
+
+
+def _absorbed(
+    factor: AnyArray,
+    rows: tuple[Sequence[AnyArray], AnyArray, AnyArray],
+    nodes: Sequence[AnyArray],
+    values: AnyArray,
+    places: AnyArray | None,
+    mesh: Mesh | None = None,
+) -> AnyArray:
+    """The factor with more samples' rows. Padded columns have `places` of -1, and stay zero."""
+
+    def blocks(operands: Any, chosen: Any, exists: Any) -> AnyArray:
+        (points, samples, counts), nodes, values, places = operands
+        bases = [barycentric_basis(x[chosen], own) for x, own in zip(points, nodes, strict=True)]
+        if places is None:
+            basis = pointwise_kronecker(bases)
+        else:
+            basis = math.prod(each[place] for each, place in zip(bases, places, strict=True))
+            basis = namespace(basis).where(places[0][:, None] < 0, 0, basis)
+        return loewner_rows(samples[chosen], values, basis * (counts[chosen] * exists))
+
+    operands = rows, nodes, values, places
+    if mesh is None:
+        matrix = blocks(operands, slice(None), True)
+    else:
+        matrix = reduced_rows(blocks, operands, len(rows[1]), mesh)
+    return triangular_factor(namespace(matrix).concatenate([factor, matrix]))
 
 
 def near_null_vectors(

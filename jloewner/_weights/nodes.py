@@ -16,16 +16,17 @@ def fekete_nodes(axis: Axis, count: int, bias: Float[np.ndarray, " m"] | float =
     With no bias they are like Chebyshev's. With `-log|q|` they condition interpolation by
     fractions with denominator `q` as well. They come in conjugate pairs as far as `count` allows.
     """
-
-    def log_distances(nodes: Indices) -> np.ndarray:
-        return np.log(np.abs(axis.points[:, None] - axis.points[nodes]))
-
     nodes = spread(axis.size, count)
-    logarithms = log_distances(nodes)
+    logarithms = np.log(np.abs(axis.points - axis.points[nodes, None]) + 1e-300)
+    total = logarithms.sum(axis=0) + bias
     for place in list(range(count)) * 3:
-        logarithms[:, place] = 0
-        nodes[place] = np.argmax(logarithms.sum(axis=1) + bias)
-        logarithms[:, place] = log_distances(nodes[place : place + 1])[:, 0]
+        total -= logarithms[place]
+        if (best := total.argmax()) != nodes[place]:
+            nodes[place], logarithms[place] = (
+                best,
+                np.log(np.abs(axis.points - axis.points[best]) + 1e-300),
+            )
+        total += logarithms[place]
     return _paired(axis, np.sort(nodes))
 
 
@@ -65,15 +66,16 @@ def denominator_bias(samples: Samples, at: int, count: int, fibre_count: int) ->
 
 def left_points(axis: Axis, nodes: Indices, most: int) -> Indices:
     """The points that are not nodes, thinned evenly to at most `most`."""
-    left = np.setdiff1d(np.arange(axis.size), nodes)
+    left = axis.others(nodes)
     return left[spread(len(left), most)]
 
 
 def moved_off(axis: Axis, nodes: Indices, dropped: Indices) -> Indices:
     """The nodes, each one on a dropped place moved to the nearest free one, if any is left."""
-    moved = [int(node) for node in nodes if node not in dropped]
-    for node in np.intersect1d(nodes, dropped):
-        free = np.setdiff1d(np.arange(axis.size), np.append(moved, dropped))
+    gone = set(np.asarray(dropped).tolist())
+    moved = [node for node in np.asarray(nodes).tolist() if node not in gone]
+    for node in sorted(gone.intersection(np.asarray(nodes).tolist())):
+        free = axis.others(np.append(moved, dropped))
         if len(free) > 1 or (len(free) and not moved):
             moved.append(int(free[np.abs(free - node).argmin()]))
     return np.sort(moved)

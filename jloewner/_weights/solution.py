@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Inexact
 
 from .._kernels.null_vector import null_vectors
@@ -32,6 +33,13 @@ def relative_to_largest(samples: Array, axis: int | tuple[int, ...]) -> Array:
     else:
         size = jnp.abs(samples).max(axis=axis, keepdims=True)
     return samples * (1 / jnp.where(size > 0, size, 1)).astype(samples.dtype)
+
+
+def output_scales(samples: Inexact[Array, "... outputs"], mesh: Mesh | None) -> Array:
+    """The factors of `relative_to_largest` over all the samples, on all devices of a mesh."""
+    size = jnp.abs(samples).max(axis=tuple(range(samples.ndim - 1)), keepdims=True)
+    size = size if mesh is None else jax.lax.pmax(size, mesh.axis_names)
+    return (1 / jnp.where(size > 0, size, 1)).astype(samples.dtype)
 
 
 def single_null_vector(
