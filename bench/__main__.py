@@ -7,10 +7,13 @@ from . import (
     accuracy,
     census,
     dense,
+    devices,
     evaluation,
     few_samples,
+    fields,
     fitting,
     high_dimensions,
+    many_variables,
     scattered,
     stable,
 )
@@ -20,6 +23,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = {
     "census": census.run,
     "accuracy": accuracy.run,
+    "rescaled": accuracy.run_rescaled,
     "real-data": accuracy.run_real_data,
     "few-samples": few_samples.run,
     "budgets": few_samples.run_budgets,
@@ -35,6 +39,10 @@ SECTIONS = {
     "growth": evaluation.run_growth,
     "one-variable": fitting.run_one_variable,
     "high-dimensions": high_dimensions.run,
+    "many-variables": many_variables.run,
+    "fields": fields.run,
+    "devices": devices.run,
+    "overhead": devices.run_overhead,
     "fitting": fitting.run,
 }
 

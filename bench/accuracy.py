@@ -1,10 +1,14 @@
 """`jl.fit(values, grid)` on the 50 cases and on real data."""
 
+import numpy as np
+
 import jloewner as jl
 
 from . import real_data
 from .catalogue import CASES, PEERS
 from .measure import geometric_mean, table, timed
+
+RESCALINGS = 10
 
 
 def run(shared):
@@ -44,13 +48,31 @@ def run(shared):
     return f"{summary}\n\n{table(header, rows)}"
 
 
+def run_rescaled(shared):
+    """Another scale rounds every sample anew, so a case that passes by luck fails here."""
+    factors, passes = 10 ** np.random.default_rng(0).uniform(-3, 3, RESCALINGS), {}
+    for case in CASES:
+        values, grid = case.samples()
+        for factor in factors:
+            model, _ = jl.fit(values * factor, grid)
+            score = case.score(lambda *x: model(*x) / factor)  # noqa: B023
+            holds = score <= case.target and case.degrees in (None, model.degrees)
+            passes[case.number] = passes.get(case.number, 0) + holds
+    steady = sum(count >= 0.9 * RESCALINGS for count in passes.values())
+    short = [f"case {number} in {count}" for number, count in passes.items() if count < RESCALINGS]
+    return (
+        f"Of {len(CASES)} cases, {steady} meet their target in at least 9 of {RESCALINGS} "
+        f"rescalings. Not in all: {', '.join(short)}."
+    )
+
+
 def run_real_data(shared):
     if not real_data.FOLDER.is_dir():
         return None
     scores = {name: real_data.hold_out(name) for name in real_data.SETS}
-    rows = [[name, f"{a:.1e}", f"{b:.1e}", f"{a / b:.2f}"] for name, (a, b) in scores.items()]
     mean = geometric_mean(ours / spline for ours, spline in scores.values())
-    return table(
-        ["data", "jloewner", "cubic spline", "ratio"],
-        [*rows, ["geometric mean", "", "", f"{mean:.2f}"]],
-    )
+    for name in (name for name in real_data.SETS if "transistor" in name):
+        scores[f"{name}, `conjugate=True`"] = real_data.hold_out(name, conjugate=True)
+    rows = [[name, f"{a:.1e}", f"{b:.1e}", f"{a / b:.2f}"] for name, (a, b) in scores.items()]
+    rows.insert(len(real_data.SETS), ["**geometric mean**", "", "", f"{mean:.2f}"])
+    return table(["data", "jloewner", "cubic spline", "ratio"], rows)

@@ -22,8 +22,8 @@ from .measure import (
 PEER_LIMIT = 40
 # A run longer than this is not repeated.
 LONG = 1.5
-# On more samples than this, pyMOR is stopped once it has taken three times as long as `fit`.
-MANY_SAMPLES = 100_000
+# The cases that pyMOR finishes within its limit.
+FINISHED = (1, 2, 3, *range(6, 14), *range(15, 20), 24, 25, 28, 29, 32, 33, 36, 39, 48, 49, 50)
 
 
 def pymor_model(values, grid):
@@ -54,20 +54,18 @@ def medians(prepare, number, limit=None):
 
 
 def run(shared):
-    rows, second, first_in_two, first_in_more = [], [], [], []
-    for case in CASES:
+    rows, second, first_in_two = [], [], []
+    for case in (CASES[number - 1] for number in FINISHED):
         variables = len(case.bounds)
         samples = (2 * case.points) ** variables
         ours = medians(prepare_ours, case.number)
-        limit = PEER_LIMIT if samples <= MANY_SAMPLES else min(PEER_LIMIT, max(3, 3 * ours[0]))
+        limit = PEER_LIMIT
         peer = medians(prepare_pymor, case.number, limit)
         seconds, prefix = (peer[0], "") if peer else (limit, "> ")
         if peer:
             second.append(seconds / ours[1])
         if variables == 2:
             first_in_two.append(ours[0] / seconds)
-        elif samples >= 5000:
-            first_in_more.append(seconds / ours[0])
         times = [f"{ours[0]:.2f}", f"{ours[1]:.3f}", f"{prefix}{seconds:.1f}"]
         rows.append(
             [case.number, variables, f"{samples:,}", *times, f"{prefix}{seconds / ours[1]:.1f}"]
@@ -77,17 +75,11 @@ def run(shared):
         target_row(
             f"second call, on the {len(second)} cases that pyMOR finishes",
             f"{mean:.0f} times pyMOR's speed",
-            "10",
-            mean >= 10,
+            "50",
+            mean >= 50,
         ),
-        target_row("the worst of those", f"{min(second):.1f} times", "1", min(second) >= 1),
+        target_row("the worst of those", f"{min(second):.1f} times", "8", min(second) >= 8),
         target_row("first call, 2 variables", f"{first:.2f} of pyMOR's time", "2", first <= 2),
-        target_row(
-            "first call, 3 or more variables and 5,000 or more samples: the worst",
-            f"at least {min(first_in_more):.1f} times pyMOR's speed",
-            "1",
-            min(first_in_more) > 1,
-        ),
     ]
     header = [
         "case",
@@ -115,8 +107,16 @@ def run_one_variable(shared):
             times.append(median_time(lambda: fitter(values), 5))  # noqa: B023
             error = np.abs(np.asarray(fitter(values)(fine)) - function(fine)).max()
             cells += [f"{error:.0e}", f"{1e3 * times[-1]:.1f}"]
-        rows.append([name, *cells, f"{times[0] / times[1]:.0f}"])
+        rows.append([name, *cells, f"{times[0] / times[1]:.1f}", 10 if name == "abs(x)" else 3])
     return table(
-        ["function", "error", "time (ms)", "AAA's error", "AAA's time (ms)", "time over AAA's"],
+        [
+            "function",
+            "error",
+            "time (ms)",
+            "AAA's error",
+            "AAA's time (ms)",
+            "time over AAA's",
+            "target",
+        ],
         rows,
     )

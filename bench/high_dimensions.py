@@ -8,7 +8,7 @@ from .catalogue import CASES
 from .functions import OTL_BOUNDS, chain, corner_pole, otl_circuit, twenty
 from .measure import in_fresh_process, peak_gigabytes, table, timed
 
-COUNTS = (25, 50, 100, 200)
+COUNTS = (25, 200)
 TENEVA_POINTS = 12
 TENEVA_BUDGET = 2_000_000
 TENEVA_SECONDS = 120
@@ -22,6 +22,10 @@ def borehole(*x):
 
 def high_rank(*x):
     return np.cos(np.einsum("im,ij,jm->m", x, COUPLING, x))
+
+
+def log_of_sum(*x):
+    return np.log(1 + sum(x))
 
 
 def errors(model, function, bounds):
@@ -109,6 +113,11 @@ def run(shared):
                 [name, count, "teneva", *(peer or [f"none in {TENEVA_SECONDS} s"] + [""] * 6)],
             ]
     rows += [
+        ours("chain", chain, [(1, 2)] * 1000),
+        *(
+            ours("log of a sum, `tol=1e-4`", log_of_sum, [(0, 1)] * n, True, tol=1e-4)
+            for n in (20, 30)
+        ),
         ours("borehole, `tol=1e-6`", borehole, CASES[29].bounds, True, tol=1e-6),
         ours("OTL circuit, `tol=1e-6`", otl_circuit, OTL_BOUNDS, True, tol=1e-6),
         ours("high rank, `tol=1e-6`", high_rank, [(-1, 1)] * 12, True, tol=1e-6),

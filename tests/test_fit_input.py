@@ -298,3 +298,15 @@ def test_common_slips_are_explained():
         jl.BlackBox(lambda x, y: x * y)
     with pytest.raises(TypeError, match=r"\*points\.T"):
         jl.fit(mesh[0], SQUARE).model(np.ones((5, 2)))
+
+
+def test_one_pair_is_the_bounds_of_one_variable():
+    model, _ = jl.fit(lambda x: 1 / (1 + x), bounds=(0, 1))
+    assert (model.degrees, model.bounds) == ((1,), ((0, 1),))
+
+
+def test_points_passed_as_the_grid_get_a_short_error():
+    points = np.random.default_rng(0).random((200, 3))
+    with pytest.raises(ValueError, match=r"`grid` has shape \(200, 3\).*`points=`") as caught:
+        jl.fit(points.sum(axis=1), points)
+    assert len(str(caught.value)) < 200

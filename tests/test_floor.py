@@ -239,3 +239,14 @@ def test_a_large_device_array_is_judged_by_compiled_steps():
     assert ours.degrees == theirs.degrees == (1, 1, 1)
     assert report.samples == other.samples == 131**3 - 1
     assert abs(report.error - other.error) < 1e-15
+
+
+@pytest.mark.parametrize("far", [np.inf, -np.inf, complex(0, np.inf)])
+@pytest.mark.parametrize("as_train", [False, True])
+def test_the_limit_at_infinity(far, as_train):
+    s, p = 1j * np.linspace(0.1, 5, 30), np.linspace(1, 2, 9)
+    model, _ = jl.fit(sample(lambda s, p: (2 * p * s * s + 1) / (s * s + s + 3), [s, p]), [s, p])
+    model = model.to_tensor_train() if as_train else model
+    assert abs(model(far, 1.25) - 2.5) < 1e-10
+    assert abs(model.on_grid([[1j, far], [1.0]])[1, 0] - 2) < 1e-10
+    assert np.isnan(model(np.nan, 1.0))

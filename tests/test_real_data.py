@@ -39,3 +39,12 @@ def test_engine_rows_give_the_engine_grid():
     expected, expected_grid = read("engine")
     assert_allclose(values, expected, rtol=1e-10)
     assert_allclose(np.concatenate(grid), np.concatenate(expected_grid), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The model's error")
+def test_the_wrong_sign_in_a_published_file_is_found():
+    values, (frequencies,) = read("cst4")
+    with pytest.warns(jl.FitWarning, match=r"^1 outliers.*\[199\]"):
+        model, _ = jl.fit(values[:300], [2j * np.pi * frequencies[:300]])
+    between = (values[198] + values[200]) / 2
+    assert np.abs(model(2j * np.pi * frequencies[199]) - between).max() < 1e-2

@@ -141,3 +141,25 @@ def test_points_on_a_line():
 def test_bad_input_names_the_cause(values, options, error, message):
     with pytest.raises(error, match=message):
         jl.fit(values, **{"points": POINTS, **options})
+
+
+@pytest.mark.parametrize("relative_to", ["value", "array"])
+def test_sizes_weigh_the_rows(relative_to):
+    generator = np.random.default_rng(0)
+    s, fine = 1j * 10 ** generator.uniform(0, 5, 200), 1j * np.logspace(0.1, 4.9, 500)
+
+    def low_pass(s):
+        return 1 / ((1 + s / 10) * (1 + s / 1e3))
+
+    values = low_pass(s) * (1 + 1e-5 * generator.standard_normal(200))
+    sizes = np.abs(values) if relative_to == "array" else relative_to
+    model, report = jl.fit(values, points=s, relative_to=sizes)
+    assert np.abs(np.asarray(model(fine)) / low_pass(fine) - 1).max() < 1e-4
+    assert 1e-5 < report.error < 1e-3
+
+
+def test_named_outputs_and_the_box():
+    x, y = np.random.default_rng(0).random((2, 60))
+    model, _ = jl.fit({"sum": x + y, "ratio": x / (1 + y)}, points={"x": x, "y": y})
+    assert model(x=0.5, y=0.25) == pytest.approx({"sum": 0.75, "ratio": 0.4})
+    assert model.bounds == ((x.min(), x.max()), (y.min(), y.max()))

@@ -39,7 +39,7 @@ def best_pole_free_rule(fibres: Spanned, most: int, noise: float) -> Rated | Non
         rule = blended_rule(axis, spread(axis.size, most), 1).smoothing(axis)
         return Rated(rule, Errors(), True) if rule.size <= most else None
     price = functools.partial(_price, axis=axis)
-    rated = [_rated(fibres, rule, misses, noise) for rule, misses in _smoothers(fibres, most)]
+    rated = [_rated(*smoother, noise) for smoother in _smoothers(fibres, most)]
     # Where fewer nodes already reach the noise or rounding, all of them would only cost time.
     is_settled = rated and min(rated, key=price).rule.size < axis.size / 8 - 8
     shapes = [(order, 1) for order in (0, 1, 2, 3, 4, 6, 8) if order < max(2, axis.size - 1)]
@@ -55,8 +55,11 @@ def best_pole_free_rule(fibres: Spanned, most: int, noise: float) -> Rated | Non
         return best
     # A close call among few samples is luck. Take the smallest rule that is as good as the spline.
     own = _between(fibres, spline.rule)
+    rated.sort(key=lambda entry: entry.rule.size)
+    # Half as good on the folds cannot be that near.
+    rated = [r for r in rated if r.errors.rms < 2 * spline.errors.rms]
     near = (r for r in rated if _gaps(_between(fibres, r.rule), own).rms <= spline.errors.rms / 4)
-    return min(near, key=lambda entry: entry.rule.size, default=spline)
+    return next(near, spline)
 
 
 def best_greedy_rule(fibres: Spanned, most: int, rival: Rated, noise: float) -> Rated | None:
@@ -103,7 +106,12 @@ def _folded(
     if rule.size < len(rule.places):
         # Its weights were fitted to the samples too, so its residuals flatter it.
         doubt = doubt.worse(Errors(rms=measured(misses).rms / (1 if noise else 2)))
-    return Rated(rule, _rated(fibres, rule, misses, noise).errors.worse(doubt), True)
+    residuals = np.zeros(1)
+    if rule.size < axis.size:
+        places = spread(axis.size, 1 + CHUNK_NUMBERS // 4 // rule.size)
+        fitted = rule.predict(axis, fibres.fibres, axis.points[places])
+        residuals = np.abs(fitted - fibres.fibres[places]) * axis.emphasis[places, None]
+    return Rated(rule, _rated(rule, misses, residuals, noise).errors.worse(doubt), True)
 
 
 def _midpoints(fibres: Spanned) -> np.ndarray:
@@ -141,24 +149,18 @@ def _folds(fibres: Spanned) -> list[_Fold]:
     return [_Fold(axis.without(places), np.setdiff1d(every, places), places) for places in held]
 
 
-def _rated(fibres: Spanned, rule: Rule, misses: np.ndarray, noise: float) -> Rated:
+def _rated(rule: Rule, misses: np.ndarray, residuals: np.ndarray, noise: float) -> Rated:
     """With all its samples, a rule sheds the error that came of lacking one, but not its residual.
 
     Nor does it shed noise.
     """
-    axis = fibres.axis
-    held_out, places = measured(misses), spread(axis.size, 1 + CHUNK_NUMBERS // 4 // rule.size)
-    residuals = rule.predict(axis, fibres.fibres, axis.points[places]) - fibres.fibres[places]
-    own, freedom = (
-        measured(np.abs(residuals) * axis.emphasis[places, None]),
-        1 - rule.size / len(rule.places),
-    )
+    held_out, own, freedom = measured(misses), measured(residuals), 1 - rule.size / len(rule.places)
     kept = own.rms / freedom if freedom > 0 else 2**0.5 * noise
     rms = min(held_out.rms, np.hypot(held_out.rms / PESSIMISM, kept))
     return Rated(rule, Errors(max(held_out.largest / 2, own.largest), max(rms, own.rms)), True)
 
 
-def _smoothers(fibres: Spanned, most: int) -> Iterator[tuple[Rule, np.ndarray]]:
+def _smoothers(fibres: Spanned, most: int) -> Iterator[tuple[Rule, np.ndarray, np.ndarray]]:
     """Least-squares rules of rising size. Their leverages give each error left out alone."""
     axis = fibres.axis
     inner = np.setdiff1d(np.arange(axis.size), axis.ends())
@@ -186,4 +188,4 @@ def _smoothers(fibres: Spanned, most: int) -> Iterator[tuple[Rule, np.ndarray]]:
             misses = (residuals / free)[inner].ravel()
             if (rms := measured(misses).rms) < 0.9 * best:
                 best, best_count = rms, count
-            yield rule, misses
+            yield rule, misses, residuals

@@ -66,7 +66,12 @@ def beats(new: Verdict, goal: Goal, diagnosis: Diagnosis) -> bool:
     # The mean of noise is known precisely, and its largest value is luck.
     if diagnosis.noise or min(new.candidate.noise, old.candidate.noise):
         return is_preferred((new.errors.rms, new.size), (old.errors.rms, old.size), 1.02)
-    first, second = (max(each.errors.score, 8 * goal.epsilon) for each in (new, old))
+    # On the way to `tol` the largest error counts, where samples can be taken to find it.
+    is_measured = goal.tol and old.worst is not None
+    first, second = (
+        max(each.error if is_measured else each.errors.score, 8 * goal.epsilon)
+        for each in (new, old)
+    )
     # Size is worth a factor of two only where digits are plentiful.
     return is_preferred((first, new.size), (second, old.size), 2 if second < 1e-8 else 1.1)
 

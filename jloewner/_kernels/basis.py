@@ -17,6 +17,7 @@ def barycentric_basis(
     The nodes count as constants.
     """
     if namespace(points, nodes) is np:
+        # The host's trials are at finite points, and can afford to write in place.
         offsets = points[None, :] - nodes[:, None]
         at = np.abs(offsets).argmin(axis=0), np.arange(len(points))
         nearest, offsets[at] = offsets[at], 1
@@ -29,9 +30,13 @@ def barycentric_basis(
 def _basis_and_offsets(points: AnyArray, nodes: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The basis, and `x - node` with 1 in place of the nearest node's."""
     xp = namespace(points, nodes)
+    # From infinity all nodes are equally near, which gives the limit.
+    is_far = xp.isinf(points)
+    points = xp.where(is_far, 0, points)
     offsets = points[None, :] - nodes[:, None]
     nearest = xp.argmin(xp.abs(offsets), axis=0)
     is_nearest = xp.arange(len(nodes), dtype=nearest.dtype)[:, None] == nearest[None, :]
+    is_nearest |= is_far[None, :]
     offsets = xp.where(is_nearest, 1, offsets)
     return xp.where(is_nearest, 1, (points - nodes[nearest])[None, :] / offsets), offsets
 

@@ -1,5 +1,7 @@
 """Null vectors of batches of matrices, with a derivative rule of their own."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +32,12 @@ def triangular_factor(
         with blas_threads(single=min(matrices.shape) < _LEAST_THREADED):
             return np.triu(geqrt(_PANEL, matrices)[0][: matrices.shape[1]])
     return namespace(matrices).linalg.qr(matrices, mode="r")
+
+
+def least_squares_solution(matrix: np.ndarray, sides: np.ndarray, rcond: float) -> np.ndarray:
+    """The shortest one, by pivoted QR: several times faster than NumPy's, which takes an SVD."""
+    found: Any = scipy.linalg.lstsq(matrix, sides, rcond, check_finite=False, lapack_driver="gelsy")
+    return found[0]
 
 
 def last_singular_vector(

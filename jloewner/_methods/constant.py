@@ -11,6 +11,10 @@ from .._samples.base import Samples
 
 def constant(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candidates:
     points, values = samples.checks
-    mean = values.mean(axis=0).reshape((1,) * len(points) + (-1,))
-    model = trial.dense([np.real(axis[:1]) for axis in points], np.ones(mean.shape[:-1]), mean)
+    nodes, ones = [np.real(axis[:1]) for axis in points], [np.ones((1, 1, 1))] * len(points)
+    model = trial.train(nodes, ones, [*ones[1:], values.mean(axis=0)[None, None]])
+    # An array has at most 64 axes.
+    if len(nodes) < 32:
+        shape = (1,) * len(nodes)
+        model = trial.dense(nodes, np.ones(shape), model.numerator[-1].reshape(*shape, -1))
     yield Candidate(model, "constant", "separable", is_screened=True)

@@ -50,7 +50,11 @@ def _model(
                 spread(len(nodes[at]), max(2, (axis.size - len(places) + 1) // 2))
             ]
         # More left points steady a null vector, but each is a sample on every fibre.
-        most = len(nodes[at]) + 2 if samples.cost or total > POOL else 8 * len(nodes[at])
+        most = (
+            len(nodes[at]) + 2
+            if samples.cost or total > POOL
+            else min(8 * len(nodes[at]), len(nodes[at]) + 256)
+        )
         left.append(left_points(axis, np.append(nodes[at], places), most))
     values = samples.block(nodes)
     return trial.dense(samples.coordinates(nodes), solve(samples, nodes, left, values), values)

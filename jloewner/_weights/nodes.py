@@ -50,7 +50,7 @@ def denominator_bias(samples: Samples, at: int, count: int, fibre_count: int) ->
     """`-log|q|` along an axis, averaged over a few fibres, for `fekete_nodes`."""
     axis = samples.axes[at]
     nodes = spread(axis.size, count)
-    left = left_points(axis, nodes, 8 * count)
+    left = left_points(axis, nodes, min(8 * count, count + 128))
     if count == 1 or len(left) < count - 1:
         return np.zeros(axis.size)
     anchors = samples.random_anchors(at, fibre_count)

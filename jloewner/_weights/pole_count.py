@@ -76,15 +76,26 @@ def choose_poles(responses: Responses, most: int, enough: float = 0.0) -> Choice
         has_started = lowest < ladder[0].rms / 2 or fit.order > _SLOW_START
         if has_started and fit.order >= 2 * useful + _FEW_POLES:
             break
-    at = int(np.argmin(scores))
+    # A sudden fall to rounding, with equations to spare, is the system itself. Some of its poles
+    # are barely set by the samples, but no smaller fit knows better.
+    exact = [
+        k
+        for k in range(1, len(ladder))
+        if ladder[k].rms < min(_FAR_CLOSER * ladder[k - 1].rms, floor / _FAR_CLOSER)
+    ]
+    at = exact[0] if exact else int(np.argmin(scores))
     best, least = pruned(ladder[at], scores[at], floor)
     # A larger fit that is far closer to the samples may owe its poor score to a few idle poles.
     closer = [k for k in range(at + 1, len(ladder)) if ladder[k].rms < _FAR_CLOSER * ladder[at].rms]
-    for k in closer[:2]:
+    for k in () if exact else closer[:2]:
         other, new = pruned(ladder[k], scores[k], max(floor, _FAR_CLOSER * best.rms))
         at, best, least = (k, other, new) if new < least else (at, best, least)
-    rivals = [fit for fit in ladder[max(0, at - 1) : at + 2] if fit is not best]
-    largest, rms = largest_error(responses, data, best, rivals), predicted_rms(data, best)[1]
+    rivals = [fit for fit in ladder[max(0, at - 1) : at + 1 + (not exact)] if fit is not best]
+    known, free = predicted_rms(data, best)
+    largest, rms = (
+        largest_error(responses, data, best, rivals),
+        (known * free) ** 0.5 if exact else free,
+    )
     return Choice(best, rms, max(largest, rms), ladder[:at])
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Inexact
 from scipy.interpolate import make_interp_spline
 
 from .._kernels.basis import cardinal_basis
+from .._kernels.null_vector import least_squares_solution
 from .._samples.axes import Axis, Indices
 
 Fibres = Inexact[np.ndarray, "m fibres"]
@@ -39,7 +40,10 @@ class Rule(NamedTuple):
             counts = 1 if self.emphasis is None else self.emphasis[self.places, None]
             design = np.nan_to_num(self.cardinal(points).T, posinf=0, neginf=0) * counts
             lengths = np.linalg.norm(design, axis=0).clip(1e-300)
-            return np.linalg.pinv(design / lengths) @ (at_places * counts) / lengths[:, None]
+            return (
+                least_squares_solution(design / lengths, at_places * counts, 1e-15)
+                / lengths[:, None]
+            )
         bands = [slice(None)]
         if axis.mirrored.any() and not (np.imag(points) == 0).any():
             bands = [np.imag(points) < 0, np.imag(points) > 0]

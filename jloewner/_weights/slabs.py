@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float, Inexact
 
-from .._kernels.null_vector import last_singular_vector, triangular_factor
+from .._kernels.null_vector import last_singular_vector, least_squares_solution, triangular_factor
 from .least_squares import mixed_outputs
 
 Span = Inexact[np.ndarray, "unknowns rank"]
@@ -82,11 +81,7 @@ class Slabs(NamedTuple):
         free = np.linalg.svd(self._conditions(), full_matrices=False)[0][..., :-1]
         jacobian -= free @ (free.conj().swapaxes(1, 2) @ jacobian)
         reduced = triangular_factor(np.concatenate(np.concatenate([jacobian, residual], axis=2)))
-        step = np.asarray(
-            scipy.linalg.lstsq(
-                reduced[:, :-1], -reduced[:, -1], 1e-14, lapack_driver="gelsy", check_finite=False
-            )[0]
-        )  # pyright: ignore[reportOptionalSubscript]
+        step = least_squares_solution(reduced[:, :-1], -reduced[:, -1], 1e-14)
         return step.reshape(others.shape[1], -1)
 
 

@@ -1,0 +1,95 @@
+"""Large fits on the default device beside the host, and what the search for a method costs."""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jloewner as jl
+
+from . import fields
+from .measure import table, target_row, targets_table, timed
+from .scattered import borehole_rows
+from .simulators import SIMULATORS
+
+
+def large_array():
+    x = jnp.linspace(0, 1, 90)
+    values = jnp.log(1 + x[:, None, None, None] * x[:, None, None] + x[:, None] * x)
+    return lambda: jl.fit(values, [np.asarray(x)] * 4)
+
+
+def moving_resonance():
+    s, p = 1j * np.linspace(0.1, 10, 300)[:, None], np.linspace(0, 1, 80)
+    natural = 3 + 2 * np.sin(1.5 * p)
+    values = np.exp(-s / 2) * natural**2 / (s**2 + 0.1 * natural * s + natural**2)
+    return lambda: jl.fit(values, [s[:, 0], p], weights="full")
+
+
+def smooth_train():
+    def function(*x):
+        return jnp.log(1 + sum(value**2 for value in x)) / (2 + x[0] * x[-1])
+
+    return lambda: jl.fit(function, bounds=[(0, 1)] * 9, tol=1e-6)
+
+
+def many_rows():
+    fractions, values = borehole_rows(100_000)
+    return lambda: jl.fit(values, points=SIMULATORS[0].scaled(fractions))
+
+
+WORK = {
+    "`log(1 + x y + z w)` on a 90^4 JAX array": large_array,
+    'a 300 x 80 moving resonance, `weights="full"`': moving_resonance,
+    "a tensor train of 9 variables, `tol=1e-6`": smooth_train,
+    "100,000 rows of 8 variables": many_rows,
+}
+
+
+def measured(prepare, device):
+    """A first and a second call's seconds, the second's on this thread, and its share of all."""
+    with jax.default_device(device):
+        work = prepare()
+        first, _ = timed(work)
+        own, whole = time.thread_time(), time.process_time()
+        second, _ = timed(work)
+        own, whole = time.thread_time() - own, time.process_time() - whole
+    return [f"{first:.1f}", f"{second:.2f}", f"{own:.2f}", f"{own / whole:.2f}"]
+
+
+def run(shared):
+    devices = dict.fromkeys([jax.devices()[0], jax.devices("cpu")[0]])
+    rows = [
+        [name, device.device_kind, *measured(prepare, device)]
+        for name, prepare in WORK.items()
+        for device in devices
+    ]
+    header = [
+        "first call (s)",
+        "second call (s)",
+        "of it on the host (s)",
+        "host's share of the CPU",
+    ]
+    return table(["fit", "device", *header], rows)
+
+
+def run_overhead(shared):
+    def field(points):
+        return fields.field(np.column_stack([points, np.full((len(points), 2), 0.4)]))
+
+    solve, rows = fields.oscillator(200), []
+    for name, source, bounds in (
+        ("an ODE's solution", lambda: solve, fields.OSCILLATOR_BOUNDS),
+        ("a 64 x 64 field of 3 parameters", lambda: jl.BlackBox(field), fields.FIELD_BOUNDS[:3]),
+    ):
+
+        def fitted(weights, source=source, bounds=bounds):
+            runs = [lambda: jl.fit(source(), bounds=bounds, tol=fields.TOL, weights=weights)] * 3
+            return min(map(timed, runs), key=lambda entry: entry[0])
+
+        free, (_, report) = fitted("auto")
+        ratio = free / fitted(report.weights)[0]
+        work = f'{name}: time over `weights="{report.weights}"`'
+        rows.append(target_row(work, f"{ratio:.1f}", "at most 2", ratio <= 2))
+    return targets_table(rows)

@@ -1,0 +1,150 @@
+"""`fit` and JAX's settings: precision, the device, compiled steps and meshes."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from truth import random_points, relative_error, sample
+
+import jloewner as jl
+from jloewner._samples.base import Rows
+from jloewner._weights import least_squares
+
+pytestmark = pytest.mark.standard_promotion
+
+
+def with_random_numbers(x):
+    return jnp.sum(jax.random.normal(jax.random.key(0), (3,)) * jnp.stack([1 + 0 * x, x, x * x]))
+
+
+def with_a_loop(x):
+    return jax.lax.fori_loop(0, 3, lambda _, carry: carry * x + 1, jnp.float32(0))
+
+
+def with_a_convolution(x):
+    signal = (x + jnp.arange(4.0)).reshape(1, 1, 4)
+    return jax.lax.conv(signal, np.ones((1, 1, 2), "f4"), (1,), "VALID").ravel()
+
+
+def with_the_precision(x):
+    return x + jnp.log2(jnp.finfo(x.dtype).eps)
+
+
+@pytest.mark.parametrize(
+    "function", [with_random_numbers, with_a_loop, with_a_convolution, with_the_precision]
+)
+def test_the_function_fitted_is_the_one_that_the_user_calls(function):
+    with jax.enable_x64(False):
+        model, _ = jl.fit(function, bounds=(0, 1))
+        x = jnp.linspace(0, 1, 50)
+        np.testing.assert_allclose(model(x), jax.vmap(function)(x), atol=2e-5)
+
+
+def test_single_precision_takes_no_more_samples():
+    def function(*x):
+        return 1 / (1 + sum(value * value for value in x))
+
+    double = jl.fit(function, bounds=[(0, 1)] * 25).report
+    with jax.enable_x64(False):
+        model, report = jl.fit(function, bounds=[(0, 1)] * 25)
+        assert relative_error(model, function, random_points([(0, 1)] * 25)) < 1e-5
+    assert report.samples < 3 * double.samples
+
+
+def test_a_tpu_is_not_credited_with_double_precision(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    with pytest.raises(ValueError, match=r"float32 cannot resolve\. Fit on a CPU or GPU"):
+        jl.fit(lambda x: jnp.sin(x - 1e7), bounds=[(1e7, 1e7 + 1)])
+    model, report = jl.fit(jnp.exp, bounds=(0, 1))
+    assert model.dtype == np.float32
+    assert report.error > relative_error(model, np.exp, random_points([(0, 1)])) / 10 > 1e-9
+
+
+@pytest.mark.parametrize("chosen_by", ["default", "input"])
+def test_the_model_is_on_the_chosen_device(chosen_by):
+    x, device = np.linspace(0, 1, 9), jax.devices()[2]
+    if chosen_by == "input":
+        model, _ = jl.fit(jax.device_put(1 / (1 + x), device), [x])
+    else:
+        with jax.default_device(device):
+            model, _ = jl.fit(lambda x: 1 / (1 + x), [x])
+    assert {each for leaf in jax.tree.leaves(model) for each in leaf.devices()} == {device}
+
+
+def resonance(s, p):
+    return (2 + p) ** 2 / (s * s + 0.1 * (2 + p) * s + (2 + p) ** 2)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("on_mesh", [False, True])
+def test_the_compiled_factor_is_that_of_the_loewner_matrix(x64, on_mesh):
+    nodes = [1j * np.array([0.5, 1.5, 4.0]), np.array([0.0, 0.3, 0.6, 0.8, 1.0])]
+    s, p = 5j * np.random.default_rng(0).random(101), np.random.default_rng(1).random(101)
+    values = sample(resonance, nodes)[..., None]
+    cauchy = 1 / ((s[:, None] - nodes[0])[:, :, None] * (p[:, None] - nodes[1])[:, None])
+    cauchy /= np.abs(cauchy).max(axis=(1, 2), keepdims=True)
+    matrix = ((resonance(s, p)[:, None, None] - values[..., 0]) * cauchy).reshape(101, -1)
+    mesh = jax.sharding.Mesh(jax.devices()[:3], ("devices",)) if on_mesh else None
+    batches = [(Rows([s, p], resonance(s, p)[:, None]), np.ones(101))]
+    with jax.enable_x64(x64):
+        factor = least_squares.loewner_factor(batches, nodes, values, True, mesh)
+    expected = matrix.conj().T @ matrix
+    rounding = (1e-13 if x64 else 1e-5) * np.abs(expected).max()
+    np.testing.assert_allclose(factor.conj().T @ factor, expected, atol=rounding)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
+    from jloewner._kernels import placement
+
+    texts, compiled = {}, placement._compiled
+
+    def recording(step, static):
+        def call(*operands, **settings):
+            plain = jax.jit(functools.partial(step, **settings))
+            texts[step.__name__] = jax.export.export(plain, platforms=[platform])(*operands)
+            return compiled(step, static)(*operands, **settings)
+
+        return call
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(placement, "_compiled", recording)
+    monkeypatch.setattr(placement, "CHUNK_NUMBERS", 1000)
+    monkeypatch.setattr(placement, "WORK", 1000)
+    grid = [1j * np.linspace(0.1, 5, 120), np.linspace(0, 1, 80)]
+    with jax.enable_x64(False):
+        model, _ = jl.fit(jnp.asarray(sample(resonance, grid)), grid, weights="full")
+        assert relative_error(model, resonance, [grid[0][3:] - 0.01j, 0.37]) < 1e-3
+    assert {"slab_sizes", "slab_misses", "gathered", "_absorbed"} <= set(texts)
+    assert not any("f64" in each.mlir_module() for each in texts.values())
+
+
+@pytest.mark.parametrize("weights", ["separable", "full"])
+def test_weights_in_parts_equal_those_of_one_device(weights):
+    right, left = [[0, 0.5, 1], [0, 0.4, 0.7, 1], [0, 1]], [[0.2, 0.8], [0.1, 0.5, 0.9], [0.3]]
+    mesh = jax.make_mesh((4,), ("devices",))
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def value(rate, mesh):
+        def function(x, y, z):
+            return jnp.stack([jnp.exp(rate * x * y + z), 100 * jnp.cos(x + y * z)])
+
+        return jl.interpolate(function, right, left, weights, mesh=mesh).model(0.3, 0.2, 0.6)[0]
+
+    assert "manual_computation" in jax.jit(lambda rate: value(rate, mesh)).lower(0.5).as_text()
+    np.testing.assert_allclose(value(0.5, mesh), value(0.5, None), rtol=1e-9)
+    np.testing.assert_allclose(jax.grad(value)(0.5, mesh), jax.grad(value)(0.5, None), rtol=1e-6)
+
+
+def test_a_long_function_compiles_and_keeps_to_its_budget():
+    weights = np.random.default_rng(0).random(700)
+    count = 300
+    with pytest.warns(jl.FitWarning):
+        _, report = jl.fit(
+            lambda *x: 1 / (1 + sum(w * v * v for w, v in zip(weights, x, strict=True))),
+            [[0.0, 0.5, 1.0]] * len(weights),
+            max_samples=count,
+        )
+    assert 0 < report.samples <= count
