@@ -53,5 +53,7 @@ def conclude(outcome: Outcome, problem: Problem, history: tuple[Step, ...]) -> R
     facts = samples.count, algorithm, weights, goal.names, history, noise, spectra, hopeless
     covered = samples.scattered.covered if samples.scattered else problem.axes
     layout = samples.oracle.layout if samples.oracle else problem.layout
-    model = model._described(covered=covered, accuracy=error, layout=layout)
+    # A narrow resonance in doubt must not let a minimal realization lose digits everywhere.
+    accuracy = min(error, 5 * best.errors.rms) if goal.stable else error
+    model = model._described(covered=covered, accuracy=accuracy, layout=layout)
     return Result(model, Report(error, int(status), *facts))

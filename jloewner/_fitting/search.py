@@ -58,10 +58,9 @@ def _search(samples: Samples, goal: Goal, log: Log) -> Outcome:
     case, hit_budget, *_ = _rounds(samples, goal, log)
     if not hit_budget and (sound := cleaned(case.samples, case.goal)):
         case, hit_budget, *_ = _rounds(sound, goal, log)
-    # Each batch of scattered samples competes with the grid's best.
-    goal = goal if samples.scattered else case.goal
+    # The best model so far stays in the contest, and each batch is a fresh test of it.
     while more := next_batch(case.samples, case.goal):
-        case = _rounds(more, goal, log).case
+        case = _rounds(more, case.goal, log).case
     found = case.goal.best
     if goal.passive:
         # It does not compete: whatever it costs, only its result may be returned.

@@ -20,7 +20,7 @@ from .._samples.streams import Stream, random_stream
 from .._samples.tableau import make_tableau
 from .._weights.compiled import check_sizes, compiled_model
 from .._weights.decoupled import decoupled_samples
-from .._weights.fibres import MOST_FULL_WEIGHTS, chained_model, cured_model
+from .._weights.fibres import MOST_FULL_WEIGHTS, chained_model, cured_model, polished_model
 from .._weights.nodes import denominator_bias, fekete_nodes, left_points
 
 
@@ -59,7 +59,10 @@ def _attempts(
             return full_model(samples, diagnosis, goal, nodes, dropped)[0]
         if not cure and not dropped and (model := _compiled_chain(samples, goal, nodes)):
             return model
-        return (cured_model if cure else chained_model)(samples, nodes, dropped)
+        may_polish = can_cure and not (is_cheap or samples.cost) and diagnosis.is_rational
+        return (cured_model if cure else polished_model if may_polish else chained_model)(
+            samples, nodes, dropped
+        )
 
     def candidate(nodes: Sequence[Indices], cure: bool) -> Candidate:
         refit = None if is_worth_compiling(2**13 * total) else functools.partial(solve, nodes, cure)

@@ -1,9 +1,11 @@
 """Weights from fibres through the nodes, on the host: the paper's chain, and its cure."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Inexact
 
 from .._kernels.basis import barycentric_basis, polynomial_weights
@@ -27,6 +29,10 @@ MOST_FULL_WEIGHTS = 2400
 def chained_model(samples: Samples, nodes: Sequence[Indices], dropped: Sequence[Indices]) -> Model:
     """The paper's model on these nodes, without the `dropped` places of each axis."""
     return _model(_chained_weights, samples, nodes, dropped)
+
+
+def polished_model(samples: Samples, nodes: Sequence[Indices], dropped: Sequence[Indices]) -> Model:
+    return _model(_polished_weights, samples, nodes, dropped)
 
 
 def cured_model(samples: Samples, nodes: Sequence[Indices], dropped: Sequence[Indices]) -> Model:
@@ -92,20 +98,51 @@ def _all_fibre_weights(
 
     A degenerate fibre only adds fewer equations here, and no entry serves as an anchor.
     """
-    counts = [len(axis) for axis in nodes]
-    total = math.prod(counts)
-    numbering = np.arange(total).reshape(counts)
+    total = math.prod(map(len, nodes))
     factor = np.zeros((total, total), values.dtype)
-    for axis, count in enumerate(counts):
-        if len(left[axis]) == 0 or count == 1:
-            continue
-        columns = np.moveaxis(numbering, axis, -1).reshape(-1, count)
-        anchors = np.column_stack(np.unravel_index(columns[:, 0], counts))
-        blocks = triangular_factor(_scaled_loewner(samples, nodes, left, values, axis, anchors))
+    for columns, blocks in _fibre_equations(samples, nodes, left, values):
         rows = np.zeros((*blocks.shape[:2], total), blocks.dtype)
         np.put_along_axis(rows, np.broadcast_to(columns[:, None], blocks.shape), blocks, axis=2)
         factor = triangular_factor(np.concatenate([factor, rows.reshape(-1, total)]))
-    return inverse_iteration(factor).reshape(counts)
+    return inverse_iteration(factor).reshape(values.shape[:-1])
+
+
+def _polished_weights(
+    samples: Samples, nodes: Sequence[Indices], left: Sequence[Indices], values: np.ndarray
+) -> Weights:
+    """The chain's weights, corrected by all fibres for the rounding that a long chain piles up.
+
+    The normal equations are a hundred times cheaper than the cure, and only the correction loses
+    digits by them.
+    """
+    chained = _chained_weights(samples, nodes, left, values)
+    gram, pull = np.zeros((chained.size,) * 2, chained.dtype), np.zeros(chained.size, chained.dtype)
+    for columns, blocks in _fibre_equations(samples, nodes, left, values):
+        # The unknowns are relative changes, and each row stays over its rounding error.
+        own = chained.ravel()[columns][:, None]
+        blocks = blocks * (own / np.abs(own).max(axis=2, keepdims=True))
+        adjoint = blocks.conj().swapaxes(1, 2)
+        gram[columns[:, :, None], columns[:, None]] += adjoint @ blocks
+        pull[columns] += (adjoint @ blocks.sum(axis=2, keepdims=True))[..., 0]
+    gram[np.diag_indices(chained.size)] *= 1 + 1e-14
+    with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+        change = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), pull)
+        return chained * (1 - change).reshape(chained.shape)
+    return chained
+
+
+def _fibre_equations(
+    samples: Samples, nodes: Sequence[Indices], left: Sequence[Indices], values: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Per variable, each fibre's weights by their flat index, and its reduced Loewner matrix."""
+    counts = [len(axis) for axis in nodes]
+    numbering = np.arange(math.prod(counts)).reshape(counts)
+    for axis, count in enumerate(counts):
+        if len(left[axis]) and count > 1:
+            columns = np.moveaxis(numbering, axis, -1).reshape(-1, count)
+            anchors = np.column_stack(np.unravel_index(columns[:, 0], counts))
+            matrices = _scaled_loewner(samples, nodes, left, values, axis, anchors)
+            yield columns, triangular_factor(matrices)
 
 
 def _scaled_loewner(

@@ -23,7 +23,7 @@ from .products import Fit, Products
 
 _MOST_ROWS = 1024
 _MOST_UNKNOWNS = 512
-_MOST_STEPS = 25
+_MOST_STEPS = 60
 _RANKS = (1, 2, 3, 4, 6, 8)
 # Each rank compiles once.
 _COMPILED_RANKS = (1, 3, 6)
