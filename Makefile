@@ -9,7 +9,7 @@ LOWEST := $(VENV)-lowest
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
-# One BLAS thread a worker: the workers already fill the cores.
+# One BLAS thread per worker: the workers already fill the cores.
 test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

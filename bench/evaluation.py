@@ -52,7 +52,7 @@ def run(shared):
         rows.append(target_row(f"1e6 points, {name}", measured, "300", theirs >= 300 * ours))
         rows.append(gradient_row(name, model, points))
     model, points = jl.interpolate(twenty, RIGHT, LEFT).model, list(jnp.asarray(POINTS))
-    # Numerator and denominator each take one multiply-add a weight and point.
+    # Numerator and denominator each take one multiply-add per weight and point.
     matrices = jnp.ones((2 * 4224, 4096)), jnp.ones((4096, 1000))
     ratio = np.divide(
         *median_times(lambda: model(*points), lambda: jnp.matmul(*matrices, precision="highest"))

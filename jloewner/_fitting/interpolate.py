@@ -116,5 +116,5 @@ def _interpolate(tableau: Tableau, method: str, mesh: Mesh | None) -> tuple[Mode
 
 @functools.cache
 def _unsplit(method: str) -> Callable[..., tuple[Model, Array, Array]]:
-    """One function object a method, since `jit` caches on it."""
+    """One function object per method, since `jit` caches on it."""
     return lambda tableau, _: _interpolate(tableau, method, None)

@@ -57,7 +57,7 @@ def blind_error(samples: Samples) -> float:
 
 
 def _along(model: Model, at: int, lines: Points, points: np.ndarray) -> np.ndarray:
-    """The values at `points` on each line: a row a point."""
+    """The values at `points` on each line: a row per point."""
     coordinates = [np.tile(axis, len(points)) for axis in lines]
     coordinates[at] = np.repeat(points, len(lines[at]))
     return values_at(model, coordinates).reshape(len(points), -1)

@@ -18,7 +18,7 @@ def loewner_rows(
     node_values: Inexact[AnyArray, "k *batch outputs"],
     basis: Inexact[AnyArray, "k m"],
 ) -> Inexact[AnyArray, "rows k"]:
-    """One tall Loewner matrix: a row for each sample, fibre and output, a column a node."""
+    """One tall Loewner matrix: a row for each sample, fibre and output, a column per node."""
     count, size = len(node_values), math.prod(node_values.shape[1:])
     differences = samples.reshape(-1, size, 1) - node_values.reshape(count, size).T[None]
     return (differences * basis.T[:, None, :]).reshape(-1, count)
@@ -29,6 +29,6 @@ def fibre_loewner(
     node_values: Inexact[AnyArray, "outputs k fibres"],
     bases: Inexact[AnyArray, "k q #fibres"],
 ) -> Inexact[AnyArray, "rows k fibres"]:
-    """One 1-D Loewner matrix a fibre, its outputs stacked. The batch is last, for vector units."""
+    """One 1-D Loewner matrix per fibre, its outputs stacked. The batch is last, for vector units."""
     differences = left_values[:, :, None, :] - node_values[:, None, :, :]
     return (differences * bases.swapaxes(0, 1)[None]).reshape(-1, *node_values.shape[1:])

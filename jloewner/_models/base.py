@@ -61,7 +61,7 @@ class Model(eqx.Module):
 
     @abc.abstractmethod
     def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
-        """Numerator and denominator at scattered points, up to a factor a `group` of points."""
+        """Numerator and denominator at scattered points, up to a factor per `group` of points."""
 
     @abc.abstractmethod
     def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:

@@ -1,4 +1,4 @@
-"""Evaluating a function or a black box within a budget, once a point."""
+"""Evaluating a function or a black box within a budget, once per point."""
 
 import math
 from collections.abc import Callable

@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Stream(enum.IntEnum):
-    """One a purpose. They lie far apart, since some are numbered on by variable or by sweep."""
+    """One per purpose. They lie far apart, since some are numbered on by variable or by sweep."""
 
     CHECKS = 0
     ANCHORS = 1

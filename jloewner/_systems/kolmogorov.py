@@ -71,7 +71,7 @@ def _evaluate(form: KolmogorovForm, coordinates: Sequence[Array]) -> Array:
 
 
 def decouple(model: Model) -> KolmogorovForm:
-    """Factor a model's weights into one Bary vector a variable, as in the paper's section 6.
+    """Factor a model's weights into one Bary vector per variable, as in the paper's section 6.
 
     Example:
         >>> import jloewner as jl

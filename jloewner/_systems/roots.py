@@ -43,7 +43,7 @@ def value_and_slope(
     coefficients: Complex[Array, "k channels"],
     at: Complex[Array, " m"],
 ) -> tuple[Complex[Array, "m channels"], Complex[Array, "m channels"]]:
-    """The barycentric sums and their derivatives, up to a factor a point that has no zero there."""
+    """The barycentric sums and their derivatives, up to a nonzero factor per point."""
 
     def sums(points: Array) -> Array:
         return (barycentric_basis(points, nodes)[:, :, None] * coefficients[:, None, :]).sum(axis=0)

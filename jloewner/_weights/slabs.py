@@ -15,7 +15,7 @@ _MOST_POLISHED = 300
 
 
 class Slabs(NamedTuple):
-    """A design with orthonormal columns, a row a (head, position), and the samples for each tail.
+    """A design with orthonormal columns, a row per (head, position), and the samples for each tail.
 
     `rational` says whether the denominator is unknown too, or is 1 in the design's basis.
     """
