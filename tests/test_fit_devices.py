@@ -9,7 +9,7 @@ import pytest
 from truth import random_points, relative_error, sample
 
 import jloewner as jl
-from jloewner._samples.base import Rows
+from jloewner._samples.records import Rows
 from jloewner._weights import least_squares
 
 pytestmark = pytest.mark.standard_promotion

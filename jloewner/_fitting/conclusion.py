@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from .._judging.judge import reviewed
 from .._judging.short_axes import blind_error
 from .._judging.status import ACCEPTABLE_ERROR, Status
@@ -28,13 +30,13 @@ def conclude(outcome: Outcome, problem: Problem, history: tuple[Step, ...]) -> R
         best = reviewed(best, samples, diagnosis, goal)
     model = rounded(model, goal.precision)
     labels = {"names": goal.names, "conjugate": goal.conjugate}
-    model = finished(model, samples.scale ** (basis is None), samples.output_shape, **labels)
+    scale = samples.scale if basis is None else np.ones(len(basis))
+    model = finished(model, scale, samples.output_shape, **labels)
     if basis is not None:
         model = CompressedModel(model, basis)
         dense_size = math.prod(d + 1 for d in model.degrees) * (1 + basis[0].size)
-        model = (
-            model.to_dense() if dense_size < 2 * model.size and weights != "tensor-train" else model
-        )
+        if dense_size < 2 * model.size and weights != "tensor-train":
+            model = model.to_dense()
     if goal.mesh is not None and isinstance(model, DenseModel):
         model = shard(model, goal.mesh)
     # A hopeless output is modelled by its mean, and so is off by about its own size.

@@ -43,11 +43,9 @@ def search(samples: Samples, goal: Goal, log: Log) -> Outcome:
         if inner.best is None or part.outliers or part.hopeless:
             break
         basis, errors = expansion(samples, part, inner)
-        best = inner.best._replace(errors=errors)
-        case = found.case._replace(goal=dataclasses.replace(goal, best=best))
-        outcome = found._replace(
-            case=case, basis=(basis * samples.scale).reshape(-1, *samples.output_shape)
-        )
+        if outcome is None or errors.largest < outcome.case.goal.best_error:
+            judged = dataclasses.replace(goal, best=inner.best._replace(errors=errors))
+            outcome = found._replace(case=found.case._replace(goal=judged), basis=basis)
         allowed = goal.tol or 3 * goal.floor
         if errors.largest <= (allowed if inner.best_error <= allowed else 5 * inner.best_error):
             return outcome

@@ -5,7 +5,8 @@ from jaxtyping import Bool, Int
 
 from .._kernels.neighbours import WIDTH, cubic_misses, polynomial_at_zero, rational_at_zero
 from .._kernels.placement import CHUNK_NUMBERS
-from .._samples.base import POOL, Samples, pole_gap
+from .._samples.base import POOL, Samples
+from .._samples.missing import pole_gap
 from .degrees import fibre_count
 from .goal import Goal
 
@@ -142,7 +143,7 @@ def _is_on_a_front(points: np.ndarray, values: np.ndarray, excursion: np.ndarray
         )
     )
     is_same_miss = np.abs(np.abs(own) / excursion[:, None] - 1) < 0.05
-    return (is_same_miss & (np.real(beyond / own) > 1)).any(axis=1)
+    return np.asarray((is_same_miss & (np.real(beyond / own) > 1)).any(axis=1))
 
 
 def _hopeless(samples: Samples) -> Bool[np.ndarray, " outputs"]:

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._samples.base import Batches, Samples
+from .._samples.base import Samples
 from .._samples.batches import BatchSamples, Points, held_points, most_doubtful, space_filling
 from .._samples.box import Box
 from .._samples.oracle import Oracle
+from .._samples.records import Batches
 from .goal import Goal
 from .tables import grid_option
 

@@ -27,9 +27,9 @@ _SHARE = 0.1
 
 
 class Expansion(NamedTuple):
-    """From the chosen outputs' scaled values to all, and the errors of the best model with it."""
+    """From the chosen outputs' scaled values to the user's, and the best model's errors then."""
 
-    basis: Inexact[np.ndarray, "chosen outputs"]
+    basis: Inexact[np.ndarray, "chosen *output"]
     errors: Errors
 
 
@@ -65,6 +65,7 @@ def expansion(whole: Samples, part: Samples, goal: Goal) -> Expansion:
     # Within a box, those samples include the worst points. Elsewhere the doubt carries over.
     gains = np.linalg.norm(basis * part.peak[:, None] / whole.peak, axis=0)
     carried = goal.best.errors.times(1 if whole.box else max(1, float(gains.max())))
+    basis = (basis * whole.scale).reshape(-1, *whole.output_shape)
     return Expansion(basis, carried.worse(Errors(largest, rms)))
 
 

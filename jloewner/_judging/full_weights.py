@@ -15,7 +15,8 @@ from .._kernels.placement import CHUNK_NUMBERS, is_worth_compiling
 from .._models import trial
 from .._models.base import Model
 from .._samples.axes import Indices
-from .._samples.base import POOL, Rows, Samples
+from .._samples.base import POOL, Samples
+from .._samples.records import Rows
 from .._weights.least_squares import loewner_factor, near_null_vectors
 from .._weights.nodes import moved_off
 from .._weights.pole_free import floater_hormann_weights

@@ -33,7 +33,7 @@ def first_grid(samples: Samples, goal: Goal) -> tuple[Samples, Diagnosis]:
 
 def _shows_enough(profile: Profile, goal: Goal) -> bool:
     """Whether the degrees that do not show yet are too faint to matter for `tol`."""
-    rank = np.count_nonzero(profile.singular_values > goal.error / 30)
+    rank = int(np.count_nonzero(profile.singular_values > goal.error / 30))
     return bool(goal.tol) and len(goal.names) > 2 and 0 < 1.3 * rank < len(profile.singular_values)
 
 

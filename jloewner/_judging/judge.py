@@ -10,9 +10,10 @@ from .._models.base import Model
 from .._models.evaluation import LEAST_CHUNK_POINTS
 from .._models.renode import conjugate_symmetric
 from .._models.trial import rounded, values_at
-from .._samples.base import Rows, Samples
+from .._samples.base import Samples
 from .._samples.climb import climb, climb_cost
 from .._samples.function import LOWEST_BULK
+from .._samples.records import Rows
 from .._samples.streams import Stream, random_stream
 from .candidate import Candidate, Verdict
 from .diagnosis import Diagnosis

@@ -6,7 +6,8 @@ from scipy.spatial import KDTree
 
 from .._models.base import Model
 from .._models.trial import values_at
-from .._samples.base import Rows, Samples
+from .._samples.base import Samples
+from .._samples.records import Rows
 from .._weights.scattered.bases import Basis, make_basis
 from .._weights.scattered.blocks import LEAST_ROWS
 from .._weights.scattered.design import Design, Validation, root_mean_square

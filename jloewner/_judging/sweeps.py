@@ -7,7 +7,8 @@ from .._kernels.placement import CHUNK_NUMBERS
 from .._models import trial
 from .._models.base import Model
 from .._samples.axes import Indices
-from .._samples.base import Rows, Samples, Where
+from .._samples.base import Samples
+from .._samples.records import Rows, Where
 from .._systems.line import dense_lines
 from .._systems.roots import host_roots
 from .._weights.moving_poles import Sweeps

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._samples.array import ArraySamples
-from .._samples.base import Samples, TooManyMissingError
+from .._samples.base import Samples
+from .._samples.missing import TooManyMissingError
 from .._samples.scattered import RowSamples
 from .goal import Goal
 

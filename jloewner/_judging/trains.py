@@ -11,7 +11,8 @@ from .._kernels.rounding import round_train, sort_train
 from .._kernels.train import Core, expand_train
 from .._models import trial
 from .._models.base import Model
-from .._samples.base import Rows, Samples
+from .._samples.base import Samples
+from .._samples.records import Rows
 from .._samples.streams import Stream, random_stream
 from .._weights.tensor_train import Variable
 from .goal import Goal

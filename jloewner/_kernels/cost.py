@@ -31,7 +31,7 @@ def cost(degrees: Sequence[int], dtype: DTypeLike = np.complex128) -> Cost:
     """
     counts = [operator.index(degree) + 1 for degree in degrees]
     if not counts or min(counts) < 1:
-        raise ValueError(f"`degrees` must be one integer of at least 0 per variable, got {degrees}.")
+        raise ValueError(f"`degrees` must hold a count of 0 or more per variable, got {degrees}.")
     flops = sum(count**3 * math.prod(counts[:at]) for at, count in enumerate(counts))
     entry, total = np.dtype(dtype).itemsize, math.prod(counts)
     return Cost(flops, entry * max(counts) ** 2, total**3, entry * total**2)

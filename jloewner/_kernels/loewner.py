@@ -29,6 +29,6 @@ def fibre_loewner(
     node_values: Inexact[AnyArray, "outputs k fibres"],
     bases: Inexact[AnyArray, "k q #fibres"],
 ) -> Inexact[AnyArray, "rows k fibres"]:
-    """One 1-D Loewner matrix per fibre, its outputs stacked. The batch is last, for vector units."""
+    """A 1-D Loewner matrix per fibre, its outputs stacked. The batch is last, for vector units."""
     differences = left_values[:, :, None, :] - node_values[:, None, :, :]
     return (differences * bases.swapaxes(0, 1)[None]).reshape(-1, *node_values.shape[1:])

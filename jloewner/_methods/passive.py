@@ -9,7 +9,8 @@ from .._judging.sweeps import parameter_box
 from .._kernels.placement import CHUNK_NUMBERS
 from .._models import trial
 from .._samples.axes import spread
-from .._samples.base import Rows, Samples
+from .._samples.base import Samples
+from .._samples.records import Rows
 from .._systems.enforcement import MOST_NODES, Scattering, made_passive
 from .._systems.passivity import port_count
 

@@ -13,17 +13,10 @@ from .._kernels.placement import CHUNK_NUMBERS, padded_size, placed, run
 from .._models.base import Model
 from .._models.trial import is_on_host
 from .axes import Indices, make_axis
-from .base import (
-    MOST_MISSING,
-    POOL,
-    Misses,
-    Samples,
-    Where,
-    pole_ceiling,
-    rounding_error,
-    too_many_missing,
-)
+from .base import POOL, Samples
 from .checks import check_leading_shape
+from .missing import MOST_MISSING, pole_ceiling, rounding_error, too_many_missing
+from .records import Misses, Where
 from .slabs import Corners, Shape, doubled, gathered, slab, slab_misses, slab_sizes
 from .streams import Stream
 

@@ -5,75 +5,27 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from .._kernels.contraction import digits
 from .._models.base import Model
 from .axes import Axis, Indices
-from .box import Box, Stations
+from .box import Stations
 from .gaps import fill_gaps
 from .memo import Memo
 from .oracle import Oracle
+from .records import Batches, Misses, Rows, Sampled, Scattered, Where
+from .sizes import Sized
 from .streams import Stream, random_stream
 
-# More missing samples than this, and what is left says too little about the function.
-MOST_MISSING = 0.06
 # Random samples that judge a model, or set full weights: several for each of the most weights.
 POOL = 4096
 
-Where = Sequence[Int[np.ndarray, "*#batch"]]
-Sampled = Inexact[np.ndarray, "*batch outputs"]
 
-
-class Rows(NamedTuple):
-    """Points, as one coordinate array per variable, and the samples there."""
-
-    points: Sequence[np.ndarray]
-    values: Inexact[np.ndarray, "m outputs"]
-
-    def take(self, chosen: Any) -> "Rows":
-        return Rows([axis[chosen] for axis in self.points], self.values[chosen])
-
-
-class Scattered(NamedTuple):
-    """Samples that lie on no grid.
-
-    Attributes:
-        rows: distinct points in random order; under `conjugate`, each followed by its mirror image.
-        covered: per variable, the coordinates that span the box.
-        noise: the deviation of replicates, over the peak; 0 if there are none.
-    """
-
-    rows: Rows
-    covered: Sequence[np.ndarray]
-    noise: float
-
-
-class Batches(NamedTuple):
-    """The scattered points of a box taken so far, and how many there will be after each batch."""
-
-    box: Box
-    taken: Inexact[np.ndarray, "m n"]
-    totals: list[int]
-
-
-class TooManyMissingError(ValueError):
-    """Too much of a grid is missing to fill it."""
-
-
-class Misses(NamedTuple):
-    """A model's errors at the samples at hand, relative to each output's peak."""
-
-    largest: float
-    rms: float
-    worst: Inexact[np.ndarray, " n"] | None = None
-
-
-class Samples(abc.ABC):
+class Samples(Sized, abc.ABC):
     """Double-precision values by grid index, with the outputs flattened onto a last axis.
 
     Each output is divided by its entry in `scale`, a power of two near its largest magnitude, so
@@ -81,15 +33,11 @@ class Samples(abc.ABC):
 
     Attributes:
         cost: the price of one more sample: 0 if all are at hand, 1 for a traced function.
-        box: where the function may be sampled off the grid; None if it may not.
         stations: with a box, what each axis was made from.
         scattered: the samples, if they lie on no grid. Then nothing can be read by index.
         notices: what the user should be warned of.
-        checks: random samples, drawn before any model, that judge every one.
         epsilon: the samples' relative rounding error.
-        peak: each output's largest magnitude among the samples seen, after scaling.
         hard_points: grid indices where a model did badly, through which fibres should run.
-        relative_to: `"peak"`, `"value"`, or sizes in the user's units: see `measured_against`.
         outliers: the user's indices of the samples that were left out as such.
         muted: for each output that is only noise, the constant that stands in for it; else NaN.
         columns: which of the user's flat outputs these are; None for all.
@@ -97,9 +45,7 @@ class Samples(abc.ABC):
     """
 
     cost: float = 0
-    box: Box | None = None
     stations: Sequence[Stations] = ()
-    relative_to: str | np.ndarray = "peak"
     outliers: Sequence[tuple[int, ...]] = ()
     muted: np.ndarray | None = None
     columns: Indices | None = None
@@ -107,11 +53,7 @@ class Samples(abc.ABC):
     scattered: Scattered | None = None
     batches: Batches | None = None
     notices: tuple[str, ...] = ()
-    checks: Rows
-    output_shape: tuple[int, ...]
     epsilon: float
-    scale: Float[np.ndarray, " outputs"]
-    peak: Float[np.ndarray, " outputs"]
     ceiling: Float[np.ndarray, " outputs"]
 
     def __init__(self, axes: Sequence[Axis], seed: int) -> None:
@@ -167,10 +109,6 @@ class Samples(abc.ABC):
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @property
-    def outputs(self) -> int:
-        return math.prod(self.output_shape)
-
     def on(self, axes: Sequence[Axis], stations: Sequence[Stations] | None = None) -> Self:
         """The same source on other axes."""
         other = copy.copy(self)
@@ -184,77 +122,6 @@ class Samples(abc.ABC):
     def nearest(self, point: np.ndarray) -> Int[np.ndarray, "1 n"]:
         pairs = zip(self.axes, point, strict=True)
         return np.column_stack([axis.nearest(x[None]) for axis, x in pairs])
-
-    @property
-    def is_weighted(self) -> bool:
-        return not isinstance(self.relative_to, str) or self.relative_to != "peak"
-
-    def measured_against(self, relative_to: str | np.ndarray) -> Self:
-        """The same samples, with errors relative to each one's value or to given sizes."""
-        other = copy.copy(self)
-        other.relative_to = (
-            relative_to if isinstance(relative_to, str) else self._fitted(relative_to)
-        )
-        return other
-
-    def sizes(self, rows: Rows) -> Float[np.ndarray, "#m outputs"]:
-        """What the error at each of these samples is measured against."""
-        if not isinstance(self.relative_to, str):
-            return self._given_sizes(rows) / self.scale
-        if self.relative_to == "peak":
-            return self.peak[None]
-        return np.where(np.abs(rows.values) > 0, np.abs(rows.values), self.least)
-
-    def sizes_at(self, where: Where, values: Sampled) -> Float[np.ndarray, "*batch outputs"]:
-        points = [np.broadcast_to(x, values.shape[:-1]).ravel() for x in self.coordinates(where)]
-        sizes = self.sizes(Rows(points, flat := values.reshape(-1, self.outputs)))
-        return np.broadcast_to(sizes, flat.shape).reshape(values.shape)
-
-    @functools.cached_property
-    def least(self) -> Float[np.ndarray, " outputs"]:
-        """What a sample of zero is measured against: the smallest of the others."""
-        sizes = np.abs(self.checks.values)
-        return np.minimum(np.where(sizes > 0, sizes, np.inf).min(axis=0), self.peak)
-
-    def emphasis(self, rows: Rows) -> Float[np.ndarray, "#m #outputs"]:
-        """The factor from an error over the peak to the error that was asked for."""
-        return self.peak / self.sizes(rows) if self.is_weighted else np.ones((1, 1))
-
-    def row_emphasis(self, rows: Rows) -> Float[np.ndarray, " m"]:
-        """One factor per row, for solvers in which the outputs share it."""
-        return np.broadcast_to(self.emphasis(rows).max(axis=1), len(rows.values))
-
-    def _grid_shape(self) -> tuple[int, ...]:
-        """The shape of the user's samples, before the output's; ones if they choose no grid."""
-        return tuple(1 if self.box else int(axis.origin.max()) + 1 for axis in self.axes)
-
-    def _fitted(self, sizes: np.ndarray) -> np.ndarray:
-        """Given sizes with an axis per variable, of its length or 1, and then the flat outputs."""
-        grid = self._grid_shape()
-        shape = grid + self.output_shape
-        padded = (1,) * (len(shape) - sizes.ndim) + sizes.shape
-        if len(padded) > len(shape) or any(
-            a not in (1, b) for a, b in zip(padded, shape, strict=True)
-        ):
-            raise ValueError(
-                f"`relative_to` has shape {sizes.shape}, which does not broadcast against the "
-                f"samples' shape, {self.output_shape if self.box else shape}."
-            )
-        leading = padded[: len(grid)]
-        return np.broadcast_to(sizes, leading + self.output_shape).reshape(*leading, self.outputs)
-
-    def _given_sizes(self, rows: Rows) -> Float[np.ndarray, "#m outputs"]:
-        sizes = np.asarray(self.relative_to)
-        triples = zip(self.axes, rows.points, sizes.shape, strict=False)
-        return sizes[tuple(a.origin[a.nearest(x)] if m > 1 else [0] for a, x, m in triples)]
-
-    def relative_misses(self, actual: Sampled, rows: Rows) -> np.ndarray:
-        """Errors as asked for. Far above the peak, which is beside a pole, reciprocals count."""
-        limit, expected = 30 * self.peak, rows.values
-        peak = np.clip(np.abs(expected).max(axis=0), self.peak, limit)
-        peak = self.peak if self.is_weighted else peak
-        sizes = np.maximum(peak, np.abs(actual * expected) / limit)
-        return np.abs(actual - expected) / sizes * self.emphasis(rows)
 
     def snapshots(self, count: int) -> Inexact[np.ndarray, "m outputs"]:
         """Samples from all over the box: those at hand, after `count` at random have been taken."""
@@ -318,9 +185,6 @@ class Samples(abc.ABC):
             heights = np.linalg.norm(fibre, axis=1) if self.outputs > 1 else np.real(fibre[:, 0])
             ends.append((heights.argmin(), heights.argmax()))
         return np.transpose(ends)
-
-    def coordinates(self, where: Where) -> list[np.ndarray]:
-        return [axis.points[index] for axis, index in zip(self.axes, where, strict=True)]
 
     def observed(self, where: Where) -> Sampled:
         """The samples at one index array per variable, which broadcast. Missing ones are NaN."""
@@ -403,33 +267,3 @@ class Samples(abc.ABC):
 def _unravelled(flat: np.ndarray, shape: Sequence[int]) -> Int[np.ndarray, "count n"]:
     """NumPy's own stops at 64 axes."""
     return np.column_stack(digits(flat, shape))
-
-
-def rounding_error(dtype: np.dtype) -> float:
-    return max(float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.inexact) else 0, 2.0**-52)
-
-
-def pole_gap(epsilon: float) -> float:
-    """How far a sample on a pole stands clear of the others: by most of the precision's digits."""
-    return min(1e10, 1e-3 / epsilon)
-
-
-def pole_ceiling(magnitudes: Float[np.ndarray, "m outputs"], epsilon: float) -> np.ndarray:
-    """A bound under the few samples, if any, that only rounding has kept from being infinite.
-
-    The top of a narrow peak may stand as clear, but then the others span many decades too.
-    """
-    gap = pole_gap(epsilon)
-    ordered = np.sort(np.where(np.isfinite(magnitudes), magnitudes, 0), axis=0)
-    middle, top = ordered[len(ordered) // 2], ordered[-(len(ordered) // 5) - 1 :]
-    is_gap = (top[1:] / gap > top[:-1]) & (top[:-1] < gap**0.5 * middle)
-    below = np.where(is_gap, top[:-1] * gap**0.5, np.inf).min(axis=0, initial=np.inf)
-    return np.minimum(below, np.finfo(float).max)
-
-
-def too_many_missing(missing: int, total: int, label: str) -> ValueError:
-    return TooManyMissingError(
-        f"{label} is NaN or infinite at {missing:,} of {total:,} samples ({missing / total:.0%}); "
-        f"at most {MOST_MISSING:.0%} can be left out. Restrict the domain to where it is finite, "
-        "or fill the gaps."
-    )

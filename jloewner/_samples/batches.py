@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._kernels.arrays import cast
-from .base import Batches, Samples
+from .base import Samples
 from .black_box import BlackBox
 from .box import Box
 from .oracle import Oracle
+from .records import Batches
 from .scattered import RowSamples
 from .streams import Stream, random_stream
 

@@ -12,21 +12,13 @@ from .._models.base import Model
 from .._models.evaluation import LEAST_CHUNK_POINTS
 from .._models.trial import values_at
 from .axes import Axis, Indices, spread
-from .base import (
-    MOST_MISSING,
-    POOL,
-    Misses,
-    Rows,
-    Samples,
-    Where,
-    pole_ceiling,
-    rounding_error,
-    too_many_missing,
-)
+from .base import POOL, Samples
 from .box import Box, Stations
 from .climb import climb, climb_cost
 from .memo import Memo
+from .missing import MOST_MISSING, pole_ceiling, rounding_error, too_many_missing
 from .oracle import Oracle
+from .records import Misses, Rows, Where
 from .streams import Stream
 
 # The errors of a model are judged down to this share of a peak that random points miss.
@@ -35,8 +27,6 @@ LOWEST_BULK = 1e-3
 
 class FunctionSamples(Samples):
     """A function on a grid, or on grids that `stations` make of a `box`."""
-
-    oracle: Oracle  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def __init__(
         self,
@@ -47,18 +37,19 @@ class FunctionSamples(Samples):
         stations: Sequence[Stations] = (),
     ) -> None:
         super().__init__(axes, seed)
-        self.oracle, self.cost, self.box, self.stations = oracle, oracle.cost, box, stations
+        self.oracle = self._oracle = oracle
+        self.cost, self.box, self.stations = oracle.cost, box, stations
         self._failed = Memo()
         count = max(1, min(int(1000 / self.cost**0.5), oracle.budget // 5))
         self._calibrate(self._random_points(count if box else min(count, max(32, self.size // 8))))
 
     @property
     def count(self) -> int:
-        return self.oracle.count
+        return self._oracle.count
 
     @property
     def affordable(self) -> float:
-        return self.oracle.budget - self.oracle.count
+        return self._oracle.budget - self._oracle.count
 
     @property
     def missing(self) -> int:
@@ -68,11 +59,13 @@ class FunctionSamples(Samples):
         return Rows(self._columns(points), self.normalised(self._evaluate(points)))
 
     def misses(self, model: Model, since: int = 0) -> Misses:
-        points, places = self.oracle.taken(since)
+        points, places = self._oracle.taken(since)
         chosen = spread(len(places), max(LEAST_CHUNK_POINTS, min(4 * POOL, WORK // model.size)))
         errors, parts = np.zeros(len(places)), 1 + len(chosen) * self.outputs // CHUNK_NUMBERS
         for part in (chosen[start::parts] for start in range(parts)):
-            values = self.normalised(self.oracle.values(places[part], self.columns) * np.float64(1))
+            values = self.normalised(
+                self._oracle.values(places[part], self.columns) * np.float64(1)
+            )
             if (present := np.isfinite(values[:, 0])).any():
                 rows = Rows(self._columns(points[part]), values).take(present)
                 misses = self.relative_misses(values_at(model, rows.points), rows)
@@ -82,12 +75,12 @@ class FunctionSamples(Samples):
 
     def snapshots(self, count: int) -> Inexact[np.ndarray, "m outputs"]:
         if count:
-            self.oracle(self._random_points(count), np.zeros(0, int))
-        places = self.oracle.taken()[1]
+            self._oracle(self._random_points(count), np.zeros(0, int))
+        places = self._oracle.taken()[1]
         places = places[
             spread(len(places), max(count, min(POOL, 2 * CHUNK_NUMBERS // self.outputs)))
         ]
-        values = self.normalised(self.oracle.values(places, self.columns) * np.float64(1))
+        values = self.normalised(self._oracle.values(places, self.columns) * np.float64(1))
         return values[np.isfinite(values[:, 0])]
 
     def _random_points(self, count: int) -> Inexact[np.ndarray, "count n"]:
@@ -98,17 +91,17 @@ class FunctionSamples(Samples):
 
     def tableau_source(self, indices: Sequence[Indices]) -> Any:
         is_plain = not self.missing and self.columns is None and not self.axes[0].mirrored.any()
-        return self.oracle.traced if is_plain else None
+        return self._oracle.traced if is_plain else None
 
     def watch(self, listener: Callable[[int], None]) -> None:
-        self.oracle.on_samples = listener
+        self._oracle.on_samples = listener
 
     def charge(self, count: int) -> None:
-        self.oracle.spend(count)
+        self._oracle.spend(count)
 
     def _calibrate(self, points: Inexact[np.ndarray, "m n"]) -> None:
         """Learn the outputs' shape, precision and sizes from the points that judge every model."""
-        raw = self.oracle(points)
+        raw = self._oracle(points)
         self.output_shape, self.epsilon = raw.shape[1:], rounding_error(raw.dtype)
         if self.outputs == 0:
             raise ValueError(f"The function returns shape {self.output_shape}: it has no output.")
@@ -141,7 +134,7 @@ class FunctionSamples(Samples):
 
         def sizes_at(stations: np.ndarray) -> np.ndarray:
             # An edge may hold a pole, which is no peak.
-            found = np.abs(self.oracle(box.rows(stations.clip(0.02, 0.98)))).reshape(
+            found = np.abs(self._oracle(box.rows(stations.clip(0.02, 0.98)))).reshape(
                 len(stations), -1
             )
             return np.where(np.isfinite(found), found, 0)
@@ -167,7 +160,7 @@ class FunctionSamples(Samples):
         return np.concatenate(parts).reshape(shape + self.output_shape)
 
     def _evaluate(self, points: Inexact[np.ndarray, "m n"]) -> np.ndarray:
-        values = self.oracle(points, self.columns)
+        values = self._oracle(points, self.columns)
         values = values.astype(complex if np.iscomplexobj(values) else float, copy=False)
         sizes = np.abs(values).reshape(len(points), -1)
         if (failed := ~(sizes <= self.ceiling).all(axis=1)).any():

@@ -64,7 +64,8 @@ def make_problem(source: Any, grid: Any, bounds: Any, names: Any, points: Any) -
         source, grid, layout = labelled_samples(source)
     if grid is None and hasattr(source, "columns"):
         raise TypeError(
-            "`values` is a table. Pass its inputs as `points=`, or use `jl.from_table`."
+            "`values` is a table. Pass its output columns as `values` and its inputs as "
+            "`points=`; for the rows of a grid, use `jl.from_table`."
         )
     is_function = callable(source) or isinstance(source, BlackBox)
     if (grid is None) == (bounds is None) or (bounds is not None and not is_function):

@@ -12,7 +12,9 @@ from scipy.spatial import KDTree
 from .._models.base import Model
 from .._models.trial import values_at
 from .axes import Indices, make_axis, spread
-from .base import POOL, Misses, Rows, Samples, Scattered, Where, pole_ceiling, rounding_error
+from .base import POOL, Samples
+from .missing import pole_ceiling, rounding_error
+from .records import Misses, Rows, Scattered, Where
 from .rows import Columns, distinct_rows, flatness_notice, replicate_noise
 from .streams import Stream, random_stream
 

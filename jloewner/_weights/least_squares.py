@@ -16,7 +16,7 @@ from .._kernels.loewner import loewner_rows
 from .._kernels.null_vector import last_singular_vector, triangular_factor
 from .._kernels.parts import reduced_rows
 from .._kernels.placement import CHUNK_NUMBERS, on_device, padded_size
-from .._samples.base import Rows
+from .._samples.records import Rows
 
 
 def loewner_factor(

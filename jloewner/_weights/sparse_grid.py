@@ -124,7 +124,7 @@ def _lines(levels: Levels, at: int) -> list[Int[np.ndarray, "lower terms"]]:
     keys, step = _keys(levels), _keys(np.eye(levels.shape[1], dtype=int))[at]
     order, lines = np.argsort(keys), []
     for level in range(levels[:, at].max() + 1):
-        wanted = keys[levels[:, at] == level] - step * np.arange(level, -1, -1, np.int64)[:, None]
+        wanted = keys[levels[:, at] == level] - step * np.arange(level, -1, -1)[:, None]
         lines.append(order[np.searchsorted(keys, wanted, sorter=order)])
     return lines
 
