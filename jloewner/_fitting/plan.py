@@ -81,6 +81,12 @@ class Case(NamedTuple):
         return self.goal.weights != "auto" or count <= self.goal.most_adaptive_weights
 
     @property
+    def may_couple(self) -> bool:
+        """In one variable, separable weights are full ones. Only few samples want a second try."""
+        is_long_line = len(self.goal.names) == 1 and self.samples.size > 100
+        return self.low_degrees and not (is_long_line and self.goal.weights == "auto")
+
+    @property
     def noisy(self) -> bool:
         """Noise was seen, or the axes are too short to show it and the fit is not exact."""
         is_clean = any(p.resolved and p.degree for p in self.diagnosis.profiles)
@@ -111,7 +117,7 @@ PLAN = (
     Step(separable,       "any",         "auto separable",      lambda c: not c.many_nodes),
     Step(separable_train, "any",         "auto tensor-train",   lambda c: c.many_nodes),
     Step(floor,           "any",         "auto separable",      lambda c: True),
-    Step(adaptive,        "auto",        "auto decoupled full", lambda c: c.low_degrees),
+    Step(adaptive,        "auto",        "auto decoupled full", lambda c: c.may_couple),
     Step(least_squares,   "any",         "auto full",           lambda c: c.noisy),
 )
 SCATTERED_PLAN = (

@@ -1,6 +1,5 @@
 """For a noisy, rough or short axis: the rule that best predicts samples left out."""
 
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -18,8 +17,6 @@ from .greedy_steps import Rated, Spanned, is_spurious
 
 # Each fold leaves out every fifth sample, far enough apart to act like one at a time.
 _FOLDS = 5
-# Using every sample as a node must lower the error by this share, against using none.
-_PRICE_OF_SIZE = 0.05
 # A bolder rule replaces a safer one only if it cuts the error to this share.
 _CLEARLY = 0.8
 
@@ -38,17 +35,16 @@ def best_pole_free_rule(fibres: Spanned, most: int, noise: float) -> Rated | Non
     if not folds:
         rule = blended_rule(axis, spread(axis.size, most), 1).smoothing(axis)
         return Rated(rule, Errors(), True) if rule.size <= most else None
-    price = functools.partial(_price, axis=axis)
     rated = [_rated(*smoother, noise) for smoother in _smoothers(fibres, most)]
     # Where fewer nodes already reach the noise or rounding, all of them would only cost time.
-    is_settled = rated and min(rated, key=price).rule.size < axis.size / 8 - 8
+    is_settled = rated and min(rated, key=_rms).rule.size < axis.size / 8 - 8
     shapes = [(order, 1) for order in (0, 1, 2, 3, 4, 6, 8) if order < max(2, axis.size - 1)]
     for order, pieces in () if is_settled else [*shapes, (3, 2), (3, 4)]:
         axes = [axis, *(fold.axis for fold in folds)]
         rule, *rules = (blended_rule(on, np.arange(on.size), order, pieces) for on in axes)
         if rule.size <= most:
             rated.append(_folded(fibres, rule, rules, folds, noise))
-    best = min(rated, key=price, default=None)
+    best = min(rated, key=_rms, default=None)
     if not best or (spline := rated[-1]).rule.size <= axis.size:
         return best
     if best.errors.rms < _CLEARLY * spline.errors.rms:
@@ -128,8 +124,8 @@ def _gaps(first: np.ndarray, second: np.ndarray) -> Errors:
     return measured(np.abs(first - second))
 
 
-def _price(entry: Rated, axis: Axis) -> float:
-    return entry.errors.rms * (1 + _PRICE_OF_SIZE * entry.rule.size / axis.size)
+def _rms(entry: Rated) -> float:
+    return entry.errors.rms
 
 
 def _is_twinned(fibres: Spanned) -> bool:

@@ -72,7 +72,8 @@ def check_leading_shape(
     if len(shape) < len(lengths):
         raise ValueError(
             f"`values` has shape {shape}, with no axis for variable {names[len(shape)]}; "
-            f"{source} makes the shape {tuple(lengths)}. For rows, see `points=` or `jl.from_table`."
+            f"{source} makes the shape {tuple(lengths)}. For rows, see `points=` or "
+            "`jl.from_table`."
         )
     for axis, (name, length) in enumerate(zip(names, lengths, strict=True)):
         if shape[axis] != length:
