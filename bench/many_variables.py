@@ -13,7 +13,7 @@ SAMPLES_PER_VARIABLE = 3000
 # teneva's result is the best of these, with hindsight.
 TENEVA_POINTS = (8, 14)
 TENEVA_SECONDS = 60
-SMOOTH = [f for f in FAMILIES if f.most_variables >= 6 and f.kind == "analytic"]
+SMOOTH = [f for f in FAMILIES if f.most_variables >= 8 and f.kind == "analytic"]
 
 
 def problem(index, count):

@@ -1,6 +1,9 @@
 """Barycentric bases of one variable."""
 
+from collections.abc import Sequence
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact
 
@@ -53,6 +56,18 @@ def _basis_jvp(
     # The closed form leaves reverse mode one array to keep, in place of several.
     basis, offsets = _basis_and_offsets(*primals)
     return basis, (1 - basis) / offsets * tangents[0][None, :]
+
+
+def stacked_bases(
+    points: Sequence[AnyArray], nodes: Sequence[AnyArray], dtype: np.dtype
+) -> list[AnyArray]:
+    """Several real variables' bases in one go. At a single point, each kernel's launch counts."""
+    longest = max(map(len, nodes))
+    far = [jnp.pad(x.astype(dtype), (0, longest - len(x)), constant_values=jnp.inf) for x in nodes]
+    stack = jax.vmap(barycentric_basis)(
+        jnp.stack([x.astype(dtype) for x in points]), jnp.stack(far)
+    )
+    return [basis[: len(own)] for basis, own in zip(stack, nodes, strict=True)]
 
 
 def cardinal_basis(

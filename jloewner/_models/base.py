@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .._kernels.arrays import AnyArray, inexact_dtype, namespace
-from .._kernels.basis import barycentric_basis
+from .._kernels.basis import barycentric_basis, stacked_bases
 from .._kernels.memory import require_memory
 from . import evaluation
 from .box import Bounds, Box, as_bounds, box_around, box_summary, contains_points
@@ -216,6 +216,8 @@ class Model(eqx.Module):
     def _bases(self, coordinates: Sequence[Array]) -> list[Array]:
         self._require_single()
         dtype = inexact_dtype(self.dtype, *coordinates)
+        if dtype.kind == "f" and len(coordinates) > 2 and all(x.shape == (1,) for x in coordinates):
+            return stacked_bases(coordinates, jax.lax.stop_gradient(self.nodes), dtype)
         return [
             barycentric_basis(points, jax.lax.stop_gradient(nodes)).astype(dtype)
             for points, nodes in zip(coordinates, self.nodes, strict=True)

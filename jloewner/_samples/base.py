@@ -256,7 +256,7 @@ class Samples(Sized, abc.ABC):
         values = values / self.scale
         if self.muted is not None:
             values = np.where(np.isnan(self.muted), values, self.muted)
-        return np.where(is_present, values, np.nan)
+        return values if is_present.all() else np.where(is_present, values, np.nan)
 
     def set_scale(self, typical: np.ndarray, largest: Float[np.ndarray, " outputs"]) -> None:
         typical, largest = (np.where(largest > 0, size, 1.0) for size in (typical, largest))

@@ -60,12 +60,13 @@ class FunctionSamples(Samples):
 
     def misses(self, model: Model, since: int = 0) -> Misses:
         points, places = self._oracle.taken(since)
-        chosen = spread(len(places), max(LEAST_CHUNK_POINTS, min(4 * POOL, WORK // model.size)))
+        most = min(4 * POOL, WORK // model.size, CHUNK_NUMBERS // self.outputs)
+        # The latest samples are those that were taken in search of the worst point.
+        latest = np.arange(len(places))[-LEAST_CHUNK_POINTS // 2 :]
+        chosen = np.union1d(spread(len(places), max(LEAST_CHUNK_POINTS, most)), latest)
         errors, parts = np.zeros(len(places)), 1 + len(chosen) * self.outputs // CHUNK_NUMBERS
         for part in (chosen[start::parts] for start in range(parts)):
-            values = self.normalised(
-                self._oracle.values(places[part], self.columns) * np.float64(1)
-            )
+            values = self.normalised(self._oracle.values(places[part], self.columns))
             if (present := np.isfinite(values[:, 0])).any():
                 rows = Rows(self._columns(points[part]), values).take(present)
                 misses = self.relative_misses(values_at(model, rows.points), rows)
@@ -78,9 +79,12 @@ class FunctionSamples(Samples):
             self._oracle(self._random_points(count), np.zeros(0, int))
         places = self._oracle.taken()[1]
         places = places[
-            spread(len(places), max(count, min(POOL, 2 * CHUNK_NUMBERS // self.outputs)))
+            spread(
+                len(places),
+                max(count, min(POOL, CHUNK_NUMBERS // self.outputs), LEAST_CHUNK_POINTS),
+            )
         ]
-        values = self.normalised(self._oracle.values(places, self.columns) * np.float64(1))
+        values = self.normalised(self._oracle.values(places, self.columns))
         return values[np.isfinite(values[:, 0])]
 
     def _random_points(self, count: int) -> Inexact[np.ndarray, "count n"]:
