@@ -13,6 +13,7 @@ from .._samples.oracle import BudgetSpentError
 from .._samples.streams import Stream, random_stream
 from .._weights.least_squares import mixed_outputs
 from .degrees import Profile, fibre_count, profile_axis
+from .edges import has_steep_edge
 from .goal import Goal
 from .ladders import Ladder, axis_ladder
 from .refinement import close_noise
@@ -76,19 +77,33 @@ class Diagnosis:
         return probes
 
     @functools.cached_property
+    def doubtful_fibres(self) -> dict[int, np.ndarray]:
+        """A few fibres, as columns, of each variable that is not plainly rational."""
+        samples, found = self._samples, {}
+        for at, (axis, profile) in enumerate(zip(samples.axes, self.profiles, strict=False)):
+            if axis.size > 2 and not (profile.rational and self._goal.epsilon < 1e-10):
+                anchors = samples.random_anchors(at, fibre_count(samples))
+                if not samples.cost:
+                    anchors = np.concatenate([anchors, samples.diagonal])
+                fibres = mixed_outputs(samples.at(samples.along(at, anchors)), 2).swapaxes(0, 1)
+                found[at] = fibres.reshape(axis.size, -1)
+        return found
+
+    @functools.cached_property
+    def has_steep_edge(self) -> bool:
+        axes, noise = self._samples.axes, self.noise + self._goal.epsilon
+        return any(has_steep_edge(axes[at], f, noise) for at, f in self.doubtful_fibres.items())
+
+    @functools.cached_property
     def critical(self) -> list[list[Indices]]:
         """Sets of hyperplanes, as places per variable, that a model is most likely to lean on.
 
-        They are those beside each edge, and those that their neighbours predict worst. A variable
-        that is plainly rational has none.
+        They are those beside each edge, and those that their neighbours predict worst.
         """
-        samples, groups = self._samples, [[], [], []]
-        for at, (axis, profile) in enumerate(zip(samples.axes, self.profiles, strict=True)):
-            places = [], [], []
-            if axis.size > 2 and not (profile.rational and self._goal.epsilon < 1e-10):
-                anchors = samples.random_anchors(at, fibre_count(samples))
-                fibres = mixed_outputs(samples.at(samples.along(at, anchors)), 2).swapaxes(0, 1)
-                places = axis.critical(fibres.reshape(axis.size, -1))
+        groups = [[], [], []]
+        for at, axis in enumerate(self._samples.axes):
+            fibres = self.doubtful_fibres.get(at)
+            places = ([], [], []) if fibres is None else axis.critical(fibres)
             for group, dropped in zip(groups, places, strict=True):
                 group.append(np.array(dropped, int))
         return [group for group in groups if any(map(len, group))]

@@ -17,6 +17,7 @@ from .._samples.records import Rows
 from .._samples.streams import Stream, random_stream
 from .candidate import Candidate, Verdict
 from .diagnosis import Diagnosis
+from .edges import STEEP_EDGE_DOUBT, abrupt_change
 from .errors import UNBOUNDED, Errors, is_preferred, measured
 from .goal import Goal
 from .short_axes import unverified_error
@@ -45,7 +46,9 @@ def error_at_checks(model: Model, samples: Samples) -> Errors:
 def scrutinise(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
     """The error over the whole box. It stops as soon as the candidate has lost."""
     # A pole must be borne out against the final error; the first search is a cheap way to lose.
-    for check in (_poles, _at_hand, _hunt) if samples.box else (_poles, _doubt, _at_hand, _poles):
+    for check in (
+        (_poles, _at_hand, _hunt) if samples.box else (_poles, _doubt, _edges, _at_hand, _poles)
+    ):
         if not beats(verdict, goal, diagnosis):
             break
         verdict = check(verdict, samples, diagnosis, goal)
@@ -116,6 +119,21 @@ def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
         if candidate.refit and beats(verdict._replace(errors=errors), goal, diagnosis):
             errors = errors.worse(distance(candidate.refit(dropped)).eased())
     return verdict._replace(errors=errors)
+
+
+def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
+    """Second opinions share a model's faults beside an edge, where no sample lies beyond."""
+    is_exempt = goal.stable or samples.is_weighted or not diagnosis.doubtful_fibres
+    if is_exempt or verdict.error <= goal.exact:
+        return verdict
+    model, largest = rounded(verdict.candidate.model, goal.precision), verdict.error
+    if diagnosis.has_steep_edge and largest > 10 * diagnosis.noise:
+        largest *= STEEP_EDGE_DOUBT
+    pairs = zip(diagnosis.probes, samples.axes, strict=True)
+    lines = [np.append(x[:16], axis.beside_ends()[[4, 8, -5, -1]]) for x, axis in pairs]
+    for at in diagnosis.doubtful_fibres:
+        largest = max(largest, abrupt_change(model, samples, at, lines))
+    return verdict._replace(errors=verdict.errors.worse(Errors(largest)))
 
 
 def _hunt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:

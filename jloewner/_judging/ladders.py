@@ -164,7 +164,7 @@ def _spanning_fibres(samples: Samples, at: int, goal: float) -> tuple[Axis, Fibr
         counts = [max(16, min(512, CHUNK_NUMBERS // (length * samples.outputs)))]
     # Fibres at random are far kinder than those through a corner.
     has_corners = samples.cost and len(samples.axes) > 2 and counts[0] > 2
-    diagonal = np.outer([0, 1], np.subtract(samples.shape, 1))
+    diagonal = samples.diagonal
     corners = (
         np.unique(np.concatenate([samples.extremes, diagonal]), axis=0)
         if has_corners

@@ -176,6 +176,11 @@ class Samples(Sized, abc.ABC):
         where = list(indices[present := np.isfinite(values[:, 0])].T)
         return where, Rows(self.coordinates(where), values[present])
 
+    @property
+    def diagonal(self) -> Int[np.ndarray, "2 n"]:
+        """The grid's first and last corner."""
+        return np.outer([0, 1], np.subtract(self.shape, 1))
+
     @functools.cached_property
     def extremes(self) -> Int[np.ndarray, "2 n"]:
         """The grid points of the lowest and highest value, as far as single fibres show them."""

@@ -1,0 +1,38 @@
+"""Doubt in the cells beside the edges of a fixed grid, where a branch point or a layer may hide."""
+
+import numpy as np
+from jaxtyping import Inexact
+
+from .._kernels.neighbours import chordal, cubic_misses
+from .._models.base import Model
+from .._models.trial import Points, values_at
+from .._samples.axes import Axis
+from .._samples.base import Samples
+
+# Beside a branch point, fits with and without a sample share much of their error.
+STEEP_EDGE_DOUBT = 4
+
+
+def has_steep_edge(axis: Axis, fibres: Inexact[np.ndarray, "m fibres"], noise: float) -> bool:
+    """Whether cubics fail far worse towards an end. On smooth data they miss 4 times as much."""
+    if axis.size < 7:
+        return False
+    misses = cubic_misses(axis.points, fibres).max(axis=1)
+    inward = min(4, axis.size // 2)
+    ends, inner = misses[[1, -2]], misses[[inward, -1 - inward]]
+    return bool((ends > 6 * inner + 30 * noise).any())
+
+
+def abrupt_change(model: Model, samples: Samples, at: int, lines: Points) -> float:
+    """A step in a sliver of an edge cell: it meets the sample, but none says how steep it is."""
+    points = samples.axes[at].points
+    ends, inner = points[[0, -1]], points[[1, -2]]
+    places = (ends[:, None] + (inner - ends)[:, None] * [0, 1e-2, 1e-4, 1e-6, 0.5]).ravel()
+    coordinates = [np.tile(axis, len(places)) for axis in lines]
+    coordinates[at] = np.repeat(places, len(lines[at]))
+    values = values_at(model, coordinates).reshape(2, 5, len(lines[at]), -1) / samples.peak
+    changes = chordal(values[:, 1:], values[:, :1])
+    sliver, half = changes[:, :-1].max(axis=1), changes[:, -1]
+    return float(
+        np.where(sliver > half / 2, sliver, 0).max() if sliver.max() > half.max() / 4 else 0
+    )
