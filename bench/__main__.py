@@ -58,7 +58,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--no-write", action="store_true", help="print only")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102], help="for the census")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[201, 202], help="for the census")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown sections {sorted(unknown)}")

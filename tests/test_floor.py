@@ -250,3 +250,22 @@ def test_the_limit_at_infinity(far, as_train):
     assert abs(model(far, 1.25) - 2.5) < 1e-10
     assert abs(model.on_grid([[1j, far], [1.0]])[1, 0] - 2) < 1e-10
     assert np.isnan(model(np.nan, 1.0))
+
+
+@QUIET
+def test_a_layer_thinner_than_a_cell_is_not_vouched_for():
+    def layer(x, y):
+        return np.exp(x * y) * (1 - np.exp(-200 * x * (1 + y / 2)))
+
+    grid = [np.linspace(0, 1, 8), np.linspace(0, 1, 12)]
+    model, report = jl.fit(sample(layer, grid), grid)
+    assert report.error > error_everywhere(model, layer, [(0, 1)] * 2) / 10
+
+
+@QUIET
+def test_no_spike_is_raised_on_a_barely_sampled_peak():
+    def peak(x):
+        return np.exp(-350 * (x - 0.472) ** 2)
+
+    x = np.linspace(0, 1, 19)
+    assert error_everywhere(jl.fit(peak(x), [x]).model, peak, [(0, 1)]) < 0.2

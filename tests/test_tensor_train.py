@@ -97,3 +97,11 @@ def test_a_tight_budget_buys_lower_degrees(budget, error):
     model, report = jl.fit(box, bounds=case.bounds, max_samples=budget)
     assert report.samples <= budget
     assert error_within(model, case.function, case.bounds) < min(error, 10 * report.error)
+
+
+def test_a_logarithm_of_a_sum_holds_along_the_diagonal():
+    box = jl.BlackBox(lambda points: np.log(1 + points.sum(axis=1)))
+    model, report = jl.fit(box, bounds=[(0, 1)] * 20, tol=1e-4)
+    line = np.linspace(0, 1, 101) ** 3
+    assert report.converged
+    assert np.abs(np.asarray(model(*[line] * 20)) - np.log(1 + 20 * line)).max() < 1e-4 * np.log(21)

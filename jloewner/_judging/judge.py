@@ -19,7 +19,7 @@ from .candidate import Candidate, Verdict
 from .diagnosis import Diagnosis
 from .edges import STEEP_EDGE_DOUBT, abrupt_change
 from .errors import UNBOUNDED, Errors, is_preferred, measured
-from .goal import Goal
+from .goal import PROMISING, Goal
 from .short_axes import unverified_error
 from .spurious import has_spurious_pole
 
@@ -123,8 +123,7 @@ def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
 
 def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
     """Second opinions share a model's faults beside an edge, where no sample lies beyond."""
-    is_exempt = goal.stable or samples.is_weighted or not diagnosis.doubtful_fibres
-    if is_exempt or verdict.error <= goal.exact:
+    if goal.stable or samples.is_weighted or samples.scattered or verdict.error <= goal.exact:
         return verdict
     model, largest = rounded(verdict.candidate.model, goal.precision), verdict.error
     if diagnosis.has_steep_edge and largest > 10 * diagnosis.noise:
@@ -133,7 +132,13 @@ def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
     lines = [np.append(x[:16], axis.beside_ends()[[4, 8, -5, -1]]) for x, axis in pairs]
     for at in diagnosis.doubtful_fibres:
         largest = max(largest, abrupt_change(model, samples, at, lines))
-    return verdict._replace(errors=verdict.errors.worse(Errors(largest)))
+    errors = verdict.errors.worse(Errors(largest))
+    if verdict.error > PROMISING:
+        # Nor does a rough fit know the height of a peak that it raises between the samples.
+        probes = [axis[: _affordable_points(model)] for axis in diagnosis.probes]
+        height = float((np.abs(values_at(model, probes)) / samples.peak).max())
+        errors = errors.times(height) if height > 2 else errors
+    return verdict._replace(errors=errors)
 
 
 def _hunt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:

@@ -27,10 +27,14 @@ def rational_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candid
             return
     # Among many variables each has little effect, and a rank spent on rounding breeds more.
     tol, best = max(64 * samples.epsilon, 4 * diagnosis.noise, goal.exact / 600), math.inf
+    # A sweep that runs out of samples leaves no model. Spare places only steady it.
+    is_tight = samples.affordable < 1200 * sum(diagnosis.counts)
     # A long fibre hides its last degrees, and a surplus node only raises a rank.
     for surplus in (0,) if all(is_clear) else (2, 4):
         variables = [
-            Variable(at, _rule(axis, min(count + surplus * (not clear), goal.most_nodes(at))))
+            Variable(
+                at, _rule(axis, min(count + surplus * (not clear), goal.most_nodes(at)), is_tight)
+            )
             for at, (axis, count, clear) in enumerate(
                 zip(samples.axes, diagnosis.counts, is_clear, strict=True)
             )
@@ -40,6 +44,8 @@ def rational_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candid
         before = best
         for share in (8, 4, 2) if all(is_clear) else (8,):
             cores, hit_rank_limit = sweep(samples, variables, True, tol, MOST_RANK // share)
+            if not cores:
+                return
             model = smallest_train(samples, goal, variables, cores, True)
             best = min(best, (yield Candidate(model, "cross", "tensor-train")).error)
             if not hit_rank_limit or best <= goal.nearly_exact:
@@ -48,11 +54,13 @@ def rational_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candid
             return
 
 
-def _rule(axis: Axis, count: int) -> Rule:
+def _rule(axis: Axis, count: int, is_tight: bool) -> Rule:
     """A basis for polynomials, with enough other places to set a fraction of them."""
     count = min(count, max(axis.size // 2 + 1, min(axis.size, 2)))
     nodes = fekete_nodes(axis, count)
-    places = np.union1d(nodes, left_points(axis, nodes, count + 2))
+    places = np.union1d(
+        nodes, left_points(axis, nodes, max(2, count - 1) if is_tight else count + 2)
+    )
     rule = Rule(axis.points[nodes], polynomial_weights(axis.points[nodes]), places)
     # On a logarithmic axis polynomials are a poor basis: their Lebesgue constant shows it.
     if np.abs(rule.cardinal(axis.points)).sum(axis=0).max() > 1e3:

@@ -50,12 +50,19 @@ class Sweep(NamedTuple):
 def sweep(
     samples: Samples, variables: Sequence[Variable], rational: bool, tol: float, most_rank: int
 ) -> Sweep:
-    """Find a core for each of `variables`, of the least rank that fits its slabs to `tol`."""
+    """Find a core for each of `variables`, of the least rank that fits its slabs to `tol`.
+
+    A rational sweep that would run out of samples stops at once, with no cores, to leave them.
+    """
+    start = samples.count
     heads, states = np.zeros((1, 0), int), np.ones((1, 1))
     cores, hit_rank_limit, tails = [], False, _tails(samples, 2 * most_rank + 16)
     # Heads run through the hard points too: elsewhere the cores only extrapolate to them.
     hard = np.zeros(0 if rational else len(samples.hard_points), int)
     for level, (at, rule) in enumerate(variables):
+        needed = (samples.count - start) * (len(variables) - level) / max(level, 1)
+        if rational and level > 3 and needed > samples.affordable:
+            return Sweep([], True)
         axis, positions = samples.axes[at], rule.places
         # A rule that follows a spline has more nodes than samples: its cores are found at those.
         follows = len(positions) < rule.size
