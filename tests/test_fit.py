@@ -47,7 +47,7 @@ def test_an_error_set_by_rounding_is_reported(factor):
     case = CASES[27]
     values, grid = case.samples()
     model, report = jl.fit(factor * values, grid, weights="separable")
-    assert case.score(lambda *point: model(*point) / factor) < 30 * report.error < 1e-4
+    assert case.score(lambda *point: model(*point) / factor) < 3 * report.error < 1e-4
 
 
 def test_only_a_clearly_smaller_model_may_be_less_accurate():

@@ -85,6 +85,8 @@ class Diagnosis:
                 anchors = samples.random_anchors(at, fibre_count(samples))
                 if not samples.cost:
                     anchors = np.concatenate([anchors, samples.diagonal])
+                if len(anchors) * axis.size > samples.affordable:
+                    break
                 fibres = mixed_outputs(samples.at(samples.along(at, anchors)), 2).swapaxes(0, 1)
                 found[at] = fibres.reshape(axis.size, -1)
         return found

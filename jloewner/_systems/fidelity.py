@@ -11,6 +11,7 @@ from .._kernels.arrays import AnyArray, matmul, namespace
 from .._kernels.basis import barycentric_basis
 from .._kernels.warnings import FitWarning
 from .._models.base import Model
+from .._samples.checks import is_traced
 from .host import double
 from .line import Line, restrict
 
@@ -63,7 +64,7 @@ class Standard(NamedTuple):
 
 
 def standard_of(model: Model, axis: int, dtype: np.dtype) -> Standard:
-    bounds, band = model.bounds, None
+    bounds, band = None if is_traced(model._box) else model.bounds, None
     if bounds is not None and model.conjugate and axis == 0:
         ends = np.asarray(bounds[0], complex)
         if not np.real(ends).any() and np.imag(ends).any():

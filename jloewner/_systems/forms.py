@@ -50,9 +50,13 @@ def one_input(line: Line, is_real: bool, standard: bool) -> tuple[StateSpace, Fl
     return _standard(form) if standard else _descriptor(form), dropped
 
 
-def is_improper(line: Line, epsilon: float) -> Bool[AnyArray, ""]:
-    """The standard form divides by this sum, and so loses as many digits as cancel in it."""
-    return abs(line.weights.sum()) <= epsilon**0.6 * abs(line.weights).sum()
+def is_improper(line: Line, epsilon: float, on_host: bool = False) -> Bool[AnyArray, ""]:
+    """The standard form divides by this sum, and so loses as many digits as cancel in it.
+
+    The host has double precision to lose them from, so there the sum need only exceed its rounding.
+    """
+    least = max(np.finfo(float).eps ** 0.6, 12 * epsilon) if on_host else epsilon**0.6
+    return abs(line.weights.sum()) <= least * abs(line.weights).sum()
 
 
 def with_inputs(system: StateSpace, shape: tuple[int, int]) -> StateSpace:

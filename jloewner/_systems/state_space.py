@@ -77,7 +77,7 @@ def state_space(
     if not all(np.isfinite(array).all() for array in line):
         raise ValueError("`model` is NaN or infinite at these `parameters`.")
     line = without_idle_degrees(line) if minimal else line
-    if (standard or minimal) and is_improper(line, np.finfo(float if minimal else dtype).eps):
+    if (standard or minimal) and is_improper(line, np.finfo(float if minimal else dtype).eps, True):
         raise ValueError(
             "`standard=True` needs a proper model, but this one has a pole at or near infinity: it "
             f"grows with {model.names[0]}, or its degree is higher than it uses. Fit it with "
