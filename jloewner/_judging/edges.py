@@ -33,6 +33,7 @@ def abrupt_change(model: Model, samples: Samples, at: int, lines: Points) -> flo
     values = values_at(model, coordinates).reshape(2, 5, len(lines[at]), -1) / samples.peak
     changes = chordal(values[:, 1:], values[:, :1])
     sliver, half = changes[:, :-1].max(axis=1), changes[:, -1]
-    return float(
-        np.where(sliver > half / 2, sliver, 0).max() if sliver.max() > half.max() / 4 else 0
-    )
+    # A variable that merely turns within the cell changes little on every line.
+    if sliver.max() <= half.max() / 4:
+        return 0.0
+    return float(np.where(sliver > half / 2, sliver, 0).max())
