@@ -9,6 +9,7 @@ import pytest
 from truth import random_points, relative_error, sample
 
 import jloewner as jl
+from jloewner._kernels.compat import enable_x64
 from jloewner._samples.records import Rows
 from jloewner._weights import least_squares
 
@@ -36,7 +37,7 @@ def with_the_precision(x):
     "function", [with_random_numbers, with_a_loop, with_a_convolution, with_the_precision]
 )
 def test_the_function_fitted_is_the_one_that_the_user_calls(function):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         model, _ = jl.fit(function, bounds=(0, 1))
         x = jnp.linspace(0, 1, 50)
         np.testing.assert_allclose(model(x), jax.vmap(function)(x), atol=2e-5)
@@ -47,7 +48,7 @@ def test_single_precision_takes_no_more_samples():
         return 1 / (1 + sum(value * value for value in x))
 
     double = jl.fit(function, bounds=[(0, 1)] * 25).report
-    with jax.enable_x64(False):
+    with enable_x64(False):
         model, report = jl.fit(function, bounds=[(0, 1)] * 25)
         assert relative_error(model, function, random_points([(0, 1)] * 25)) < 1e-5
     assert report.samples < 3 * double.samples
@@ -88,7 +89,7 @@ def test_the_compiled_factor_is_that_of_the_loewner_matrix(x64, on_mesh):
     matrix = ((resonance(s, p)[:, None, None] - values[..., 0]) * cauchy).reshape(101, -1)
     mesh = jax.sharding.Mesh(jax.devices()[:3], ("devices",)) if on_mesh else None
     batches = [(Rows([s, p], resonance(s, p)[:, None]), np.ones(101))]
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         factor = least_squares.loewner_factor(batches, nodes, values, True, mesh)
     expected = matrix.conj().T @ matrix
     rounding = (1e-13 if x64 else 1e-5) * np.abs(expected).max()
@@ -114,7 +115,7 @@ def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
     monkeypatch.setattr(placement, "CHUNK_NUMBERS", 1000)
     monkeypatch.setattr(placement, "WORK", 1000)
     grid = [1j * np.linspace(0.1, 5, 120), np.linspace(0, 1, 80)]
-    with jax.enable_x64(False):
+    with enable_x64(False):
         model, _ = jl.fit(jnp.asarray(sample(resonance, grid)), grid, weights="full")
         assert relative_error(model, resonance, [grid[0][3:] - 0.01j, 0.37]) < 1e-3
     assert {"slab_sizes", "slab_misses", "gathered", "_absorbed"} <= set(texts)

@@ -60,6 +60,7 @@ def full_model(
     def is_sound(model: Model, error: float) -> bool:
         return error < 0.1 and not has_spurious_pole(model, samples.axes, diagnosis.probes, error)
 
+    enough = max(64 * samples.epsilon, goal.floor / 4 * _takes_all(samples, goal))
     vectors = near_null_vectors(factor, priors)
     # The null vector as a rule serves where the samples are exact. The others are tried together.
     width = max(
@@ -70,7 +71,7 @@ def full_model(
         for at, errors in enumerate(_pool_errors(samples, points, stack, values).T * is_kept):
             model = trial.dense(points, stack[..., at], values)
             trials.append((errors.max(), len(trials), model, errors))
-            if errors.max() <= 64 * samples.epsilon and is_sound(model, errors.max()):
+            if errors.max() <= enough and is_sound(model, errors.max()):
                 return model, errors
     trials.sort()
     return next((t for t in trials[:6] if is_sound(t[2], t[0])), trials[0])[2:]
@@ -110,9 +111,9 @@ def _takes_all(samples: Samples, goal: Goal) -> bool:
 
 
 def _determining_rows(samples: Samples, goal: Goal, dropped: Sequence[Indices]) -> Iterator[Rows]:
-    """Every sample if full weights were asked for; else the pool, less a tenth to check by."""
+    """Every sample if full weights were asked for. Else, and for a second opinion, the pool."""
     where, pool = samples.pool
-    if not _takes_all(samples, goal):
+    if dropped or not _takes_all(samples, goal):
         is_used = (np.arange(len(pool.values)) % 10 > 0) | (goal.weights == "full")
         yield pool.take(is_off(where, dropped) & is_used)
         return
@@ -120,4 +121,4 @@ def _determining_rows(samples: Samples, goal: Goal, dropped: Sequence[Indices]) 
         flat = np.arange(start, min(start + 16 * POOL, samples.size))
         where = np.unravel_index(flat, samples.shape)
         rows = Rows(samples.coordinates(where), samples.observed(where))
-        yield rows.take(np.isfinite(rows.values[:, 0]) & is_off(where, dropped))
+        yield rows.take(np.isfinite(rows.values[:, 0]))

@@ -26,6 +26,7 @@ from .sharded import ShardedModel
 Points = Sequence[np.ndarray]
 Values = Inexact[np.ndarray, "*points outputs"]
 Form = TypeVar("Form", bound=Model)
+_UNKNOWN = dict.fromkeys(("_box", "_error", "_layout"))
 
 
 def dense(nodes: Points, weights: np.ndarray, values: Values) -> DenseModel:
@@ -39,14 +40,16 @@ def train(nodes: Points, below: Sequence[Core], above: Sequence[Core]) -> Tensor
 
 def compressed(inner: Model, basis: np.ndarray) -> Model:
     model = object.__new__(CompressedModel)
-    vars(model).update(inner=inner, basis=cast(basis, np.finfo(inner.dtype).dtype))
+    vars(model).update(_UNKNOWN, inner=inner, basis=cast(basis, np.finfo(inner.dtype).dtype))
     return model
 
 
 def _unchecked(form: type[Form], nodes: Points, **fields: Any) -> Form:
     """The constructor would move the arrays to the device."""
     model = object.__new__(form)
-    vars(model).update(fields, nodes=tuple(nodes), names=("",) * len(nodes), conjugate=False)
+    vars(model).update(
+        _UNKNOWN | fields, nodes=tuple(nodes), names=("",) * len(nodes), conjugate=False
+    )
     return model
 
 
