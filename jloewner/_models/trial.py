@@ -26,7 +26,7 @@ from .sharded import ShardedModel
 Points = Sequence[np.ndarray]
 Values = Inexact[np.ndarray, "*points outputs"]
 Form = TypeVar("Form", bound=Model)
-_UNKNOWN = dict.fromkeys(("_box", "_error", "_layout"))
+_UNKNOWN: dict[str, Any] = dict.fromkeys(("_box", "_error", "_layout"))
 
 
 def dense(nodes: Points, weights: np.ndarray, values: Values) -> DenseModel:
