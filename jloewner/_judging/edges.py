@@ -5,7 +5,7 @@ from jaxtyping import Inexact
 
 from .._kernels.neighbours import chordal, cubic_misses
 from .._models.base import Model
-from .._models.trial import Points, values_at
+from .._models.trial import Points, values_along
 from .._samples.axes import Axis
 from .._samples.base import Samples
 
@@ -28,9 +28,7 @@ def abrupt_change(model: Model, samples: Samples, at: int, lines: Points) -> flo
     points = samples.axes[at].points
     ends, inner = points[[0, -1]], points[[1, -2]]
     places = (ends[:, None] + (inner - ends)[:, None] * [0, 1e-2, 1e-4, 1e-6, 0.5]).ravel()
-    coordinates = [np.tile(axis, len(places)) for axis in lines]
-    coordinates[at] = np.repeat(places, len(lines[at]))
-    values = values_at(model, coordinates).reshape(2, 5, len(lines[at]), -1) / samples.peak
+    values = values_along(model, at, lines, places).reshape(2, 5, len(lines[at]), -1) / samples.peak
     changes = chordal(values[:, 1:], values[:, :1])
     sliver, half = changes[:, :-1].max(axis=1), changes[:, -1]
     # A variable that merely turns within the cell changes little on every line.

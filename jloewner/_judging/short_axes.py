@@ -7,7 +7,7 @@ import numpy as np
 from .._kernels.basis import cardinal_basis
 from .._kernels.neighbours import chordal
 from .._models.base import Model
-from .._models.trial import Points, bases_at, is_on_host, values_at
+from .._models.trial import Points, bases_at, is_on_host, values_along
 from .._samples.base import Samples
 from .._weights.pole_free import floater_hormann_weights
 from .degrees import Profile
@@ -29,7 +29,7 @@ def unverified_error(
         if degree == 0 or spare > 1:
             continue
         lines, between = [probes[:32] for probes in diagnosis.probes], axis.between()
-        on, off = (_along(model, at, lines, points) for points in (axis.points, between))
+        on, off = (values_along(model, at, lines, points) for points in (axis.points, between))
         if spare == 1 and not is_symmetric(axis, on):
             continue
         if is_exact and spare == 0 and _fibres_confirm(diagnosis.profiles, model, at, lines):
@@ -54,13 +54,6 @@ def blind_error(samples: Samples) -> float:
             sizes = samples.sizes_at(where, fibres).max(axis=1)
             worst = max(worst, float((np.abs(fibres[:, 1] - fibres[:, 0]) / sizes).max() / 4))
     return worst
-
-
-def _along(model: Model, at: int, lines: Points, points: np.ndarray) -> np.ndarray:
-    """The values at `points` on each line: a row per point."""
-    coordinates = [np.tile(axis, len(points)) for axis in lines]
-    coordinates[at] = np.repeat(points, len(lines[at]))
-    return values_at(model, coordinates).reshape(len(points), -1)
 
 
 def _fibres_confirm(profiles: Sequence[Profile], model: Model, at: int, lines: Points) -> bool:

@@ -41,9 +41,10 @@ def sparse_grid(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candidate
             cores = as_train(grid, hierarchies, target / 300)
             model = smallest_train(samples, goal, variables, cores, False, may_be_dense=True)
             held_out = Errors() if samples.box else doubt
-            candidate = Candidate(model, "sparse grid", "separable", held_out, is_screened=True)
             weights = "tensor-train" if hasattr(model, "ranks") else "separable"
-            error = (yield candidate._replace(weights=weights)).error
+            error = (
+                yield Candidate(model, "sparse grid", weights, held_out, is_screened=True)
+            ).error
             if error > best / 1.3 or error <= doubt.largest or not estimate:
                 return
             best, target = error, estimate * min(0.5, 0.7 * goal.error / error)

@@ -75,8 +75,11 @@ def values_at(model: Model, points: Points) -> Values:
     return np.concatenate(parts)
 
 
-def values_on_grid(model: Model, axes: Points) -> AnyArray:
-    return model._on_grid(bases_at(model, axes))
+def values_along(model: Model, at: int, lines: Points, points: np.ndarray) -> np.ndarray:
+    """The values at `points` of one variable, on each line: a row per point."""
+    coordinates = [np.tile(axis, len(points)) for axis in lines]
+    coordinates[at] = np.repeat(points, len(lines[at]))
+    return values_at(model, coordinates).reshape(len(points), -1)
 
 
 def rounded(model: Model, precision: np.dtype) -> Model:

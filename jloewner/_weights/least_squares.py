@@ -42,7 +42,8 @@ def loewner_factor(
     for (points, samples), emphasis in batches:
         for start in range(0, len(samples), step):
             chosen = np.arange(start, start + step if compiled else min(start + step, len(samples)))
-            counts = np.where(chosen < len(samples), emphasis[(chosen := chosen % len(samples))], 0)
+            exists, chosen = chosen < len(samples), chosen % len(samples)
+            counts = np.where(exists, emphasis[chosen], 0)
             rows = [axis[chosen] for axis in points], mixed_outputs(samples[chosen]), counts
             factor = absorb(factor, rows, nodes, values, places)
     return np.asarray(factor)[:total, :total].astype(values.dtype)

@@ -26,9 +26,9 @@ class Solution(NamedTuple):
     margins: Float[Array, "2"]
 
 
-def relative_to_largest(samples: Array, axis: int | tuple[int, ...]) -> Array:
+def relative_to_largest(samples: Array, axis: int) -> Array:
     """Scale along `axis`, so that outputs of any size count alike and nothing overflows."""
-    if isinstance(axis, int) and samples.shape[axis] <= _MOST_UNROLLED:
+    if samples.shape[axis] <= _MOST_UNROLLED:
         size = functools.reduce(jnp.maximum, jnp.split(jnp.abs(samples), samples.shape[axis], axis))
     else:
         size = jnp.abs(samples).max(axis=axis, keepdims=True)

@@ -60,7 +60,7 @@ def grown(
         return SparseGrid(levels, values, values, np.ones(1, bool))
     is_open = grid.is_open.copy()
     is_open[chosen] = False
-    closed = np.sort(_keys(grid.levels[~is_open]))
+    closed = _keys(grid.levels[~is_open])
     wanted = (grid.levels[chosen][:, None] + steps).reshape(-1, count)
     wanted = wanted[(wanted < limits).all(axis=1)]
     # A term is likely to be large only if all below it are. One exception keeps a surplus that
