@@ -53,18 +53,15 @@ class Report(eqx.Module):
     @property
     def status(self) -> Any:
         """A `Status`; under `jit` or `vmap`, an integer array that compares with one."""
-        return Status(int(self._code)) if self._is_single() else self._code
+        return Status(int(self._code)) if _is_single(self._code) else self._code
 
     @property
     def converged(self) -> Any:
         """Whether the status is `SUCCESS`; under `jit` or `vmap`, a boolean array."""
         return self.status == Status.SUCCESS
 
-    def _is_single(self) -> bool:
-        return not isinstance(self._code, jax.core.Tracer) and np.ndim(self._code) == 0
-
     def _summary(self) -> dict[str, str]:
-        single = self._is_single()
+        single = _is_single(self._code)
         rows = {
             "status": str(self.status),
             "error": f"{float(self.error):.1e}" if single else str(self.error),
@@ -79,6 +76,10 @@ class Report(eqx.Module):
 
     def _repr_html_(self) -> str:
         return as_html("Report", self._summary())
+
+
+def _is_single(code: Any) -> bool:
+    return not isinstance(code, jax.core.Tracer) and np.ndim(code) == 0
 
 
 class Result(NamedTuple):

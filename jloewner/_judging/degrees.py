@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._kernels.arrays import middle
 from .._samples.axes import spread
 from .._samples.base import Samples
 from .._weights.least_squares import mixed_outputs
@@ -76,8 +77,8 @@ def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profi
         return Profile(0, len(points) == 1, False, 0.0, np.ones(0))
     # A sample near zero is as uncertain as its neighbours, unless the user says otherwise.
     sizes = np.abs(fibres[present.any(axis=1)])
-    middles = (np.median if present.all() else np.nanmedian)(sizes, axis=1, keepdims=True)
-    sizes = sizes + middles + 0.1 * np.median(np.abs(fibres[present]), axis=0)
+    middles = middle(sizes, 1) if present.all() else np.nanmedian(sizes, axis=1, keepdims=True)
+    sizes = sizes + middles + 0.1 * middle(np.abs(fibres[present]))
     sizes = samples.sizes_at(where, fibres)[present.any(axis=1)] if samples.is_weighted else sizes
     rows = zip(fibres[present.any(axis=1)], present[present.any(axis=1)], sizes, strict=True)
     usable = [

@@ -36,7 +36,7 @@ UNBOUNDED = Errors(np.inf, np.inf)
 def measured(sizes: np.ndarray) -> Errors:
     if not np.isfinite(largest := sizes.max()):
         return UNBOUNDED
-    return Errors(float(largest), float(np.sqrt(np.mean(sizes**2))))
+    return Errors(float(largest), float(np.vdot(sizes, sizes) / sizes.size) ** 0.5)
 
 
 def is_preferred(new: tuple[float, int], old: tuple[float, int], tie: float = 2.0) -> bool:

@@ -11,13 +11,14 @@ from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import contract_grid, contract_points, outer_product
 from .._kernels.devices import platform
 from .._kernels.memory import require_memory
+from .._kernels.null_vector import near_null_vectors
 from .._kernels.placement import CHUNK_NUMBERS, is_worth_compiling
 from .._models import trial
 from .._models.base import Model
 from .._samples.axes import Indices
 from .._samples.base import POOL, Samples
 from .._samples.records import Rows
-from .._weights.least_squares import loewner_factor, near_null_vectors
+from .._weights.least_squares import loewner_factor
 from .._weights.nodes import moved_off
 from .._weights.pole_free import floater_hormann_weights
 from .diagnosis import Diagnosis

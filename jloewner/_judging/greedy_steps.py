@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.neighbours import chordal
-from .._samples.axes import Axis, spread
+from .._samples.axes import EDGE_POINTS, Axis, spread
 from .._samples.base import POOL
 from .._weights.greedy import greedy_rules, shared_weights
 from .._weights.least_squares import mixed_outputs
@@ -30,12 +30,12 @@ class Spanned(NamedTuple):
     fibres: Fibres
     mixtures: Fibres
     probes: np.ndarray
+    size: float
     ratings: dict[int, Rated]
 
     def apart(self, first: Fibres, second: Fibres, points: np.ndarray) -> np.ndarray:
         """The distance between two rules' values at some points, as errors there count."""
-        size = max(1, np.abs(self.fibres).max())
-        return self.axis.weighed(size * chordal(first / size, second / size), points)
+        return self.axis.weighed(chordal(first, second, self.size), points)
 
 
 class _Step(NamedTuple):
@@ -48,14 +48,14 @@ class _Step(NamedTuple):
 
 def spanned(axis: Axis, fibres: Fibres) -> Spanned:
     """The mixtures' rows have the same lengths as the fibres' root mean square."""
-    _, singular, right = np.linalg.svd(fibres, full_matrices=False)
+    right, singular, _ = np.linalg.svd(fibres.T, full_matrices=False)
     # Weaker directions are rounding, which would only pull on the weights.
     rank = max(1, np.count_nonzero(singular > 32 * np.finfo(float).eps * singular[0]))
     # As a product with the fibres, a row of small samples keeps its relative accuracy.
-    mixtures = mixed_outputs(fibres @ right[:rank].conj().T / fibres.shape[1] ** 0.5, 24)
+    mixtures = mixed_outputs(fibres @ right[:, :rank].conj() / fibres.shape[1] ** 0.5, 24)
     between = axis.between((0.25, 0.5, 0.75) if axis.size < 200 else (0.5,))
     probes = np.concatenate([axis.beside_ends(), between[spread(len(between), POOL)]])
-    return Spanned(axis, fibres, mixtures, probes, {})
+    return Spanned(axis, fibres, mixtures, probes, max(1, np.abs(fibres).max()), {})
 
 
 def is_symmetric(axis: Axis, values: np.ndarray) -> bool:
@@ -72,7 +72,7 @@ def interpolating_steps(
     The residual says little once the nodes crowd out the other samples. So a rule is also
     measured between the samples, against other rules.
     """
-    axis, _, mixtures, probes, _ = fibres
+    axis, _, mixtures, probes, *_ = fibres
     # Equations beyond the unknowns are what make a small residual mean something.
     rank = max(1, np.linalg.matrix_rank(mixtures - mixtures[:1], tol=1e-12))
     least_spare = 1 + rank * is_symmetric(axis, mixtures)
@@ -99,7 +99,7 @@ def interpolating_steps(
 
 def refitted(fibres: Spanned, rung: Rated) -> Rated:
     """The rung, no better than its distance from itself without each critical sample."""
-    (axis, given, mixtures, probes, ratings), rule = fibres, rung.rule
+    (axis, given, mixtures, probes, _, ratings), rule = fibres, rung.rule
     if rung.is_final or rule.size in ratings:
         return rung if rung.is_final else ratings[rule.size]
     own, errors = rule.predict(axis, given, probes), rung.errors
@@ -111,9 +111,7 @@ def refitted(fibres: Spanned, rung: Rated) -> Rated:
         if len(dropped) and len(left):
             again = shared_weights(axis, mixtures, nodes, left).predict(axis, given, probes)
             gaps = fibres.apart(own, again, probes)
-            errors = errors.worse(
-                Errors(gaps.max(), measured(gaps[len(axis.beside_ends()) :]).rms).eased()
-            )
+            errors = errors.worse(Errors(gaps.max(), measured(gaps[EDGE_POINTS:]).rms).eased())
     return ratings.setdefault(rule.size, Rated(rule, errors, True))
 
 
@@ -125,12 +123,12 @@ def is_spurious(fibres: Spanned, rule: Rule, error: float) -> bool:
 
 def _doubt(steps: list[_Step], at: int, fibres: Spanned) -> Errors:
     """A step's distance, between the samples, from the nearest step that can judge it."""
-    step, edge = steps[at], len(fibres.axis.beside_ends())
+    step = steps[at]
     residual = step.residual.largest
 
     def distance(other: _Step) -> Errors:
         gaps = np.linalg.norm(fibres.apart(step.between, other.between, fibres.probes), axis=1)
-        return Errors(float(gaps.max()), measured(gaps[edge:]).rms)
+        return Errors(float(gaps.max()), measured(gaps[EDGE_POINTS:]).rms)
 
     # Steps of like residual tend to share their faults, so clearly better ones judge if any exist.
     if better := [s for s in steps[at + 1 :] if 10 * max(s.residual.largest, 2e-16) < residual]:

@@ -45,14 +45,15 @@ def error_at_checks(model: Model, samples: Samples) -> Errors:
 
 def scrutinise(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
     """The error over the whole box. It stops as soon as the candidate has lost."""
-    # A pole must be borne out against the final error; the first search is a cheap way to lose.
-    for check in (
-        (_poles, _at_hand, _hunt) if samples.box else (_poles, _doubt, _edges, _at_hand, _poles)
-    ):
+    first = verdict.error
+    for check in (_poles, _at_hand, _hunt) if samples.box else (_poles, _doubt, _edges, _at_hand):
         if not beats(verdict, goal, diagnosis):
-            break
+            return verdict
         verdict = check(verdict, samples, diagnosis, goal)
-    return verdict
+    # A pole must be borne out against the final error; the first search is a cheap way to lose.
+    has_grown = not samples.box and verdict.error > max(first, goal.exact)
+    is_open = has_grown and beats(verdict, goal, diagnosis)
+    return _poles(verdict, samples, diagnosis, goal) if is_open else verdict
 
 
 def reviewed(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:

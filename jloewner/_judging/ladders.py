@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.arrays import middle
 from .._kernels.placement import CHUNK_NUMBERS
 from .._samples.axes import Axis
 from .._samples.base import Samples
@@ -174,7 +175,10 @@ def _spanning_fibres(samples: Samples, at: int, goal: float) -> tuple[Axis, Fibr
     for count in counts:
         anchors = np.concatenate([corners, samples.random_anchors(at, count)])
         sampled = samples.at(where := samples.along(at, anchors))
-        sizes = np.minimum(samples.peak, 1)
+        # In many variables a whole fibre may lie far above the peak that random points showed.
+        sizes = np.minimum(samples.peak, 1) * np.maximum(
+            1, middle(np.abs(sampled), 1) / samples.peak
+        )
         if samples.is_weighted:
             # The sizes are split into a factor per fibre and one per point, which all fibres share.
             given = samples.sizes_at(where, sampled)

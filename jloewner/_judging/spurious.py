@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Inexact
 
-from .._kernels.basis import barycentric_basis
 from .._kernels.placement import WORK
 from .._models.base import Model
 from .._models.forms import DenseModel
@@ -49,14 +48,13 @@ def has_spurious_pole_along(axis: Axis, nodes: np.ndarray, lines: Lines, error: 
     if np.iscomplexobj(lines):
         # A complex denominator almost never vanishes on a line. A near miss shows in the doubt.
         return False
-    probes = np.sort(np.concatenate([axis.points, axis.between()]))
-    probes = probes[spread(len(probes), POOL)]
+    order = nodes.argsort()
+    nodes, lines = nodes[order], lines[:, order]
+    probes = np.interp(spread(4 * axis.size - 3, POOL) / 4, np.arange(axis.size), axis.points)
     signs = lines[..., 0] @ _signed_basis(probes, nodes) > 0
-    line, interval = np.nonzero(signs[:, 1:] != signs[:, :-1])
-    if len(line) == 0:
+    if len(changes := np.flatnonzero(signs[:, 1:] != signs[:, :-1])) == 0:
         return False
-    chosen = spread(len(line), _LINES)
-    line, interval = line[chosen], interval[chosen]
+    line, interval = np.divmod(changes[spread(len(changes), _LINES // 4)], len(probes) - 1)
     poles = _locate(nodes, lines[line], probes[interval], probes[interval + 1])
     # Where a true pole's curve meets a zero's, its residue is small too: a few may be faint.
     return bool(np.mean(~_is_shown(axis, nodes, lines[line], poles, error)) > 0.25)
@@ -72,49 +70,48 @@ def _has_detached_node(nodes: np.ndarray, lines: Lines) -> bool:
 
 
 def _signed_basis(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """The basis, with the sign that makes the denominator a positive multiple of a polynomial."""
-    offsets = points[None, :] - nodes[:, None]
-    below = offsets < 0
-    below[np.abs(offsets).argmin(axis=0), np.arange(len(points))] = False
-    return barycentric_basis(points, nodes) * (-1.0) ** below.sum(axis=0)
+    """The basis of sorted nodes, signed so that the denominator is like its polynomial."""
+    offsets = points - nodes[:, None]
+    offsets[offsets == 0] = np.finfo(float).tiny ** 0.5 * (nodes[-1] - nodes[0])
+    return (
+        np.abs(offsets).min(axis=0) * (1 - 2 * (nodes.searchsorted(points, "right") % 2)) / offsets
+    )
 
 
 def _locate(nodes: np.ndarray, lines: Lines, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Each line's pole between two points: halve until the denominator is straight, then cut."""
+    weights = lines[..., 0].T
 
-    def denominator(points: np.ndarray) -> np.ndarray:
-        return (lines[..., 0] * _signed_basis(points, nodes).T).sum(axis=1)
+    def with_denominator(points: np.ndarray) -> np.ndarray:
+        return np.array([points, (weights * _signed_basis(points, nodes)).sum(axis=0)])
 
-    at_low, at_high, inner = denominator(low), denominator(high), low
-    for step in range(13):
-        share = 0.5 if step < 9 else np.nan_to_num(at_low / (at_low - at_high)).clip(0, 1)
-        inner = low + (high - low) * share
-        at_inner = denominator(inner)
-        is_above = (at_inner > 0) == (at_low > 0)
-        low, at_low = np.where(is_above, (inner, at_inner), (low, at_low))
-        high, at_high = np.where(is_above, (high, at_high), (inner, at_inner))
-    return inner
+    below, above = inner = with_denominator(low), with_denominator(high)
+    for step in range(10):
+        share = 0.5 if step < 6 else np.fmin(np.abs(below[1] / (below[1] - above[1])), 1)
+        inner = with_denominator(below[0] + (above[0] - below[0]) * share)
+        is_above = (inner[1] > 0) == (below[1] > 0)
+        below, above = np.where(is_above, inner, below), np.where(is_above, above, inner)
+    return inner[0]
 
 
 def _is_shown(
     axis: Axis, nodes: np.ndarray, lines: Lines, poles: np.ndarray, error: float
 ) -> np.ndarray:
     """Whether the samples on both sides of each pole bear it out."""
-
-    def sums_at(points: np.ndarray) -> np.ndarray:
-        return (lines * _signed_basis(points, nodes).T[..., None]).sum(axis=1)
-
-    after = np.clip(np.searchsorted(axis.points, poles), 1, axis.size - 1)
-    before_pole, after_pole = axis.points[after - 1], axis.points[after]
-    step = 1e-5 * (after_pole - before_pole)
-    slope = (sums_at(poles + step) - sums_at(poles - step))[:, :1] / (2 * step[:, None])
-    residues = sums_at(poles)[:, 1:] / slope
+    after = np.searchsorted(axis.points, poles).clip(1, axis.size - 1)
+    stencil = axis.points[(after + np.arange(-2, 2)[:, None]).clip(0, axis.size - 1)]
+    step = 1e-5 * (stencil[2] - stencil[1])
+    points = np.vstack([poles - step, poles, poles + step, stencil])
+    basis = _signed_basis(points.ravel(), nodes).reshape(-1, *points.shape)
+    before, at, beyond, *around = (basis.T @ lines).swapaxes(0, 1)
+    slopes = (beyond - before) / (2 * step[:, None])
+    # Newton's step makes up for a pole that is not quite found.
+    residues = (at[:, 1:] - slopes[:, 1:] * at[:, :1] / slopes[:, :1]) / slopes[:, :1]
     # Only what the pole does to the farther sample counts: any model can bend to meet one.
-    reach = np.maximum(after_pole - poles, poles - before_pole)
+    reach = np.maximum(stencil[2] - poles, poles - stencil[1])
     effect = np.nan_to_num(np.abs(residues).max(axis=1) / reach, nan=np.inf)
     # Towards a pole that dominates, the samples run off in opposite directions on its two sides.
-    stencil = axis.points[np.clip(after + np.arange(-2, 2)[:, None], 0, axis.size - 1)]
-    seen = np.diff([sums[:, 1:] / sums[:, :1] for sums in map(sums_at, stencil)], axis=0)
+    seen = np.diff([sums[:, 1:] / sums[:, :1] for sums in around], axis=0)
     own = np.diff(residues / (stencil - poles)[..., None], axis=0)
     dominates = (np.abs(seen - own).max(axis=2) <= 0.7 * np.abs(own).max(axis=2) + error).all(
         axis=0

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._kernels.contraction import outer_product
 from .._kernels.neighbours import chordal
-from .._kernels.rounding import round_train, sort_train
+from .._kernels.rounding import roundings, sort_train
 from .._kernels.train import Core, expand_train
 from .._models import trial
 from .._models.base import Model
@@ -36,14 +36,12 @@ def smallest_train(
     if order != sorted(order):
         below, above = (sort_train(train, order, 1e-14) for train in (below, above))
 
-    def rounded_to(tol: float) -> Model:
-        trains = []
-        for train in (below, above):
-            train = round_train(train, tol) if tol and (rational or train is above) else train
-            trains.append([c * r.weights[:, None] for c, r in zip(train, rules, strict=True)])
-        return trial.train([rule.nodes for rule in rules], *_balanced(*trains))
+    def as_model(*trains: Sequence[Core]) -> Model:
+        weighted = ([c * r.weights[:, None] for c, r in zip(t, rules, strict=True)] for t in trains)
+        return trial.train([rule.nodes for rule in rules], *_balanced(*weighted))
 
-    best = rounded_to(0)
+    best = as_model(below, above)
+    cuts = roundings(below) if rational else lambda _: below, roundings(above)
     probes = _probes(samples)
     whole = trial.values_at(best, probes)
     sizes = samples.sizes(Rows(probes, whole))
@@ -52,10 +50,9 @@ def smallest_train(
     loose, tight = 2, 34
     while tight - loose > 1:
         digits = (loose + tight) // 2
-        cut = trial.values_at(model := rounded_to(10.0 ** -(digits / 2)), probes)
-        if (
-            chordal(cut / samples.peak, whole / samples.peak) * samples.peak / sizes
-        ).max() <= enough:
+        model = as_model(*(cut(10.0 ** -(digits / 2)) for cut in cuts))
+        gaps = chordal(trial.values_at(model, probes) / samples.peak, whole / samples.peak)
+        if (gaps * samples.peak / sizes).max() <= enough:
             best, tight = model, digits
         else:
             loose = digits

@@ -1,5 +1,6 @@
 """What lets one kernel run on JAX arrays and, without compiling, on NumPy arrays."""
 
+import functools
 from typing import Any, TypeAlias
 
 import jax
@@ -12,7 +13,11 @@ AnyArray: TypeAlias = Any
 
 def namespace(*arrays: AnyArray) -> Any:
     """`jax.numpy` if any argument is a JAX array or tracer, else `numpy`."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        # Asking for the abstract class is slow, and small fits ask thousands of times.
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
@@ -33,6 +38,11 @@ def cast(array: AnyArray, precision: np.dtype) -> AnyArray:
     return array if array.dtype == dtype else array.astype(dtype)
 
 
+def middle(array: np.ndarray, axis: int = 0) -> np.ndarray:
+    """The upper median. On small arrays NumPy's own takes ten times as long."""
+    return np.partition(array, array.shape[axis] // 2, axis).take([array.shape[axis] // 2], axis)
+
+
 def carry_zeros(shape: tuple[int, ...], dtype: np.dtype, *inputs: Any) -> jax.Array:
     """Zeros to start a loop with. Under `shard_map` they vary over devices as its inputs do."""
     return sum((jnp.zeros_like(each, dtype, shape) for each in inputs), jnp.zeros(shape, dtype))
@@ -44,6 +54,13 @@ def has_x64() -> bool:
 
 def inexact_dtype(*operands: Any) -> np.dtype:
     """The floating or complex JAX dtype that holds every operand, also under strict promotion."""
+    if all(isinstance(item, np.dtype) for item in operands):
+        return _promoted(has_x64(), *operands)
+    return _promoted.__wrapped__(has_x64(), *operands)
+
+
+@functools.lru_cache
+def _promoted(x64: bool, *operands: Any) -> np.dtype:
     # Said outright, a 64-bit dtype would draw a warning with x64 off.
     operands = tuple(
         jax.dtypes.canonicalize_dtype(item) if isinstance(item, np.dtype) else item

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Inexact, Int
 
 from .arrays import AnyArray, namespace, to_common_dtype
 
@@ -21,13 +21,23 @@ def barycentric_basis(
     """
     if namespace(points, nodes) is np:
         # The host's trials are at finite points, and can afford to write in place.
-        offsets = points[None, :] - nodes[:, None]
-        at = np.abs(offsets).argmin(axis=0), np.arange(len(points))
-        nearest, offsets[at] = offsets[at], 1
-        basis = nearest / offsets
+        basis = np.subtract(points, nodes[:, None], dtype=np.result_type(points, nodes, 1.0))
+        at = _nearest_nodes(points, nodes), np.arange(len(points))
+        nearest, basis[at] = basis[at], 1
+        np.divide(nearest, basis, out=basis)
         basis[at] = 1
         return basis
     return _differentiable_basis(*to_common_dtype(points, nodes))
+
+
+def _nearest_nodes(points: np.ndarray, nodes: np.ndarray) -> Int[np.ndarray, " m"]:
+    if "c" in (points.dtype.kind, nodes.dtype.kind):
+        return np.abs(points[:, None] - nodes).argmin(axis=1)
+    order = nodes.argsort()
+    ordered = nodes[order].astype(float)
+    # Between neighbouring floats the middle may round up to the node that it should stay below.
+    middles = np.minimum(ordered[1:] / 2 + ordered[:-1] / 2, np.nextafter(ordered[1:], -np.inf))
+    return order[middles.searchsorted(points)]
 
 
 def _basis_and_offsets(points: AnyArray, nodes: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -8,9 +8,10 @@ sample shares coordinates with a node.
 
 import math
 
+import numpy as np
 from jaxtyping import Inexact
 
-from .arrays import AnyArray
+from .arrays import AnyArray, namespace
 
 
 def loewner_rows(
@@ -20,8 +21,13 @@ def loewner_rows(
 ) -> Inexact[AnyArray, "rows k"]:
     """One tall Loewner matrix: a row for each sample, fibre and output, a column per node."""
     count, size = len(node_values), math.prod(node_values.shape[1:])
-    differences = samples.reshape(-1, size, 1) - node_values.reshape(count, size).T[None]
-    return (differences * basis.T[:, None, :]).reshape(-1, count)
+    # Column by column in memory, as LAPACK takes it.
+    differences = samples.reshape(1, -1, size) - node_values.reshape(count, 1, size)
+    if namespace(differences, basis) is np and differences.dtype == basis.dtype:
+        # A second array of this size would cost more than the product.
+        differences *= basis[:, :, None]
+        return differences.reshape(count, -1).T
+    return (differences * basis[:, :, None]).reshape(count, -1).T
 
 
 def fibre_loewner(

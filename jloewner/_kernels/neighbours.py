@@ -11,9 +11,13 @@ Fibres = Inexact[np.ndarray, "m fibres"]
 WIDTH = 11
 
 
-def chordal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The distance between values of size up to 1. Near a shared pole, their reciprocals count."""
-    gaps = np.abs(first - second) / np.maximum(1, np.abs(first) * np.abs(second))
+def chordal(first: np.ndarray, second: np.ndarray, size: float = 1) -> np.ndarray:
+    """The distance between values up to `size`. Near a shared pole, their reciprocals count."""
+    gaps, heights = np.abs(first - second), np.abs(first)
+    tallest = heights.max(initial=0)
+    if tallest * (tallest + gaps.max(initial=0)) <= 1.1 * size**2:
+        return gaps
+    gaps = gaps / np.maximum(1, heights * np.abs(second) / size**2)
     return np.where(np.isfinite(gaps), gaps, 1e100)
 
 

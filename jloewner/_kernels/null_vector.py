@@ -1,5 +1,8 @@
 """Null vectors of batches of matrices, with a derivative rule of their own."""
 
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,20 +21,31 @@ from .threads import blas_threads
 # takes the matrices one by one, and an accelerator's batched SVD is launch-bound for longer.
 _LEAST_JACOBI_BATCH = {"cpu": 256}
 _LEAST_JACOBI_BATCH_ELSEWHERE = 4096
-_PANEL = 48
+_PANEL = 32
 _LEAST_THREADED = 1024
+# A singular value below this, of a matrix with unit columns, is rounding.
+_UNIT = 1e-16
+# What is left of another direction after these steps has about the same residual.
+_INVERSE_STEPS = 4
 
 
 def triangular_factor(
     matrices: Inexact[AnyArray, "*batch rows k"],
 ) -> Inexact[AnyArray, "*batch _ k"]:
     """The R of a QR factorisation: the same singular values and null space in fewer rows."""
-    if isinstance(matrices, np.ndarray) and matrices.ndim == 2 and min(matrices.shape) >= _PANEL:
+    if isinstance(matrices, np.ndarray) and matrices.ndim == 2 and matrices.size:
         # LAPACK's recursive panels are matrix products; NumPy's routine goes column by column.
-        (geqrt,) = scipy.linalg.get_lapack_funcs(("geqrt",), (matrices,))
-        with blas_threads(single=min(matrices.shape) < _LEAST_THREADED):
-            return np.triu(geqrt(_PANEL, matrices)[0][: matrices.shape[1]])
+        side = min(matrices.shape)
+        with blas_threads(single=False) if side >= _LEAST_THREADED else contextlib.nullcontext():
+            factor = _lapack("geqrt", matrices.dtype)(min(side, _PANEL), matrices)[0][:side]
+        return np.where(np.arange(side)[:, None] <= np.arange(factor.shape[1]), factor, 0)
     return namespace(matrices).linalg.qr(matrices, mode="r")
+
+
+@functools.cache
+def _lapack(name: str, dtype: np.dtype) -> Any:
+    """On small matrices, SciPy's checked wrappers take longer than the routines."""
+    return scipy.linalg.get_lapack_funcs(name, dtype=dtype)
 
 
 def least_squares_solution(matrix: np.ndarray, sides: np.ndarray, rcond: float) -> np.ndarray:
@@ -65,17 +79,39 @@ def unit_column_null_vector(
     return last_singular_vector(matrices / lengths[..., None, :])[0] / lengths
 
 
-def inverse_iteration(factor: Inexact[np.ndarray, "k k"]) -> Inexact[np.ndarray, " k"]:
-    """`unit_column_null_vector` of a large triangular matrix, without the cost of an SVD."""
+def near_null_vectors(
+    factor: Inexact[np.ndarray, "_rows k"], priors: Sequence[np.ndarray] = ()
+) -> Iterator[Inexact[np.ndarray, " k"]]:
+    """A triangular matrix's null vector, then vectors pulled ever harder towards each prior.
+
+    Many directions fit the samples almost equally well, and the very best usually has poles
+    between them. Tikhonov regularisation spends a little residual to be rid of those. Triangular
+    solves do all this in a fifth of the time of an SVD.
+    """
     lengths = np.linalg.norm(factor, axis=0)
     lengths = np.where(lengths > 0, lengths, 1)
-    factor = factor / lengths
-    np.fill_diagonal(factor, np.where(np.abs(factor.diagonal()) > 1e-18, factor.diagonal(), 1e-18))
-    vector = np.random.default_rng(0).standard_normal(len(factor))
-    for transposed in (2, 0) * 3:
-        vector = scipy.linalg.solve_triangular(factor, vector, transposed, check_finite=False)
-        vector /= np.abs(vector).max()
-    return vector / lengths
+    factor, solve = np.asfortranarray(factor / lengths), _lapack("trtrs", factor.dtype)
+    if len(factor) < len(lengths) or np.abs(factor.diagonal()).min() < _UNIT / 16:
+        ridge = _UNIT / 16 * np.eye(len(lengths))
+        factor = np.asfortranarray(triangular_factor(np.vstack([factor, ridge])))
+    vector = np.cos(np.arange(len(factor)) ** 2)
+    for _ in range(_INVERSE_STEPS):
+        vector = solve(factor, solve(factor, vector / np.abs(vector).max(), trans=2)[0])[0]
+    vector /= np.linalg.norm(vector)
+    yield vector / lengths
+    inverse = _lapack("trtri", factor.dtype)(factor)[0] * max(
+        np.linalg.norm(factor @ vector), _UNIT
+    )
+    gram = (inverse.T @ inverse.conj()).T
+    pulled = inverse.conj().T @ np.transpose([prior.ravel() * lengths for prior in priors])
+    for pull in (1, 3, 10, 30, 100, 1000):
+        shifted = gram.copy("F")
+        np.fill_diagonal(shifted, gram.diagonal() + 1 / pull**2)
+        _, kept, failed = _lapack("posv", gram.dtype)(shifted, pulled, lower=True, overwrite_a=True)
+        if not failed:
+            # Substitution comes last, so that its rounding leaves the residual small.
+            vectors = solve(factor, kept)[0].T
+            yield from vectors / np.abs(vectors).max(axis=1, keepdims=True) / lengths
 
 
 @jax.custom_jvp

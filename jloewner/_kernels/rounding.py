@@ -1,6 +1,6 @@
 """Making and shrinking tensor trains, on the host."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Inexact
@@ -55,19 +55,29 @@ def truncated_factors(
     return left[:, :rank], singular[:rank, None] * right[:rank]
 
 
-def round_train(cores: Sequence[Core], tol: float) -> list[Core]:
-    """A train of lower ranks, with a relative error of about `tol` at each of them."""
-    cores = list(cores)
+def roundings(cores: Sequence[Core]) -> Callable[[float], list[Core]]:
+    """From `tol` to a train of lower ranks, with a relative error of about that at each of them.
+
+    The cores are turned once to each rank's singular vectors. After that, rounding is slicing.
+    """
+    cores, tails = list(cores), []
     for at in range(len(cores) - 1, 0, -1):
         orthonormal, factor = np.linalg.qr(cores[at].reshape(len(cores[at]), -1).T)
         cores[at] = orthonormal.T.reshape(-1, *cores[at].shape[1:])
         cores[at - 1] = cores[at - 1] @ factor.T
     for at in range(len(cores) - 1):
         rank, count, _ = cores[at].shape
-        orthonormal, factor = truncated_factors(cores[at].reshape(rank * count, -1), tol)
+        orthonormal, factor = truncated_factors(cores[at].reshape(rank * count, -1), 0)
         cores[at] = orthonormal.reshape(rank, count, -1)
         cores[at + 1] = np.tensordot(factor, cores[at + 1], 1)
-    return cores
+        tails.append(np.hypot.accumulate(np.hypot.reduce(np.abs(factor), axis=1)[::-1]))
+
+    def rounded(tol: float) -> list[Core]:
+        ranks = [max(1, np.count_nonzero(tail > tol * tail[-1])) for tail in tails]
+        sides = zip(cores, [None, *ranks], [*ranks, None], strict=True)
+        return [core[:before, :, :after] for core, before, after in sides]
+
+    return rounded
 
 
 def sort_train(cores: Sequence[Core], order: Sequence[int], tol: float) -> list[Core]:
@@ -78,7 +88,7 @@ def sort_train(cores: Sequence[Core], order: Sequence[int], tol: float) -> list[
         if order[start - 1] < order[start]:
             continue
         # Rounding leaves the cores orthonormal from the left, which makes each cut accurate.
-        cores = round_train(cores, tol)
+        cores = roundings(cores)(tol)
         for at in range(len(cores) - 1, start, -1):
             cores[at - 1 : at + 1] = _recut(np.tensordot(cores[at - 1], cores[at], 1), tol)
         for at in range(start, 0, -1):

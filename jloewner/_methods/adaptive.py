@@ -114,7 +114,10 @@ def _steps(
         indices = [np.array(axis) for axis in nodes]
         model, errors = _solve(samples, diagnosis, goal, indices)
         yield indices, model, float(errors.max())
-        if errors.max() < best / 2:
+        # The samples have no more to tell. The step after the first exact one was its rival.
+        if best < goal.floor:
+            return
+        if errors.max() < max(best / 2, goal.floor):
             best, best_step = errors.max(), step
         # Stop if even twice its recent pace would not catch up in as many steps again.
         record.append(best)
@@ -122,6 +125,6 @@ def _steps(
             pace = best / record[-7]
             if best * pace ** (step / 3) > goal.best_error:
                 return
-        at_floor = best < max(goal.floor, 8 * diagnosis.noise)
+        at_floor = best < 8 * diagnosis.noise
         if (best < 0.1 or at_floor) and step > best_step + (2 if at_floor else 7) // stride:
             return

@@ -95,6 +95,5 @@ def _scored(samples: Samples, diagnosis: Diagnosis, counts: Counts) -> _Fit:
 def _nodes(axis: Axis, count: int) -> Indices:
     """Evenly spread among the samples, like the information that sets their values."""
     if axis.mirrored.any():
-        spacing = np.abs(np.gradient(axis.points))
-        return fekete_nodes(axis, count, -0.5 * (count - 1) * np.log(spacing))
+        return fekete_nodes(axis, count, -0.5 * (count - 1) * np.log(axis.spacing()))
     return spread(axis.size, count)

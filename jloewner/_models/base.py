@@ -2,6 +2,7 @@
 
 import abc
 import math
+import types
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -234,8 +235,9 @@ class Model(eqx.Module):
 
     def __getattribute__(self, name: str) -> Any:
         # Equinox makes a pytree of each method looked up, which costs more than a small evaluation.
-        is_private = name[0] == "_" and name[-1] != "_"
-        return (object if is_private else eqx.Module).__getattribute__(self, name)
+        found = object.__getattribute__(self, name)
+        is_public_method = type(found) is types.MethodType and (name[0] != "_" or name[-1] == "_")
+        return eqx.Module.__getattribute__(self, name) if is_public_method else found
 
     def __hash__(self) -> int:
         # `jax.jit(model)` hashes the function it is given, and arrays have no hash.

@@ -118,6 +118,8 @@ class ArraySamples(Samples):
         for length in reversed(lengths):
             steps.insert(0, max(1, min(length, room)))
             room //= length
+        if room:
+            return {lengths: np.zeros((1, len(lengths)), np.int32)}
         counts = [-(-length // step) for length, step in zip(lengths, steps, strict=True)]
         corners = np.column_stack(digits(np.arange(math.prod(counts)), counts)) * steps
         shapes = np.minimum(steps, lengths - corners)

@@ -10,6 +10,9 @@ from .._kernels.neighbours import cubic_misses, surprise
 
 Indices = Int[np.ndarray, " _count"]
 
+# The nearest to each end is 3^-9 of a cell from it.
+EDGE_POINTS = 18
+
 
 class Axis(NamedTuple):
     """Distinct points in double precision, sorted along the line or curve they lie on.
@@ -35,7 +38,8 @@ class Axis(NamedTuple):
     @property
     def given_points(self) -> Inexact[np.ndarray, " m"]:
         """For each point, the user's own that it is or mirrors."""
-        return np.where(self.mirrored, self.points.conj(), self.points)
+        is_real = self.points.dtype.kind != "c"
+        return self.points if is_real else np.where(self.mirrored, self.points.conj(), self.points)
 
     def subset(self, keep: Bool[np.ndarray, " m"]) -> "Axis":
         """The points kept, among which a point whose partner is dropped goes too."""
@@ -69,6 +73,10 @@ class Axis(NamedTuple):
         sums, width = self.points + self.points[::-1], np.abs(self.points - self.points[0]).max()
         return bool(np.abs(sums - sums[0]).max() <= 1e-6 * width)
 
+    def spacing(self) -> Float[np.ndarray, " m"]:
+        steps = np.abs(self.points[1:] - self.points[:-1])
+        return np.concatenate([steps[:1], (steps[1:] + steps[:-1]) / 2, steps[-1:]])
+
     def shares(self) -> np.ndarray:
         """The fractions of the axis's length at which one point's stretch ends."""
         steps = np.abs(np.diff(self.points))
@@ -100,7 +108,9 @@ class Axis(NamedTuple):
     def beside_ends(self) -> np.ndarray:
         """Points of the two outer cells, ever closer to the ends, where a branch point may lie."""
         ends, inner = self.points[[0, -1]], self.points[[1 % self.size, -2 % self.size]]
-        return (ends[:, None] + (inner - ends)[:, None] * 3.0 ** -np.arange(1, 10)).ravel()
+        return (
+            ends[:, None] + (inner - ends)[:, None] * 3.0 ** -np.arange(1, EDGE_POINTS // 2 + 1)
+        ).ravel()
 
     def between(self, fractions: tuple[float, ...] = (0.25, 0.5, 0.75)) -> np.ndarray:
         """Points between neighbouring samples, where a model can go wrong unseen."""

@@ -1,6 +1,5 @@
 """Samples that a function or black box gives on request."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from .axes import Axis, Indices, spread
 from .base import POOL, Samples
 from .box import Box, Stations
 from .climb import climb, climb_cost
-from .memo import Memo
+from .memo import Memo, Request, crossed, listed
 from .missing import MOST_MISSING, pole_ceiling, rounding_error, too_many_missing
 from .oracle import Oracle
 from .records import Misses, Rows, Where
@@ -56,7 +55,7 @@ class FunctionSamples(Samples):
         return len(self._failed)
 
     def anywhere(self, points: Inexact[np.ndarray, "m n"]) -> Rows:
-        return Rows(self._columns(points), self.normalised(self._evaluate(points)))
+        return Rows(self._columns(points), self.normalised(self._evaluate(listed(points))))
 
     def misses(self, model: Model, since: int = 0) -> Misses:
         points, places = self._oracle.taken(since)
@@ -155,18 +154,13 @@ class FunctionSamples(Samples):
     def _read(self, where: Where) -> np.ndarray:
         shape = np.broadcast_shapes(*{index.shape for index in where})
         pairs = zip(self.axes, where, strict=True)
-        columns = [np.broadcast_to(axis.given_points[index], shape) for axis, index in pairs]
-        step = max(1, CHUNK_NUMBERS // (len(columns) * math.prod(shape[1:])))
-        parts = []
-        for start in range(0, shape[0], step):
-            rows = np.stack([column[start : start + step] for column in columns])
-            parts.append(self._evaluate(rows.reshape(len(columns), -1).T))
-        return np.concatenate(parts).reshape(shape + self.output_shape)
+        request = crossed([axis.given_points[index] for axis, index in pairs])
+        return self._evaluate(request).reshape(shape + self.output_shape)
 
-    def _evaluate(self, points: Inexact[np.ndarray, "m n"]) -> np.ndarray:
-        values = self._oracle(points, self.columns)
+    def _evaluate(self, request: Request) -> np.ndarray:
+        values = self._oracle(request, self.columns)
         values = values.astype(complex if np.iscomplexobj(values) else float, copy=False)
-        sizes = np.abs(values).reshape(len(points), -1)
-        if (failed := ~(sizes <= self.ceiling).all(axis=1)).any():
-            self._failed.get(points[failed], lambda new: np.zeros(len(new)), len(points))
+        sizes = np.abs(values).reshape(len(values), -1)
+        if len(failed := np.flatnonzero(~(sizes <= self.ceiling).all(axis=1))):
+            self._failed.get(request.points(failed), lambda new: np.zeros(len(new)), len(failed))
         return values

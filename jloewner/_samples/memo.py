@@ -1,12 +1,49 @@
 """Remembering values by point, for millions of points of hundreds of coordinates."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Inexact, Int, UInt64
 
 Points = Inexact[np.ndarray, "m n"]
 Values = Inexact[np.ndarray, "m ..."]
+
+
+class Request(NamedTuple):
+    """Points by their keys. Only those that turn out to be new need to be written out."""
+
+    keys: UInt64[np.ndarray, " m"]
+    points: Callable[[Int[np.ndarray, " count"]], Points]
+
+
+def listed(points: Points) -> Request:
+    return Request(_words(points, np.arange(points.shape[1])).sum(axis=1), points.__getitem__)
+
+
+def crossed(columns: Sequence[np.ndarray]) -> Request:
+    """One array per variable, which broadcast. Those of one shape are hashed as one table."""
+    shape, groups = np.broadcast_shapes(*{x.shape for x in columns}), {}
+    for at, column in enumerate(columns):
+        groups.setdefault(column.shape, []).append(at)
+    dtype, keys, tables = (
+        np.result_type(*{x.dtype for x in columns}),
+        np.zeros(shape, np.uint64),
+        [],
+    )
+    for own, places in groups.items():
+        table = np.array([columns[at] for at in places], dtype).reshape(len(places), -1).T
+        keys += _words(table, np.array(places)).sum(axis=1).reshape(own)
+        tables.append(
+            (table, np.broadcast_to(np.arange(math.prod(own)).reshape(own), shape).ravel())
+        )
+    order = np.argsort(np.concatenate(list(groups.values())))
+
+    def points(chosen: np.ndarray) -> Points:
+        return np.hstack([table[rows[chosen]] for table, rows in tables]).take(order, axis=1)
+
+    return Request(keys.ravel(), points)
 
 
 class Memo:
@@ -27,18 +64,18 @@ class Memo:
         return self._buffer[: len(self)]
 
     def get(self, points: Points, compute: Callable[[Points], Values], batch_size: int) -> Values:
-        rows = self.rows(points, compute, batch_size)
+        rows = self.rows(listed(points), compute, batch_size)
         return self.values[rows]
 
     def rows(
         self,
-        points: Points,
+        request: Request,
         compute: Callable[[Points], Values],
         batch_size: int,
         reserve: Callable[[int], None] = lambda count: None,
     ) -> Int[np.ndarray, " m"]:
         """Where `values` has these points. New ones are reserved, then kept batch by batch."""
-        keys, first, inverse = np.unique(_hashed(points), return_index=True, return_inverse=True)
+        keys, first, inverse = np.unique(request.keys, return_index=True, return_inverse=True)
         rows, missing = np.empty(len(keys), int), np.arange(len(keys))
         for stored, places in self._runs:
             at = np.minimum(np.searchsorted(stored, keys[missing]), len(stored) - 1)
@@ -48,7 +85,7 @@ class Memo:
         missing = missing[np.argsort(first[missing])]
         for start in range(0, len(missing), batch_size):
             batch = missing[start : start + batch_size]
-            rows[batch] = self._store(keys[batch], compute(points[first[batch]]))
+            rows[batch] = self._store(keys[batch], compute(request.points(first[batch])))
         return rows[inverse]
 
     def _store(self, keys: UInt64[np.ndarray, " m"], values: Values) -> Int[np.ndarray, " m"]:
@@ -69,12 +106,15 @@ class Memo:
         return np.arange(start, end)
 
 
-def _hashed(points: Points) -> UInt64[np.ndarray, " m"]:
+def _words(points: Points, variables: np.ndarray) -> UInt64[np.ndarray, "m words"]:
+    """A word per real number of these variables. A point's key is the sum of its words."""
     # Adding zero turns -0.0 into 0.0. The mixing steps are those of splitmix64.
     words = np.ascontiguousarray(points + 0.0).view(np.uint64)
-    words += np.arange(1, words.shape[1] + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    parts = words.shape[1] // len(variables)
+    places = (parts * variables[:, None] + np.arange(1, parts + 1)).ravel().astype(np.uint64)
+    words += places * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         words ^= words >> np.uint64(shift)
         words *= np.uint64(factor)
     words ^= words >> np.uint64(31)
-    return words.sum(axis=1)
+    return words

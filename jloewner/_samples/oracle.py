@@ -11,7 +11,7 @@ from .._models.layout import Layout
 from .axes import Indices
 from .black_box import BlackBox
 from .compiled import CompiledFunction
-from .memo import Memo, Points, Values
+from .memo import Memo, Points, Request, Values, listed
 from .traced import TracedFunction
 
 # The default budgets. They guard the host's memory, and a simulator's time.
@@ -64,8 +64,9 @@ class Oracle:
         self.reserve(count)
         self._count_elsewhere += count
 
-    def __call__(self, points: Points, columns: Indices | None = None) -> Values:
-        rows = self._memo.rows(points, self._evaluate, self.source.batch_size, self.reserve)
+    def __call__(self, points: Points | Request, columns: Indices | None = None) -> Values:
+        request = points if isinstance(points, Request) else listed(points)
+        rows = self._memo.rows(request, self._evaluate, self.source.batch_size, self.reserve)
         return self.values(rows, columns)
 
     def values(self, rows: Int[np.ndarray, " m"], columns: Indices | None = None) -> Values:

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Inexact
 
+from .._kernels.arrays import middle
 from .._kernels.basis import barycentric_basis, polynomial_weights
 from .._kernels.loewner import fibre_loewner
-from .._kernels.null_vector import inverse_iteration, triangular_factor, unit_column_null_vector
+from .._kernels.null_vector import near_null_vectors, triangular_factor, unit_column_null_vector
 from .._kernels.placement import CHUNK_NUMBERS
 from .._models import trial
 from .._models.base import Model
@@ -104,7 +105,7 @@ def _all_fibre_weights(
         rows = np.zeros((*blocks.shape[:2], total), blocks.dtype)
         np.put_along_axis(rows, np.broadcast_to(columns[:, None], blocks.shape), blocks, axis=2)
         factor = triangular_factor(np.concatenate([factor, rows.reshape(-1, total)]))
-    return inverse_iteration(factor).reshape(values.shape[:-1])
+    return next(near_null_vectors(factor)).reshape(values.shape[:-1])
 
 
 def _polished_weights(
@@ -160,7 +161,7 @@ def _scaled_loewner(
     points = samples.axes[axis].points
     basis = barycentric_basis(points[left[axis]], points[nodes[axis]])[..., None]
     # A sample near zero is still as uncertain as its neighbours. One on a pole has a tiny weight.
-    typical = np.median(np.abs(at_nodes), axis=1, keepdims=True) + 1e-3 * np.median(np.abs(values))
+    typical = middle(np.abs(at_nodes), 1) + 1e-3 * middle(np.abs(values).ravel())
     rounding = (np.abs(at_left) + typical).reshape(-1, 1, len(anchors))
     matrices = fibre_loewner(at_left, at_nodes, basis) / rounding
     return np.moveaxis(np.where(np.isfinite(matrices), matrices, 0), -1, 0)

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._kernels.loewner import loewner_rows
-from .._kernels.null_vector import triangular_factor
+from .._kernels.null_vector import near_null_vectors, triangular_factor
 from .._kernels.placement import WORK
 from .._samples.axes import Axis, Indices
-from .least_squares import near_null_vectors
 from .rule import Fibres, Rule
 
 # How much worse a residual is worth taking, to be rid of a pole between two nodes.
@@ -23,9 +22,9 @@ def shared_weights(axis: Axis, fibres: Fibres, nodes: Indices, left: Indices) ->
     """
     cauchy = 1 / (axis.points[left][None, :] - axis.points[nodes][:, None])
     # Rows count by the samples' spacing, so that an axis of many decades is fitted all along.
-    spacing = np.abs(np.gradient(axis.points))[left] * axis.emphasis[left]
+    spacing = axis.spacing()[left] * axis.emphasis[left]
     matrix = loewner_rows(fibres[left], fibres[nodes], cauchy * spacing)
-    factor = triangular_factor(np.concatenate([matrix, np.zeros((1, len(nodes)))]))
+    factor = triangular_factor(matrix)
     best, least = None, np.inf
     for weights in near_null_vectors(factor, [(-1.0) ** np.arange(len(nodes))]):
         misses = (matrix @ weights).reshape(len(left), -1) / (weights @ cauchy * spacing)[:, None]
@@ -44,10 +43,10 @@ def greedy_rules(axis: Axis, fibres: Fibres, most: int) -> Iterator[tuple[Rule, 
     """Rules with ever more nodes, each placed at the worst sample, and their residuals."""
     is_node = np.zeros(axis.size, bool)
     errors = np.linalg.norm(fibres - fibres.mean(axis=0), axis=1)
-    best, best_count = np.inf, 0
+    best, best_count, exact = np.inf, 0, 0
     while True:
         # Large rules grow by a share, so that all steps together cost a few times the last.
-        for _ in range(1 + is_node.sum() // 24):
+        for _ in range(1 + np.count_nonzero(is_node) // 24):
             worst = int(np.where(is_node, -1, errors).argmax())
             is_node[worst] = True
             is_node[axis.partner[worst]] |= is_node.sum() < most
@@ -65,5 +64,6 @@ def greedy_rules(axis: Axis, fibres: Fibres, most: int) -> Iterator[tuple[Rule, 
         is_dear = (fibres.size + 16 * len(nodes)) * len(nodes) ** 2 > WORK / (
             2 if best < 0.1 else 8
         )
-        if is_dear or (best < 1e-2 and len(nodes) > 2 * best_count + 12):
+        exact += errors.max() < 64 * np.finfo(float).eps
+        if is_dear or exact > 4 or (best < 1e-2 and len(nodes) > 2 * best_count + 12):
             return

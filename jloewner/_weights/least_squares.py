@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ def loewner_factor(
     values: Inexact[np.ndarray, "... outputs"],
     compiled: bool = False,
     mesh: Mesh | None = None,
-) -> Inexact[np.ndarray, "weights weights"]:
+) -> Inexact[np.ndarray, "_rows weights"]:
     """The triangular factor of the n-D Loewner matrix, whose rows are never held all at once."""
     values = mixed_outputs(values.reshape(-1, values.shape[-1]))
     (total, outputs), places, absorb = values.shape, None, _absorbed
@@ -37,7 +37,7 @@ def loewner_factor(
         nodes = [np.pad(x, (0, padded_size(max(len(x), 32)) - len(x)), "edge") for x in nodes]
         values = np.pad(values, [(0, size - total), (0, 0)])
         absorb = functools.partial(on_device, _absorbed, mesh=mesh)
-    factor = np.zeros((len(values),) * 2, values.dtype)
+    factor = np.zeros((len(values) * compiled, len(values)), values.dtype)
     step = padded_size(max(CHUNK_NUMBERS // (4 * len(values)), 8 * len(values)) // outputs + 1)
     for (points, samples), emphasis in batches:
         for start in range(0, len(samples), step):
@@ -46,7 +46,7 @@ def loewner_factor(
             counts = np.where(exists, emphasis[chosen], 0)
             rows = [axis[chosen] for axis in points], mixed_outputs(samples[chosen]), counts
             factor = absorb(factor, rows, nodes, values, places)
-    return np.asarray(factor)[:total, :total].astype(values.dtype)
+    return np.asarray(factor, values.dtype)[:total, :total]
 
 
 def _absorbed(
@@ -74,25 +74,9 @@ def _absorbed(
         matrix = blocks(operands, slice(None), True)
     else:
         matrix = reduced_rows(blocks, operands, len(rows[1]), mesh)
-    return triangular_factor(namespace(matrix).concatenate([factor, matrix]))
-
-
-def near_null_vectors(
-    factor: Inexact[np.ndarray, "weights weights"], priors: Sequence[np.ndarray]
-) -> Iterator[Inexact[np.ndarray, " weights"]]:
-    """The null vector, then vectors pulled ever harder towards each of some pole-free weights.
-
-    Many directions fit the samples almost equally well, and the very best usually has poles
-    between them. Tikhonov regularisation spends a little residual to be rid of those.
-    """
-    lengths = np.linalg.norm(factor, axis=0)
-    lengths = np.where(lengths > 0, lengths, 1)
-    _, singular, right = np.linalg.svd(factor / lengths)
-    yield right[-1].conj() / lengths
-    for pull in (1, 3, 10, 30, 100, 1000):
-        kept = 1 / (1 + (singular / (pull * max(singular[-1], 1e-16))) ** 2)
-        for prior in priors:
-            yield right.conj().T @ (kept * (right @ (prior.ravel() * lengths))) / lengths
+    return triangular_factor(
+        namespace(matrix).concatenate([factor.T, matrix.T], axis=1).T if len(factor) else matrix
+    )
 
 
 def smoothing_fit(

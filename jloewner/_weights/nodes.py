@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from .._kernels.arrays import middle
 from .._kernels.basis import barycentric_basis
 from .._kernels.loewner import fibre_loewner
 from .._kernels.null_vector import unit_column_null_vector
@@ -54,13 +55,14 @@ def denominator_bias(samples: Samples, at: int, count: int, fibre_count: int) ->
     if count == 1 or len(left) < count - 1:
         return np.zeros(axis.size)
     anchors = samples.random_anchors(at, fibre_count)
-    at_left, at_nodes = (samples.at(samples.along(at, anchors, i)).T for i in (left, nodes))
+    fibres = samples.at(samples.along(at, anchors, np.append(nodes, left))).T
+    at_nodes, at_left = fibres[:, :count], fibres[:, count:]
     basis = barycentric_basis(axis.points, axis.points[nodes])
     matrices = fibre_loewner(at_left, at_nodes, basis[:, left, None])
     below = unit_column_null_vector(np.moveaxis(matrices, -1, 0)) @ basis
     # The basis has divided by the distance to every node but the nearest.
     distances = np.sort(np.abs(axis.points[:, None] - axis.points[nodes]), axis=1)[:, 1:]
-    sizes = np.abs(below) + 1e-6 * np.median(np.abs(below), axis=1, keepdims=True) + 1e-300
+    sizes = np.abs(below) + 1e-6 * middle(np.abs(below), 1) + 1e-300
     return -np.log(sizes).mean(axis=0) - np.log(distances).sum(axis=1)
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Inexact
-from numpy.lib.stride_tricks import sliding_window_view
 
 from .._samples.axes import Axis, Indices
 from .rule import Rule
@@ -19,12 +18,11 @@ def floater_hormann_weights(
     order of `k - 1` or more the polynomial through all of them.
     """
     order = min(order, len(nodes) - 1)
-    windows = sliding_window_view(nodes / (np.abs(nodes - nodes[0]).max() or 1), order + 1)
+    places = np.arange(len(nodes) - order)[:, None] + np.arange(order + 1)
+    windows = nodes[places] / (np.abs(nodes - nodes[0]).max() or 1)
     gaps = windows[:, :, None] - windows[:, None, :] + np.eye(order + 1)
-    local = (-1.0) ** np.arange(len(windows))[:, None] / gaps.prod(axis=2)
     weights = np.zeros_like(nodes)
-    for offset in range(order + 1):
-        weights[offset : offset + len(windows)] += local[:, offset]
+    np.add.at(weights, places, (1 - places[:, :1] % 2 * 2) / gaps.prod(axis=2))
     return weights / np.abs(weights).max()
 
 
@@ -57,7 +55,7 @@ def _by_band(
     axis: Axis, places: Indices, on_band: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 ) -> Rule:
     """A band of frequencies and its mirror image get a rule each: nothing is known between them."""
-    places = np.union1d(places, axis.partner[places])
+    places = np.union1d(places, axis.partner[places]) if np.iscomplexobj(axis.points) else places
     points = axis.points[places]
     if not axis.mirrored.any() or (np.imag(points) == 0).any():
         return Rule(*on_band(points), places)

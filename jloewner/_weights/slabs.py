@@ -1,49 +1,91 @@
-"""One level of a tensor-train sweep: the smallest span in which every slab has a solution."""
+"""One level of a sweep with a free denominator: the least span that solves every slab."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Inexact
 
 from .._kernels.null_vector import last_singular_vector, least_squares_solution, triangular_factor
 from .least_squares import mixed_outputs
 
 Span = Inexact[np.ndarray, "unknowns rank"]
+Sampled = Inexact[np.ndarray, "tails rows outputs"]
 
+# Slabs that have no part in a span, and test it.
 TEST_TAILS = 3
+# Unknowns of a Gauss-Newton step, whose cost is their square.
 _MOST_POLISHED = 300
 
 
-class Slabs(NamedTuple):
-    """A design with orthonormal columns, a row per (head, position), and the samples for each tail.
+class RationalLevel:
+    """The design has a row per head and place, each of unit length."""
 
-    `rational` says whether the denominator is unknown too, or is 1 in the design's basis.
-    """
+    def __init__(self, states: np.ndarray, basis: np.ndarray) -> None:
+        self._rows = rows = np.kron(states, basis)
+        sizes = np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
+        self._design, self._factor = np.linalg.qr(rows / sizes)
+
+    def solution(self, samples: Sampled) -> Span:
+        """The first slab's coefficients: the denominator's, then a column per output."""
+        return _Slabs(self._design, samples[:1]).solve()[0]
+
+    def least_span(self, samples: Sampled, tol: float, most_rank: int) -> tuple[Span, bool]:
+        """The fewest leading directions that fit all slabs, the test tails' too, and if any do."""
+        slabs, training = (_Slabs(self._design, samples[at:]) for at in (0, TEST_TAILS))
+        solutions = slabs.solve()
+        stacked = np.concatenate(solutions[TEST_TAILS:], axis=1)
+        directions, singular, _ = np.linalg.svd(stacked, full_matrices=False)
+        directions, singular = directions[:, :most_rank], singular[: most_rank + 1]
+        # Rounding left by earlier cores is not this one's to mend. It varies by chance.
+        enough = max(tol, 3 * slabs.misfit(solutions))
+        best, low, high = None, 0, directions.shape[1] + 1
+        # A surplus rank polishes badly, and can fail where the right one fits. So the search starts
+        # at the widest gap of the singular values, and gallops from there.
+        gaps = np.diff(np.log(singular + tol * singular[0] + 1e-300), append=np.inf)
+        rank, stride = min(int(gaps.argmin()) + 1, high - 1), 1
+        # What lies below a wide gap is rounding, and a rank spent on that breeds more.
+        leeway = {rank: 10 if gaps.min() < np.log(1e-3) else 1}
+        while high - low > 1:
+            within = slabs.within(span := training.polished(directions[:, :rank]))
+            if within.misfit(within.solve()) <= enough * leeway.get(rank, 1):
+                best, high, rank = span, rank, rank - stride
+            else:
+                low, rank = rank, rank + stride
+            rank, stride = rank if low < rank < high else (low + high) // 2, 2 * stride
+        return (directions, False) if best is None else (slabs.polished(best), True)
+
+    def core(self, span: Span) -> Span:
+        """The span in the given states and basis."""
+        return np.linalg.lstsq(self._factor, span)[0]
+
+    def orthonormal_states(self, span: Span) -> np.ndarray:
+        return self._design @ span
+
+    def states(self, core: Span) -> np.ndarray:
+        """A row for each head and place."""
+        return self._rows @ core
+
+
+class _Slabs(NamedTuple):
+    """A design with orthonormal columns, and the samples at its rows for each tail."""
 
     design: Inexact[np.ndarray, "rows unknowns"]
-    samples: Inexact[np.ndarray, "tails rows outputs"]
-    rational: bool
+    samples: Sampled
 
-    def within(self, span: Span) -> "Slabs":
+    def within(self, span: Span) -> "_Slabs":
         return self._replace(design=self.design @ span)
 
     def solve(self) -> Inexact[np.ndarray, "tails unknowns channels"]:
-        """Each slab's coefficients: the denominator's if it is unknown, then the numerators'."""
+        """Each slab's coefficients: the denominator's, then the numerators'."""
         adjoint = self.design.conj().T
-        if not self.rational:
-            return adjoint @ self.samples
         below, _ = last_singular_vector(self._conditions())
         above = adjoint @ (self.samples * (below @ self.design.T)[..., None])
         return np.concatenate([below[..., None], above], axis=-1)
 
-    def misfits(self) -> Float[np.ndarray, " tails"]:
-        fitted = self.design @ self.solve()
-        if not self.rational:
-            return np.abs(fitted - self.samples).max(axis=(1, 2))
+    def misfit(self, solutions: np.ndarray) -> float:
+        fitted = self.design @ solutions
         misses = np.abs(fitted[..., 1:] / fitted[..., :1] - self.samples)
-        return np.nan_to_num(misses / np.maximum(1, np.abs(self.samples) ** 2), nan=1).max(
-            axis=(1, 2)
-        )
+        return float(np.nan_to_num(misses / np.maximum(1, np.abs(self.samples) ** 2), nan=1).max())
 
     def polished(self, span: Span) -> Span:
         """A Gauss-Newton step on the span, for the least residual over all slabs together.
@@ -52,7 +94,7 @@ class Slabs(NamedTuple):
         its own. Left in, those factors inflate the rank, and grow from level to level.
         """
         unknowns, rank = span.shape
-        if not self.rational or not 0 < (unknowns - rank) * rank <= _MOST_POLISHED:
+        if not 0 < (unknowns - rank) * rank <= _MOST_POLISHED:
             return span
         mixed = self._replace(samples=mixed_outputs(self.samples, 2))
         complement = np.linalg.qr(span, "complete")[0][:, rank:]
@@ -83,25 +125,3 @@ class Slabs(NamedTuple):
         reduced = triangular_factor(np.concatenate(np.concatenate([jacobian, residual], axis=2)))
         step = least_squares_solution(reduced[:, :-1], -reduced[:, -1], 1e-14)
         return step.reshape(others.shape[1], -1)
-
-
-def least_span(slabs: Slabs, tol: float, most_rank: int) -> tuple[Span, bool]:
-    """The fewest leading directions that fit all slabs, the test tails' too, and if any do."""
-    solutions = slabs.solve()[TEST_TAILS:]
-    stacked = solutions.swapaxes(0, 1).reshape(solutions.shape[1], -1)
-    directions = np.linalg.svd(stacked, full_matrices=False)[0][:, :most_rank]
-    training = slabs._replace(samples=slabs.samples[TEST_TAILS:])
-    # Error left by earlier cores is not this one's to mend. For a rational function it is rounding,
-    # which varies from tail to tail by chance.
-    inherited = slabs.misfits()
-    enough = np.maximum(tol, 3 * inherited.max() if slabs.rational else 1.3 * inherited)
-    best, low, high = None, 0, directions.shape[1] + 1
-    # Ranks are usually low, and low ones are cheap to try: double, then bisect.
-    while high - low > 1:
-        rank = min(2 * low + 2, high - 1) if best is None else (low + high) // 2
-        span = training.polished(directions[:, :rank])
-        if (slabs.within(span).misfits() <= enough).all():
-            best, high = span, rank
-        else:
-            low = rank
-    return (directions, False) if best is None else (slabs.polished(best), True)

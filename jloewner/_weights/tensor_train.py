@@ -27,7 +27,8 @@ from .._samples.axes import Indices
 from .._samples.base import Samples
 from .._samples.streams import Stream, random_stream
 from .rule import Rule
-from .slabs import TEST_TAILS, Slabs, least_span
+from .slabs import TEST_TAILS, RationalLevel, Sampled, Span
+from .value_slabs import ValueLevel
 
 # A core of this rank already takes some hundred thousand samples.
 MOST_RANK = 128
@@ -67,27 +68,35 @@ def sweep(
         # A rule that follows a spline has more nodes than samples: its cores are found at those.
         follows = len(positions) < rule.size
         basis = np.eye(len(positions)) if follows else rule.cardinal(axis.points[positions]).T
-        rows = np.einsum("ha,pk->hpak", states, basis).reshape(len(heads) * len(positions), -1)
-        row_sizes = np.linalg.norm(rows, axis=1) + 1e-300 if rational else np.ones(len(rows))
-        design, factor = np.linalg.qr(rows / row_sizes[:, None])
-        slabs = functools.partial(_sample, samples, variables, tails, heads, design, rational)
+        # As a rule some four sweeps reach a rank.
+        solver = (
+            RationalLevel(states, basis)
+            if rational
+            else ValueLevel(states, basis, 4 * len(variables))
+        )
+        slabs = functools.partial(_slabs, samples, variables, heads)
         if is_last := level == len(variables) - 1:
-            span = slabs(1).solve()[0]
+            span = solver.solution(slabs(tails[:1]))
         elif level == 0 and rational:
             # Without heads a slab is one fibre, which a wrong span can fit as well as the right.
-            span = np.eye(design.shape[1])
+            span = np.eye(basis.shape[1])
         else:
-            span, fits = _grown_span(slabs, states.shape[1] + 3, tol, most_rank)
+            fixed, count = TEST_TAILS + len(samples.hard_points), states.shape[1] + 3
+            span, fits = _grown_span(solver, slabs, tails, fixed, count, tol, most_rank)
             hit_rank_limit |= not fits
-        core = np.linalg.lstsq(factor, span)[0]
+        core = solver.core(span)
         if not is_last:
-            core = core / (np.abs(rows @ core).max() or 1)
+            size = np.abs(every := solver.states(core)).max() or 1
+            core = core / size
             apart = np.abs(positions - samples.hard_points[: len(hard), at, None])
             hard = hard * len(positions) + apart.argmin(axis=1)
-            chosen = np.union1d(_next_heads(design @ span, rational), hard)
+            chosen = np.union1d(_next_heads(solver.orthonormal_states(span), rational), hard)
             hard = np.searchsorted(chosen, hard)
             head, position = np.divmod(chosen, len(positions))
-            heads, states = np.column_stack([heads[head], positions[position]]), rows[chosen] @ core
+            heads, states = (
+                np.column_stack([heads[head], positions[position]]),
+                every[chosen] / size,
+            )
         core = core.reshape(-1, basis.shape[1], core.shape[1])
         cores.append(rule.node_values(axis, basis) @ core if follows else core)
     return Sweep(cores, hit_rank_limit)
@@ -97,41 +106,45 @@ def _tails(samples: Samples, count: int) -> Int[np.ndarray, "count n"]:
     """Sums over many variables concentrate, so every other tail is a mix of the extremes."""
     tails = samples.random_indices(count, Stream.TAILS)
     draws = random_stream(samples.seed, Stream.EXTREMES).random((count, len(samples.axes)))
-    # Steps of the golden ratio spread any first few leanings evenly.
-    leanings = (np.arange(count) * 0.618 % 1 - 0.1) * 1.25
+    # Steps of the golden ratio spread any first few leanings. They crowd to the extremes.
+    leanings = np.sin(((np.arange(count) + 1) * 0.618 + 0.5) % 1 * np.pi / 2) ** 2
     corners = np.where(draws < leanings[:, None], *samples.extremes)
     tails[1::2] = corners[: count // 2]
     tails[TEST_TAILS : TEST_TAILS + 2] = samples.extremes
-    return tails
+    return np.insert(tails, TEST_TAILS, samples.hard_points, axis=0)
 
 
-def _sample(
+def _slabs(
     samples: Samples,
     variables: Sequence[Variable],
-    all_tails: Int[np.ndarray, "tails n"],
     heads: Int[np.ndarray, "heads earlier"],
-    design: np.ndarray,
-    rational: bool,
-    tail_count: int,
-) -> Slabs:
-    tails = np.concatenate([all_tails[:tail_count], samples.hard_points])
-    where = list(tails[: 1 if tail_count == 1 else None].T[:, :, None, None])
+    tails: Int[np.ndarray, "tails n"],
+) -> Sampled:
+    where = list(tails.T[:, :, None, None])
     for variable, column in zip(variables, heads.T, strict=False):
         where[variable.axis] = column[None, :, None]
     current = variables[heads.shape[1]]
     where[current.axis] = current.rule.places[None, None, :]
-    return Slabs(design, samples.at(where).reshape(-1, len(design), samples.outputs), rational)
+    return samples.at(where).reshape(len(tails), -1, samples.outputs)
 
 
 def _grown_span(
-    slabs: Callable[[int], Slabs], tail_count: int, tol: float, most_rank: int
-) -> tuple[np.ndarray, bool]:
-    """`least_span`, with more tails until they outnumber the rank."""
+    solver: RationalLevel | ValueLevel,
+    slabs: Callable[[np.ndarray], Sampled],
+    tails: Int[np.ndarray, "tails n"],
+    fixed: int,
+    count: int,
+    tol: float,
+    most_rank: int,
+) -> tuple[Span, bool]:
+    """The least span, with more tails until those beyond the `fixed` ones outnumber the rank."""
+    sampled = slabs(tails[: fixed + count])
     while True:
-        span, fits = least_span(slabs(TEST_TAILS + tail_count), tol, most_rank)
-        if (fits and span.shape[1] < tail_count) or tail_count > most_rank:
+        span, fits = solver.least_span(sampled, tol, most_rank)
+        if (fits and span.shape[1] < count) or count > most_rank:
             return span, fits
-        tail_count = 3 * tail_count // 2 + 1
+        count += count // 2 + 1
+        sampled = np.concatenate([sampled, slabs(tails[len(sampled) : fixed + count])])
 
 
 def _next_heads(states: np.ndarray, rational: bool) -> Indices:
