@@ -96,7 +96,7 @@ def _folded(
     gaps = fibres.apart(rule.predict(axis, fibres.fibres, points), np.array(opinions), points)
     # Made anew from all the samples, it may stray where most folds agree. And no sample is held out
     # in an outer cell, where a fraction is at its most free.
-    stray = measured(np.median(gaps[:, len(edge) :], axis=0))
+    stray = measured(np.sort(gaps[:, len(edge) :], axis=0)[len(gaps) // 2])
     doubt = stray.worse(Errors(float(gaps[:, : len(edge)].max())).eased())
     misses = np.concatenate(misses)
     if rule.size < len(rule.places):

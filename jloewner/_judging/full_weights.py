@@ -47,7 +47,8 @@ def full_model(
         on_host=True,
     )
     points, values = samples.coordinates(nodes), samples.block(nodes)
-    batches = ((r, samples.row_emphasis(r)) for r in _determining_rows(samples, goal, dropped))
+    chosen = _determining_rows(samples, goal, dropped, math.prod(counts))
+    batches = ((rows, samples.row_emphasis(rows)) for rows in chosen)
     # A model is made about four times over, for its second opinions. A CPU gains nothing by
     # compiling, so there the steps of `"auto"`, which have few rows and many shapes, are spared it.
     rows = samples.size if _takes_all(samples, goal) else POOL * (platform() != "cpu")
@@ -111,12 +112,17 @@ def _takes_all(samples: Samples, goal: Goal) -> bool:
     return goal.weights == "full" and not samples.cost and samples.size > 2 * POOL
 
 
-def _determining_rows(samples: Samples, goal: Goal, dropped: Sequence[Indices]) -> Iterator[Rows]:
+def _determining_rows(
+    samples: Samples, goal: Goal, dropped: Sequence[Indices], unknowns: int
+) -> Iterator[Rows]:
     """Every sample if full weights were asked for. Else, and for a second opinion, the pool."""
     where, pool = samples.pool
     if dropped or not _takes_all(samples, goal):
         is_used = (np.arange(len(pool.values)) % 10 > 0) | (goal.weights == "full")
-        yield pool.take(is_off(where, dropped) & is_used)
+        # Rows beyond several per unknown change the weights little.
+        yield pool.take(
+            np.flatnonzero(is_off(where, dropped) & is_used)[: max(POOL, 6 * unknowns)]
+        )
         return
     for start in range(0, samples.size, 16 * POOL):
         flat = np.arange(start, min(start + 16 * POOL, samples.size))

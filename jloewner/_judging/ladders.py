@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.arrays import middle
+from .._kernels.neighbours import cubic_misses
 from .._kernels.placement import CHUNK_NUMBERS
 from .._samples.axes import Axis
 from .._samples.base import Samples
@@ -23,7 +24,7 @@ WORST_FIBRE = 4
 
 
 class Ladder(NamedTuple):
-    """`floor` is the best pole-free rule. It is None where a greedy one met the goal."""
+    """`floor` is the best pole-free rule. It is None where a greedy one left no doubt."""
 
     rungs: list[Rated]
     floor: Rated | None
@@ -45,7 +46,7 @@ def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
         return rung if samples.box else refitted(fibres, rung)
 
     best = _best_rung(rungs, rate)
-    if best and best.errors.largest <= max(enough, goal.floor):
+    if best and (best.errors.largest <= max(enough, goal.floor) or _is_proven(best, fibres, noise)):
         return Ladder(rungs, None, rate, fibres.mixtures)
     if samples.box and not noise:
         levels = _chebyshev_levels(samples, at, fibres, most)
@@ -113,6 +114,14 @@ def is_to_blame(samples: Samples, rungs: Sequence[Rated], verdict: Verdict) -> b
         misses = np.abs(rung.rule.predict(axis, fibre[0], axis.points) - fibre)
         total += np.max(misses / samples.sizes_at(where, fibre))
     return total > verdict.error / 2
+
+
+def _is_proven(rung: Rated, fibres: Spanned, noise: float) -> bool:
+    """Where most samples are no nodes, they validate a rule. It need only beat local cubics."""
+    if noise or 6 * rung.rule.size > fibres.axis.size:
+        return False
+    misses = cubic_misses(fibres.axis.points, fibres.fibres) * fibres.axis.emphasis[:, None]
+    return rung.is_final and _score(rung) < measured(misses[1:-1]).eased().score
 
 
 def _score(rung: Rated) -> float:

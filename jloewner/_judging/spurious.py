@@ -16,7 +16,7 @@ from .._samples.base import POOL
 Lines = Inexact[np.ndarray, "lines k channels"]
 
 # Lines searched per variable, and poles examined on them.
-_LINES = 192
+_LINES = 64
 # A true pole moves the samples beside it by this many times the model's error, or dominates them.
 _FAINT_POLE = 1e3
 
@@ -25,7 +25,7 @@ def has_spurious_pole(model: Model, axes: Sequence[Axis], probes: Points, error:
     """Look along lines in every direction. A model too large for the host goes by its error."""
     if not is_on_host(model):
         return False
-    count = min(_LINES, max(4, WORK // (16 * model.size * len(axes))), _LINES * 8 // len(axes) + 8)
+    count = min(_LINES, max(4, WORK // (16 * model.size * len(axes))), _LINES * 24 // len(axes) + 8)
     through = [points[:count] for points in probes]
     if isinstance(model, DenseModel):
         # Random lines miss a single node whose weight has vanished.
@@ -54,7 +54,7 @@ def has_spurious_pole_along(axis: Axis, nodes: np.ndarray, lines: Lines, error: 
     signs = lines[..., 0] @ _signed_basis(probes, nodes) > 0
     if len(changes := np.flatnonzero(signs[:, 1:] != signs[:, :-1])) == 0:
         return False
-    line, interval = np.divmod(changes[spread(len(changes), _LINES // 4)], len(probes) - 1)
+    line, interval = np.divmod(changes[spread(len(changes), _LINES)], len(probes) - 1)
     poles = _locate(nodes, lines[line], probes[interval], probes[interval + 1])
     # Where a true pole's curve meets a zero's, its residue is small too: a few may be faint.
     return bool(np.mean(~_is_shown(axis, nodes, lines[line], poles, error)) > 0.25)

@@ -30,14 +30,16 @@ _INVERSE_STEPS = 4
 
 
 def triangular_factor(
-    matrices: Inexact[AnyArray, "*batch rows k"],
+    matrices: Inexact[AnyArray, "*batch rows k"], overwrite: bool = False
 ) -> Inexact[AnyArray, "*batch _ k"]:
     """The R of a QR factorisation: the same singular values and null space in fewer rows."""
     if isinstance(matrices, np.ndarray) and matrices.ndim == 2 and matrices.size:
         # LAPACK's recursive panels are matrix products; NumPy's routine goes column by column.
         side = min(matrices.shape)
         with blas_threads(single=False) if side >= _LEAST_THREADED else contextlib.nullcontext():
-            factor = _lapack("geqrt", matrices.dtype)(min(side, _PANEL), matrices)[0][:side]
+            factor = _lapack("geqrt", matrices.dtype)(min(side, _PANEL), matrices, overwrite)[0][
+                :side
+            ]
         return np.where(np.arange(side)[:, None] <= np.arange(factor.shape[1]), factor, 0)
     return namespace(matrices).linalg.qr(matrices, mode="r")
 

@@ -27,21 +27,23 @@ def adaptive(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candidates:
         return _solve(samples, diagnosis, goal, nodes, dropped)[0]
 
     def candidate(at: int, is_exact: bool = False) -> Candidate:
-        nodes, model = steps[at]
-        rivals = [other for _, other in steps[max(0, at - 2) : at + 3] if other is not model]
+        nodes, model, _ = steps[at]
+        rivals = [other for _, other, _ in steps[max(0, at - 2) : at + 3] if other is not model]
         # The samples hardest to predict have become nodes, so residuals understate the noise.
         noise = Errors(rms=3 * diagnosis.noise)
         again = functools.partial(refit, nodes)
         return Candidate(model, "adaptive", weights, noise, () if is_exact else rivals, again)
 
     for nodes, model, error in _steps(samples, diagnosis, goal, limits):
-        steps.append((nodes, model))
+        steps.append((nodes, model, error))
         # Rational data, at their own degrees, need no second opinion; nor do points off the grid.
         is_exact = list(map(len, nodes)) == limits and error < goal.epsilon**0.5
         is_ready = bool(samples.box) or (diagnosis.is_rational and is_exact)
         for at in range(offered, offered := len(steps) - (not is_ready)):
             yield candidate(at, at == len(steps) - 1)
-    for at in range(offered, len(steps)):
+    # The step after an exact one serves only as its rival.
+    is_surplus = len(steps) > 1 and steps[-2][2] < goal.floor
+    for at in range(offered, len(steps) - is_surplus):
         yield candidate(at)
 
 
@@ -114,7 +116,7 @@ def _steps(
         indices = [np.array(axis) for axis in nodes]
         model, errors = _solve(samples, diagnosis, goal, indices)
         yield indices, model, float(errors.max())
-        # The samples have no more to tell. The step after the first exact one was its rival.
+        # The samples have no more to tell.
         if best < goal.floor:
             return
         if errors.max() < max(best / 2, goal.floor):

@@ -74,9 +74,9 @@ def _absorbed(
         matrix = blocks(operands, slice(None), True)
     else:
         matrix = reduced_rows(blocks, operands, len(rows[1]), mesh)
-    return triangular_factor(
-        namespace(matrix).concatenate([factor.T, matrix.T], axis=1).T if len(factor) else matrix
-    )
+    if len(factor):
+        matrix = namespace(matrix).concatenate([factor.T, matrix.T], axis=1).T
+    return triangular_factor(matrix, overwrite=True)
 
 
 def smoothing_fit(

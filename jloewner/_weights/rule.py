@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Inexact
 from scipy.interpolate import make_interp_spline
 
-from .._kernels.basis import cardinal_basis
+from .._kernels.basis import barycentric_basis, cardinal_basis
 from .._kernels.null_vector import least_squares_solution
 from .._samples.axes import Axis, Indices
 
@@ -56,7 +56,9 @@ class Rule(NamedTuple):
 
     def predict(self, axis: Axis, fibres: Fibres, points: np.ndarray) -> Fibres:
         """The fibres, given on the whole axis, at other points."""
-        return self.cardinal(points).T @ self.node_values(axis, fibres[self.places])
+        basis, values = barycentric_basis(points, self.nodes).T, fibres[self.places]
+        above = basis @ (self.weights[:, None] * self.node_values(axis, values))
+        return above / (basis @ self.weights)[:, None]
 
     def smoothing(self, axis: Axis) -> "Rule":
         return self._replace(places=np.arange(axis.size), emphasis=axis.emphasis)
