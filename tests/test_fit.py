@@ -47,7 +47,8 @@ def test_an_error_set_by_rounding_is_reported(factor):
     case = CASES[27]
     values, grid = case.samples()
     model, report = jl.fit(factor * values, grid, weights="separable")
-    assert case.score(lambda *point: model(*point) / factor) < 3 * report.error < 1e-4
+    assert case.score(lambda *point: model(*point) / factor) < min(report.error, 2e-6)
+    assert report.error < 3e-5
 
 
 def test_only_a_clearly_smaller_model_may_be_less_accurate():

@@ -12,6 +12,7 @@ import jloewner as jl
 from jloewner._kernels.compat import enable_x64
 from jloewner._samples.records import Rows
 from jloewner._weights import least_squares
+from jloewner._weights.value_slabs import ValueLevel
 
 pytestmark = pytest.mark.standard_promotion
 
@@ -96,6 +97,24 @@ def test_the_compiled_factor_is_that_of_the_loewner_matrix(x64, on_mesh):
     np.testing.assert_allclose(factor.conj().T @ factor, expected, atol=rounding)
 
 
+def ridge(*x):
+    return jnp.sqrt(1 + sum(x))
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_compiled_level_finds_the_span_of_its_slabs(outputs):
+    generator = np.random.default_rng(0)
+    states, basis = generator.standard_normal((9, 5)), generator.standard_normal((7, 6))
+    span = np.kron(states, basis) @ generator.standard_normal((30, 4))
+    slabs = span @ generator.standard_normal((11, 4, outputs))
+    for repeats in (1, 2**31):
+        level = ValueLevel(states, basis, repeats)
+        found, fits = level.least_span(slabs, 1e-12, 8)
+        assert (found.shape[1], fits) == (4, True)
+        assert np.linalg.matrix_rank(np.hstack([span, level.states(level.core(found))]), 1e-9) == 4
+        assert not level.least_span(slabs, 1e-12, 3)[1]
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
     from jloewner._kernels import placement
@@ -118,7 +137,9 @@ def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
     with enable_x64(False):
         model, _ = jl.fit(jnp.asarray(sample(resonance, grid)), grid, weights="full")
         assert relative_error(model, resonance, [grid[0][3:] - 0.01j, 0.37]) < 1e-3
-    assert {"slab_sizes", "slab_misses", "gathered", "_absorbed"} <= set(texts)
+        train, _ = jl.fit(ridge, bounds=[(0, 1)] * 4, tol=1e-3, weights="tensor-train")
+        assert relative_error(train, ridge, random_points([(0, 1)] * 4)) < 1e-3
+    assert {"_least_rank", "slab_sizes", "slab_misses", "gathered", "_absorbed"} <= set(texts)
     assert not any("f64" in each.mlir_module() for each in texts.values())
 
 

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import FloaterHormannInterpolator
 
 from jloewner._kernels.jacobi import jacobi_null_vectors
-from jloewner._kernels.null_vector import null_vectors
+from jloewner._kernels.null_vector import near_null_vectors, null_vectors, triangular_factor
 from jloewner._kernels.rounding import sort_train
 from jloewner._kernels.train import expand_train
-from jloewner._samples.memo import Memo
+from jloewner._samples.memo import Memo, crossed, listed
 from jloewner._weights.pole_free import floater_hormann_weights
 
 
@@ -83,3 +83,29 @@ def test_memo_computes_each_point_once():
         points = generator.integers(-4, 5, (50, 3)) * generator.choice([-1.0, 1.0])
         assert_allclose(memo.get(points, compute, 7), points @ [1, 10, 100])
     assert len(seen) == len(set(seen)) == len(memo)
+
+
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_near_null_vectors_are_those_of_the_singular_value_filter(unit):
+    generator = np.random.default_rng(0)
+    left, right = (
+        np.linalg.qr(generator.standard_normal(shape) + unit * generator.standard_normal(shape))[0]
+        for shape in ((40, 12), (12, 12))
+    )
+    matrix = left * np.append(np.geomspace(1, 1e-7, 11), 1e-9) @ right
+    matrix /= np.linalg.norm(matrix, axis=0)
+    prior, (_, singular, turn) = (-1.0) ** np.arange(12), np.linalg.svd(matrix)
+    filters = [1 / (1 + (singular / singular[-1] / pull) ** 2) for pull in (1, 3, 10, 30, 100, 1e3)]
+    expected = [turn[-1].conj(), *(turn.conj().T @ (kept * (turn @ prior)) for kept in filters)]
+    found = near_null_vectors(triangular_factor(matrix), [prior])
+    for mine, theirs in zip(found, expected, strict=True):
+        assert_allclose(mine / mine[0], theirs / theirs[0], rtol=1e-4)
+
+
+def test_a_point_has_one_key_however_it_is_asked_for():
+    x, y, z = np.array([0.0, 1, 2])[:, None], np.array([[-0.0, 1j]]), np.array([[1.0], [2], [0]])
+    points = np.stack(np.broadcast_arrays(x, y, z), axis=-1).reshape(6, 3)
+    request = crossed([x, y, z])
+    assert request.keys.tolist() == listed(points).keys.tolist()
+    assert len({*request.keys.tolist(), *listed(points[:, ::-1]).keys.tolist()}) == 12
+    assert request.points(np.array([4, 1])).tolist() == points[[4, 1]].tolist()

@@ -13,7 +13,6 @@ from jaxtyping import ArrayLike
 from .._judging.cautions import cautions
 from .._judging.goal import Goal, checked_count, checked_degrees, checked_sizes
 from .._judging.physics import objections
-from .._judging.status import Status
 from .._kernels.compat import enable_x64
 from .._kernels.devices import beside, has_float64
 from .._kernels.threads import blas_threads
@@ -126,10 +125,9 @@ def fit(
         outcome = search(samples, goal, bar.on_verdict)
         result = conclude(outcome, problem, bar.history)
         samples, _, goal = outcome.case
-        messages = list(objections(samples, goal, outcome.before_passive))
-    # One cause is enough for a large error.
-    status = Status.SUCCESS if messages else result.report.status
-    for message in (*messages, *cautions(*outcome.case, status, float(result.report.error))):
+        causes = list(objections(samples, goal, outcome.before_passive))
+    report = result.report
+    for message in cautions(*outcome.case, report.status, float(report.error), causes):
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
 

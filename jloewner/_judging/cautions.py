@@ -1,6 +1,6 @@
 """What `fit` warns of. Each message has one cause and one next step."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -13,8 +13,15 @@ from .status import ACCEPTABLE_ERROR, Status
 
 
 def cautions(
-    samples: Samples, diagnosis: Diagnosis, goal: Goal, status: Status, error: float
+    samples: Samples,
+    diagnosis: Diagnosis,
+    goal: Goal,
+    status: Status,
+    error: float,
+    causes: Sequence[str],
 ) -> Iterator[str]:
+    """`causes` of a large error may be known already. One is enough."""
+    yield from causes
     yield from samples.notices
     if missing := samples.missing - len(samples.outliers):
         yield f"{missing} NaN, infinite or on-pole samples were left out of the fit."
@@ -35,7 +42,7 @@ def cautions(
             "`grid` has 2 points per variable, so nothing checks the model between them. For "
             "ranges, pass `bounds=`."
         )
-    elif status != Status.SUCCESS:
+    elif status != Status.SUCCESS and not causes:
         limit = f"`tol`, {goal.tol:.1e}" if goal.tol else f"{ACCEPTABLE_ERROR:.0e}"
         cause = _cause(samples, diagnosis, goal, status)
         yield f"The model's error, {error:.1e}, is above {limit}. {cause}"

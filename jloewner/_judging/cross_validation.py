@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.basis import polynomial_weights
+from .._kernels.null_vector import thin_qr
 from .._kernels.placement import CHUNK_NUMBERS
 from .._samples.axes import Axis, Indices, spread
 from .._weights.greedy import greedy_rules
@@ -178,7 +179,7 @@ def _smoothers(fibres: Spanned, most: int) -> Iterator[tuple[Rule, np.ndarray, n
             rule, count = make(count).smoothing(axis), count + 1 + count // 8
             if rule.size > most or (best < 0.01 and count > 1.5 * best_count + 6):
                 break
-            basis = np.linalg.qr(np.nan_to_num(rule.cardinal(axis.points).T) * counts)[0]
+            basis = thin_qr(np.nan_to_num(rule.cardinal(axis.points).T) * counts)[0]
             residuals = np.abs(given - basis @ (basis.conj().T @ given))
             free = np.maximum(1 - (np.abs(basis) ** 2).sum(axis=1, keepdims=True), 1e-12)
             misses = (residuals / free)[inner].ravel()

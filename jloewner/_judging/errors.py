@@ -22,6 +22,9 @@ class Errors(NamedTuple):
     def worse(self, other: "Errors") -> "Errors":
         return Errors(max(self.largest, other.largest), max(self.rms, other.rms))
 
+    def plus(self, other: "Errors") -> "Errors":
+        return Errors(self.largest + other.largest, self.rms + other.rms)
+
     def eased(self) -> "Errors":
         """From a fit that lacked samples to the whole one. The largest error keeps a margin."""
         return Errors(self.largest / 2, self.rms / PESSIMISM)

@@ -120,9 +120,7 @@ def _determining_rows(
     if dropped or not _takes_all(samples, goal):
         is_used = (np.arange(len(pool.values)) % 10 > 0) | (goal.weights == "full")
         # Rows beyond several per unknown change the weights little.
-        yield pool.take(
-            np.flatnonzero(is_off(where, dropped) & is_used)[: max(POOL, 6 * unknowns)]
-        )
+        yield pool.take(np.flatnonzero(is_off(where, dropped) & is_used)[: max(POOL, 6 * unknowns)])
         return
     for start in range(0, samples.size, 16 * POOL):
         flat = np.arange(start, min(start + 16 * POOL, samples.size))

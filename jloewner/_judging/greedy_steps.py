@@ -1,11 +1,15 @@
 """One variable's AAA rules, and how far each can be trusted between the samples."""
 
+import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.neighbours import chordal
-from .._samples.axes import EDGE_POINTS, Axis, spread
+from .._kernels.null_vector import thin_qr
+from .._samples.axes import EDGE_POINTS, Axis, Indices, spread
 from .._samples.base import POOL
 from .._weights.greedy import greedy_rules, shared_weights
 from .._weights.least_squares import mixed_outputs
@@ -23,15 +27,23 @@ class Rated(NamedTuple):
     is_final: bool = False
 
 
-class Spanned(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Spanned:
     """Fibres along an axis, a few `mixtures` that span them, and `probes` between the samples."""
 
     axis: Axis
     fibres: Fibres
     mixtures: Fibres
     probes: np.ndarray
-    size: float
-    ratings: dict[int, Rated]
+    ratings: dict[int, Rated] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def size(self) -> float:
+        return max(1, np.abs(self.fibres).max())
+
+    @functools.cached_property
+    def critical(self) -> Sequence[Indices]:
+        return self.axis.critical(self.mixtures)
 
     def apart(self, first: Fibres, second: Fibres, points: np.ndarray) -> np.ndarray:
         """The distance between two rules' values at some points, as errors there count."""
@@ -48,14 +60,16 @@ class _Step(NamedTuple):
 
 def spanned(axis: Axis, fibres: Fibres) -> Spanned:
     """The mixtures' rows have the same lengths as the fibres' root mean square."""
-    right, singular, _ = np.linalg.svd(fibres.T, full_matrices=False)
+    orthonormal, factor = thin_qr(fibres.T)
+    turn, singular, _ = np.linalg.svd(factor, full_matrices=False)
     # Weaker directions are rounding, which would only pull on the weights.
     rank = max(1, np.count_nonzero(singular > 32 * np.finfo(float).eps * singular[0]))
     # As a product with the fibres, a row of small samples keeps its relative accuracy.
-    mixtures = mixed_outputs(fibres @ right[:, :rank].conj() / fibres.shape[1] ** 0.5, 24)
+    right = orthonormal @ turn[:, :rank]
+    mixtures = mixed_outputs(fibres @ right.conj() / fibres.shape[1] ** 0.5, 24)
     between = axis.between((0.25, 0.5, 0.75) if axis.size < 200 else (0.5,))
     probes = np.concatenate([axis.beside_ends(), between[spread(len(between), POOL)]])
-    return Spanned(axis, fibres, mixtures, probes, max(1, np.abs(fibres).max()), {})
+    return Spanned(axis, fibres, mixtures, probes)
 
 
 def is_symmetric(axis: Axis, values: np.ndarray) -> bool:
@@ -72,7 +86,7 @@ def interpolating_steps(
     The residual says little once the nodes crowd out the other samples. So a rule is also
     measured between the samples, against other rules.
     """
-    axis, _, mixtures, probes, *_ = fibres
+    axis, mixtures, probes = fibres.axis, fibres.mixtures, fibres.probes
     # Equations beyond the unknowns are what make a small residual mean something.
     rank = max(1, np.linalg.matrix_rank(mixtures - mixtures[:1], tol=1e-12))
     least_spare = 1 + rank * is_symmetric(axis, mixtures)
@@ -89,21 +103,23 @@ def interpolating_steps(
             break
     rungs: list[Rated] = []
     for at, step in enumerate(steps):
-        doubt = Errors() if _is_exact(axis, step) else _doubt(steps, at, fibres)
-        errors = Errors(*np.sum([step.residual, doubt, (step.rounding, epsilon)], axis=0))
-        is_better = errors.largest < (rungs[-1].errors.largest if rungs else np.inf)
-        if is_better and not is_spurious(fibres, step.rule, errors.largest):
+        to_beat = rungs[-1].errors.largest if rungs else np.inf
+        errors = step.residual.plus(Errors(step.rounding, epsilon))
+        if errors.largest < to_beat and not _is_exact(axis, step):
+            errors = errors.plus(_doubt(steps, at, fibres))
+        if errors.largest < to_beat and not is_spurious(fibres, step.rule, errors.largest):
             rungs.append(Rated(step.rule, errors))
     return rungs
 
 
 def refitted(fibres: Spanned, rung: Rated) -> Rated:
     """The rung, no better than its distance from itself without each critical sample."""
-    (axis, given, mixtures, probes, _, ratings), rule = fibres, rung.rule
+    axis, given, mixtures, probes = fibres.axis, fibres.fibres, fibres.mixtures, fibres.probes
+    rule, ratings = rung.rule, fibres.ratings
     if rung.is_final or rule.size in ratings:
         return rung if rung.is_final else ratings[rule.size]
     own, errors = rule.predict(axis, given, probes), rung.errors
-    for dropped in axis.critical(mixtures):
+    for dropped in fibres.critical:
         nodes = moved_off(axis, rule.places, dropped)
         left = np.setdiff1d(np.arange(axis.size), np.append(nodes, dropped))
         while len(left) * mixtures.shape[1] < len(nodes) - 1:

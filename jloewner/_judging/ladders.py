@@ -60,7 +60,9 @@ def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
         # Close calls are settled by the same cross-validation for both.
         top = best_greedy_rule(fibres, most, floor, noise) or floor
         # Where AAA wins on the folds, all the samples may carry it further than a fold could.
-        top = min(top, best, key=_score) if best and top is not floor and not noise else top
+        # Both ratings then stop at what a missing sample costs, so a close call goes to the rung.
+        if best and top is not floor and not noise and _score(best) < 2 * _score(top):
+            top = best
     top = top or best
     assert top
     return Ladder(

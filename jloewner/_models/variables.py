@@ -20,7 +20,7 @@ def as_leaf(array: ArrayLike, dtype: np.dtype) -> Array:
     """A JAX array of `dtype`. Host data is converted on the host, which compiles nothing."""
     if isinstance(array, jax.Array):
         return array.astype(dtype)
-    return jnp.asarray(np.array(array, dtype))
+    return jax.device_put(np.array(array, dtype))
 
 
 def checked_names(names: Iterable[str] | None, count: int) -> tuple[str, ...]:

@@ -49,10 +49,6 @@ class ArraySamples(Samples):
         return math.prod(len(axis) for axis in self._grid) - self._missing
 
     @property
-    def affordable(self) -> float:
-        return math.inf
-
-    @property
     def missing(self) -> int:
         return self._missing
 

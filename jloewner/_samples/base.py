@@ -76,11 +76,13 @@ class Samples(Sized, abc.ABC):
 
     def watch(self, listener: Callable[[int], None]) -> None:
         """Tell `listener` the count of samples as it grows."""
-        return
+        if self.oracle:
+            self.oracle.on_samples = listener
 
     def charge(self, count: int) -> None:
         """Account for samples that compiled code takes from `tableau_source`."""
-        return
+        if self.oracle:
+            self.oracle.spend(count)
 
     @abc.abstractmethod
     def _read(self, where: Where) -> Inexact[np.ndarray, "..."]:
@@ -92,9 +94,9 @@ class Samples(Sized, abc.ABC):
         """How many distinct samples have been used."""
 
     @property
-    @abc.abstractmethod
     def affordable(self) -> float:
         """How many more may be asked for."""
+        return self.oracle.budget - self.oracle.count if self.oracle else math.inf
 
     @property
     @abc.abstractmethod

@@ -1,6 +1,6 @@
 """Where to run a simulator next, when runs are few."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,19 +38,7 @@ class BatchSamples(RowSamples):
         self.columns = earlier.columns if earlier else None
         values = oracle(taken, self.columns)
         super().__init__(columns, values, names, box.conjugate, seed, box.bounds, earlier)
-        self.oracle = self._oracle = oracle
-        self.batches, self.cost = batches, oracle.cost
-
-    @property
-    def count(self) -> int:
-        return self._oracle.count
-
-    @property
-    def affordable(self) -> float:
-        return self._oracle.budget - self.count
-
-    def watch(self, listener: Callable[[int], None]) -> None:
-        self._oracle.on_samples = listener
+        self.oracle, self.batches, self.cost = oracle, batches, oracle.cost
 
 
 def held_points(source: Any, box: Box) -> Points:

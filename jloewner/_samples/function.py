@@ -1,6 +1,6 @@
 """Samples that a function or black box gives on request."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ LOWEST_BULK = 1e-3
 class FunctionSamples(Samples):
     """A function on a grid, or on grids that `stations` make of a `box`."""
 
+    oracle: Oracle  # pyright: ignore[reportIncompatibleVariableOverride]
+
     def __init__(
         self,
         oracle: Oracle,
@@ -36,19 +38,14 @@ class FunctionSamples(Samples):
         stations: Sequence[Stations] = (),
     ) -> None:
         super().__init__(axes, seed)
-        self.oracle = self._oracle = oracle
-        self.cost, self.box, self.stations = oracle.cost, box, stations
+        self.oracle, self.cost, self.box, self.stations = oracle, oracle.cost, box, stations
         self._failed = Memo()
         count = max(1, min(int(1000 / self.cost**0.5), oracle.budget // 5))
         self._calibrate(self._random_points(count if box else min(count, max(32, self.size // 8))))
 
     @property
     def count(self) -> int:
-        return self._oracle.count
-
-    @property
-    def affordable(self) -> float:
-        return self._oracle.budget - self._oracle.count
+        return self.oracle.count
 
     @property
     def missing(self) -> int:
@@ -58,14 +55,14 @@ class FunctionSamples(Samples):
         return Rows(self._columns(points), self.normalised(self._evaluate(listed(points))))
 
     def misses(self, model: Model, since: int = 0) -> Misses:
-        points, places = self._oracle.taken(since)
+        points, places = self.oracle.taken(since)
         most = min(4 * POOL, WORK // model.size, CHUNK_NUMBERS // self.outputs)
         # The latest samples are those that were taken in search of the worst point.
         latest = np.arange(len(places))[-LEAST_CHUNK_POINTS // 2 :]
         chosen = np.union1d(spread(len(places), max(LEAST_CHUNK_POINTS, most)), latest)
         errors, parts = np.zeros(len(places)), 1 + len(chosen) * self.outputs // CHUNK_NUMBERS
         for part in (chosen[start::parts] for start in range(parts)):
-            values = self.normalised(self._oracle.values(places[part], self.columns))
+            values = self.normalised(self.oracle.values(places[part], self.columns))
             if (present := np.isfinite(values[:, 0])).any():
                 rows = Rows(self._columns(points[part]), values).take(present)
                 misses = self.relative_misses(values_at(model, rows.points), rows)
@@ -75,15 +72,15 @@ class FunctionSamples(Samples):
 
     def snapshots(self, count: int) -> Inexact[np.ndarray, "m outputs"]:
         if count:
-            self._oracle(self._random_points(count), np.zeros(0, int))
-        places = self._oracle.taken()[1]
+            self.oracle(self._random_points(count), np.zeros(0, int))
+        places = self.oracle.taken()[1]
         places = places[
             spread(
                 len(places),
                 max(count, min(POOL, CHUNK_NUMBERS // self.outputs), LEAST_CHUNK_POINTS),
             )
         ]
-        values = self.normalised(self._oracle.values(places, self.columns))
+        values = self.normalised(self.oracle.values(places, self.columns))
         return values[np.isfinite(values[:, 0])]
 
     def _random_points(self, count: int) -> Inexact[np.ndarray, "count n"]:
@@ -94,17 +91,11 @@ class FunctionSamples(Samples):
 
     def tableau_source(self, indices: Sequence[Indices]) -> Any:
         is_plain = not self.missing and self.columns is None and not self.axes[0].mirrored.any()
-        return self._oracle.traced if is_plain else None
-
-    def watch(self, listener: Callable[[int], None]) -> None:
-        self._oracle.on_samples = listener
-
-    def charge(self, count: int) -> None:
-        self._oracle.spend(count)
+        return self.oracle.traced if is_plain else None
 
     def _calibrate(self, points: Inexact[np.ndarray, "m n"]) -> None:
         """Learn the outputs' shape, precision and sizes from the points that judge every model."""
-        raw = self._oracle(points)
+        raw = self.oracle(points)
         self.output_shape, self.epsilon = raw.shape[1:], rounding_error(raw.dtype)
         if self.outputs == 0:
             raise ValueError(f"The function returns shape {self.output_shape}: it has no output.")
@@ -137,7 +128,7 @@ class FunctionSamples(Samples):
 
         def sizes_at(stations: np.ndarray) -> np.ndarray:
             # An edge may hold a pole, which is no peak.
-            found = np.abs(self._oracle(box.rows(stations.clip(0.02, 0.98)))).reshape(
+            found = np.abs(self.oracle(box.rows(stations.clip(0.02, 0.98)))).reshape(
                 len(stations), -1
             )
             return np.where(np.isfinite(found), found, 0)
@@ -158,7 +149,7 @@ class FunctionSamples(Samples):
         return self._evaluate(request).reshape(shape + self.output_shape)
 
     def _evaluate(self, request: Request) -> np.ndarray:
-        values = self._oracle(request, self.columns)
+        values = self.oracle(request, self.columns)
         values = values.astype(complex if np.iscomplexobj(values) else float, copy=False)
         sizes = np.abs(values).reshape(len(values), -1)
         if len(failed := np.flatnonzero(~(sizes <= self.ceiling).all(axis=1))):

@@ -1,7 +1,6 @@
 """Samples at points that lie on no grid."""
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -86,11 +85,7 @@ class RowSamples(Samples):
 
     @property
     def count(self) -> int:
-        return len(self._given.values)
-
-    @property
-    def affordable(self) -> float:
-        return math.inf
+        return self.oracle.count if self.oracle else len(self._given.values)
 
     @property
     def missing(self) -> int:

@@ -13,7 +13,12 @@ from .._kernels.arrays import AnyArray, namespace
 from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import digits, pointwise_kronecker
 from .._kernels.loewner import loewner_rows
-from .._kernels.null_vector import last_singular_vector, triangular_factor
+from .._kernels.null_vector import (
+    last_singular_vector,
+    least_squares_solution,
+    thin_qr,
+    triangular_factor,
+)
 from .._kernels.parts import reduced_rows
 from .._kernels.placement import CHUNK_NUMBERS, on_device, padded_size
 from .._samples.records import Rows
@@ -94,17 +99,16 @@ def smoothing_fit(
     basis, mixed, weights = _basis(points, nodes).T, mixed_outputs(samples), start.ravel()
     for _ in range(12):
         sizes = np.abs(basis @ weights) / emphasis
-        orthonormal, factor = np.linalg.qr(
-            basis / np.maximum(sizes, 1e-14 * np.median(sizes))[:, None]
-        )
+        orthonormal, factor = thin_qr(basis / np.maximum(sizes, 1e-14 * np.median(sizes))[:, None])
         # The denominator is normalised by its ratio to the last one, whatever the emphasis.
         below, change = orthonormal, factor
         if (emphasis != 1).any():
-            below, change = np.linalg.qr(basis / (sizes * emphasis)[:, None])
-        products = (mixed.T * emphasis)[:, :, None] * below
-        products -= orthonormal @ (orthonormal.conj().T @ products)
-        vector, _ = last_singular_vector(products.reshape(-1, len(weights)))
-        weights = np.linalg.lstsq(change, vector)[0]
+            below, change = thin_qr(basis / (sizes * emphasis)[:, None])
+        products = below.T[:, None] * (mixed.T * emphasis)
+        flat = products.reshape(-1, len(basis))
+        flat -= flat @ orthonormal.conj() @ orthonormal.T
+        vector, _ = last_singular_vector(flat.reshape(len(weights), -1).T)
+        weights = least_squares_solution(change, vector, 1e-15)
         ratios = np.abs(below @ vector)
         if np.ptp(ratios) < 0.02 * ratios.max():
             break
@@ -113,7 +117,9 @@ def smoothing_fit(
         samples * emphasis[:, None],
     )
     lengths = np.linalg.norm(cardinal, axis=0)
-    values = np.linalg.lstsq(np.nan_to_num(cardinal / lengths), samples)[0] / lengths[:, None]
+    values = (
+        least_squares_solution(np.nan_to_num(cardinal / lengths), samples, 1e-15) / lengths[:, None]
+    )
     return weights.reshape(start.shape), values.reshape(*start.shape, -1)
 
 

@@ -5,7 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from .._kernels.null_vector import last_singular_vector, least_squares_solution, triangular_factor
+from .._kernels.null_vector import (
+    last_singular_vector,
+    least_squares_solution,
+    thin_qr,
+    triangular_factor,
+)
 from .least_squares import mixed_outputs
 
 Span = Inexact[np.ndarray, "unknowns rank"]
@@ -23,7 +28,7 @@ class RationalLevel:
     def __init__(self, states: np.ndarray, basis: np.ndarray) -> None:
         self._rows = rows = np.kron(states, basis)
         sizes = np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
-        self._design, self._factor = np.linalg.qr(rows / sizes)
+        self._design, self._factor = thin_qr(rows / sizes)
 
     def solution(self, samples: Sampled) -> Span:
         """The first slab's coefficients: the denominator's, then a column per output."""
