@@ -17,6 +17,8 @@ from .families import FAMILIES, Family, log_uniform
 from .measure import geometric_mean, table
 
 FORMS = ("array", "bounds", "black box")
+# These two serve the trial of constants. Rows are at random; stable fits are of responses.
+OTHER_FORMS = ("rows", "stable")
 # Problems per family, for each form.
 DRAWS = {"array": 8, "bounds": 3, "black box": 1}
 TOL = 1e-5
@@ -64,9 +66,9 @@ class Outcome(NamedTuple):
 
 
 def draw(family, form, seed, index):
-    key = [seed, FAMILIES.index(family), FORMS.index(form), index]
+    key = [seed, FAMILIES.index(family), (FORMS + OTHER_FORMS).index(form), index]
     rng = np.random.default_rng(key)
-    most = min(family.most_variables, MOST_ARRAY_VARIABLES if form == "array" else 12)
+    most = min(family.most_variables, MOST_ARRAY_VARIABLES if form in ("array", "stable") else 12)
     n = int(rng.integers(1, (most if rng.random() < 0.4 else min(most, 3)) + 1))
     widths = log_uniform(rng, 1e-2, 1e3, n)
     lows = widths * rng.choice([0, -0.5, 1, -1.7], n)
@@ -124,11 +126,16 @@ def spline_values(fractions, values, at):
 def fitted(problem, peak, rng):
     """The fit, and for an array the samples that it was given."""
     conjugate = problem.family.kind == "response" and bool(rng.random() < 0.5)
-    if problem.form == "array":
+    if problem.form == "rows":
+        fractions = rng.random((len(problem.bounds), int(log_uniform(rng, 30, 200))))
+        points = problem.points(fractions)
+        values = problem.measured(problem.function(np, *points), peak, rng)
+        return jl.fit(values, points=np.column_stack(points), conjugate=conjugate), None
+    if problem.form in ("array", "stable"):
         grid = problem.points(problem.fractions)
         clean = problem.function(np, *np.meshgrid(*grid, indexing="ij"))
         values = problem.measured(clean, peak, rng)
-        return jl.fit(values, grid, conjugate=conjugate), values
+        return jl.fit(values, grid, conjugate=conjugate, stable=problem.form == "stable"), values
     source = {
         "bounds": lambda *x: problem.function(jnp, *x),
         "black box": jl.BlackBox(lambda x: problem.measured(problem.function(np, *x.T), peak, rng)),
@@ -197,9 +204,12 @@ def evaluated(model, points):
     return np.concatenate(parts)
 
 
-def problems(seed, forms=FORMS):
+def problems(seed, forms=FORMS, draws=None):
     for form, family in itertools.product(forms, FAMILIES):
-        yield from (draw(family, form, seed, index) for index in range(DRAWS[form]))
+        count = draws or DRAWS[form]
+        if form == "stable":
+            count *= 4 * (family.kind == "response")
+        yield from (draw(family, form, seed, index) for index in range(count))
 
 
 def share(flags):

@@ -1,85 +1,158 @@
-"""Each named constant at a third and at three times its value, on the census's quick problems.
+"""Each constant of the fitting at a third and at three times its value, on census problems.
 
-`python -m bench.constants [NAME ...]` prints how many outcomes each change moves, and which way.
+`python -m bench.constants --help` lists the options. A constant is a named number, or a literal in
+a function other than 0, 1, 2, a half, an axis, an index or an overflow guard. Its trial takes
+the problems that reach it, and ends at the first two whose outcome clearly changes.
 """
 
-import contextlib
+import argparse
+import ast
+import collections
+import importlib.machinery
 import re
-import sys
+import time
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
 
-from . import census
-from .measure import configure, geometric_mean
-
-# The grid methods and their judge. The census does not reach the scattered and stable fits.
-MODULES = re.compile(r"jloewner\._(judging|methods|samples|weights|kernels\.neighbours)")
-SLOWEST = 0.25
-PROBLEMS = 48
+FILES = re.compile(r"jloewner/_(fitting|judging|methods|samples|weights|kernels/neighbours)")
+NAME = re.compile(r"_?[A-Z][A-Z_]+")
+FORMS = ("array", "black box", "rows", "stable")
 
 
-def constants():
-    """By name and value, the modules that hold it."""
-    found = {}
-    for module in (m for name, m in list(sys.modules.items()) if MODULES.match(name)):
-        for name, value in vars(module).items():
-            if re.fullmatch(r"_?[A-Z][A-Z_]+", name) and type(value) in (int, float):
-                found.setdefault((name, value), []).append(module)
-    return found
+class Trial:
+    """Every use of a constant goes through `value`."""
+
+    def __init__(self):
+        self.reached, self.site, self.factor = set(), None, 1
+
+    def value(self, site, value):
+        if type(value) not in (int, float):
+            return value
+        self.reached.add(site := f"{site} = {value:g}")
+        if site != self.site:
+            return value
+        changed = value * self.factor
+        return max(1, round(changed)) if type(value) is int else changed
 
 
-@contextlib.contextmanager
-def recording(names):
-    """Collect the global names of all the code that runs."""
-    seen = set()
-    sys.setprofile(lambda frame, *_: seen.add(frame.f_code))
-    try:
-        yield
-    finally:
-        sys.setprofile(None)
-        names |= {(code.co_filename, name) for code in seen for name in code.co_names}
+class Rewriter(ast.NodeTransformer):
+    def __init__(self, file, tree):
+        self.file, self.depth = file, 0
+        targets = (node.targets for node in tree.body if isinstance(node, ast.Assign))
+        self.own = {n.id for (t, *_) in targets for n in ast.walk(t) if isinstance(n, ast.Name)}
+
+    def tried(self, site, node):
+        call = ast.Call(ast.Name("_tried", ast.Load()), [ast.Constant(site), node], [])
+        return ast.copy_location(call, node) if self.depth else node
+
+    def literal(self, node):
+        return self.tried(f"{self.file}:{node.lineno}:{node.col_offset}", node)
+
+    def visit_FunctionDef(self, node):
+        self.depth += 1
+        node.body = list(map(self.visit, node.body))
+        self.depth -= 1
+        return node
+
+    def visit_Name(self, node):
+        is_private = node.id[0] == "_" and node.id in self.own
+        site = f"{self.file}:{node.id}" if is_private else node.id
+        return self.tried(site, node) if NAME.fullmatch(node.id) else node
+
+    def visit_Constant(self, node):
+        is_tuned = type(node.value) in (int, float) and node.value not in (0, 0.5, 1, 2)
+        return self.literal(node) if is_tuned and 1e-20 < node.value < 1e20 else node
+
+    def visit_BinOp(self, node):
+        is_power = isinstance(node.left, ast.Constant) and isinstance(node.right, ast.Constant)
+        return self.literal(node) if is_power else self.generic_visit(node)
+
+    def visit_keyword(self, node):
+        return node if node.arg == "axis" else self.generic_visit(node)
+
+    def visit_Subscript(self, node):
+        is_index = isinstance(node.slice, ast.Constant | ast.UnaryOp)
+        node.value = self.visit(node.value)
+        node.slice = node.slice if is_index else self.visit(node.slice)
+        return node
+
+    def visit_JoinedStr(self, node):
+        return node
 
 
-def solved(problem):
-    try:
-        return census.solve(problem)
-    except Exception:
-        return None
+def instrumented(trial):
+    """The census, on a library whose constants follow `trial`."""
+    plain = importlib.machinery.SourceFileLoader.exec_module
+
+    def execute(loader, module):
+        if not FILES.search(path := Path(loader.path).as_posix()):
+            return plain(loader, module)
+        tree = ast.parse(Path(path).read_text())
+        tree = Rewriter(path.rsplit("jloewner/", 1)[1], tree).visit(tree)
+        module._tried = trial.value
+        exec(compile(ast.fix_missing_locations(tree), path, "exec"), vars(module))
+
+    with mock.patch.object(importlib.machinery.SourceFileLoader, "exec_module", execute):
+        from . import census, measure
+    measure.configure()
+    return census
 
 
-def compared(before, after):
-    pairs = [(old, new) for old, new in zip(before, after, strict=True) if new]
-    ratios = np.array([max(new.true, 1e-13) / max(old.true, 1e-13) for old, new in pairs])
-    samples = geometric_mean(new.samples / old.samples for old, new in pairs)
-    seconds = sum(new.seconds for _, new in pairs) / sum(old.seconds for old, _ in pairs)
-    moved = sum((new.true, new.reported) != (old.true, old.reported) for old, new in pairs)
-    return (
-        f"{moved} moved, {sum(ratios > 2)} worse, {sum(ratios < 0.5)} better, "
-        f"{len(before) - len(pairs)} failed, samples x {samples:.2f}, time x {seconds:.1f}"
+def change(old, new):
+    """Twice the error, twice the report, or a quarter more samples is a clear change."""
+    if new is None:
+        return "fails"
+    error, report = (
+        max(n, 1e-12) / max(o, 1e-12)
+        for o, n in ((old.true, new.true), (old.reported, new.reported))
     )
+    if not 0.5 < error < 2:
+        return "worse" if error > 1 else "better"
+    if not 0.8 < new.samples / old.samples < 1.25:
+        return "dearer" if new.samples > old.samples else "cheaper"
+    if not 0.5 < report < 2:
+        return "other report"
+    return "same" if (new.true, new.reported) == (old.true, old.reported) else "slight"
 
 
-def main(wanted):
-    configure()
-    drawn, quick, used = list(census.problems(0, ("array", "black box"))), [], set()
-    for index in np.random.default_rng(0).permutation(len(drawn)):
-        if len(drawn[index].bounds) <= 3 and len(quick) < PROBLEMS:
-            outcome = census.solve(drawn[index])
-            quick += [(drawn[index], outcome)] * (outcome.seconds < SLOWEST)
-    problems, before = zip(*quick, strict=True)
-    with recording(used):
-        list(map(census.solve, problems))
-    for (name, value), modules in constants().items():
-        is_reached = any((module.__file__, name) in used for module in modules)
-        for factor in (1 / 3, 3) if is_reached and (name in wanted or not wanted) else ():
-            changed = max(1, round(value * factor)) if isinstance(value, int) else value * factor
-            with contextlib.ExitStack() as stack:
-                for module in modules:
-                    stack.enter_context(mock.patch.object(module, name, changed))
-                after = list(map(solved, problems))
-            print(f"{name} {value:g} -> {changed:g}: {compared(before, after)}", flush=True)
+def tried(solve, cases, seconds):
+    counts, start = collections.Counter(), time.process_time()
+    for problem, old in cases:
+        try:
+            new = solve(problem)
+        except Exception:
+            new = None
+        counts[change(old, new)] += 1
+        spent = time.process_time() - start
+        if counts.total() - counts["same"] - counts["slight"] > 1 or spent > seconds:
+            break
+    return ", ".join(f"{count} {kind}" for kind, count in sorted(counts.items()))
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m bench.constants", description=__doc__)
+    parser.add_argument("pattern", nargs="?", default="", help="of a constant's file or name")
+    parser.add_argument("--forms", nargs="+", default=FORMS[:2], choices=FORMS)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--draws", type=int, default=3, help="of each family and form")
+    parser.add_argument("--slowest", type=float, default=0.5, help="seconds of a problem")
+    parser.add_argument("--seconds", type=float, default=3, help="of a trial")
+    arguments, trial = parser.parse_args(), Trial()
+    census, cases = instrumented(trial), collections.defaultdict(list)
+    problems = list(census.problems(arguments.seed, arguments.forms, arguments.draws))
+    for index in np.random.default_rng(0).permutation(len(problems)):
+        trial.reached = set()
+        outcome = census.solve(problems[index])
+        for site in trial.reached if outcome.seconds < arguments.slowest else ():
+            cases[site].append((problems[index], outcome))
+    for trial.site in sorted(filter(re.compile(arguments.pattern).search, cases)):
+        results = []
+        for trial.factor in (1 / 3, 3):
+            results.append(tried(census.solve, cases[trial.site], arguments.seconds))
+        print(f"{trial.site}: a third: {results[0]}; three times: {results[1]}", flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -40,6 +40,17 @@ def test_benchmark_case(case):
     assert case.kind == "nonsmooth" or score <= max(1e-12, 100 * report.error)
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
+def test_heavy_noise_does_not_hide_a_moving_peak(seed):
+    clean = sample(synthetic, SQUARE)
+    noise = 0.01 * clean.max()
+    model, _ = jl.fit(clean + noise * np.random.default_rng(seed).standard_normal((40, 40)), SQUARE)
+    errors = np.asarray(model.on_grid(FINE)) - sample(synthetic, FINE)
+    # Thirty unknowns among 1,600 samples keep about a seventh of the noise.
+    assert np.sqrt(np.mean(errors**2)) < 0.3 * noise
+
+
 @pytest.mark.parametrize("factor", [1, 1.1, 1.7])
 def test_an_error_set_by_rounding_is_reported(factor):
     """Near one edge this case amplifies its samples' rounding a billion times, so its score is a

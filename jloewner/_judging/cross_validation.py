@@ -18,7 +18,7 @@ from .greedy_steps import Rated, Spanned, is_spurious
 
 # Each fold leaves out every fifth sample, far enough apart to act like one at a time.
 _FOLDS = 5
-# A bolder rule replaces a safer one only if it cuts the error to this share.
+# Another pole-free rule replaces the spline only if it cuts the error to this share.
 _CLEARLY = 0.8
 
 
@@ -55,12 +55,17 @@ def best_pole_free_rule(fibres: Spanned, most: int, noise: float) -> Rated | Non
     rated.sort(key=lambda entry: entry.rule.size)
     # Half as good on the folds cannot be that near.
     rated = [r for r in rated if r.errors.rms < 2 * spline.errors.rms]
-    near = (r for r in rated if _gaps(_between(fibres, r.rule), own).rms <= spline.errors.rms / 4)
-    return next(near, spline)
+    for entry in rated:
+        gap = measured(np.abs(_between(fibres, entry.rule) - own))
+        if gap.rms <= spline.errors.rms / 4:
+            # Its like may stray on a fold, but it is itself no worse than what it stays close to.
+            bound = Errors(*np.hypot(spline.errors, gap))
+            return entry._replace(errors=min(entry.errors, bound, key=lambda errors: errors.score))
+    return spline
 
 
 def best_greedy_rule(fibres: Spanned, most: int, rival: Rated, noise: float) -> Rated | None:
-    """The AAA rule of the size that does best on the folds, if it clearly beats `rival`."""
+    """The AAA rule of the size that does best on the folds, if it beats `rival`."""
     axis, folds = fibres.axis, _folds(fibres)
     # A short axis cannot show its noise.
     may_smooth = noise or axis.size < 32
@@ -76,7 +81,7 @@ def best_greedy_rule(fibres: Spanned, most: int, rival: Rated, noise: float) -> 
         for size, rule in by_size(axis, np.arange(axis.size)).items()
         if all(size in rules for rules in on_folds)
     ]
-    rated = [entry for entry in rated if entry.errors.score < _CLEARLY * rival.errors.score]
+    rated = [entry for entry in rated if entry.errors.score < rival.errors.score]
     rated.sort(key=lambda entry: entry.errors.score)
     return next((r for r in rated if not is_spurious(fibres, r.rule, r.errors.largest)), None)
 
@@ -119,10 +124,6 @@ def _midpoints(fibres: Spanned) -> np.ndarray:
 def _between(fibres: Spanned, rule: Rule) -> np.ndarray:
     points = _midpoints(fibres)
     return fibres.axis.weighed(rule.predict(fibres.axis, fibres.fibres, points), points)
-
-
-def _gaps(first: np.ndarray, second: np.ndarray) -> Errors:
-    return measured(np.abs(first - second))
 
 
 def _rms(entry: Rated) -> float:

@@ -66,7 +66,9 @@ def spanned(axis: Axis, fibres: Fibres) -> Spanned:
     rank = max(1, np.count_nonzero(singular > 32 * np.finfo(float).eps * singular[0]))
     # As a product with the fibres, a row of small samples keeps its relative accuracy.
     right = orthonormal @ turn[:, :rank]
-    mixtures = mixed_outputs(fibres @ right.conj() / fibres.shape[1] ** 0.5, 24)
+    parts = fibres @ right.conj() / fibres.shape[1] ** 0.5
+    # Mixing the strong directions too would blend noise into them, and leave the weights to luck.
+    mixtures = np.hstack([parts[:, :16], mixed_outputs(parts[:, 16:])])
     between = axis.between((0.25, 0.5, 0.75) if axis.size < 200 else (0.5,))
     probes = np.concatenate([axis.beside_ends(), between[spread(len(between), POOL)]])
     return Spanned(axis, fibres, mixtures, probes)

@@ -186,10 +186,8 @@ def _spanning_fibres(samples: Samples, at: int, goal: float) -> tuple[Axis, Fibr
     for count in counts:
         anchors = np.concatenate([corners, samples.random_anchors(at, count)])
         sampled = samples.at(where := samples.along(at, anchors))
-        # In many variables a whole fibre may lie far above the peak that random points showed.
-        sizes = np.minimum(samples.peak, 1) * np.maximum(
-            1, middle(np.abs(sampled), 1) / samples.peak
-        )
+        # In many variables a whole fibre may lie far above the bulk, and so may its rounding.
+        sizes = np.maximum(np.minimum(samples.peak, 1), middle(np.abs(sampled), 1))
         if samples.is_weighted:
             # The sizes are split into a factor per fibre and one per point, which all fibres share.
             given = samples.sizes_at(where, sampled)

@@ -107,7 +107,8 @@ def near_null_vectors(
     if len(factor) < len(lengths) or np.abs(factor.diagonal()).min() < _UNIT / 16:
         ridge = _UNIT / 16 * np.eye(len(lengths))
         factor = np.asfortranarray(triangular_factor(np.vstack([factor, ridge])))
-    vector = np.cos(np.arange(len(factor)) ** 2)
+    # Where several directions are about as good, the start decides among them.
+    vector = priors[0].ravel() * lengths if priors else np.cos(np.arange(len(factor)) ** 2)
     for _ in range(_INVERSE_STEPS):
         vector = solve(factor, solve(factor, vector / np.abs(vector).max(), trans=2)[0])[0]
     vector /= np.linalg.norm(vector)

@@ -14,7 +14,6 @@ from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import digits, pointwise_kronecker
 from .._kernels.loewner import loewner_rows
 from .._kernels.null_vector import (
-    last_singular_vector,
     least_squares_solution,
     thin_qr,
     triangular_factor,
@@ -98,16 +97,19 @@ def smoothing_fit(
     points, samples = rows
     basis, mixed, weights = _basis(points, nodes).T, mixed_outputs(samples), start.ravel()
     for _ in range(12):
-        sizes = np.abs(basis @ weights) / emphasis
-        orthonormal, factor = thin_qr(basis / np.maximum(sizes, 1e-14 * np.median(sizes))[:, None])
+        last = basis @ weights
+        last = np.where(np.abs(last) > 1e-14 * np.abs(last).max(), last, 1e-14 * np.abs(last).max())
         # The denominator is normalised by its ratio to the last one, whatever the emphasis.
-        below, change = orthonormal, factor
-        if (emphasis != 1).any():
-            below, change = thin_qr(basis / (sizes * emphasis)[:, None])
+        below, change = thin_qr(basis / last[:, None])
+        orthonormal = thin_qr(below * emphasis[:, None])[0] if (emphasis != 1).any() else below
         products = below.T[:, None] * (mixed.T * emphasis)
         flat = products.reshape(-1, len(basis))
         flat -= flat @ orthonormal.conj() @ orthonormal.T
-        vector, _ = last_singular_vector(flat.reshape(len(weights), -1).T)
+        factor = triangular_factor(flat.reshape(len(weights), -1).T, overwrite=True)
+        _, singular, right = np.linalg.svd(factor)
+        # That ratio has mean 1 (Gustavsen 2006). A unit norm would let it gather on a few rows.
+        shares = (singular[-1] + 1e-16) / (singular + 1e-16)
+        vector = right.conj().T @ (shares**2 * (right @ below.conj().sum(axis=0)))
         weights = least_squares_solution(change, vector, 1e-15)
         ratios = np.abs(below @ vector)
         if np.ptp(ratios) < 0.02 * ratios.max():
