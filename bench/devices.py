@@ -27,11 +27,11 @@ def moving_resonance():
     return lambda: jl.fit(values, [s[:, 0], p], weights="full")
 
 
-def smooth_train():
+def smooth_train(tol):
     def function(*x):
         return jnp.log(1 + sum(value**2 for value in x)) / (2 + x[0] * x[-1])
 
-    return lambda: jl.fit(function, bounds=[(0, 1)] * 9, tol=1e-6)
+    return lambda: jl.fit(function, bounds=[(0, 1)] * 9, tol=tol)
 
 
 def many_rows():
@@ -42,7 +42,8 @@ def many_rows():
 WORK = {
     "`log(1 + x y + z w)` on a 90^4 JAX array": large_array,
     'a 300 x 80 moving resonance, `weights="full"`': moving_resonance,
-    "a tensor train of 9 variables, `tol=1e-6`": smooth_train,
+    "a tensor train of 9 variables, `tol=1e-6`": lambda: smooth_train(1e-6),
+    "the same with no `tol`, to the default budget": lambda: smooth_train(None),
     "100,000 rows of 8 variables": many_rows,
 }
 

@@ -103,10 +103,21 @@ def run(shared):
     error = worst_output(evaluate(model, *points), many(*points))
     measured = f"{error:.1e} ({report.error:.1e})"
     rows.append(target_row("trajectory: error (reported)", measured, TOL, error <= TOL))
-    ours = jax.jit(lambda *x: model(*x))
-    for label, peer, at, target in (("1 point", one, points[:, 1], 2), ("1,000", many, points, 5)):
-        at = list(at)
-        mine, theirs = median_times(lambda: ours(*at), lambda: peer(*at), repeats=51)  # noqa: B023
+    ours, first, columns = jax.jit(lambda *x: model(*x)), list(points[:, 1]), list(points)
+
+    def in_turn(function):
+        loop = jax.jit(lambda points: jax.lax.map(lambda point: function(*point), points.T))
+        return lambda: loop(points)
+
+    def called(function):
+        return lambda: [function(*first).block_until_ready() for _ in range(100)]
+
+    for label, works, target in (
+        ("1 point, called from Python", (called(ours), called(one)), 2),
+        ("1 point at a time, in a compiled loop", (in_turn(ours), in_turn(one)), 2),
+        ("1,000 points", (lambda: ours(*columns), lambda: many(*columns)), 5),
+    ):
+        mine, theirs = median_times(*works, repeats=31)
         work, speed = f"trajectory: speed over Diffrax, {label}", theirs / mine
         rows.append(target_row(work, f"{speed:.1f} times", target, speed >= target))
     few, more = (min(fitting_time(count) for _ in range(2)) for count in (300, 3000))

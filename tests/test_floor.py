@@ -208,6 +208,14 @@ def test_a_wide_dynamic_range(seed, as_array):
     assert 1e-5 < report.error < 2e-4
 
 
+@pytest.mark.parametrize("count", [14, 33, 80])
+@pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
+def test_a_relative_error_is_honest_beside_a_branch_point(count):
+    x, fine = np.linspace(0, 1, count), np.geomspace(1e-9, 1, 3000)
+    model, report = jl.fit(1 + np.sqrt(x), [x], relative_to="value")
+    assert np.abs(np.asarray(model(fine)) / (1 + np.sqrt(fine)) - 1).max() < 3 * report.error
+
+
 def test_relative_error_within_bounds():
     def decay(x, y):
         return jnp.exp(-12 * x) * (2 + jnp.sin(x * y))

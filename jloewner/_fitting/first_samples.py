@@ -52,6 +52,7 @@ def _function_samples(problem: Problem, goal: Goal) -> Samples:
         axes = [make_axis(x, goal.conjugate and at == 0) for at, x in enumerate(problem.axes)]
         return FunctionSamples(oracle, axes, goal.seed)
     box, stations = Box(problem.bounds, goal.conjugate, goal.precision), []
+    # The first grid leaves the budget room for sixteen fibres of each variable.
     cells = next((c for c in (16, 8, 4) if 16 * (c + 1) * len(goal.names) <= oracle.budget), 2)
     for at in range(len(goal.names)):
         stations.append(np.linspace(0, 1, max(cells, padded_size(goal.least_points(at) - 1)) + 1))

@@ -9,6 +9,7 @@ from tqdm.std import tqdm
 from .._judging.candidate import Verdict
 from .report import Step
 
+# A shorter fit ends before a bar could be read.
 _DELAY_SECONDS = 2.0
 
 

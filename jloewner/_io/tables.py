@@ -11,6 +11,7 @@ from jaxtyping import Inexact, Int
 from .._kernels.warnings import FitWarning
 from .columns import read_columns
 
+# Rows that fill less of their grid are scattered samples.
 _LEAST_FILLED = 0.5
 # A table that fills this much of its grid as it stands has no jitter to merge.
 _COMPLETE = 0.9

@@ -1,6 +1,6 @@
 """For a noisy, rough or short axis: the rule that best predicts samples left out."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -159,31 +159,21 @@ def _rated(rule: Rule, misses: np.ndarray, residuals: np.ndarray, noise: float) 
 
 
 def _smoothers(fibres: Spanned, most: int) -> Iterator[tuple[Rule, np.ndarray, np.ndarray]]:
-    """Least-squares rules of rising size. Their leverages give each error left out alone."""
-    axis = fibres.axis
-    inner = np.setdiff1d(np.arange(axis.size), axis.ends())
-
-    def polynomial(count: int) -> Rule:
-        places = fekete_nodes(axis, count)
-        return Rule(axis.points[places], polynomial_weights(axis.points[places]), places)
-
-    families: dict[Callable[[int], Rule], float] = {
-        polynomial: max(8, 4 * axis.size**0.5),
-        lambda count: blended_rule(axis, spread(axis.size, count), 3): axis.size,
-    }
-    counts = axis.emphasis[:, None]
-    given = fibres.fibres * counts
-    share = 0.5 if _is_twinned(fibres) else 0.8
-    for make, limit in families.items():
-        count, best, best_count = 1, np.inf, 1
-        while count <= min(limit, share * axis.size, (128 * CHUNK_NUMBERS / axis.size) ** 0.5):
-            rule, count = make(count).smoothing(axis), count + 1 + count // 8
-            if rule.size > most or (best < 0.01 and count > 1.5 * best_count + 6):
-                break
-            basis = thin_qr(np.nan_to_num(rule.cardinal(axis.points).T) * counts)[0]
-            residuals = np.abs(given - basis @ (basis.conj().T @ given))
-            free = np.maximum(1 - (np.abs(basis) ** 2).sum(axis=1, keepdims=True), 1e-12)
-            misses = (residuals / free)[inner].ravel()
-            if (rms := measured(misses).rms) < 0.9 * best:
-                best, best_count = rms, count
-            yield rule, misses, residuals
+    """Least-squares polynomials of rising degree. Their leverages give each error left out."""
+    axis, counts = fibres.axis, fibres.axis.emphasis[:, None]
+    inner, given = axis.others(axis.ends()), fibres.fibres * counts
+    # On even points, least squares is well conditioned up to a few times the root of their number.
+    limit = min(most, max(8, 4 * axis.size**0.5), (0.5 if _is_twinned(fibres) else 0.8) * axis.size)
+    count, best, best_count = 1, np.inf, 1
+    while count <= min(limit, (128 * CHUNK_NUMBERS / axis.size) ** 0.5):
+        places, count = fekete_nodes(axis, count), count + 1 + count // 8
+        if best < 0.01 and count > 1.5 * best_count + 6:
+            return
+        rule = Rule(axis.points[places], polynomial_weights(axis.points[places]), places)
+        basis = thin_qr(np.nan_to_num(rule.cardinal(axis.points).T) * counts)[0]
+        residuals = np.abs(given - basis @ (basis.conj().T @ given))
+        free = np.maximum(1 - (np.abs(basis) ** 2).sum(axis=1, keepdims=True), 1e-12)
+        misses = (residuals / free)[inner].ravel()
+        if (rms := measured(misses).rms) < 0.9 * best:
+            best, best_count = rms, count
+        yield rule.smoothing(axis), misses, residuals

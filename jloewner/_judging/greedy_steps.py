@@ -55,7 +55,6 @@ class _Step(NamedTuple):
     residual: Errors
     between: Fibres
     rounding: float
-    is_verified: bool
 
 
 def spanned(axis: Axis, fibres: Fibres) -> Spanned:
@@ -74,12 +73,6 @@ def spanned(axis: Axis, fibres: Fibres) -> Spanned:
     return Spanned(axis, fibres, mixtures, probes)
 
 
-def is_symmetric(axis: Axis, values: np.ndarray) -> bool:
-    """Whether values, along their first axis, are even on a symmetric axis: half say it all."""
-    variation = np.abs(values - values[:1]).max()
-    return bool(axis.is_mirrored() and np.abs(values - values[::-1]).max() <= 1e-3 * variation)
-
-
 def interpolating_steps(
     fibres: Spanned, most: int, goal: float, epsilon: float, noise: float
 ) -> list[Rated]:
@@ -89,25 +82,21 @@ def interpolating_steps(
     measured between the samples, against other rules.
     """
     axis, mixtures, probes = fibres.axis, fibres.mixtures, fibres.probes
-    # Equations beyond the unknowns are what make a small residual mean something.
-    rank = max(1, np.linalg.matrix_rank(mixtures - mixtures[:1], tol=1e-12))
-    least_spare = 1 + rank * is_symmetric(axis, mixtures)
     steps, beyond_goal = [], 0
     for rule, residual in greedy_rules(axis, mixtures, most):
         cardinal = rule.cardinal(probes)
         # Rounding is amplified along this variable, and in corners along others too.
         rounding = epsilon * np.linalg.norm(cardinal, axis=0).max() ** 1.5
-        is_verified = (axis.size - rule.size) * rank - (rule.size - 1) >= least_spare
         between = cardinal.T @ mixtures[rule.places]
-        steps.append(_Step(rule, Errors(residual, residual / 4), between, rounding, is_verified))
+        steps.append(_Step(rule, Errors(residual, residual / 4), between, rounding))
         beyond_goal += residual < max(goal / 100, 16 * epsilon, 3 * noise)
-        if beyond_goal > 4 or _is_exact(axis, steps[-1]):
+        if beyond_goal > 4:
             break
     rungs: list[Rated] = []
     for at, step in enumerate(steps):
         to_beat = rungs[-1].errors.largest if rungs else np.inf
         errors = step.residual.plus(Errors(step.rounding, epsilon))
-        if errors.largest < to_beat and not _is_exact(axis, step):
+        if errors.largest < to_beat:
             errors = errors.plus(_doubt(steps, at, fibres))
         if errors.largest < to_beat and not is_spurious(fibres, step.rule, errors.largest):
             rungs.append(Rated(step.rule, errors))
@@ -152,16 +141,7 @@ def _doubt(steps: list[_Step], at: int, fibres: Spanned) -> Errors:
     if better := [s for s in steps[at + 1 :] if 10 * max(s.residual.largest, 2e-16) < residual]:
         return min(map(distance, better[:3]))
     others = steps[max(0, at - 2) : at] + steps[at + 1 : at + 3]
-    if not step.is_verified:
-        # Steps that all interpolate the samples may be one function, agreeing with itself.
-        others = [s for s in steps[:at] if s.is_verified and s.residual.largest > 1e-15][-2:]
     # The distance from a worse step is mostly that step's error.
     shares = np.clip([residual / (other.residual.largest + 1e-300) for other in others], 0.25, 1)
     pairs = zip(others, shares, strict=True)
     return min((distance(other).times(share) for other, share in pairs), default=Errors(1, 1))
-
-
-def _is_exact(axis: Axis, step: _Step) -> bool:
-    """At rounding level with few nodes and samples to spare, there is nothing left to doubt."""
-    is_small = step.rule.size <= min(8, axis.size // 2)
-    return step.residual.largest < 2e-15 and step.is_verified and is_small

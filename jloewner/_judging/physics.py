@@ -6,7 +6,7 @@ import numpy as np
 
 from .._models.trial import values_at
 from .._samples.base import Samples
-from .._weights.pole_count import choose_poles
+from .._weights.pole_count import QUICK_POLES, choose_poles
 from .candidate import Verdict
 from .goal import Goal
 from .sweeps import as_columns, sweeps_through, top_frequency
@@ -15,7 +15,6 @@ from .sweeps import as_columns, sweeps_through, top_frequency
 _NEGLIGIBLE = 1e-4
 # A fit with free poles must be this many times better to show that the samples need them.
 _CLEARLY = 10
-_MOST_POLES = 60
 # The fitted gain must exceed 1 by this many times the fit's RMS error, which noise alone does not.
 _SIGNIFICANT = 3
 
@@ -75,11 +74,11 @@ def _instability(samples: Samples, goal: Goal, stable: Verdict) -> tuple[complex
     misses = np.abs(values_at(stable.candidate.model, points) - expected) / samples.peak
     worst = np.array([axis[misses.max(axis=1).argmax()] for axis in points])
     data = as_columns(sweeps_through(samples, samples.nearest(worst), goal))
-    free = choose_poles(data._replace(reflect=False), _MOST_POLES)
+    free = choose_poles(data._replace(reflect=False), QUICK_POLES)
     poles = free.fit.denominator.poles
     if not (np.real(poles) > 0).any() or _CLEARLY * free.rms > misses.max():
         return None
-    if _CLEARLY * free.rms > choose_poles(data, _MOST_POLES).rms:
+    if _CLEARLY * free.rms > choose_poles(data, QUICK_POLES).rms:
         return None
     poles = poles[(np.real(poles) > 0) & (np.imag(poles) >= 0)]
     nearest = np.abs(poles[:, None] - data.points).min(axis=1).argmin()

@@ -16,6 +16,7 @@ from .candidate import Candidate, Doubt
 from .errors import Errors, measured
 from .goal import Goal
 
+# Points for the doubt: half fill the box, and half its faces and corners.
 _PROBES = 1024
 # Enough held-out rows to rank the candidates; twice that where they cost no extra fit.
 _CHECKED = 512

@@ -8,12 +8,12 @@ from .._kernels.basis import cardinal_basis
 from .._kernels.neighbours import chordal
 from .._models.base import Model
 from .._models.trial import Points, bases_at, is_on_host, values_along
+from .._samples.axes import Axis
 from .._samples.base import Samples
 from .._weights.pole_free import floater_hormann_weights
 from .degrees import Profile
 from .diagnosis import Diagnosis
 from .errors import Errors
-from .greedy_steps import is_symmetric
 
 
 def unverified_error(
@@ -30,7 +30,7 @@ def unverified_error(
             continue
         lines, between = [probes[:32] for probes in diagnosis.probes], axis.between()
         on, off = (values_along(model, at, lines, points) for points in (axis.points, between))
-        if spare == 1 and not is_symmetric(axis, on):
+        if spare == 1 and not _is_even(axis, on):
             continue
         if is_exact and spare == 0 and _fibres_confirm(diagnosis.profiles, model, at, lines):
             continue
@@ -54,6 +54,12 @@ def blind_error(samples: Samples) -> float:
             sizes = samples.sizes_at(where, fibres).max(axis=1)
             worst = max(worst, float((np.abs(fibres[:, 1] - fibres[:, 0]) / sizes).max() / 4))
     return worst
+
+
+def _is_even(axis: Axis, values: np.ndarray) -> bool:
+    """Whether values, along their first axis, are even on a symmetric axis: half say it all."""
+    variation = np.abs(values - values[:1]).max()
+    return bool(axis.is_mirrored() and np.abs(values - values[::-1]).max() <= 1e-3 * variation)
 
 
 def _fibres_confirm(profiles: Sequence[Profile], model: Model, at: int, lines: Points) -> bool:

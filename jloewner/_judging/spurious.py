@@ -7,7 +7,6 @@ from jaxtyping import Inexact
 
 from .._kernels.placement import WORK
 from .._models.base import Model
-from .._models.forms import DenseModel
 from .._models.trial import Points, bases_at, is_on_host
 from .._samples.axes import Axis, spread
 from .._samples.base import POOL
@@ -26,15 +25,7 @@ def has_spurious_pole(model: Model, axes: Sequence[Axis], probes: Points, error:
     if not is_on_host(model):
         return False
     count = min(_LINES, max(4, WORK // (16 * model.size * len(axes))), _LINES * 24 // len(axes) + 8)
-    through = [points[:count] for points in probes]
-    if isinstance(model, DenseModel):
-        # Random lines miss a single node whose weight has vanished.
-        place = np.unravel_index(np.abs(model.weights).argmin(), model.weights.shape)
-        through = [
-            np.append(x, nodes[at])
-            for x, nodes, at in zip(through, model.nodes, place, strict=True)
-        ]
-    lines = model._lines(bases_at(model, through))
+    lines = model._lines(bases_at(model, [points[:count] for points in probes]))
     triples = zip(axes, model.nodes, lines, strict=True)
     return any(has_spurious_pole_along(a, np.asarray(x), each, error) for a, x, each in triples)
 

@@ -21,7 +21,9 @@ from .threads import blas_threads
 # takes the matrices one by one, and an accelerator's batched SVD is launch-bound for longer.
 _LEAST_JACOBI_BATCH = {"cpu": 256}
 _LEAST_JACOBI_BATCH_ELSEWHERE = 4096
+# Columns per panel of a QR: about the fastest from 30 columns to 400.
 _PANEL = 32
+# Below this many columns, waking BLAS's threads costs more than they save.
 _LEAST_THREADED = 1024
 # A singular value below this, of a matrix with unit columns, is rounding.
 _UNIT = 1e-16
@@ -63,6 +65,10 @@ def _lapack(name: str, dtype: np.dtype) -> Any:
 
 def least_squares_solution(matrix: np.ndarray, sides: np.ndarray, rcond: float) -> np.ndarray:
     """The shortest one, by pivoted QR: several times faster than NumPy's, which takes an SVD."""
+    count = matrix.shape[1]
+    if sides.ndim == 2 and len(matrix) > 4 * (count + sides.shape[1]) + 256:
+        # Pivoting is slow on a tall matrix, and its triangle has the same solution.
+        matrix, sides = np.split(triangular_factor(np.hstack([matrix, sides]))[:count], [count], 1)
     found: Any = scipy.linalg.lstsq(matrix, sides, rcond, check_finite=False, lapack_driver="gelsy")
     return found[0]
 

@@ -12,7 +12,6 @@ from .._judging.diagnosis import Diagnosis
 from .._judging.errors import measured
 from .._judging.full_weights import is_off
 from .._judging.goal import Goal
-from .._judging.spurious import has_spurious_pole
 from .._kernels.contraction import outer_product
 from .._kernels.placement import WORK
 from .._models import trial
@@ -42,7 +41,7 @@ def least_squares(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candida
         # A fit takes about ten passes.
         work = 10 * rows * sum(math.prod(each) ** 2 for each in (*fits, counts))
         if counts not in fits and work <= WORK and 2 * _unknowns(counts, samples) <= expected.size:
-            fits[counts] = _scored(samples, diagnosis, counts)
+            fits[counts] = _scored(samples, counts)
         return fits[counts].score if counts in fits else math.inf
 
     def clipped(counts: Iterable[int]) -> Counts:
@@ -51,10 +50,8 @@ def least_squares(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candida
     steps = np.eye(len(limits), dtype=int)
     moves = [*steps, *-steps, steps.sum(axis=0), 2 * steps.sum(axis=0)]
     # Start from the fibres' ranks, then from the best model so far.
-    starts = [
-        diagnosis.counts,
-        *([np.add(goal.best.candidate.model.degrees, 1)] if goal.best else []),
-    ]
+    starts = [diagnosis.counts]
+    starts += [np.add(goal.best.candidate.model.degrees, 1)] if goal.best else []
     current = None
     for start in (clipped(map(int, counts)) for counts in starts):
         while score(start) < (score(current) if current else math.inf):
@@ -75,7 +72,7 @@ def _fitted(samples: Samples, nodes: trial.Points, dropped: Sequence[Indices] = 
     return trial.dense(nodes, *smoothing_fit(rows, samples.row_emphasis(rows), nodes, start))
 
 
-def _scored(samples: Samples, diagnosis: Diagnosis, counts: Counts) -> _Fit:
+def _scored(samples: Samples, counts: Counts) -> _Fit:
     points, expected = samples.pool[1]
     nodes = samples.coordinates(list(map(_nodes, samples.axes, counts)))
     model, share = _fitted(samples, nodes), _unknowns(counts, samples) / expected.size
@@ -86,8 +83,6 @@ def _scored(samples: Samples, diagnosis: Diagnosis, counts: Counts) -> _Fit:
     errors = errors.times(1 / (1 - share))
     # Schwarz's criterion, so that each parameter must earn its place.
     score = math.log(errors.rms + samples.epsilon) + share * math.log(expected.size) / 2
-    # Enough to prefer a sound neighbour, not to stop the climb.
-    score += 0.5 * has_spurious_pole(model, samples.axes, diagnosis.probes, errors.largest)
     refit = functools.partial(_fitted, samples, nodes)
     return _Fit(score, Candidate(model, "least squares", "full", errors, refit=refit))
 

@@ -31,6 +31,7 @@ MOST_PARAMETERS = 5
 _MOST_LINES = 400
 _SEARCH_SIDE = 17
 _SEARCH_OUTPUTS = 3
+# Each fold refits the poles, from a start so near that two steps do.
 _FOLDS = 4
 _REFIT_STEPS = 2
 

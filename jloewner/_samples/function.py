@@ -27,7 +27,7 @@ LOWEST_BULK = 1e-3
 class FunctionSamples(Samples):
     """A function on a grid, or on grids that `stations` make of a `box`."""
 
-    oracle: Oracle  # pyright: ignore[reportIncompatibleVariableOverride]
+    oracle: Oracle
 
     def __init__(
         self,
@@ -38,7 +38,8 @@ class FunctionSamples(Samples):
         stations: Sequence[Stations] = (),
     ) -> None:
         super().__init__(axes, seed)
-        self.oracle, self.cost, self.box, self.stations = oracle, oracle.cost, box, stations
+        self.oracle = oracle  # pyright: ignore[reportIncompatibleVariableOverride]
+        self.cost, self.box, self.stations = oracle.cost, box, stations
         self._failed = Memo()
         count = max(1, min(int(1000 / self.cost**0.5), oracle.budget // 5))
         self._calibrate(self._random_points(count if box else min(count, max(32, self.size // 8))))

@@ -10,6 +10,7 @@ from .axes import Axis
 
 # Neighbours that a gap is predicted from: enough for any smooth fibre to reach rounding level.
 _WINDOW = 41
+# A prediction this sure needs no other direction.
 _ROUNDING = 1e-14
 
 

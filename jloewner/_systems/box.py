@@ -14,11 +14,13 @@ Points = Float[np.ndarray, "m parameters"]
 
 # With more variables a grid has too few points per side.
 _MOST_GRID_VARIABLES = 4
+# The lowest dip of a scan is often not the lowest once all are zoomed in on.
+STARTS = 4
+# With one variable, the zooms then place a dip to 4e-6 of its range.
 _LONGEST_SIDE = 257
 _ZOOMS = 5
 # Nine points along one variable, so that each zoom narrows it fourfold.
 _ZOOM_SIDE = 9
-_MOST_ZOOM_POINTS = 81
 
 
 def parameter_box(model: Model, ranges: Sequence[Range], named: Mapping[str, Range]) -> Box:
@@ -39,7 +41,7 @@ def _checked_range(given: Range, name: str) -> tuple[float, float]:
 
 
 def search_box(
-    margins_at: Callable[[Points], np.ndarray], box: Box, count: int, starts: int
+    margins_at: Callable[[Points], np.ndarray], box: Box, count: int, starts: int = STARTS
 ) -> tuple[Points, Float[np.ndarray, " m"]]:
     """Scan about `count` points, then zoom in on the `starts` lowest dips.
 
@@ -56,7 +58,7 @@ def search_box(
     found = margins(fractions)
     chosen = _dips(fractions, found, spacing)[:starts]
     centres, lowest, reach = fractions[chosen], found[chosen], spacing
-    pattern, share = _scan(varies, min(_ZOOM_SIDE**dimensions, _MOST_ZOOM_POINTS))
+    pattern, share = _scan(varies, _ZOOM_SIDE ** min(dimensions, 2))
     for _ in range(_ZOOMS if dimensions else 0):
         trials = np.clip(centres[:, None] + reach * (2 * pattern - 1) * varies, 0, 1)
         found = margins(trials.reshape(-1, len(box))).reshape(len(centres), -1)

@@ -16,24 +16,26 @@ from .._kernels.basis import barycentric_basis
 from .._kernels.conjugates import pairing
 from .._kernels.contraction import pointwise_kronecker
 from .._kernels.null_vector import triangular_factor
+from .._kernels.placement import CHUNK_NUMBERS
 from .box import Box, Points, box_points
-from .gain import Peaks, swept_peaks
+from .gain import ZOOMED_PEAKS, Peaks, swept_peaks
 from .line import Line, dense_lines
 from .passivity import highest_peaks
 
+# The metric is a dense matrix of nodes by nodes, and is diagonalised.
 MOST_NODES = 2500
+# What excess is left after these rounds is scaled away.
 _MOST_ROUNDS = 150
 # Planes left behind slow the solver, but without the recent ones it would go in circles.
 _RECENT_CUTS = 400
 _MOST_NEW_PEAKS = 150
+# A search of the box is dear. Between two, the rounds watch its dips and a few fixed lines.
 _DIPS = 8
 _WATCHED_LINES = 25
-_WATCHED_PEAKS = 16
 # The last of the excess is removed by scaling the model, once that costs this share of its error.
 _SHARE_OF_ERROR = 0.05
 # Room for rounding the model, in its rounding units.
 _ROUNDINGS = 100
-_ROWS_AT_ONCE = 2048
 
 
 class Scattering(NamedTuple):
@@ -102,7 +104,7 @@ def made_passive(
         current = model.moved(np.einsum("eab,eb->ae", factors, step.reshape(size * size, -1)))
         lines = zip(watched, current.lines(watched), strict=False)
         peaks, is_searched = (
-            [(x, swept_peaks(line, size, True, _WATCHED_PEAKS)) for x, line in lines],
+            [(x, swept_peaks(line, size, True, ZOOMED_PEAKS)) for x, line in lines],
             False,
         )
     if not is_searched:
@@ -123,8 +125,9 @@ def _metric(
     profiles, which = np.unique((weights / sizes).round(6), axis=1, return_inverse=True)
     profiles = np.broadcast_to(profiles, (len(points[0]), profiles.shape[1]))
     grams = np.tile(ridge**2 * np.eye(model.weights.size), (profiles.shape[1], 1, 1))
-    for start in range(0, len(profiles), _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
+    step = CHUNK_NUMBERS // model.weights.size
+    for start in range(0, len(profiles), step):
+        rows = slice(start, start + step)
         basis = model.basis([axis[rows] for axis in points])
         for gram, profile in zip(grams, profiles[rows].T, strict=True):
             parts = np.vstack([np.real(basis), np.imag(basis)]) * np.tile(profile, 2)[:, None]

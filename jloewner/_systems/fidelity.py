@@ -19,6 +19,7 @@ from .line import Line, restrict
 KEPT_DIGITS = 0.6
 # A conversion rounds many numbers, each of which matters about as much as the model's own.
 _ROUNDINGS = 10
+# Rounding spoils a form over whole bands, so few probes do.
 _BAND_PROBES = 40
 _POINT_PROBES = 8
 # Off centre, since symmetric nodes often have a pole or a zero halfway.

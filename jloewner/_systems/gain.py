@@ -15,7 +15,8 @@ MOST_STATES = 2000
 # Offsets from a pole's frequency, in units of its damping: the width of the peak it makes.
 _AROUND_POLE = np.array([-2, -1, -0.4, 0, 0.4, 1, 2])
 _BEYOND_POLES = np.array([1.3, 2, 3, 5, 10, 30, 1e3])
-_ZOOMED_PEAKS = 16
+# A sweep misjudges each peak's height a little, so the highest may be any of the first few.
+ZOOMED_PEAKS = 16
 # Each zoom narrows a peak eightfold, and its height is quadratic in the distance.
 _ROUGH_ZOOMS, _FINE_ZOOMS = 3, 7
 _ZOOM = np.linspace(0, 1, 17)
@@ -23,6 +24,7 @@ _ZOOM = np.linspace(0, 1, 17)
 _RESOLUTION = 1e-10
 # With a level this near the gain at infinity, eliminating the inputs would cancel digits.
 _NEAR_FEEDTHROUGH = 1e-4
+# A guard: the levels converge quadratically.
 _MOST_LEVELS = 20
 
 
@@ -72,7 +74,7 @@ def exact_peaks(line: Line, size: int, is_real: bool) -> Peaks:
         raise ValueError(
             f"`model` has {states:,} states, but passivity is checked for at most {MOST_STATES:,}."
         )
-    peaks = swept_peaks(line, size, is_real, _ZOOMED_PEAKS, _FINE_ZOOMS)
+    peaks = swept_peaks(line, size, is_real, ZOOMED_PEAKS, _FINE_ZOOMS)
     line = without_idle_degrees(line)
     if not 0 < peaks.gains[0] < np.inf or len(line.nodes) == 1:
         return peaks
@@ -83,7 +85,7 @@ def exact_peaks(line: Line, size: int, is_real: bool) -> Peaks:
         crossings = np.unique(np.imag(hamiltonian_eigenvalues(system, level)))
         between = (crossings[1:] + crossings[:-1]) / 2
         trials = np.append(crossings, between)
-        found = _peaks_among(line, size, trials, is_real, _ZOOMED_PEAKS, _FINE_ZOOMS)
+        found = _peaks_among(line, size, trials, is_real, ZOOMED_PEAKS, _FINE_ZOOMS)
         if found.gains[0] <= level:
             break
         peaks = found

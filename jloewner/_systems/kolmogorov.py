@@ -11,10 +11,9 @@ from jaxtyping import Array, ArrayLike, Inexact
 from .._kernels.arrays import inexact_dtype, matmul
 from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import digits
+from .._kernels.placement import CHUNK_NUMBERS
 from .._models.base import Model, require_model
 from .._models.variables import axis_index, broadcast_arguments, flattened
-
-_BATCH_NUMBERS = 2**22
 
 
 class KolmogorovForm(eqx.Module):
@@ -66,7 +65,7 @@ def _evaluate(form: KolmogorovForm, coordinates: Sequence[Array]) -> Array:
         )
         return matmul(values.T, terms)[:, 0] / jnp.sum(terms)
 
-    batch = max(1, min(len(points[0]), _BATCH_NUMBERS // len(values)))
+    batch = max(1, min(len(points[0]), CHUNK_NUMBERS // len(values)))
     return jax.lax.map(at, points, batch_size=batch).reshape(shape + form.values.shape[1:])
 
 

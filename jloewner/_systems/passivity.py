@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._models.base import Model, require_model
-from .box import Box, Points, Range, parameter_box, search_box
+from .box import STARTS, Box, Points, Range, parameter_box, search_box
 from .gain import Peaks, exact_peaks, swept_peaks
 from .line import Line, restrict
 
+# Each costs a sweep over the frequencies.
 _SCAN_POINTS = 256
-_STARTS = 4
 # A lossless model has a gain of 1 everywhere, give or take this many roundings.
 ROUNDINGS = 16
 
@@ -80,7 +80,7 @@ def highest_peaks(
     box: Box,
     size: int,
     is_real: bool,
-    starts: int = _STARTS,
+    starts: int = STARTS,
 ) -> list[tuple[np.ndarray, Peaks]]:
     """Parameter values where the gain is locally highest, the worst first, with their peaks."""
 

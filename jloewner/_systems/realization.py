@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from .._kernels.arrays import inexact_dtype, matmul
 from .._kernels.memory import require_memory
+from .._kernels.placement import CHUNK_NUMBERS
 from .._models.base import Model, require_model
 from .._models.variables import axis_index, broadcast_arguments, flattened
 from .._samples.checks import is_traced
@@ -19,8 +20,6 @@ from .fidelity import check_function
 Matrix = Inexact[Array, "_rows _columns"]
 Factor = Callable[[Array, Array], Array]
 
-# Entries of Phi held at once when many points are evaluated.
-_BATCH_ENTRIES = 2**22
 # Checking a larger realization would take far longer than building it.
 _LARGEST_CHECKED = 2000
 
@@ -148,7 +147,7 @@ def _evaluate(system: Realization, coordinates: Sequence[Array]) -> Array:
     points, shape = flattened(coordinates, system.denominator.dtype)
     dtype = inexact_dtype(system.denominator, *points)
     stacked = jnp.stack([axis.astype(dtype) for axis in points], axis=1)
-    batch = max(1, min(len(stacked), _BATCH_ENTRIES // system.size**2))
+    batch = max(1, min(len(stacked), CHUNK_NUMBERS // system.size**2))
     return jax.lax.map(transfer, stacked, batch_size=batch).reshape(shape + system.output_shape)
 
 

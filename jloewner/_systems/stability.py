@@ -9,8 +9,8 @@ from .box import Points, Range, parameter_box, search_box
 from .line import restrict
 from .roots import host_roots
 
+# Each costs only one line's poles.
 _SCAN_POINTS = 1024
-_STARTS = 4
 
 
 class Stability(NamedTuple):
@@ -51,7 +51,7 @@ def stability(model: Model, /, *ranges: Range, discrete: bool = False, **named: 
         inside = 1 - np.abs(found) if discrete else -np.real(found)
         return found, np.where(np.isinf(found), np.inf, inside)
 
-    dips, _ = search_box(lambda x: poles_and_margins(x)[1].min(axis=1), box, _SCAN_POINTS, _STARTS)
+    dips, _ = search_box(lambda x: poles_and_margins(x)[1].min(axis=1), box, _SCAN_POINTS)
     (found,), (margins,) = poles_and_margins(dips[:1])
     margin = float(margins.min())
     pole = complex(np.nan if margin == np.inf else found[margins.argmin()])

@@ -16,6 +16,7 @@ from .denominators import stacked
 from .moving_poles import MovingPoles, Sweeps, chebyshev_terms, numerator_bases
 from .vector_fitting import ridge_for
 
+# Each degree that is tried factors a dense matrix of this many columns.
 _MOST_UNKNOWNS = 1500
 # A higher degree must lower the cross-validated residual to this share.
 _PROGRESS = 0.99

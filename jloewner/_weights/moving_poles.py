@@ -16,6 +16,7 @@ from .._kernels.null_vector import triangular_factor
 from .denominators import Denominator, Poles, admissible, stacked
 from .vector_fitting import Responses, least_change, ridge_for
 
+# Reweighting that has not settled by then only wanders.
 _MOST_STEPS = 10
 # The common poles wait until the moving ones have found what moves.
 _STEPS_ALONE = 2

@@ -7,11 +7,11 @@ import numpy as np
 
 from .denominators import Poles
 from .moving_poles import MovingPoles, Sweeps, at_rest, refined
-from .pole_count import choose_poles
+from .pole_count import QUICK_POLES, choose_poles
 from .stability_proof import is_always_stable
 from .vector_fitting import PoleFit, Responses, relocated, with_poles
 
-_MOST_POLES = 60
+# These bound the cost of a step, and of the proof of stability.
 _MOST_DEGREE = 12
 _MOST_UNKNOWNS = 800
 # In multiplications of one step, summed over all fits: some ten seconds.
@@ -31,7 +31,7 @@ def stable_moving_poles(
 ) -> Iterator[MovingPoles]:
     """Denominators shown to be stable over the box, each better than `to_beat` and the last."""
     search = _Search(data, [min(most, _MOST_DEGREE) for most in most_degrees], enough)
-    for start, target in _starts(data, min(most_poles, _MOST_POLES), enough):
+    for start, target in _starts(data, min(most_poles, QUICK_POLES), enough):
         if target > _PROGRESS * to_beat:
             continue
         found = search.best_split(_by_movement(data, start), target)

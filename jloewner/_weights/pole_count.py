@@ -15,6 +15,9 @@ from .vector_fitting import PoleFit, Responses, relocated, ridge_for, with_poles
 # A step costs the square of the order times the frequencies: seconds, at these limits.
 MOST_POLES = 400
 _MOST_FREQUENCIES = 3000
+# The limit for searches that fit many lines, or that only explain a failure.
+QUICK_POLES = 60
+# Each step adds this share of the poles, so that all steps cost a few times the last.
 _GROWTH = 0.2
 # Growth ends once doubling the order, and a few poles more, has not lowered the noise by a tenth.
 _PROGRESS = 0.9
@@ -27,7 +30,9 @@ _PRICE = 0.5
 _FLOOR = 4
 # A pole was placed where the noise peaks, so it must explain a few times its share of that.
 _LEAST_GAIN = 3
+# Poles that move after a pruning may leave others idle.
 _PRUNINGS = 3
+# A fall in the residual that one more step of approximation would not give.
 _FAR_CLOSER = 1e-3
 # In the logarithm of the error: what a pruned fit may lose.
 _SLACK = 0.1

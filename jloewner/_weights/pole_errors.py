@@ -10,8 +10,6 @@ from .._kernels.null_vector import triangular_factor
 from .denominators import stacked
 from .vector_fitting import PoleFit, Responses, unexplained
 
-_FRACTIONS = (0.25, 0.75)
-
 
 def equations(data: Responses) -> int:
     """Real equations per column: a sample at 0 has no imaginary part to fit."""
@@ -106,7 +104,7 @@ def _inverse_factor(fit: PoleFit) -> Float[np.ndarray, "k k"]:
 def _probes(data: Responses, fits: Sequence[PoleFit]) -> tuple[np.ndarray, np.ndarray]:
     """Points between the samples, with the fits' resonances, and the weights there."""
     heights = np.imag(data.points)
-    between = (heights[:-1, None] + np.diff(heights)[:, None] * _FRACTIONS).ravel()
+    between = (heights[:-1, None] + np.diff(heights)[:, None] * [0.25, 0.75]).ravel()
     peaks = np.concatenate([np.imag(fit.denominator.poles) for fit in fits])
     between = np.append(between, peaks[(heights[0] <= peaks) & (peaks <= heights[-1])])
     between = between if len(between) else heights

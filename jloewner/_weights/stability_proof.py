@@ -17,6 +17,7 @@ from .denominators import Denominator, admissible
 
 # Control polynomials times their order, over all boxes: about a second.
 _WORK = 200_000
+# If the phases need more, halving the box is cheaper.
 _MOST_FREQUENCIES = 2000
 # In radians, against the rounding of the phases.
 _PHASE_MARGIN = 1e-6

@@ -4,6 +4,8 @@ The design is the Kronecker product of the heads' states and the variable's basi
 formed. The search for the rank is one pure step, for the host or the device.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Inexact
 
@@ -21,7 +23,7 @@ class ValueLevel:
 
     def solution(self, samples: Sampled) -> Span:
         """The first slab's coefficients, a column per output."""
-        return _times(*(each.conj().T for each in self._design), samples[0])
+        return _times([each.conj().T for each in self._design], samples[0])
 
     def least_span(self, samples: Sampled, tol: float, most_rank: int) -> tuple[Span, bool]:
         """The fewest leading directions that fit all slabs, the test tails' too, and if any do."""
@@ -44,14 +46,14 @@ class ValueLevel:
 
     def core(self, span: Span) -> Span:
         """The span in the given states and basis."""
-        return _times(*(np.linalg.pinv(factor, 1e-15) for factor in self._factors), span)
+        return _times([np.linalg.pinv(factor, 1e-15) for factor in self._factors], span)
 
     def orthonormal_states(self, span: Span) -> np.ndarray:
-        return _times(*self._design, span)
+        return _times(self._design, span)
 
     def states(self, core: Span) -> np.ndarray:
         """A row for each head and place."""
-        return _times(*self._given, core)
+        return _times(self._given, core)
 
 
 def _least_rank(
@@ -64,16 +66,16 @@ def _least_rank(
     """The training slabs' principal directions, and how many it takes. Padding is zero."""
     xp, (*_, tails, outputs) = namespace(samples), samples.shape
     samples = samples.reshape(-1, tails * outputs)
-    solutions = _times(heads.conj().T, places.conj().T, samples)
+    solutions = _times([heads.conj().T, places.conj().T], samples)
     training = solutions[:, TEST_TAILS * outputs :]
     directions = xp.linalg.svd(training, full_matrices=False)[0][:, :width]
-    images, shares = _times(heads, places, directions), directions.conj().T @ solutions
+    images, shares = _times([heads, places], directions), directions.conj().T @ solutions
 
     def misfits(fitted: AnyArray) -> AnyArray:
         return abs(fitted - samples).max(axis=0).reshape(tails, outputs).max(axis=1)
 
     # Error left by earlier cores is not this one's to mend.
-    inherited = misfits(_times(heads, places, solutions))
+    inherited = misfits(_times([heads, places], solutions))
     enough = xp.maximum(1.3 * inherited, xp.maximum(tol, 8 * xp.finfo(inherited.dtype).eps))
     too_few = 0
     for bit in reversed(range(width.bit_length())):
@@ -82,8 +84,9 @@ def _least_rank(
     return directions, too_few + 1
 
 
-def _times(first: AnyArray, second: AnyArray, matrix: AnyArray) -> AnyArray:
-    """`kron(first, second) @ matrix`."""
+def _times(factors: Sequence[AnyArray], matrix: AnyArray) -> AnyArray:
+    """`kron(*factors) @ matrix`."""
+    first, second = factors
     tensor = (first @ matrix.reshape(first.shape[1], -1)).reshape(len(first), second.shape[1], -1)
     return (second @ tensor).reshape(len(first) * len(second), -1)
 

@@ -16,6 +16,7 @@ _MOST_NUMBERS = 12_000
 # fit of a narrow band buys its last digit with huge values outside it.
 _EXPECTED_SIZE = 100
 _ROUNDING = 1e-15
+# Poles that have not settled by then go on moving at the next order.
 _STEPS = 6
 
 

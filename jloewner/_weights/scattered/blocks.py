@@ -21,6 +21,7 @@ from .products import Fit, single_degrees
 
 # From here on, enough rows are left to choose terms on when the checked ones are set aside.
 LEAST_ROWS = 2560
+# One compiled shape serves every block, with four rows for each of the most terms.
 _BLOCK_ROWS = 4096
 _MOST_TERMS = 1024
 _PRUNINGS = 4

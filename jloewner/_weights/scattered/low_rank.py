@@ -21,6 +21,7 @@ from .design import (
 )
 from .products import Fit, Products
 
+# A step costs the rows times the square of the unknowns, and a rank takes dozens of steps.
 _MOST_ROWS = 1024
 _MOST_UNKNOWNS = 512
 _MOST_STEPS = 60

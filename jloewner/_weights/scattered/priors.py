@@ -14,6 +14,7 @@ PullBack = Callable[[Covariances], np.ndarray]
 
 # The lowest degrees may each stray from the trend, as those of an even or odd function do.
 _FREE_DEGREES = 6
+# Keeps a product over many variables from overflowing.
 _LARGEST_LOG_VARIANCE = 8.0
 
 

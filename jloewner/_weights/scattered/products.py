@@ -12,7 +12,6 @@ from .design import Validation
 
 # The model's size must not grow with the rows.
 MOST_RANK = 48
-_SKETCH = 2 * MOST_RANK
 
 
 class Products(NamedTuple):
@@ -55,7 +54,7 @@ def as_train(terms: Products, tol: float) -> list[Core]:
     sizes = [1 + np.flatnonzero(row).max(initial=0) for row in used]
     factors = [factor[:size] for factor, size in zip(terms.factors, sizes, strict=True)]
     random, outputs = np.random.default_rng(0), terms.coefficients.shape[1]
-    width = min(_SKETCH, len(terms.coefficients) + 8)
+    width = min(2 * MOST_RANK, len(terms.coefficients) + 8)
     sketches = [terms.coefficients @ random.choice([-1.0, 1.0], (outputs, width))]
     for factor in factors[:0:-1]:
         # Signs, not normal draws, whose product over many variables would vanish or explode.

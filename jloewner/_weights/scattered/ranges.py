@@ -9,6 +9,7 @@ from jaxtyping import Float, Inexact
 _CROWDED = 0.3
 # Complex points this close to a line, relative to its length, lie on it. Float32 ones must pass.
 _OFF_LINE = 1e-6
+# Enough to show a distribution, and to condition the largest basis.
 _MOST_LEVELS = 2048
 
 Columns = tuple[Inexact[np.ndarray, " _m"], ...]

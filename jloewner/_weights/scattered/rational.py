@@ -6,19 +6,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._kernels.placement import CHUNK_NUMBERS
 from .design import Design, Validation, squares
 from .nodes import log_divisor, relocated, resized
 from .reweighting import Ratio, reweighted
 from .zeros import has_unfounded_pole, is_the_function
 
+# Several rows for each of the most weights. More would only slow the search for degrees.
 _SEARCH_ROWS = 2048
 # Beyond four variables a dense fit is seldom the best, and each step tries every variable.
 _MOST_WEIGHTS, _MOST_WEIGHTS_BEYOND_FOUR = 320, 128
 # The error may stand still until every degree is reached. Fits this small are cheap to go on with.
 _CHEAP_WEIGHTS = 64
 _PATIENCE = 2
-# The last fit takes as many rows as make a matrix of this many numbers.
-_MOST_NUMBERS = 2**21
+# With fewer, each fold would lack so many rows as to overstate the error.
 _FOLDS = 8
 
 
@@ -39,7 +40,8 @@ def fit_rational(
     best = pruned or best
     if is_the_function(design, smallest.score, best.score):
         best = smallest
-    rows = _MOST_NUMBERS // design.padded(len(best.denominator)) // min(design.values.shape[1], 6)
+    # The last fit takes as many rows as fill a chunk.
+    rows = CHUNK_NUMBERS // design.padded(len(best.denominator)) // min(design.values.shape[1], 6)
     design = design.part(slice(max(_SEARCH_ROWS, rows)))
     if best.score > 100 * design.floor:
         final = reweighted(design, best.nodes, best.below(design.columns), 5, polish=True)

@@ -11,8 +11,11 @@ from .design import Design, Validation, root_mean_square, squares
 from .greedy import Degrees, Expansion, grow, term_values
 from .products import Fit, Products, single_degrees
 
+# Each fold grows an expansion of its own, so they are few.
 _FOLDS = 5
+# Rounds without gain before the growth ends: a held-out error is noisy.
 _PATIENCE = 3
+# A round costs the square of the terms.
 _MOST_TERMS = 512
 # A ratio seldom wins but on few rows, or exactly. So few are not worth compiling for.
 _RATIO_ROWS = 512

@@ -14,6 +14,7 @@ from .products import Fit, Products, as_train, summed, train_at, truncated
 
 # An independent error of this share of a fit's own adds 4% to it.
 _HARMLESS = 0.3
+# Each cuts five times finer.
 _TRIES = 4
 
 

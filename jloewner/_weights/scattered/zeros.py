@@ -8,9 +8,11 @@ from jaxtyping import Inexact
 from .design import Design
 from .ranges import Columns, points_at, probe_fractions
 
+# Newton's method starts from the lowest probes, and from as many at random.
 _PROBES = 2048
 _STARTS = 48
 _STEPS = 15
+# Near the root of the rounding unit, for forward differences.
 _DIFFERENCE = 1e-7
 # Newton's step is the distance to a zero. One this near, as a share of the box, is inside.
 _REACHED = 1e-9
