@@ -6,9 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import FloaterHormannInterpolator
 
 from jloewner._kernels.jacobi import jacobi_null_vectors
-from jloewner._kernels.null_vector import near_null_vectors, null_vectors, triangular_factor
+from jloewner._kernels.null_vector import null_vectors
 from jloewner._kernels.rounding import sort_train
 from jloewner._kernels.train import expand_train
+from jloewner._kernels.triangular import near_null_vectors, triangular_factor
 from jloewner._samples.memo import Memo, crossed, listed
 from jloewner._weights.pole_free import floater_hormann_weights
 

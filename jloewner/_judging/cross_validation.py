@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.basis import polynomial_weights
-from .._kernels.null_vector import thin_qr
 from .._kernels.placement import CHUNK_NUMBERS
+from .._kernels.triangular import thin_qr
 from .._samples.axes import Axis, Indices, spread
 from .._weights.greedy import greedy_rules
 from .._weights.nodes import fekete_nodes

@@ -11,8 +11,8 @@ from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import contract_grid, contract_points, outer_product
 from .._kernels.devices import platform
 from .._kernels.memory import require_memory
-from .._kernels.null_vector import near_null_vectors
 from .._kernels.placement import CHUNK_NUMBERS, is_worth_compiling
+from .._kernels.triangular import near_null_vectors
 from .._models import trial
 from .._models.base import Model
 from .._samples.axes import Indices

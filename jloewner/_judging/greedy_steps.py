@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.neighbours import chordal
-from .._kernels.null_vector import thin_qr
+from .._kernels.triangular import thin_qr
 from .._samples.axes import EDGE_POINTS, Axis, Indices, spread
 from .._samples.base import POOL
 from .._weights.greedy import greedy_rules, shared_weights

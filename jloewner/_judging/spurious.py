@@ -63,10 +63,10 @@ def _has_detached_node(nodes: np.ndarray, lines: Lines) -> bool:
 def _signed_basis(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """The basis of sorted nodes, signed so that the denominator is like its polynomial."""
     offsets = points - nodes[:, None]
+    # A point on a node counts as just above it.
     offsets[offsets == 0] = np.finfo(float).tiny ** 0.5 * (nodes[-1] - nodes[0])
-    return (
-        np.abs(offsets).min(axis=0) * (1 - 2 * (nodes.searchsorted(points, "right") % 2)) / offsets
-    )
+    signs = 1 - 2 * (nodes.searchsorted(points, "right") % 2)
+    return np.abs(offsets).min(axis=0) * signs / offsets
 
 
 def _locate(nodes: np.ndarray, lines: Lines, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Remembering values by point, for millions of points of hundreds of coordinates."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -27,21 +26,17 @@ def crossed(columns: Sequence[np.ndarray]) -> Request:
     shape, groups = np.broadcast_shapes(*{x.shape for x in columns}), {}
     for at, column in enumerate(columns):
         groups.setdefault(column.shape, []).append(at)
-    dtype, keys, tables = (
-        np.result_type(*{x.dtype for x in columns}),
-        np.zeros(shape, np.uint64),
-        [],
-    )
+    dtype = np.result_type(*{x.dtype for x in columns})
+    keys, tables = np.zeros(shape, np.uint64), []
     for own, places in groups.items():
         table = np.array([columns[at] for at in places], dtype).reshape(len(places), -1).T
         keys += _words(table, np.array(places)).sum(axis=1).reshape(own)
-        tables.append(
-            (table, np.broadcast_to(np.arange(math.prod(own)).reshape(own), shape).ravel())
-        )
+        tables.append((table, np.broadcast_to(np.arange(len(table)).reshape(own), shape)))
     order = np.argsort(np.concatenate(list(groups.values())))
 
     def points(chosen: np.ndarray) -> Points:
-        return np.hstack([table[rows[chosen]] for table, rows in tables]).take(order, axis=1)
+        where = np.unravel_index(chosen, shape)
+        return np.hstack([table[rows[where]] for table, rows in tables]).take(order, axis=1)
 
     return Request(keys.ravel(), points)
 

@@ -11,8 +11,9 @@ from jaxtyping import Inexact
 from .._kernels.arrays import middle
 from .._kernels.basis import barycentric_basis, polynomial_weights
 from .._kernels.loewner import fibre_loewner
-from .._kernels.null_vector import near_null_vectors, triangular_factor, unit_column_null_vector
+from .._kernels.null_vector import unit_column_null_vector
 from .._kernels.placement import CHUNK_NUMBERS
+from .._kernels.triangular import near_null_vectors, triangular_factor
 from .._models import trial
 from .._models.base import Model
 from .._samples.axes import Indices, spread

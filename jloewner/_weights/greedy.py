@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._kernels.loewner import loewner_rows
-from .._kernels.null_vector import near_null_vectors, triangular_factor
 from .._kernels.placement import WORK
+from .._kernels.triangular import near_null_vectors, triangular_factor
 from .._samples.axes import Axis, Indices
 from .rule import Fibres, Rule
 

@@ -13,13 +13,9 @@ from .._kernels.arrays import AnyArray, namespace
 from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import digits, pointwise_kronecker
 from .._kernels.loewner import loewner_rows
-from .._kernels.null_vector import (
-    least_squares_solution,
-    thin_qr,
-    triangular_factor,
-)
 from .._kernels.parts import reduced_rows
 from .._kernels.placement import CHUNK_NUMBERS, on_device, padded_size
+from .._kernels.triangular import least_squares_solution, thin_qr, triangular_factor
 from .._samples.records import Rows
 
 
@@ -114,14 +110,10 @@ def smoothing_fit(
         ratios = np.abs(below @ vector)
         if np.ptp(ratios) < 0.02 * ratios.max():
             break
-    cardinal, samples = (
-        basis * weights * (emphasis / (basis @ weights))[:, None],
-        samples * emphasis[:, None],
-    )
+    cardinal = basis * weights * (emphasis / (basis @ weights))[:, None]
     lengths = np.linalg.norm(cardinal, axis=0)
-    values = (
-        least_squares_solution(np.nan_to_num(cardinal / lengths), samples, 1e-15) / lengths[:, None]
-    )
+    design, sides = np.nan_to_num(cardinal / lengths), samples * emphasis[:, None]
+    values = least_squares_solution(design, sides, 1e-15) / lengths[:, None]
     return weights.reshape(start.shape), values.reshape(*start.shape, -1)
 
 

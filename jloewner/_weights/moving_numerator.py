@@ -11,7 +11,7 @@ from numpy.polynomial.chebyshev import chebpts2
 
 from .._kernels.basis import polynomial_weights
 from .._kernels.contraction import outer_product
-from .._kernels.null_vector import triangular_factor
+from .._kernels.triangular import triangular_factor
 from .denominators import stacked
 from .moving_poles import MovingPoles, Sweeps, chebyshev_terms, numerator_bases
 from .vector_fitting import ridge_for

@@ -12,7 +12,7 @@ from jaxtyping import Complex, Float
 from numpy.polynomial.chebyshev import chebvander
 
 from .._kernels.contraction import pointwise_kronecker
-from .._kernels.null_vector import triangular_factor
+from .._kernels.triangular import triangular_factor
 from .denominators import Denominator, Poles, admissible, stacked
 from .vector_fitting import Responses, least_change, ridge_for
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._kernels.null_vector import triangular_factor
+from .._kernels.triangular import triangular_factor
 from .._samples.axes import spread
 from .denominators import Poles, stacked
 from .pole_errors import equations, largest_error, predicted_rms, spent

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
 
-from .._kernels.null_vector import triangular_factor
+from .._kernels.triangular import triangular_factor
 from .denominators import stacked
 from .vector_fitting import PoleFit, Responses, unexplained
 

@@ -7,7 +7,7 @@ from jaxtyping import Inexact
 from scipy.interpolate import make_interp_spline
 
 from .._kernels.basis import barycentric_basis, cardinal_basis
-from .._kernels.null_vector import least_squares_solution
+from .._kernels.triangular import least_squares_solution
 from .._samples.axes import Axis, Indices
 
 Fibres = Inexact[np.ndarray, "m fibres"]

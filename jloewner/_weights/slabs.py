@@ -5,12 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from .._kernels.null_vector import (
-    last_singular_vector,
-    least_squares_solution,
-    thin_qr,
-    triangular_factor,
-)
+from .._kernels.null_vector import last_singular_vector
+from .._kernels.triangular import least_squares_solution, thin_qr, triangular_factor
 from .least_squares import mixed_outputs
 
 Span = Inexact[np.ndarray, "unknowns rank"]

@@ -60,6 +60,8 @@ def sweep(
     cores, hit_rank_limit, tails = [], False, _tails(samples, 2 * most_rank + 16)
     # Heads run through the hard points too: elsewhere the cores only extrapolate to them.
     hard = np.zeros(0 if rational else len(samples.hard_points), int)
+    # As a rule some four sweeps reach a rank.
+    repeats = 4 * len(variables)
     for level, (at, rule) in enumerate(variables):
         needed = (samples.count - start) * (len(variables) - level) / max(level, 1)
         if rational and level > 3 and needed > samples.affordable:
@@ -68,12 +70,7 @@ def sweep(
         # A rule that follows a spline has more nodes than samples: its cores are found at those.
         follows = len(positions) < rule.size
         basis = np.eye(len(positions)) if follows else rule.cardinal(axis.points[positions]).T
-        # As a rule some four sweeps reach a rank.
-        solver = (
-            RationalLevel(states, basis)
-            if rational
-            else ValueLevel(states, basis, 4 * len(variables))
-        )
+        solver = RationalLevel(states, basis) if rational else ValueLevel(states, basis, repeats)
         slabs = functools.partial(_slabs, samples, variables, heads)
         if is_last := level == len(variables) - 1:
             span = solver.solution(slabs(tails[:1]))
@@ -93,10 +90,8 @@ def sweep(
             chosen = np.union1d(_next_heads(solver.orthonormal_states(span), rational), hard)
             hard = np.searchsorted(chosen, hard)
             head, position = np.divmod(chosen, len(positions))
-            heads, states = (
-                np.column_stack([heads[head], positions[position]]),
-                every[chosen] / size,
-            )
+            heads = np.column_stack([heads[head], positions[position]])
+            states = every[chosen] / size
         core = core.reshape(-1, basis.shape[1], core.shape[1])
         cores.append(rule.node_values(axis, basis) @ core if follows else core)
     return Sweep(cores, hit_rank_limit)

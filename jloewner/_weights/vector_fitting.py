@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
 
-from .._kernels.null_vector import triangular_factor
+from .._kernels.triangular import triangular_factor
 from .denominators import Denominator, Poles, admissible, stacked
 
 # Mixtures enough to show every pole, and fewer of long responses: each costs a factorisation.

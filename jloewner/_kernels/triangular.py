@@ -1,0 +1,95 @@
+"""QR factorisations, and the least-squares problems that their triangles solve."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Inexact
+
+from .arrays import AnyArray, namespace
+from .threads import blas_threads
+
+# Columns per panel of a QR: about the fastest from 30 columns to 400.
+_PANEL = 32
+# Below this many columns, waking BLAS's threads costs more than they save.
+_LEAST_THREADED = 1024
+# A singular value below this, of a matrix with unit columns, is rounding.
+_UNIT = 1e-16
+# What is left of another direction after these steps has about the same residual.
+_INVERSE_STEPS = 4
+
+
+def triangular_factor(
+    matrices: Inexact[AnyArray, "*batch rows k"], overwrite: bool = False
+) -> Inexact[AnyArray, "*batch _ k"]:
+    """The R of a QR factorisation: the same singular values and null space in fewer rows."""
+    if isinstance(matrices, np.ndarray) and matrices.ndim == 2 and matrices.size:
+        # LAPACK's recursive panels are matrix products; NumPy's routine goes column by column.
+        side = min(matrices.shape)
+        with blas_threads(single=False) if side >= _LEAST_THREADED else contextlib.nullcontext():
+            packed, *_ = _lapack("geqrt", matrices.dtype)(min(side, _PANEL), matrices, overwrite)
+        return np.where(np.arange(side)[:, None] <= np.arange(packed.shape[1]), packed[:side], 0)
+    return namespace(matrices).linalg.qr(matrices, mode="r")
+
+
+def thin_qr(matrix: Inexact[np.ndarray, "rows k"]) -> tuple[np.ndarray, np.ndarray]:
+    """`numpy.linalg.qr`, several times faster on tall matrices."""
+    side = min(matrix.shape)
+    packed, panels, _ = _lapack("geqrt", matrix.dtype)(min(side, _PANEL), matrix)
+    start = np.eye(len(matrix), side, dtype=packed.dtype, order="F")
+    reflect = _lapack("gemqrt", matrix.dtype)
+    return reflect(packed[:, :side], panels, start, overwrite_c=True)[0], np.triu(packed[:side])
+
+
+@functools.cache
+def _lapack(name: str, dtype: np.dtype) -> Any:
+    """On small matrices, SciPy's checked wrappers take longer than the routines."""
+    return scipy.linalg.get_lapack_funcs(name, dtype=dtype)
+
+
+def least_squares_solution(matrix: np.ndarray, sides: np.ndarray, rcond: float) -> np.ndarray:
+    """The shortest one, by pivoted QR: several times faster than NumPy's, which takes an SVD."""
+    count = matrix.shape[1]
+    if sides.ndim == 2 and len(matrix) > 4 * (count + sides.shape[1]) + 256:
+        # Pivoting is slow on a tall matrix, and its triangle has the same solution.
+        matrix, sides = np.split(triangular_factor(np.hstack([matrix, sides]))[:count], [count], 1)
+    found: Any = scipy.linalg.lstsq(matrix, sides, rcond, check_finite=False, lapack_driver="gelsy")
+    return found[0]
+
+
+def near_null_vectors(
+    factor: Inexact[np.ndarray, "_rows k"], priors: Sequence[np.ndarray] = ()
+) -> Iterator[Inexact[np.ndarray, " k"]]:
+    """A triangular matrix's null vector, then vectors pulled ever harder towards each prior.
+
+    Many directions fit the samples almost equally well, and the very best usually has poles
+    between them. Tikhonov regularisation spends a little residual to be rid of those. Triangular
+    solves do all this in a fraction of the time of an SVD.
+    """
+    lengths = np.linalg.norm(factor, axis=0)
+    lengths = np.where(lengths > 0, lengths, 1)
+    factor, solve = np.asfortranarray(factor / lengths), _lapack("trtrs", factor.dtype)
+    if len(factor) < len(lengths) or np.abs(factor.diagonal()).min() < _UNIT / 16:
+        ridge = _UNIT / 16 * np.eye(len(lengths))
+        factor = np.asfortranarray(triangular_factor(np.vstack([factor, ridge])))
+    # Where several directions are about as good, the start decides among them.
+    vector = priors[0].ravel() * lengths if priors else np.cos(np.arange(len(factor)) ** 2)
+    for _ in range(_INVERSE_STEPS):
+        vector = solve(factor, solve(factor, vector / np.abs(vector).max(), trans=2)[0])[0]
+    vector /= np.linalg.norm(vector)
+    yield vector / lengths
+    least = max(np.linalg.norm(factor @ vector), _UNIT)
+    inverse = _lapack("trtri", factor.dtype)(factor)[0] * least
+    gram = (inverse.T @ inverse.conj()).T
+    pulled = inverse.conj().T @ np.transpose([prior.ravel() * lengths for prior in priors])
+    for pull in (1, 3, 10, 30, 100, 1000):
+        shifted = gram.copy("F")
+        np.fill_diagonal(shifted, gram.diagonal() + 1 / pull**2)
+        _, kept, failed = _lapack("posv", gram.dtype)(shifted, pulled, lower=True, overwrite_a=True)
+        if not failed:
+            # Substitution comes last, so that its rounding leaves the residual small.
+            vectors = solve(factor, kept)[0].T
+            yield from vectors / np.abs(vectors).max(axis=1, keepdims=True) / lengths
