@@ -12,7 +12,7 @@ from .measure import (
     REPEATS,
     geometric_mean,
     in_fresh_process,
-    median_time,
+    median_times,
     table,
     target_row,
     targets_table,
@@ -102,11 +102,12 @@ def run_one_variable(shared):
     }
     x, fine, rows = np.linspace(-1, 1, 500), np.linspace(-1, 1, 20_001), []
     for name, function in functions.items():
-        values, cells, times = function(x), [], []
-        for fitter in (lambda v: jl.fit(v, [x]).model, lambda v: AAA(x, v)):
-            times.append(median_time(lambda: fitter(values), 5))  # noqa: B023
-            error = np.abs(np.asarray(fitter(values)(fine)) - function(fine)).max()
-            cells += [f"{error:.0e}", f"{1e3 * times[-1]:.1f}"]
+        values, cells = function(x), []
+        fitters = (lambda v=values: jl.fit(v, [x]).model, lambda v=values: AAA(x, v))
+        times = median_times(*fitters, repeats=31)
+        for fitter, seconds in zip(fitters, times, strict=True):
+            error = np.abs(np.asarray(fitter()(fine)) - function(fine)).max()
+            cells += [f"{error:.0e}", f"{1e3 * seconds:.1f}"]
         rows.append([name, *cells, f"{times[0] / times[1]:.1f}", 10 if name == "abs(x)" else 3])
     return table(
         [
