@@ -209,7 +209,7 @@ def test_a_wide_dynamic_range(seed, as_array):
 
 
 @pytest.mark.parametrize("count", [14, 33, 80])
-@pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
+@QUIET
 def test_a_relative_error_is_honest_beside_a_branch_point(count):
     x, fine = np.linspace(0, 1, count), np.geomspace(1e-9, 1, 3000)
     model, report = jl.fit(1 + np.sqrt(x), [x], relative_to="value")

@@ -3,13 +3,13 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.core
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._judging.status import Status
 from .._models.base import Model
 from .._models.display import abbreviated, as_html, as_text
+from .._samples.checks import is_traced
 
 
 class Step(NamedTuple):
@@ -79,7 +79,7 @@ class Report(eqx.Module):
 
 
 def _is_single(code: Any) -> bool:
-    return not isinstance(code, jax.core.Tracer) and np.ndim(code) == 0
+    return not is_traced(code) and np.ndim(code) == 0
 
 
 class Result(NamedTuple):

@@ -12,9 +12,9 @@ from .._samples.records import Batches
 from .goal import Goal
 from .tables import grid_option
 
-# A grid is worth its samples from about this many per variable, and a train from the second figure.
+# A grid is worth its samples from about this many per variable.
 _GRID_POINTS = 40
-# The scattered fits choose their terms on a few thousand rows, so more gain little.
+# A train is worth them from here: the scattered fits choose their terms on a few thousand rows.
 _MOST_SCATTERED = 10_000
 # Up to here, a grid or train may run out of samples before it beats scattered ones.
 _MOST_SHARED = 100_000

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.arrays import middle
 from .._kernels.basis import polynomial_weights
 from .._kernels.placement import CHUNK_NUMBERS
 from .._kernels.triangular import thin_qr
@@ -102,7 +103,7 @@ def _folded(
     gaps = fibres.apart(rule.predict(axis, fibres.fibres, points), np.array(opinions), points)
     # Made anew from all the samples, it may stray where most folds agree. And no sample is held out
     # in an outer cell, where a fraction is at its most free.
-    stray = measured(np.sort(gaps[:, len(edge) :], axis=0)[len(gaps) // 2])
+    stray = measured(middle(gaps[:, len(edge) :])[0])
     doubt = stray.worse(Errors(float(gaps[:, : len(edge)].max())).eased())
     misses = np.concatenate(misses)
     if rule.size < len(rule.places):
@@ -164,8 +165,9 @@ def _smoothers(fibres: Spanned, most: int) -> Iterator[tuple[Rule, np.ndarray, n
     inner, given = axis.others(axis.ends()), fibres.fibres * counts
     # On even points, least squares is well conditioned up to a few times the root of their number.
     limit = min(most, max(8, 4 * axis.size**0.5), (0.5 if _is_twinned(fibres) else 0.8) * axis.size)
+    limit = min(limit, (128 * CHUNK_NUMBERS / axis.size) ** 0.5)
     count, best, best_count = 1, np.inf, 1
-    while count <= min(limit, (128 * CHUNK_NUMBERS / axis.size) ** 0.5):
+    while count <= limit:
         places, count = fekete_nodes(axis, count), count + 1 + count // 8
         if best < 0.01 and count > 1.5 * best_count + 6:
             return

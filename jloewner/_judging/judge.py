@@ -126,11 +126,12 @@ def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
     """Second opinions share a model's faults beside an edge, where no sample lies beyond."""
     if goal.stable or samples.scattered or verdict.error <= goal.exact:
         return verdict
-    model, largest = rounded(verdict.candidate.model, goal.precision), verdict.error
+    largest = verdict.error
     if diagnosis.has_steep_edge and largest > 10 * diagnosis.noise:
         largest *= STEEP_EDGE_DOUBT
     if samples.is_weighted:
         return verdict._replace(errors=verdict.errors.worse(Errors(largest)))
+    model = rounded(verdict.candidate.model, goal.precision)
     pairs = zip(diagnosis.probes, samples.axes, strict=True)
     lines = [np.append(x[:16], axis.beside_ends()[[4, 8, -5, -1]]) for x, axis in pairs]
     for at in diagnosis.doubtful_fibres:

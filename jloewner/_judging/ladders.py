@@ -120,10 +120,10 @@ def is_to_blame(samples: Samples, rungs: Sequence[Rated], verdict: Verdict) -> b
 
 def _is_proven(rung: Rated, fibres: Spanned, noise: float) -> bool:
     """Where most samples are no nodes, they validate a rule. It need only beat local cubics."""
-    if noise or 6 * rung.rule.size > fibres.axis.size:
+    if noise or not rung.is_final or 6 * rung.rule.size > fibres.axis.size:
         return False
     misses = cubic_misses(fibres.axis.points, fibres.fibres) * fibres.axis.emphasis[:, None]
-    return rung.is_final and _score(rung) < measured(misses[1:-1]).eased().score
+    return _score(rung) < measured(misses[1:-1]).eased().score
 
 
 def _score(rung: Rated) -> float:

@@ -55,12 +55,17 @@ def has_x64() -> bool:
 def inexact_dtype(*operands: Any) -> np.dtype:
     """The floating or complex JAX dtype that holds every operand, also under strict promotion."""
     if all(isinstance(item, np.dtype) for item in operands):
-        return _promoted(has_x64(), *operands)
-    return _promoted.__wrapped__(has_x64(), *operands)
+        return _promoted_dtypes(operands, has_x64())
+    return _promoted(operands)
 
 
 @functools.lru_cache
-def _promoted(x64: bool, *operands: Any) -> np.dtype:
+def _promoted_dtypes(dtypes: tuple[np.dtype, ...], x64: bool) -> np.dtype:
+    """The answer depends on `x64`, so it is part of the cache's key."""
+    return _promoted(dtypes)
+
+
+def _promoted(operands: tuple[Any, ...]) -> np.dtype:
     # Said outright, a 64-bit dtype would draw a warning with x64 off.
     operands = tuple(
         jax.dtypes.canonicalize_dtype(item) if isinstance(item, np.dtype) else item

@@ -26,8 +26,9 @@ def loewner_rows(
     if namespace(differences, basis) is np and differences.dtype == basis.dtype:
         # A second array of this size would cost more than the product.
         differences *= basis[:, :, None]
-        return differences.reshape(count, -1).T
-    return (differences * basis[:, :, None]).reshape(count, -1).T
+    else:
+        differences = differences * basis[:, :, None]
+    return differences.reshape(count, -1).T
 
 
 def fibre_loewner(

@@ -43,12 +43,13 @@ class RationalLevel:
         # A surplus rank polishes badly, and can fail where the right one fits. So the search starts
         # at the widest gap of the singular values, and gallops from there.
         gaps = np.diff(np.log(singular + tol * singular[0] + 1e-300), append=np.inf)
-        rank, stride = min(int(gaps.argmin()) + 1, high - 1), 1
+        at_gap = min(int(gaps.argmin()) + 1, high - 1)
         # What lies below a wide gap is rounding, and a rank spent on that breeds more.
-        leeway = {rank: 10 if gaps.min() < np.log(1e-3) else 1}
+        leeway = 10 if gaps.min() < np.log(1e-3) else 1
+        rank, stride = at_gap, 1
         while high - low > 1:
             within = slabs.within(span := training.polished(directions[:, :rank]))
-            if within.misfit(within.solve()) <= enough * leeway.get(rank, 1):
+            if within.misfit(within.solve()) <= enough * (leeway if rank == at_gap else 1):
                 best, high, rank = span, rank, rank - stride
             else:
                 low, rank = rank, rank + stride
