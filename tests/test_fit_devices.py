@@ -10,8 +10,14 @@ from truth import random_points, relative_error, sample
 
 import jloewner as jl
 from jloewner._kernels.compat import enable_x64
+from jloewner._kernels.pivots import leading_rows
+from jloewner._models import trial
+from jloewner._models.packed import trial_values
+from jloewner._samples.compiled import CompiledFunction
+from jloewner._samples.memo import listed
+from jloewner._samples.oracle import BudgetSpentError, Oracle
 from jloewner._samples.records import Rows
-from jloewner._weights import least_squares
+from jloewner._weights import least_squares, tensor_train
 from jloewner._weights.value_slabs import ValueLevel
 
 pytestmark = pytest.mark.standard_promotion
@@ -115,6 +121,72 @@ def test_a_compiled_level_finds_the_span_of_its_slabs(outputs):
         assert not level.least_span(slabs, 1e-12, 3)[1]
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_compiled_pivots_are_those_of_lapack(dtype):
+    generator = np.random.default_rng(0)
+    matrix = generator.standard_normal((50, 7, 2)).view(dtype)[..., 0]
+    assert leading_rows(matrix, 17, 2**31).tolist() == leading_rows(matrix, 17, 1).tolist()
+    assert sorted(leading_rows(np.zeros((5, 3), dtype), 9, 2**31)) == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_a_padded_train_has_the_values_of_its_formula(unit):
+    generator, counts, ranks = np.random.default_rng(0), (5, 3, 7), (1, 5, 7, 2)
+    nodes = [np.linspace(0, 1, k) * u for k, u in zip(counts, (unit, 1, 1), strict=True)]
+    above = [generator.random(shape) for shape in zip(ranks, counts, ranks[1:], strict=False)]
+    below = [(-1.0) ** np.arange(k).reshape(1, k, 1) for k in counts]
+    points = [generator.random(700) * u for u in (unit, 1, 1)]
+    cauchy = [1 / (x[:, None] - own) for x, own in zip(points, nodes, strict=True)]
+    top, bottom = (
+        np.einsum("zia,ajb,bkc,mi,mj,mk->mc", *cores, *cauchy, optimize=True)
+        for cores in (above, below)
+    )
+    found = trial_values(trial.train(nodes, below, above), points)
+    np.testing.assert_allclose(found, top / bottom, rtol=1e-10)
+
+
+def test_a_fibre_is_sampled_once_and_within_the_budget():
+    oracle = Oracle(
+        CompiledFunction(lambda x, y, z: x + 10 * y + 100 * z, [np.dtype(float)] * 3, True), 11
+    )
+    places, anchors = (
+        np.array([1.0, 2.0, 3.0]),
+        np.array([[4.0, 0, 5], [6, 0, 7], [8, 0, 9], [1, 0, 1]]),
+    )
+    oracle.along(1, places, listed(anchors[:2]))
+    rows = oracle.along(1, places, listed(anchors[[2, 0, 2]]))
+    assert oracle.values(rows).tolist() == [918, 928, 938, 514, 524, 534, 918, 928, 938]
+    points, kept = oracle.taken()
+    assert (points @ [1, 10, 100]).tolist() == oracle.values(kept).tolist()
+    with pytest.raises(BudgetSpentError):
+        oracle.along(1, places, listed(anchors))
+    assert oracle.count == len(points) == 9
+
+
+def test_a_large_train_repeats_no_call_that_the_user_could_see(monkeypatch):
+    monkeypatch.setattr(tensor_train, "_LEAST_BULK", 1)
+    seen = []
+
+    def record(point):
+        seen.extend(map(tuple, point.reshape(-1, 4).tolist()))
+        return np.sqrt(1 + point.sum(axis=-1))
+
+    box = jl.BlackBox(record)
+    _, report = jl.fit(box, bounds=[(0, 1)] * 4, tol=1e-5, weights="tensor-train")
+    assert len(set(seen)) == len(seen) == report.samples
+
+
+def test_fibres_in_bulk_fill_their_gaps(monkeypatch):
+    monkeypatch.setattr(tensor_train, "_LEAST_BULK", 1)
+
+    def failing(*x):
+        return jnp.where(sum(x) == 0, jnp.nan, ridge(*x))
+
+    with pytest.warns(jl.FitWarning, match="left out"):
+        model, _ = jl.fit(failing, bounds=[(0, 1)] * 4, tol=1e-5, weights="tensor-train")
+    assert relative_error(model, ridge, random_points([(0, 1)] * 4)) < 1e-5
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
     from jloewner._kernels import placement
@@ -139,7 +211,8 @@ def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
         assert relative_error(model, resonance, [grid[0][3:] - 0.01j, 0.37]) < 1e-3
         train, _ = jl.fit(ridge, bounds=[(0, 1)] * 4, tol=1e-3, weights="tensor-train")
         assert relative_error(train, ridge, random_points([(0, 1)] * 4)) < 1e-3
-    assert {"_least_rank", "slab_sizes", "slab_misses", "gathered", "_absorbed"} <= set(texts)
+    assert {"slab_sizes", "slab_misses", "gathered", "_absorbed"} <= set(texts)
+    assert {"_least_rank", "_pivot_order", "_values_at"} <= set(texts)
     assert not any("f64" in each.mlir_module() for each in texts.values())
 
 

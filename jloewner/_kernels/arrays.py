@@ -1,6 +1,7 @@
 """What lets one kernel run on JAX arrays and, without compiling, on NumPy arrays."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -41,6 +42,13 @@ def cast(array: AnyArray, precision: np.dtype) -> AnyArray:
 def middle(array: np.ndarray, axis: int = 0) -> np.ndarray:
     """The upper median. On small arrays NumPy's own takes ten times as long."""
     return np.partition(array, array.shape[axis] // 2, axis).take([array.shape[axis] // 2], axis)
+
+
+def repeated(count: int, step: Callable[[Any, AnyArray], AnyArray], state: AnyArray) -> AnyArray:
+    """`jax.lax.fori_loop` from 0, which compiles its step once; for NumPy, a plain loop."""
+    if namespace(state) is np:
+        return functools.reduce(lambda state, at: step(at, state), range(count), state)
+    return jax.lax.fori_loop(0, count, step, state)
 
 
 def carry_zeros(shape: tuple[int, ...], dtype: np.dtype, *inputs: Any) -> jax.Array:

@@ -52,6 +52,13 @@ def padded_size(count: int, steps: int = 1) -> int:
     return -(-count // unit) * unit
 
 
+def padded_to(array: np.ndarray, *lengths: int) -> np.ndarray:
+    """Zeros added along the first axes."""
+    padded = np.zeros(lengths + array.shape[len(lengths) :], array.dtype)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded
+
+
 @functools.cache
 def _compiled(step: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
     return jax.jit(step, static_argnames=static)

@@ -1,6 +1,6 @@
 """Tensor trains: a tensor held as one `(rank, k, next rank)` core per axis."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 import jax
@@ -24,8 +24,21 @@ def absorb_core(
 ) -> Inexact[AnyArray, "next_rank m"]:
     """Carry the contraction at scattered points through one more variable."""
     rank, count, next_rank = core.shape
+    if namespace(state, core, basis) is not np and basis.shape[1] != 1:
+        # XLA would fold a plain transpose into the product, which then takes twice as long.
+        return absorb_transposed(state, core.T, basis)
     pairs = (state[:, None, :] * basis[None, :, :]).reshape(rank * count, basis.shape[1])
     return matmul(core.reshape(rank * count, next_rank).T, pairs)
+
+
+def absorb_transposed(
+    state: Inexact[AnyArray, "rank m"],
+    core: Inexact[AnyArray, "next_rank k rank"],
+    basis: Inexact[AnyArray, "k m"],
+) -> Inexact[AnyArray, "next_rank m"]:
+    next_rank, count, rank = core.shape
+    pairs = (basis[:, None, :] * state[None, :, :]).reshape(count * rank, basis.shape[1])
+    return matmul(core.reshape(next_rank, count * rank), pairs)
 
 
 def expand_train(cores: Sequence[Core]) -> Inexact[AnyArray, "*nodes last_rank"]:
@@ -100,11 +113,16 @@ def lines_through(
         heads = advanced(heads, variable, 1)
 
 
-def advanced(states: States, variable: Sequence[AnyArray], group: int) -> States:
+def advanced(
+    states: States,
+    variable: Sequence[AnyArray],
+    group: int,
+    absorb: Callable[..., AnyArray] = absorb_core,
+) -> States:
     """Both contractions, through one more variable: its two cores and its basis."""
     *cores, basis = variable
     xp = namespace(basis)
-    above, below = (absorb_core(s, core, basis) for s, core in zip(states, cores, strict=True))
+    above, below = (absorb(s, core, basis) for s, core in zip(states, cores, strict=True))
     # Rescaling at every variable is what keeps 200 factors from overflowing.
     size = xp.abs(constant(below)).max(axis=0)
     if group > 1:

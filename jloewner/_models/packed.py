@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,15 +14,16 @@ from jaxtyping import Array, Inexact
 from .._kernels.arrays import carry_zeros, inexact_dtype
 from .._kernels.basis import barycentric_basis
 from .._kernels.chunks import map_points
+from .._kernels.placement import on_device, padded_size
 from .._kernels.stacking import padded_stack
-from .._kernels.train import States, absorb_core, advanced
-from .evaluation import chunk_points
+from .._kernels.train import States, absorb_transposed, advanced
+from .evaluation import LEAST_CHUNK_POINTS, chunk_points
 from .meshes import outside_any_mesh
 from .variables import stacked
 
 
 class PackedTrain(eqx.Module):
-    """The nodes and both trains' cores: stacked for all variables but the last, and its own."""
+    """The nodes and both trains' transposed cores: stacked for all but the last, and its own."""
 
     leading: tuple[Array, Array, Array]
     last: tuple[Array, Array, Array]
@@ -41,27 +42,51 @@ def packed(model: Any) -> PackedTrain:
     # NumPy leaves could change in place.
     if not all(isinstance(leaf, jax.Array) for leaf in leaves):
         return _pack(jax.device_get(model))
-    key = id(model), jax.dtypes.canonicalize_dtype(float)
-    if key not in _kept:
+
+    def moved() -> PackedTrain:
         # Made at once also inside a trace, which then holds six constants, not thousands.
         with outside_any_mesh(), jax.ensure_compile_time_eval():
             place = next((leaf.sharding for leaf in leaves if leaf.committed), None)
             place = place if place is not None and place.is_fully_replicated else None
-            _kept[key] = jax.device_put(_pack(jax.device_get(model)), place)
+            return jax.device_put(_pack(jax.device_get(model)), place)
+
+    return _kept_with(model, moved)
+
+
+def trial_values(model: Any, points: Sequence[np.ndarray]) -> Inexact[np.ndarray, "m outputs"]:
+    """A train under trial, on the device. Its NumPy leaves never change, so they go there once."""
+    train = _kept_with(model, lambda: jax.device_put(_pack(model, is_trial=True)))
+    table, count = stacked(points, model.dtype), len(points[0])
+    places = np.arange(count + -count % LEAST_CHUNK_POINTS).reshape(-1, LEAST_CHUNK_POINTS) % count
+    parts = [on_device(_values_at, train, [table.take(part, axis=1)]) for part in places]
+    return np.concatenate(list(map(np.asarray, parts)))[:count]
+
+
+def _kept_with(model: Any, make: Callable[[], PackedTrain]) -> PackedTrain:
+    key = id(model), jax.dtypes.canonicalize_dtype(float)
+    if key not in _kept:
+        _kept[key] = make()
         weakref.finalize(model, _kept.pop, key, None)
     return _kept[key]
 
 
-def _pack(model: Any) -> PackedTrain:
-    count = max(len(axis) for axis in model.nodes[:-1])
+def _pack(model: Any, is_trial: bool = False) -> PackedTrain:
+    """Trains under trial are padded further, so that many share one program."""
+
+    def longest(arrays: Sequence[Any]) -> int:
+        return padded_size(max(map(len, arrays)), 2) if is_trial else max(map(len, arrays))
+
+    count = longest(model.nodes)
     # A padded node has zero weight, and lies so far away that it is never the nearest.
     far = float(np.finfo(model.dtype).max) / 4
     stacks = [padded_stack(model.nodes[:-1], (count,), far)]
+    last = [padded_stack(model.nodes[-1:], (count,), far)[0]]
     for train in (model.numerator, model.denominator):
-        rank = max(len(core) for core in train)
-        stacks.append(padded_stack(train[:-1], (rank, count, rank)))
-    last = model.nodes[-1], model.numerator[-1], model.denominator[-1]
-    return PackedTrain(tuple(stacks), last, model.output_shape, model._numbers_per_point())
+        rank, cores = longest(train), [core.T for core in train]
+        stacks.append(padded_stack(cores[:-1], (rank, count, rank)))
+        last.append(padded_stack(cores[-1:], (len(cores[-1]), count, rank))[0])
+    numbers = 0 if is_trial else model._numbers_per_point()
+    return PackedTrain(tuple(stacks), tuple(last), model.output_shape, numbers)
 
 
 def at_points_packed(train: PackedTrain, coordinates: Sequence[Any]) -> Array:
@@ -85,7 +110,7 @@ def _values_at(train: PackedTrain, coordinates: Sequence[Array]) -> Inexact[Arra
         return above.astype(dtype), below.astype(dtype), basis.astype(dtype)
 
     def step(states: States, variable: Sequence[Array]) -> tuple[States, None]:
-        return advanced(states, operands(*variable), 1), None
+        return advanced(states, operands(*variable), 1, absorb_transposed), None
 
     inputs = points[:-1], *train.leading
     above, below = (
@@ -94,5 +119,5 @@ def _values_at(train: PackedTrain, coordinates: Sequence[Array]) -> Inexact[Arra
     )
     states, _ = jax.lax.scan(step, (above, below), inputs)
     *cores, basis = operands(points[-1], *train.last)
-    above, below = (absorb_core(s[: len(c)], c, basis) for s, c in zip(states, cores, strict=True))
+    above, below = (absorb_transposed(s, c, basis) for s, c in zip(states, cores, strict=True))
     return (above / below).T

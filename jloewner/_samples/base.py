@@ -88,6 +88,10 @@ class Samples(Sized, abc.ABC):
     def _read(self, where: Where) -> Inexact[np.ndarray, "..."]:
         """The user's values at the user's own points that these grid points are or mirror."""
 
+    def _read_fibres(self, where: Where, at: int) -> Inexact[np.ndarray, "..."]:
+        """`_read`, where the last axis runs along variable `at` alone."""
+        return self._read(where)
+
     @property
     @abc.abstractmethod
     def count(self) -> int:
@@ -193,18 +197,22 @@ class Samples(Sized, abc.ABC):
             ends.append((heights.argmin(), heights.argmax()))
         return np.transpose(ends)
 
-    def observed(self, where: Where) -> Sampled:
-        """The samples at one index array per variable, which broadcast. Missing ones are NaN."""
-        values = self.normalised(self._read(where))
+    def observed(self, where: Where, fibres_of: int | None = None) -> Sampled:
+        """The samples at one index array per variable, which broadcast. Missing ones are NaN.
+
+        `fibres_of` names a variable of which these are many fibres, likely to recur only whole.
+        """
+        raw = self._read(where) if fibres_of is None else self._read_fibres(where, fibres_of)
+        values = self.normalised(raw)
         if np.iscomplexobj(self.axes[0].points) and self.axes[0].mirrored.any():
             values = np.where(self.axes[0].mirrored[where[0]][..., None], values.conj(), values)
         if any(np.iscomplexobj(axis.points) for axis in self.axes):
             return values.astype(complex, copy=False)
         return values
 
-    def at(self, where: Where) -> Sampled:
+    def at(self, where: Where, fibres_of: int | None = None) -> Sampled:
         """`observed`, with predictions in place of the missing samples."""
-        values = self.observed(where)
+        values = self.observed(where, fibres_of)
         is_gap = np.isnan(values[..., 0])
         if is_gap.any():
             gaps = [np.broadcast_to(index, is_gap.shape)[is_gap] for index in where]

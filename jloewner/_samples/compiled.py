@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._kernels.arrays import cast, has_x64
@@ -52,6 +51,10 @@ class CompiledFunction:
         return None if self._is_short else self._traced
 
     @property
+    def is_pure(self) -> bool:
+        return self._traced.program.is_pure
+
+    @property
     def _layout(self) -> Layout | None:
         return self._traced.layout
 
@@ -65,9 +68,11 @@ class CompiledFunction:
 
     def _run(self, function: TracedFunction, points: Points) -> Values:
         size = self.batch_size if len(points) > self.batch_size // 2 else self._small
-        padded = np.pad(points, [(0, -len(points) % size), (0, 0)], mode="edge")
-        batches = padded.reshape(-1, size, points.shape[1]).swapaxes(1, 2)
-        results = jax.device_get([function.on_rows(batch) for batch in batches])
+        batches = [points[start : start + size].T for start in range(0, len(points), size)]
+        if (count := batches[-1].shape[1]) < size:
+            batches[-1] = batches[-1].take(np.arange(size).clip(max=count - 1), axis=1)
+        # All are launched before the first is awaited.
+        results = [np.asarray(result) for result in list(map(function.on_rows, batches))]
         return np.concatenate(results)[: len(points)].reshape(len(points), *function.output_shape)
 
 

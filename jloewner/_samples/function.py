@@ -1,6 +1,6 @@
 """Samples that a function or black box gives on request."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -143,16 +143,30 @@ class FunctionSamples(Samples):
         pairs = zip(points.T, self.axes, strict=True)
         return [x if np.iscomplexobj(axis.points) else np.real(x) for x, axis in pairs]
 
+    def _request(self, where: Where) -> Request:
+        pairs = zip(self.axes, where, strict=True)
+        return crossed([axis.given_points[index] for axis, index in pairs])
+
     def _read(self, where: Where) -> np.ndarray:
         shape = np.broadcast_shapes(*{index.shape for index in where})
-        pairs = zip(self.axes, where, strict=True)
-        request = crossed([axis.given_points[index] for axis, index in pairs])
-        return self._evaluate(request).reshape(shape + self.output_shape)
+        return self._evaluate(self._request(where)).reshape(shape + self.output_shape)
+
+    def _read_fibres(self, where: Where, at: int) -> np.ndarray:
+        if not self.oracle.may_repeat or self.axes[at].mirrored.any():
+            return self._read(where)
+        shape = np.broadcast_shapes(*{index.shape for index in where})
+        anchors = self._request([*where[:at], where[at][..., :1], *where[at + 1 :]])
+        rows = self.oracle.along(at, self.axes[at].given_points[where[at].ravel()], anchors)
+        values = self._noted(self.oracle.values(rows, self.columns), lambda: self._request(where))
+        return values.reshape(shape + self.output_shape)
 
     def _evaluate(self, request: Request) -> np.ndarray:
-        values = self.oracle(request, self.columns)
+        return self._noted(self.oracle(request, self.columns), lambda: request)
+
+    def _noted(self, values: np.ndarray, request: Callable[[], Request]) -> np.ndarray:
+        """The values in double precision. Where they failed is recorded."""
         values = values.astype(complex if np.iscomplexobj(values) else float, copy=False)
-        sizes = np.abs(values).reshape(len(values), -1)
-        if len(failed := np.flatnonzero(~(sizes <= self.ceiling).all(axis=1))):
-            self._failed.get(request.points(failed), lambda new: np.zeros(len(new)), len(failed))
+        if not (is_sound := np.abs(values).reshape(len(values), -1) <= self.ceiling).all():
+            failed = request().points(np.flatnonzero(~is_sound.all(axis=1)))
+            self._failed.get(failed, lambda new: np.zeros(len(new)), len(failed))
         return values

@@ -50,9 +50,10 @@ class Memo:
     def __init__(self) -> None:
         self._runs: list[tuple[UInt64[np.ndarray, " m"], Int[np.ndarray, " m"]]] = []
         self._buffer: Values = np.empty(0)
+        self._unkeyed = 0
 
     def __len__(self) -> int:
-        return sum(len(keys) for keys, _ in self._runs)
+        return self._unkeyed + sum(len(keys) for keys, _ in self._runs)
 
     @property
     def values(self) -> Values:
@@ -83,8 +84,14 @@ class Memo:
             rows[batch] = self._store(keys[batch], compute(request.points(first[batch])))
         return rows[inverse]
 
-    def _store(self, keys: UInt64[np.ndarray, " m"], values: Values) -> Int[np.ndarray, " m"]:
-        start, end = len(self), len(self) + len(keys)
+    def append(self, values: Values) -> Int[np.ndarray, " m"]:
+        """Keep values that no point will find again, and return their rows."""
+        rows = self._write(values)
+        self._unkeyed += len(rows)
+        return rows
+
+    def _write(self, values: Values) -> Int[np.ndarray, " m"]:
+        start, end = len(self), len(self) + len(values)
         dtype = np.result_type(self._buffer, values) if start else values.dtype
         if end > len(self._buffer) or dtype != self._buffer.dtype:
             buffer = np.empty((2 * end, *values.shape[1:]), dtype)
@@ -92,13 +99,17 @@ class Memo:
                 buffer[:start] = self.values
             self._buffer = buffer
         self._buffer[start:end] = values
-        runs, rows = list(self._runs), np.arange(start, end)
+        return np.arange(start, end)
+
+    def _store(self, keys: UInt64[np.ndarray, " m"], values: Values) -> Int[np.ndarray, " m"]:
+        rows = written = self._write(values)
+        runs = list(self._runs)
         while runs and len(runs[-1][0]) <= 2 * len(keys):
             keys, rows = map(np.concatenate, zip(runs.pop(), (keys, rows), strict=True))
         order = np.argsort(keys, kind="stable")
         # One assignment, so that an interrupt cannot leave the runs half merged.
         self._runs = [*runs, (keys[order], rows[order])]
-        return np.arange(start, end)
+        return written
 
 
 def _words(points: Points, variables: np.ndarray) -> UInt64[np.ndarray, "m words"]:

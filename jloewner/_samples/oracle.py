@@ -1,5 +1,6 @@
 """Evaluating a function or a black box within a budget, once per point."""
 
+import collections
 import math
 from collections.abc import Callable
 
@@ -35,6 +36,8 @@ class Oracle:
         self._has_default_budget = budget is None
         self.on_samples: Callable[[int], None] = lambda count: None
         self._memo = Memo()
+        # By variable and places, the row in the memo at which each whole fibre starts.
+        self._fibres: dict[tuple[int, bytes], Memo] = collections.defaultdict(Memo)
         self._count_elsewhere = 0
         self._kept: list[tuple[Points, Indices]] = []
         self._kept_numbers, self._keep_every = 0, 1
@@ -53,6 +56,11 @@ class Oracle:
         """The function, if the fit's own programs can call it."""
         return None if isinstance(self.source, BlackBox) else self.source.in_working_precision
 
+    @property
+    def may_repeat(self) -> bool:
+        """Whether nothing but the count would show that a point was evaluated again."""
+        return not isinstance(self.source, BlackBox) and self.source.is_pure
+
     def reserve(self, count: int) -> None:
         if self.count + count > self.budget:
             raise BudgetSpentError
@@ -68,6 +76,19 @@ class Oracle:
         request = points if isinstance(points, Request) else listed(points)
         rows = self._memo.rows(request, self._evaluate, self.source.batch_size, self.reserve)
         return self.values(rows, columns)
+
+    def along(self, at: int, places: np.ndarray, anchors: Request) -> Int[np.ndarray, " m"]:
+        """The rows of whole fibres, which are looked up as one. Where two cross, both pay."""
+        length, starts = len(places), self._fibres[at, places.tobytes()]
+
+        def evaluate(new: Points) -> Indices:
+            columns = np.repeat(new.T, length, axis=1)
+            columns[at].reshape(-1, length)[...] = places
+            return self._memo.append(self._evaluate(columns.T))[::length]
+
+        batch_size = max(1, self.source.batch_size // length)
+        found = starts.rows(anchors, evaluate, batch_size, lambda new: self.reserve(new * length))
+        return (starts.values[found][:, None] + np.arange(length)).ravel()
 
     def values(self, rows: Int[np.ndarray, " m"], columns: Indices | None = None) -> Values:
         """Samples by their rows in `taken`: whole, or some `columns` of the flat outputs."""

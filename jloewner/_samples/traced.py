@@ -39,6 +39,7 @@ class _Program:
 
     text: str = dataclasses.field(repr=False)
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
+    is_pure: bool
 
 
 @functools.lru_cache(_MOST_KEPT_FUNCTIONS)
@@ -111,7 +112,7 @@ class TracedFunction(eqx.Module):
         with jax.default_matmul_precision("highest"):
             closed, output = jax.make_jaxpr(as_array, return_shape=True)(*scalars)
         jaxpr, self.constants = closed.jaxpr, list(closed.consts)
-        self.program = _Program(_identity(jaxpr, self.constants, scalars), jaxpr)
+        self.program = _program(jaxpr, self.constants, scalars)
         self.output_shape, self.dtype, self.layout = output.shape, output.dtype, layouts[0]
         self.has_x64 = has_x64()
 
@@ -142,16 +143,16 @@ def _on_rows(function: TracedFunction, points: Array) -> Array:
     return function([(row if d.kind == "c" else row.real).astype(d) for row, d in rows]).T
 
 
-def _identity(jaxpr: Any, constants: Sequence[Any], scalars: Sequence[Any]) -> str:
-    """A text that is equal only for programs that compute the same."""
+def _program(jaxpr: Any, constants: Sequence[Any], scalars: Sequence[Any]) -> _Program:
+    """With a text that is equal only for programs that compute the same."""
     text = str(jaxpr)
     # No text shows what a Python callback computes.
     if re.search(r"callback\b", text):
-        return uuid.uuid4().hex
+        return _Program(uuid.uuid4().hex, jaxpr, is_pure=False)
     shapes = [jax.ShapeDtypeStruct(np.shape(c), jnp.result_type(c)) for c in constants]
     # The jaxpr's own text leaves out the constants of nested `jit` calls.
     lowered = jax.jit(lambda *args: jax.core.eval_jaxpr(jaxpr, *args)).lower(shapes, *scalars)
-    return text + lowered.as_text()
+    return _Program(text + lowered.as_text(), jaxpr, is_pure=not jaxpr.effects)
 
 
 def _called(function: Callable[..., Any], point: Sequence[Array]) -> Any:

@@ -19,9 +19,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Int
 
+from .._kernels.pivots import leading_rows
 from .._kernels.train import Core
 from .._samples.axes import Indices
 from .._samples.base import Samples
@@ -32,6 +32,8 @@ from .value_slabs import ValueLevel
 
 # A core of this rank already takes some hundred thousand samples.
 MOST_RANK = 128
+# From slabs of this size on, looking up each sample costs more than the few repeats that it saves.
+_LEAST_BULK = 256
 
 
 class Variable(NamedTuple):
@@ -71,7 +73,8 @@ def sweep(
         follows = len(positions) < rule.size
         basis = np.eye(len(positions)) if follows else rule.cardinal(axis.points[positions]).T
         solver = RationalLevel(states, basis) if rational else ValueLevel(states, basis, repeats)
-        slabs = functools.partial(_slabs, samples, variables, heads)
+        in_bulk = most_rank * len(positions) >= _LEAST_BULK
+        slabs = functools.partial(_slabs, samples, variables, heads, in_bulk)
         if is_last := level == len(variables) - 1:
             span = solver.solution(slabs(tails[:1]))
         elif level == 0 and rational:
@@ -87,7 +90,9 @@ def sweep(
             core = core / size
             apart = np.abs(positions - samples.hard_points[: len(hard), at, None])
             hard = hard * len(positions) + apart.argmin(axis=1)
-            chosen = np.union1d(_next_heads(solver.orthonormal_states(span), rational), hard)
+            chosen = np.union1d(
+                _next_heads(solver.orthonormal_states(span), rational, repeats), hard
+            )
             hard = np.searchsorted(chosen, hard)
             head, position = np.divmod(chosen, len(positions))
             heads = np.column_stack([heads[head], positions[position]])
@@ -113,6 +118,7 @@ def _slabs(
     samples: Samples,
     variables: Sequence[Variable],
     heads: Int[np.ndarray, "heads earlier"],
+    in_bulk: bool,
     tails: Int[np.ndarray, "tails n"],
 ) -> Sampled:
     where = list(tails.T[:, :, None, None])
@@ -120,7 +126,9 @@ def _slabs(
         where[variable.axis] = column[None, :, None]
     current = variables[heads.shape[1]]
     where[current.axis] = current.rule.places[None, None, :]
-    return samples.at(where).reshape(len(tails), -1, samples.outputs)
+    return samples.at(where, current.axis if in_bulk else None).reshape(
+        len(tails), -1, samples.outputs
+    )
 
 
 def _grown_span(
@@ -142,14 +150,7 @@ def _grown_span(
         sampled = np.concatenate([sampled, slabs(tails[len(sampled) : fixed + count])])
 
 
-def _next_heads(states: np.ndarray, rational: bool) -> Indices:
-    """The rows that span the states best, by pivoting; then the best of the rest, and so on."""
+def _next_heads(states: np.ndarray, rational: bool, repeats: int) -> Indices:
     rank = states.shape[1]
     # A free denominator leaves each of `rank` fibres a scale of its own. The extra heads tie them.
-    count = min(len(states), 2 * rank + 6 if rational else 3 * rank // 2 + 2)
-    chosen, rest = [], np.arange(len(states))
-    while len(chosen) < count:
-        pivots = scipy.linalg.qr(states[rest].T, mode="r", pivoting=True, check_finite=False)[-1]
-        chosen.extend(rest[pivots[:rank]])
-        rest = np.delete(rest, pivots[:rank])
-    return np.array(chosen[:count])
+    return leading_rows(states, 2 * rank + 6 if rational else 3 * rank // 2 + 2, repeats)

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Inexact
 
-from .._kernels.arrays import AnyArray, namespace
-from .._kernels.placement import is_worth_compiling, padded_size, run
+from .._kernels.arrays import AnyArray, namespace, repeated
+from .._kernels.placement import is_worth_compiling, padded_size, padded_to, run
 from .slabs import TEST_TAILS, Sampled, Span
 
 
@@ -30,16 +30,19 @@ class ValueLevel:
         (heads, places), (tails, _, outputs) = self._design, samples.shape
         (_, rank), (_, count) = heads.shape, places.shape
         most = min(most_rank, rank * count, (tails - TEST_TAILS) * outputs)
-        # Far above the peak, rounding would hide the other slabs' directions.
-        samples = samples / np.abs(samples).max(axis=(1, 2), keepdims=True).clip(1)
-        samples = samples.swapaxes(0, 1).reshape(len(heads), len(places), tails, outputs)
-        # A step of the bisection is one product with all the samples.
-        work, width = self._repeats * samples.size * most * most.bit_length(), most
+        samples = samples.reshape(tails, len(heads), len(places), outputs)
+        # The SVD and the bisection together take as long as some 16 products with all the samples.
+        work, width = 16 * self._repeats * samples.size * most, most
         if is_worth_compiling(work):
-            side, length = padded_size(max(len(heads), tails), 2), padded_size(len(places), 2)
-            samples = _padded(samples, side, length, side, outputs)
-            heads, places = _padded(heads, side, 2 * side // 3 + 1), _padded(places, length, length)
-            width = padded_size(most, 2) if outputs > 1 else side - TEST_TAILS
+            side, length, depth = (
+                padded_size(size, 2) for size in (len(heads), len(places), tails)
+            )
+            samples = padded_to(samples, depth, side, length)
+            # There are half as many heads again as their rank, unless all are taken.
+            usual = 2 * side // 3 + 1
+            heads = padded_to(heads, side, usual if rank <= usual else side)
+            places = padded_to(places, length, length)
+            width = padded_size(most, 2) if outputs > 1 else depth - TEST_TAILS
         directions, least = run(_least_rank, samples, heads, places, tol, work=work, width=width)
         directions = directions.reshape(heads.shape[1], places.shape[1], -1)[:rank, :count]
         return directions.reshape(rank * count, -1)[:, : min(least, most)], bool(least <= most)
@@ -57,15 +60,17 @@ class ValueLevel:
 
 
 def _least_rank(
-    samples: Inexact[AnyArray, "heads places tails outputs"],
+    samples: Inexact[AnyArray, "tails heads places outputs"],
     heads: Inexact[AnyArray, "heads rank"],
     places: Inexact[AnyArray, "places k"],
     tol: float,
     width: int,
 ) -> tuple[Inexact[AnyArray, "unknowns width"], AnyArray]:
     """The training slabs' principal directions, and how many it takes. Padding is zero."""
-    xp, (*_, tails, outputs) = namespace(samples), samples.shape
-    samples = samples.reshape(-1, tails * outputs)
+    xp, (tails, *_, outputs) = namespace(samples), samples.shape
+    # Far above the peak, rounding would hide the other slabs' directions.
+    samples = samples / abs(samples).max(axis=(1, 2, 3), keepdims=True).clip(1)
+    samples = xp.moveaxis(samples, 0, 2).reshape(-1, tails * outputs)
     solutions = _times([heads.conj().T, places.conj().T], samples)
     training = solutions[:, TEST_TAILS * outputs :]
     directions = xp.linalg.svd(training, full_matrices=False)[0][:, :width]
@@ -77,11 +82,13 @@ def _least_rank(
     # Error left by earlier cores is not this one's to mend.
     inherited = misfits(_times([heads, places], solutions))
     enough = xp.maximum(1.3 * inherited, xp.maximum(tol, 8 * xp.finfo(inherited.dtype).eps))
-    too_few = 0
-    for bit in reversed(range(width.bit_length())):
-        is_kept = xp.arange(len(shares))[:, None] < too_few + 2**bit
-        too_few += 2**bit * (misfits(images @ (shares * is_kept)) > enough).any()
-    return directions, too_few + 1
+
+    def bisect(step: AnyArray, too_few: AnyArray) -> AnyArray:
+        tried = too_few + (2 ** (width.bit_length() - 1) >> step)
+        fitted = images @ (shares * (xp.arange(len(shares))[:, None] < tried))
+        return xp.where((misfits(fitted) > enough).any(), tried, too_few)
+
+    return directions, repeated(width.bit_length(), bisect, xp.zeros((), int)) + 1
 
 
 def _times(factors: Sequence[AnyArray], matrix: AnyArray) -> AnyArray:
@@ -89,8 +96,3 @@ def _times(factors: Sequence[AnyArray], matrix: AnyArray) -> AnyArray:
     first, second = factors
     tensor = (first @ matrix.reshape(first.shape[1], -1)).reshape(len(first), second.shape[1], -1)
     return (second @ tensor).reshape(len(first) * len(second), -1)
-
-
-def _padded(array: np.ndarray, *shape: int) -> np.ndarray:
-    sides = zip(array.shape, shape, strict=True)
-    return np.pad(array, [(0, max(0, wanted - own)) for own, wanted in sides])

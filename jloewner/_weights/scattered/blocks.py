@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._kernels.arrays import AnyArray, matmul, namespace
+from ..._kernels.placement import padded_to
 from .bases import Basis
 from .design import (
     Design,
     Validation,
     left_out,
-    padded_to,
     rounding,
     solved,
     squares,

@@ -101,11 +101,6 @@ def root_mean_square(array: np.ndarray) -> float:
     return float(np.nan_to_num(np.sqrt(np.mean(np.abs(array) ** 2)), nan=np.inf, posinf=np.inf))
 
 
-def padded_to(array: np.ndarray, count: int) -> np.ndarray:
-    """Zeros added along the first axis."""
-    return np.concatenate([array, np.zeros((count - len(array), *array.shape[1:]), array.dtype)])
-
-
 def adjoint(matrix: AnyArray) -> AnyArray:
     return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
 

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 
 from ..._kernels.arrays import AnyArray, matmul, namespace
+from ..._kernels.placement import padded_to
 from .design import (
     Design,
     adjoint,
-    padded_to,
     root_mean_square,
     rounding,
     solved,

@@ -13,7 +13,8 @@ import scipy.linalg
 from jaxtyping import Inexact
 
 from ..._kernels.arrays import AnyArray, matmul, namespace
-from .design import Design, adjoint, padded_to, root_mean_square, rounding, squares
+from ..._kernels.placement import padded_to
+from .design import Design, adjoint, root_mean_square, rounding, squares
 from .nodes import cauchy_terms
 from .ranges import Columns
 
