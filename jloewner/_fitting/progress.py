@@ -16,7 +16,7 @@ _DELAY_SECONDS = 2.0
 class Progress:
     """Counts samples, and keeps the last verdict on each candidate."""
 
-    def __init__(self, bar: tqdm) -> None:
+    def __init__(self, bar: tqdm | None) -> None:
         self._bar, self._steps = bar, {}
 
     @property
@@ -24,7 +24,8 @@ class Progress:
         return tuple(self._steps.values())
 
     def on_samples(self, count: int) -> None:
-        self._bar.update(count - self._bar.n)
+        if self._bar is not None:
+            self._bar.update(count - self._bar.n)
 
     def on_verdict(self, verdict: Verdict, key: object) -> None:
         (model, algorithm, weights, *_), count = verdict.candidate, verdict.samples
@@ -32,13 +33,19 @@ class Progress:
         step = self._steps[key] = Step(
             algorithm, weights, model.degrees, float(verdict.error), count
         )
-        self._bar.set_postfix_str(f"{step.weights} weights, error {step.error:.1e}", refresh=False)
+        if self._bar is not None:
+            self._bar.set_postfix_str(
+                f"{step.weights} weights, error {step.error:.1e}", refresh=False
+            )
         self.on_samples(verdict.samples)
 
 
 @contextlib.contextmanager
 def progress_bar(requested: bool | None) -> Iterator[Progress]:
     """`True` shows the bar at once, `False` never, and `None` on a long, watched fit."""
+    if not (_is_watched() if requested is None else requested):
+        yield Progress(None)
+        return
     with tqdm(
         desc="jloewner",
         unit=" samples",
@@ -46,7 +53,6 @@ def progress_bar(requested: bool | None) -> Iterator[Progress]:
         miniters=0,
         leave=False,
         delay=0 if requested else _DELAY_SECONDS,
-        disable=not (_is_watched() if requested is None else requested),
     ) as bar:
         yield Progress(bar)
 

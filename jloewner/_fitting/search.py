@@ -138,4 +138,8 @@ def _admitted(verdict: Verdict, case: Case) -> tuple[Case, Verdict]:
 
 def _reviewed(case: Case) -> Case:
     best = case.goal.best and reviewed(case.goal.best, *case)
-    return case._replace(goal=dataclasses.replace(case.goal, best=best))
+    return (
+        case
+        if best is case.goal.best
+        else case._replace(goal=dataclasses.replace(case.goal, best=best))
+    )

@@ -57,7 +57,8 @@ def fibre_count(samples: Samples) -> int:
 def profile_axis(samples: Samples, axis: int, most_noise: Callable[[], float]) -> Profile:
     """Step 2 of the paper's Algorithm 1, on fibres at random, which are rarely degenerate."""
     # Long axes are thinned at first. What then looks like noise may be fast oscillation.
-    for count, most_points in ((fibre_count(samples), 160), (min(fibre_count(samples), 2), 800)):
+    first = samples.shape[axis] if samples.shape[axis] <= 160 else 100
+    for count, most_points in ((fibre_count(samples), first), (min(fibre_count(samples), 2), 800)):
         profile = _profile(samples, axis, count, most_points)
         if profile.noise and profile.noise > most_noise():
             profile = Profile(
@@ -154,7 +155,9 @@ def _spectra(fibres: Sequence[tuple[np.ndarray, ...]], draws: int) -> list[_Spec
     matrices = loewner(np.concatenate([values[None], noise * sizes])) * (rows * columns)
     matrices /= np.abs(matrices[1]).max(axis=(1, 2), keepdims=True)
     own, *white = np.linalg.svd(matrices, compute_uv=False)
-    return list(map(_Spectrum, own, np.mean(white, axis=0), 1 / np.mean(1 / sizes, axis=(1, 2))))
+    return list(
+        map(_Spectrum, own, sum(white) / draws, sizes[0].size / (1 / sizes).sum(axis=(1, 2)))
+    )
 
 
 def _noise_strength(spectra: Sequence[_Spectrum], epsilon: float) -> float:

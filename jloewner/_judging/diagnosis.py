@@ -76,6 +76,12 @@ class Diagnosis:
             probes.append(np.where(at_edge, generator.choice(axis.beside_ends(), count), points))
         return probes
 
+    @property
+    def lines(self) -> Points:
+        """Points through which to look along each variable. A single variable is its one line."""
+        axes = self._samples.axes
+        return self.probes if len(axes) > 1 else [axes[0].points[:1]]
+
     @functools.cached_property
     def doubtful_fibres(self) -> dict[int, np.ndarray]:
         """A few fibres, as columns, of each variable that is not plainly rational."""

@@ -60,7 +60,7 @@ def full_model(
     is_kept, trials = is_off(samples.pool[0], dropped), []
 
     def is_sound(model: Model, error: float) -> bool:
-        return error < 0.1 and not has_spurious_pole(model, samples.axes, diagnosis.probes, error)
+        return error < 0.1 and not has_spurious_pole(model, samples.axes, diagnosis.lines, error)
 
     enough = max(64 * samples.epsilon, goal.floor / 4 * _takes_all(samples, goal))
     vectors = near_null_vectors(factor, priors)

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from .._kernels.neighbours import chordal
+from .._kernels.neighbours import WIDTH, chordal
 from .._kernels.placement import WORK
 from .._models.base import Model
 from .._models.evaluation import LEAST_CHUNK_POINTS
 from .._models.renode import conjugate_symmetric
-from .._models.trial import rounded, values_at
+from .._models.trial import nodes_of, rounded, values_at
 from .._samples.base import Samples
 from .._samples.climb import climb, climb_cost
 from .._samples.function import LOWEST_BULK
@@ -89,14 +89,17 @@ def _poles(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
     model = verdict.candidate.model
     if verdict.candidate.is_screened:
         return verdict
-    is_spurious = has_spurious_pole(model, samples.axes, diagnosis.probes, verdict.error)
+    is_spurious = has_spurious_pole(model, samples.axes, diagnosis.lines, verdict.error)
     return verdict._replace(errors=UNBOUNDED) if is_spurious else verdict
 
 
 def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
     """A model can match every sample and stray between them. Second opinions measure that."""
     candidate, model = verdict.candidate, verdict.candidate.model
-    groups = diagnosis.critical if candidate.refit else []
+    is_beyond_doubt = (
+        verdict.error <= goal.exact and not samples.cost and _is_oversampled(model, samples)
+    )
+    groups = diagnosis.critical if candidate.refit and not is_beyond_doubt else []
     if verdict.error <= goal.nearly_exact and candidate.weights == "decoupled":
         # A fibre with no sample to spare cannot lose one. `unverified_error` speaks for it.
         spare = [m - 2 * d - 1 > 0 for m, d in zip(samples.shape, model.degrees, strict=True)]
@@ -120,6 +123,12 @@ def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
         if candidate.refit and beats(verdict._replace(errors=errors), goal, diagnosis):
             errors = errors.worse(distance(candidate.refit(dropped)).eased())
     return verdict._replace(errors=errors)
+
+
+def _is_oversampled(model: Model, samples: Samples) -> bool:
+    """Whether many samples lie between any two nodes, so that the model leans on none of them."""
+    pairs = zip(samples.axes, nodes_of(model), strict=True)
+    return all(np.diff(np.sort(a.nearest(x))).min(initial=a.size) > WIDTH for a, x in pairs)
 
 
 def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:

@@ -35,6 +35,8 @@ def constant(array: AnyArray) -> AnyArray:
 
 def cast(array: AnyArray, precision: np.dtype) -> AnyArray:
     """`array` in a real dtype's precision, complex if it was."""
+    if array.dtype == precision:
+        return array
     dtype = np.result_type(precision, 1j if array.dtype.kind == "c" else 1)
     return array if array.dtype == dtype else array.astype(dtype)
 

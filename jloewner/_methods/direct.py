@@ -85,14 +85,12 @@ def _attempts(
 
 
 def _node_choices(samples: Samples, counts: Sequence[int], most: int) -> Iterator[list[Indices]]:
-    generator = random_stream(samples.seed, Stream.NODES)
     biases = [denominator_bias(samples, at, k, fibre_count(samples)) for at, k in enumerate(counts)]
-    for choice in range(most):
-        nodes = [
-            fekete_nodes(axis, count, bias + choice * generator.standard_normal(axis.size))
-            for axis, count, bias in zip(samples.axes, counts, biases, strict=True)
-        ]
-        yield list(map(generator.permutation, nodes)) if choice else nodes
+    yield list(map(fekete_nodes, samples.axes, counts, biases))
+    generator = random_stream(samples.seed, Stream.NODES)
+    for choice in range(1, most):
+        shaken = [bias + choice * generator.standard_normal(len(bias)) for bias in biases]
+        yield list(map(generator.permutation, map(fekete_nodes, samples.axes, counts, shaken)))
 
 
 def _compiled_chain(samples: Samples, goal: Goal, nodes: Sequence[Indices]) -> Model | None:

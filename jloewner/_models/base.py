@@ -23,7 +23,7 @@ from .layout import Layout
 from .meshes import call_automatically
 from .variables import (
     as_coordinate,
-    as_leaf,
+    as_leaves,
     axis_index,
     bind_arguments,
     bind_grid,
@@ -184,10 +184,12 @@ class Model(eqx.Module):
         if accuracy is None and covered is not None and self._error is None:
             accuracy = 0.0
         if accuracy is not None:
-            accuracy = namespace(accuracy).nan_to_num(accuracy, posinf=0)
+            xp = namespace(accuracy)
+            accuracy = xp.where(xp.isfinite(accuracy), accuracy, 0)
         facts = {"_box": None if covered is None else box_around(covered), "_error": accuracy}
-        leaves = {name: as_leaf(fact, real) for name, fact in facts.items() if fact is not None}
-        return self._replaced(**changes, **leaves)
+        known = {name: fact for name, fact in facts.items() if fact is not None}
+        leaves = as_leaves(list(known.values()), [real] * len(known))
+        return self._replaced(**changes, **dict(zip(known, leaves, strict=True)))
 
     def _like(self, other: "Model") -> Self:
         """This model, knowing what `other` knows of the samples."""

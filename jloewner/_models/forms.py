@@ -17,13 +17,16 @@ from .._kernels.train import Core, expand_train
 from .base import Bases, Fraction, Model
 from .meshes import call_automatically
 from .packed import at_points_packed, packed
-from .variables import as_leaf, checked_names
+from .variables import as_leaves, checked_names
 
 
-def node_leaves(nodes: Iterable[ArrayLike], dtype: np.dtype) -> tuple[Array, ...]:
-    """The nodes in the precision of `dtype`; real ones stay real."""
-    real = np.finfo(dtype).dtype
-    return tuple(as_leaf(axis, dtype if np.iscomplexobj(axis) else real) for axis in nodes)
+def model_leaves(
+    nodes: Sequence[ArrayLike], others: Sequence[ArrayLike], dtype: np.dtype
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """The nodes in the precision of `dtype`, real ones staying real; and other arrays in it."""
+    dtypes = [dtype if np.iscomplexobj(axis) else np.finfo(dtype).dtype for axis in nodes]
+    leaves = tuple(as_leaves([*nodes, *others], dtypes + [dtype] * len(others)))
+    return leaves[: len(nodes)], leaves[len(nodes) :]
 
 
 class DenseModel(Model):
@@ -66,9 +69,7 @@ class DenseModel(Model):
         if values.shape[: len(counts)] != counts:
             raise ValueError(f"`values` has shape {values.shape}, but the nodes make {counts}.")
         dtype = inexact_dtype(*(array.dtype for array in (*axes, weights, values)))
-        self.nodes = node_leaves(axes, dtype)
-        self.weights = as_leaf(weights, dtype)
-        self.values = as_leaf(values, dtype)
+        self.nodes, (self.weights, self.values) = model_leaves(axes, (weights, values), dtype)
         self.names = checked_names(names, len(counts))
         self.conjugate = bool(conjugate)
         self._box = self._error = self._layout = None
@@ -155,9 +156,8 @@ class TensorTrainModel(Model):
         _check_train("denominator", denominator, axes, 1)
         _check_train("numerator", numerator, axes, math.prod(output_shape))
         dtype = inexact_dtype(*{array.dtype for array in (*axes, *denominator, *numerator)})
-        self.nodes = node_leaves(axes, dtype)
-        self.denominator = tuple(as_leaf(core, dtype) for core in denominator)
-        self.numerator = tuple(as_leaf(core, dtype) for core in numerator)
+        self.nodes, cores = model_leaves(axes, (*denominator, *numerator), dtype)
+        self.denominator, self.numerator = cores[: len(axes)], cores[len(axes) :]
         self._output_shape = tuple(output_shape)
         self.names = checked_names(names, len(axes))
         self.conjugate = bool(conjugate)

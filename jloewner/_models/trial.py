@@ -101,7 +101,8 @@ def rounded(model: Model, precision: np.dtype) -> Model:
     elif isinstance(model, DenseModel) and is_on_host(model):
         weights = np.asarray(model.weights)
         weights = weights / np.ldexp(1.0, np.frexp(np.abs(weights).max())[1])
-        model = dense(nodes_of(model), weights, np.asarray(model.values))
+        nodes = [cast(axis, precision) for axis in nodes_of(model)]
+        return dense(nodes, cast(weights, precision), cast(np.asarray(model.values), precision))
     return jax.tree.map(lambda array: cast(array, precision), model)
 
 

@@ -23,6 +23,14 @@ def as_leaf(array: ArrayLike, dtype: np.dtype) -> Array:
     return jax.device_put(np.array(array, dtype))
 
 
+def as_leaves(arrays: Sequence[ArrayLike], dtypes: Sequence[np.dtype]) -> list[Array]:
+    """`as_leaf` of each; host data goes in one transfer."""
+    pairs = list(zip(arrays, dtypes, strict=True))
+    if any(isinstance(array, jax.Array) for array in arrays):
+        return [as_leaf(*pair) for pair in pairs]
+    return jax.device_put([np.array(*pair) for pair in pairs])
+
+
 def checked_names(names: Iterable[str] | None, count: int) -> tuple[str, ...]:
     """The names of `count` variables: `x1`, `x2`, ... unless given."""
     if names is None:

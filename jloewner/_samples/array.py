@@ -152,10 +152,15 @@ class ArraySamples(Samples):
         rest = math.prod(m - hole for m, hole in zip(lengths, excused, strict=True))
         if self._missing - (total - rest) > max(MOST_MISSING * rest, rest > 7):
             raise too_many_missing(self._missing, total, "`values`")
-        self.axes = [axis.subset(~e[axis.origin]) for axis, e in zip(self.axes, empty, strict=True)]
+        if self._missing:
+            self.axes = [
+                axis.subset(~e[axis.origin]) for axis, e in zip(self.axes, empty, strict=True)
+            ]
 
     def _check_repeats(self, at: int, name: str) -> None:
-        points = self._grid[at]
+        points, axis = self._grid[at], self.axes[at]
+        if axis.size == len(points) and not self._conjugate:
+            return
         _, first, inverse = np.unique(points, return_index=True, return_inverse=True)
         for repeat in np.flatnonzero(first[inverse] != np.arange(len(points))):
             original = first[inverse[repeat]]

@@ -135,6 +135,9 @@ class Axis(NamedTuple):
 def make_axis(given: np.ndarray, conjugate: bool = False) -> Axis:
     """Sort a user's axis, drop repeats and, with `conjugate`, close it under conjugation."""
     given = np.asarray(given, complex if np.iscomplexobj(given) else float)
+    if given.dtype.kind == "f" and not conjugate and (given[1:] > given[:-1]).all():
+        places = np.arange(len(given))
+        return Axis(given.copy(), places, places < 0, places, np.ones(len(given)))
     if conjugate:
         # A point such as exp(i pi), a rounding error from the real axis, is its own conjugate.
         given = np.where(np.abs(np.imag(given)) <= 1e-14 * np.abs(given), np.real(given), given)

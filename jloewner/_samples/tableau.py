@@ -13,7 +13,7 @@ from jaxtyping import Array, Inexact, Int
 from .._kernels.arrays import AnyArray, inexact_dtype
 from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import digits
-from .._models.forms import node_leaves
+from .._models.forms import model_leaves
 from .._models.layout import Layout
 from .._models.variables import as_leaf, checked_names
 from .checks import check_leading_shape, checked_axis, is_traced, per_variable
@@ -100,7 +100,7 @@ def make_tableau(source: Any, right: Any, left: Any, names: Iterable[str] | None
         source = as_leaf(source, inexact_dtype(source.dtype))
         dtypes.append(source.dtype)
     dtype = inexact_dtype(*dtypes)
-    points = node_leaves(map(_joined, right, left), dtype)
+    points, _ = model_leaves(list(map(_joined, right, left)), (), dtype)
     for name, axis, nodes in zip(names, points, right, strict=True):
         if not is_traced(axis):
             _check_distinct(np.asarray(axis), len(nodes), name)

@@ -61,9 +61,9 @@ def denominator_bias(samples: Samples, at: int, count: int, fibre_count: int) ->
     matrices = fibre_loewner(at_left, at_nodes, basis[:, left, None])
     below = unit_column_null_vector(np.moveaxis(matrices, -1, 0)) @ basis
     # The basis has divided by the distance to every node but the nearest.
-    distances = np.sort(np.abs(axis.points[:, None] - axis.points[nodes]), axis=1)[:, 1:]
+    distances = np.log(np.abs(axis.points - axis.points[nodes, None]) + 1e-300)
     sizes = np.abs(below) + 1e-6 * middle(np.abs(below), 1) + 1e-300
-    return -np.log(sizes).mean(axis=0) - np.log(distances).sum(axis=1)
+    return distances.min(axis=0) - distances.sum(axis=0) - np.log(sizes).sum(axis=0) / len(sizes)
 
 
 def left_points(axis: Axis, nodes: Indices, most: int) -> Indices:
