@@ -1,5 +1,7 @@
 """For a noisy, rough or short axis: the rule that best predicts samples left out."""
 
+import heapq
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -14,7 +16,7 @@ from .._weights.greedy import greedy_rules
 from .._weights.nodes import fekete_nodes
 from .._weights.pole_free import blended_rule
 from .._weights.rule import Rule
-from .errors import PESSIMISM, Errors, measured
+from .errors import PESSIMISM, UNBOUNDED, Errors, measured
 from .greedy_steps import Rated, Spanned, is_spurious
 
 # Each fold leaves out every fifth sample, far enough apart to act like one at a time.
@@ -31,13 +33,13 @@ class _Fold(NamedTuple):
     held: Indices
 
 
-def best_pole_free_rule(fibres: Spanned, most: int, noise: float) -> Rated | None:
+def best_pole_free_rule(fibres: Spanned, noise: float) -> Rated | None:
     """Interpolants of several orders, one that follows the cubic spline, and smoothers."""
-    axis, folds = fibres.axis, _folds(fibres)
+    axis, folds, most = fibres.axis, _folds(fibres), fibres.most
     if not folds:
         rule = blended_rule(axis, spread(axis.size, most), 1).smoothing(axis)
         return Rated(rule, Errors(), True) if rule.size <= most else None
-    rated = [_rated(*smoother, noise) for smoother in _smoothers(fibres, most)]
+    rated = [_rated(*smoother, noise) for smoother in _smoothers(fibres)]
     # Where fewer nodes already reach the noise or rounding, all of them would only cost time.
     is_settled = rated and min(rated, key=_rms).rule.size < axis.size / 8 - 8
     shapes = [(order, 1) for order in (0, 1, 2, 3, 4, 6, 8) if order < max(2, axis.size - 1)]
@@ -65,26 +67,34 @@ def best_pole_free_rule(fibres: Spanned, most: int, noise: float) -> Rated | Non
     return spline
 
 
-def best_greedy_rule(fibres: Spanned, most: int, rival: Rated, noise: float) -> Rated | None:
+def best_greedy_rule(fibres: Spanned, rival: Rated, noise: float) -> Rated | None:
     """The AAA rule of the size that does best on the folds, if it beats `rival`."""
     axis, folds = fibres.axis, _folds(fibres)
     # A short axis cannot show its noise.
     may_smooth = noise or axis.size < 32
-    most = min(most, axis.size // 2 + 2 if may_smooth else axis.size)
+    most = min(fibres.most, axis.size // 2 + 2 if may_smooth else axis.size)
 
-    def by_size(on: Axis, places: Indices) -> dict[int, Rule]:
-        rules = (rule for rule, _ in greedy_rules(on, fibres.mixtures[places], most))
-        return {rule.size: rule.smoothing(on) if may_smooth else rule for rule in rules}
+    def by_size(fold: _Fold) -> dict[int, Rule]:
+        rules = (rule for rule, _ in greedy_rules(fold.axis, fibres.mixtures[fold.kept], most))
+        return {rule.size: rule.smoothing(fold.axis) if may_smooth else rule for rule in rules}
 
-    on_folds = [by_size(fold.axis, fold.kept) for fold in folds]
-    rated = [
-        _folded(fibres, rule, [rules[size] for rules in on_folds], folds, noise)
-        for size, rule in by_size(axis, np.arange(axis.size)).items()
-        if all(size in rules for rules in on_folds)
-    ]
-    rated = [entry for entry in rated if entry.errors.score < rival.errors.score]
-    rated.sort(key=lambda entry: entry.errors.score)
-    return next((r for r in rated if not is_spurious(fibres, r.rule, r.errors.largest)), None)
+    on_folds, queue = list(map(by_size, folds)), []
+    for rule, residual in itertools.takewhile(lambda step: step[0].size <= most, fibres.greedy()):
+        # An interpolant's rating is no better than its worst residual alone would make it.
+        bound = 0 if may_smooth else Errors(residual, residual / axis.size**0.5).score
+        if all(rule.size in rules for rules in on_folds):
+            queue.append(
+                (bound, rule.size, Rated(rule.smoothing(axis) if may_smooth else rule, UNBOUNDED))
+            )
+    heapq.heapify(queue)
+    while queue and queue[0][0] < rival.errors.score:
+        _, size, entry = heapq.heappop(queue)
+        if not entry.is_final:
+            entry = _folded(fibres, entry.rule, [rules[size] for rules in on_folds], folds, noise)
+            heapq.heappush(queue, (np.fmin(entry.errors.score, np.inf), size, entry))
+        elif not is_spurious(fibres, entry.rule, entry.errors.largest):
+            return entry
+    return None
 
 
 def _folded(
@@ -159,12 +169,14 @@ def _rated(rule: Rule, misses: np.ndarray, residuals: np.ndarray, noise: float) 
     return Rated(rule, Errors(max(held_out.largest / 2, own.largest), max(rms, own.rms)), True)
 
 
-def _smoothers(fibres: Spanned, most: int) -> Iterator[tuple[Rule, np.ndarray, np.ndarray]]:
+def _smoothers(fibres: Spanned) -> Iterator[tuple[Rule, np.ndarray, np.ndarray]]:
     """Least-squares polynomials of rising degree. Their leverages give each error left out."""
     axis, counts = fibres.axis, fibres.axis.emphasis[:, None]
     inner, given = axis.others(axis.ends()), fibres.fibres * counts
     # On even points, least squares is well conditioned up to a few times the root of their number.
-    limit = min(most, max(8, 4 * axis.size**0.5), (0.5 if _is_twinned(fibres) else 0.8) * axis.size)
+    limit = min(
+        fibres.most, max(8, 4 * axis.size**0.5), (0.5 if _is_twinned(fibres) else 0.8) * axis.size
+    )
     limit = min(limit, (128 * CHUNK_NUMBERS / axis.size) ** 0.5)
     count, best, best_count = 1, np.inf, 1
     while count <= limit:

@@ -1,8 +1,10 @@
 """One variable's AAA rules, and how far each can be trusted between the samples."""
 
+import copy
 import dataclasses
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,17 +31,29 @@ class Rated(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Spanned:
-    """Fibres along an axis, a few `mixtures` that span them, and `probes` between the samples."""
+    """Fibres along an axis, a few `mixtures` that span them, and `probes` between the samples.
+
+    A rule for them has at `most` so many nodes.
+    """
 
     axis: Axis
     fibres: Fibres
     mixtures: Fibres
     probes: np.ndarray
+    most: int
     ratings: dict[int, Rated] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def size(self) -> float:
         return max(1, np.abs(self.fibres).max())
+
+    @functools.cached_property
+    def _greedy(self) -> Iterator[tuple[Rule, float]]:
+        return itertools.tee(greedy_rules(self.axis, self.mixtures, self.most), 1)[0]
+
+    def greedy(self) -> Iterator[tuple[Rule, float]]:
+        """The AAA rules of all the samples, and their residuals. Each is worked out once."""
+        return copy.copy(self._greedy)
 
     @functools.cached_property
     def critical(self) -> Sequence[Indices]:
@@ -57,7 +71,7 @@ class _Step(NamedTuple):
     rounding: float
 
 
-def spanned(axis: Axis, fibres: Fibres) -> Spanned:
+def spanned(axis: Axis, fibres: Fibres, most: int) -> Spanned:
     """The mixtures' rows have the same lengths as the fibres' root mean square."""
     orthonormal, factor = thin_qr(fibres.T)
     turn, singular, _ = np.linalg.svd(factor, full_matrices=False)
@@ -70,20 +84,18 @@ def spanned(axis: Axis, fibres: Fibres) -> Spanned:
     mixtures = np.hstack([parts[:, :16], mixed_outputs(parts[:, 16:])])
     between = axis.between((0.25, 0.5, 0.75) if axis.size < 200 else (0.5,))
     probes = np.concatenate([axis.beside_ends(), between[spread(len(between), POOL)]])
-    return Spanned(axis, fibres, mixtures, probes)
+    return Spanned(axis, fibres, mixtures, probes, most)
 
 
-def interpolating_steps(
-    fibres: Spanned, most: int, goal: float, epsilon: float, noise: float
-) -> list[Rated]:
+def interpolating_steps(fibres: Spanned, goal: float, epsilon: float, noise: float) -> list[Rated]:
     """AAA rules without spurious poles, each better than the one before.
 
     The residual says little once the nodes crowd out the other samples. So a rule is also
     measured between the samples, against other rules.
     """
-    axis, mixtures, probes = fibres.axis, fibres.mixtures, fibres.probes
+    mixtures, probes = fibres.mixtures, fibres.probes
     steps, beyond_goal = [], 0
-    for rule, residual in greedy_rules(axis, mixtures, most):
+    for rule, residual in fibres.greedy():
         cardinal = rule.cardinal(probes)
         # Rounding is amplified along this variable, and in corners along others too.
         rounding = epsilon * np.linalg.norm(cardinal, axis=0).max() ** 1.5

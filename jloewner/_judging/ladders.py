@@ -38,9 +38,9 @@ def axis_goal(goal: Goal) -> float:
 
 
 def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
-    most, enough = goal.most_nodes(at), axis_goal(goal)
-    fibres = spanned(*_spanning_fibres(samples, at, enough))
-    rungs = interpolating_steps(fibres, most, enough, goal.epsilon, noise)
+    enough = axis_goal(goal)
+    fibres = spanned(*_spanning_fibres(samples, at, enough), goal.most_nodes(at))
+    rungs = interpolating_steps(fibres, enough, goal.epsilon, noise)
 
     def rate(rung: Rated) -> Rated:
         return rung if samples.box else refitted(fibres, rung)
@@ -49,16 +49,16 @@ def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
     if best and (best.errors.largest <= max(enough, goal.floor) or _is_proven(best, fibres, noise)):
         return Ladder(rungs, None, rate, fibres.mixtures)
     if samples.box and not noise:
-        levels = _chebyshev_levels(samples, at, fibres, most)
+        levels = _chebyshev_levels(samples, at, fibres)
         return Ladder(
             _front([*rungs, *levels]), min(levels, key=_score, default=None), rate, fibres.mixtures
         )
-    top = floor = best_pole_free_rule(fibres, most, noise)
+    top = floor = best_pole_free_rule(fibres, noise)
     if best and not noise and (not floor or 100 * _score(best) < _score(floor)):
         top = best
     elif floor and floor.errors.largest:
         # Close calls are settled by the same cross-validation for both.
-        top = best_greedy_rule(fibres, most, floor, noise) or floor
+        top = best_greedy_rule(fibres, floor, noise) or floor
         # Where AAA wins on the folds, all the samples may carry it further than a fold could.
         # Both ratings then stop at what a missing sample costs, so a close call goes to the rung.
         if best and top is not floor and not noise and _score(best) < 2 * _score(top):
@@ -147,14 +147,14 @@ def _front(rungs: Sequence[Rated]) -> list[Rated]:
     return front
 
 
-def _chebyshev_levels(samples: Samples, at: int, fibres: Spanned, most: int) -> list[Rated]:
+def _chebyshev_levels(samples: Samples, at: int, fibres: Spanned) -> list[Rated]:
     """Interpolation on each complete grid. It converges for every Lipschitz function."""
     axis: Axis = fibres.axis
     stations, levels, cells = samples.stations[at][axis.origin], [], 1
     while True:
         places = np.flatnonzero(stations * cells % 1 == 0)
         rule = chebyshev_rule(axis, places)
-        if len(np.unique(stations[places])) <= cells or rule.size > most:
+        if len(np.unique(stations[places])) <= cells or rule.size > fibres.most:
             return levels
         others = np.setdiff1d(np.arange(axis.size), places)
         others = others[:: 1 + len(others) * rule.size // CHUNK_NUMBERS]

@@ -31,7 +31,10 @@ def triangular_factor(
         side = min(matrices.shape)
         with blas_threads(single=False) if side >= _LEAST_THREADED else contextlib.nullcontext():
             packed, *_ = _lapack("geqrt", matrices.dtype)(min(side, _PANEL), matrices, overwrite)
-        return np.where(np.arange(side)[:, None] <= np.arange(packed.shape[1]), packed[:side], 0)
+        # Column by column in memory, as the next routine takes it.
+        return np.where(
+            np.arange(packed.shape[1])[:, None] >= np.arange(side), packed[:side].T, 0
+        ).T
     return namespace(matrices).linalg.qr(matrices, mode="r")
 
 

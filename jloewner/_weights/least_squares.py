@@ -12,7 +12,7 @@ from jaxtyping import Inexact
 from .._kernels.arrays import AnyArray, namespace
 from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import digits, pointwise_kronecker
-from .._kernels.loewner import loewner_rows
+from .._kernels.loewner import kronecker_loewner_rows, loewner_rows
 from .._kernels.parts import reduced_rows
 from .._kernels.placement import CHUNK_NUMBERS, on_device, padded_size
 from .._kernels.triangular import least_squares_solution, thin_qr, triangular_factor
@@ -62,12 +62,12 @@ def _absorbed(
     def blocks(operands: Any, chosen: Any, exists: Any) -> AnyArray:
         (points, samples, counts), nodes, values, places = operands
         bases = [barycentric_basis(x[chosen], own) for x, own in zip(points, nodes, strict=True)]
+        bases[0] = bases[0] * (counts[chosen] * exists)
         if places is None:
-            basis = pointwise_kronecker(bases)
-        else:
-            basis = math.prod(each[place] for each, place in zip(bases, places, strict=True))
-            basis = namespace(basis).where(places[0][:, None] < 0, 0, basis)
-        return loewner_rows(samples[chosen], values, basis * (counts[chosen] * exists))
+            return kronecker_loewner_rows(samples[chosen], values, bases)
+        basis = math.prod(each[place] for each, place in zip(bases, places, strict=True))
+        basis = namespace(basis).where(places[0][:, None] < 0, 0, basis)
+        return loewner_rows(samples[chosen], values, basis)
 
     operands = rows, nodes, values, places
     if mesh is None:
