@@ -85,9 +85,10 @@ def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profi
     usable = [
         (points[kept], fibre[kept], size[kept]) for fibre, kept, size in rows if kept.sum() > 1
     ]
-    # One random matrix shows the level of rounding. Only a plateau above it calls for more.
+    # One random matrix shows the level of rounding. Only plateaus above it call for more.
     spectra = _spectra(usable, 1)
-    if len(points) < 100 and any(s.plateau.min(initial=np.inf) > samples.epsilon for s in spectra):
+    raised = sum(s.plateau.min(initial=np.inf) > samples.epsilon for s in spectra)
+    if len(points) < 100 and 2 * raised >= len(spectra):
         spectra = _spectra(usable, 4)
     if samples.is_weighted:
         spectra = [s._replace(size=np.minimum(samples.peak, 1).mean()) for s in spectra]

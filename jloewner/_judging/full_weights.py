@@ -57,7 +57,7 @@ def full_model(
         batches, points, values, is_worth_compiling(work) or bool(goal.mesh), goal.mesh
     )
     priors = [outer_product([floater_hormann_weights(x, d) for x in points]) for d in (0, 2)]
-    is_kept, trials = is_off(samples.pool[0], dropped), []
+    is_kept, trials = is_off(samples, dropped), []
 
     def is_sound(model: Model, error: float) -> bool:
         return error < 0.1 and not has_spurious_pole(model, samples.axes, diagnosis.lines, error)
@@ -70,7 +70,7 @@ def full_model(
     )
     while group := list(itertools.islice(vectors, width if trials else 1)):
         stack = np.transpose(group).reshape(*counts, -1)
-        for at, errors in enumerate(_pool_errors(samples, points, stack, values).T * is_kept):
+        for at, errors in enumerate(_pool_errors(samples, points, stack, values) * is_kept):
             model = trial.dense(points, stack[..., at], values)
             trials.append((errors.max(), len(trials), model, errors))
             if errors.max() <= enough and is_sound(model, errors.max()):
@@ -79,33 +79,37 @@ def full_model(
     return next((t for t in trials[:6] if is_sound(t[2], t[0])), trials[0])[2:]
 
 
-def is_off(where: Sequence[np.ndarray], dropped: Sequence[Indices]) -> np.ndarray:
-    """Whether each grid point is on none of the dropped hyperplanes."""
-    on = [np.isin(index, places) for index, places in zip(where, dropped, strict=False)]
-    return ~np.any([np.zeros(len(where[0]), bool), *on], axis=0)
+def is_off(samples: Samples, dropped: Sequence[Indices]) -> np.ndarray:
+    """Whether each point of the pool is on none of the dropped hyperplanes."""
+    where = samples.pool[0]
+    is_off = np.ones(len(where[0]), bool)
+    for axis, index, places in zip(samples.axes, where, dropped, strict=False):
+        is_off &= axis.is_other(places)[index]
+    return is_off
 
 
 def pool_errors(samples: Samples, model: Model) -> np.ndarray:
     whole = model.to_dense()
     weights, values = np.asarray(whole.weights)[..., None], np.asarray(whole.values)
-    return _pool_errors(samples, trial.nodes_of(model), weights, values)[:, 0]
+    return _pool_errors(samples, trial.nodes_of(model), weights, values)[0]
 
 
 def _pool_errors(
     samples: Samples, nodes: trial.Points, weights: np.ndarray, values: np.ndarray
-) -> Float[np.ndarray, "pool choices"]:
+) -> Float[np.ndarray, "choices pool"]:
     """For several choices of weights at once, along their last axis."""
     where, (points, expected) = samples.pool
     channels = np.concatenate([np.ones_like(values[..., :1]), values], axis=-1)
     tensor = (channels[..., None] * weights[..., None, :]).reshape(*values.shape[:-1], -1)
     if samples.size <= 4 * len(expected):
         bases = [barycentric_basis(a.points, x) for a, x in zip(samples.axes, nodes, strict=True)]
-        sums = contract_grid(tensor, bases)[tuple(where)]
+        sums = np.moveaxis(contract_grid(tensor, bases), -1, 0).reshape(tensor.shape[-1], -1)
+        sums = sums.take(np.ravel_multi_index(tuple(where), samples.shape), axis=1)
     else:
-        sums = contract_points(tensor, list(map(barycentric_basis, points, nodes))).T
-    sums = sums.reshape(len(expected), -1, weights.shape[-1])
-    errors = np.abs(sums[:, 1:] / sums[:, :1] - expected[..., None])
-    return np.fmin((errors * samples.emphasis(samples.pool[1])[..., None]).max(axis=1), 1e300)
+        sums = contract_points(tensor, list(map(barycentric_basis, points, nodes)))
+    sums = sums.reshape(-1, weights.shape[-1], len(expected))
+    errors = np.abs(sums[1:] / sums[:1] - expected.T[:, None])
+    return np.fmin((errors * samples.emphasis(samples.pool[1]).T[:, None]).max(axis=0), 1e300)
 
 
 def _takes_all(samples: Samples, goal: Goal) -> bool:
@@ -116,11 +120,13 @@ def _determining_rows(
     samples: Samples, goal: Goal, dropped: Sequence[Indices], unknowns: int
 ) -> Iterator[Rows]:
     """Every sample if full weights were asked for. Else, and for a second opinion, the pool."""
-    where, pool = samples.pool
+    _, pool = samples.pool
     if dropped or not _takes_all(samples, goal):
         is_used = (np.arange(len(pool.values)) % 10 > 0) | (goal.weights == "full")
         # Rows beyond several per unknown change the weights little.
-        yield pool.take(np.flatnonzero(is_off(where, dropped) & is_used)[: max(POOL, 6 * unknowns)])
+        yield pool.take(
+            np.flatnonzero(is_off(samples, dropped) & is_used)[: max(POOL, 6 * unknowns)]
+        )
         return
     for start in range(0, samples.size, 16 * POOL):
         flat = np.arange(start, min(start + 16 * POOL, samples.size))

@@ -31,9 +31,13 @@ def windows(length: int, places: np.ndarray, width: int) -> Int[np.ndarray, "pla
 def polynomial_at_zero(
     offsets: Inexact[np.ndarray, "batch width"], values: Inexact[np.ndarray, "batch width fibres"]
 ) -> Inexact[np.ndarray, "batch fibres"]:
-    own = np.eye(offsets.shape[1], dtype=bool)
-    factors = offsets[:, None] / np.where(own, 1, offsets[:, None] - offsets[..., None])
-    return (np.where(own, 1, factors).prod(axis=2)[:, None] @ values)[:, 0]
+    # With the batch last, NumPy's inner loops are long.
+    own, offsets = np.eye(offsets.shape[1], dtype=bool), np.ascontiguousarray(offsets.T)
+    gaps = offsets[:, None] - offsets[None]
+    gaps[own] = offsets
+    factors = np.divide(offsets[:, None], gaps, out=gaps)
+    factors[own] = 1
+    return (factors.prod(axis=0).T[:, None] @ values)[:, 0]
 
 
 def rational_at_zero(

@@ -39,7 +39,11 @@ def unit_column_null_vector(
     """The null vector after scaling columns to unit length, which keeps small weights accurate."""
     lengths = np.linalg.norm(matrices, axis=-2)
     lengths = np.where(lengths > 0, lengths, 1)
-    return last_singular_vector(matrices / lengths[..., None, :])[0] / lengths
+    matrices = matrices / lengths[..., None, :]
+    if matrices.shape[-2] < matrices.shape[-1]:
+        # What the rows do not span is exactly null, and a QR finds that in a third of the time.
+        return np.linalg.qr(matrices.conj().swapaxes(-1, -2), "complete")[0][..., -1] / lengths
+    return last_singular_vector(matrices)[0] / lengths
 
 
 @jax.custom_jvp

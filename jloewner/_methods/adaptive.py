@@ -88,7 +88,8 @@ def _steps(
     for step in range(sum(limits)):
         # Only a sample that brings a new node can be chosen.
         is_new = [
-            ~np.isin(i, n) & (len(n) < k) for i, n, k in zip(where, nodes, limits, strict=True)
+            (axis.is_other(own) & (len(own) < limit))[index]
+            for axis, index, own, limit in zip(samples.axes, where, nodes, limits, strict=True)
         ]
         # Once `tol` is met only a smaller model can win. One step beyond it serves as a rival.
         if not np.any(is_new) or goal.is_met_with(

@@ -66,9 +66,9 @@ def _unknowns(counts: Counts, samples: Samples) -> int:
 
 
 def _fitted(samples: Samples, nodes: trial.Points, dropped: Sequence[Indices] = ()) -> Model:
-    where, pool = samples.pool
+    _, pool = samples.pool
     start = outer_product([floater_hormann_weights(axis, 0) for axis in nodes])
-    rows = pool.take(is_off(where, dropped))
+    rows = pool.take(is_off(samples, dropped))
     return trial.dense(nodes, *smoothing_fit(rows, samples.row_emphasis(rows), nodes, start))
 
 

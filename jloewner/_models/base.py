@@ -88,8 +88,8 @@ class Model(eqx.Module):
     @property
     def size(self) -> int:
         """How many numbers define the function."""
-        facts = jax.tree.leaves((self._box, self._error))
-        return sum(leaf.size for leaf in jax.tree.leaves(self)) - sum(leaf.size for leaf in facts)
+        facts = [fact.size for fact in (self._box, self._error) if fact is not None]
+        return sum([leaf.size for leaf in jax.tree.leaves(self)]) - sum(facts)
 
     @property
     def bounds(self) -> Bounds | None:

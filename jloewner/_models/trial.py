@@ -63,7 +63,9 @@ def bases_at(model: Model, points: Points) -> list[AnyArray]:
     precision = np.finfo(leaves[-1].dtype).dtype
     dtype = np.result_type(*{array.dtype for array in leaves}, cast(points[0], precision).dtype)
     pairs = zip(points, model.nodes, strict=True)
-    return [barycentric_basis(cast(x, precision), nodes).astype(dtype) for x, nodes in pairs]
+    return [
+        barycentric_basis(cast(x, precision), nodes).astype(dtype, copy=False) for x, nodes in pairs
+    ]
 
 
 def values_at(model: Model, points: Points) -> Values:

@@ -1,5 +1,6 @@
 """One variable's points, in the order and form that the fitters expect."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,13 +49,16 @@ class Axis(NamedTuple):
         points, origin, mirrored, partner, emphasis = (column[keep] for column in self)
         return Axis(points, origin, mirrored, renumbered[partner], emphasis)
 
-    def others(self, places: Indices) -> Indices:
+    def is_other(self, places: Indices | Sequence[int]) -> Bool[np.ndarray, " m"]:
         is_other = np.ones(self.size, bool)
         is_other[np.asarray(places, int)] = False
-        return np.flatnonzero(is_other)
+        return is_other
+
+    def others(self, places: Indices) -> Indices:
+        return self.is_other(places).nonzero()[0]
 
     def without(self, places: Indices) -> "Axis":
-        return self.subset(~np.isin(np.arange(self.size), places))
+        return self.subset(self.is_other(places))
 
     def nearest(self, points: np.ndarray) -> Indices:
         if len(points) < 16:

@@ -18,11 +18,13 @@ def floater_hormann_weights(
     order of `k - 1` or more the polynomial through all of them.
     """
     order = min(order, len(nodes) - 1)
-    places = np.arange(len(nodes) - order)[:, None] + np.arange(order + 1)
-    windows = nodes[places] / (np.abs(nodes - nodes[0]).max() or 1)
-    gaps = windows[:, :, None] - windows[:, None, :] + np.eye(order + 1)
+    count, scaled = len(nodes) - order, nodes / (np.abs(nodes - nodes[0]).max() or 1)
+    # Each window is a column, so that the long axis is last.
+    windows = scaled[np.arange(order + 1)[:, None] + np.arange(count)]
+    gaps = windows[None] - windows[:, None] + np.eye(order + 1)[..., None]
     weights = np.zeros_like(nodes)
-    np.add.at(weights, places, (1 - places[:, :1] % 2 * 2) / gaps.prod(axis=2))
+    for at, terms in reversed(list(enumerate((1 - np.arange(count) % 2 * 2) / gaps.prod(axis=0)))):
+        weights[at : at + count] += terms
     return weights / np.abs(weights).max()
 
 

@@ -58,7 +58,7 @@ class Rule(NamedTuple):
         """The fibres, given on the whole axis, at other points."""
         basis, values = barycentric_basis(points, self.nodes).T, fibres[self.places]
         above = basis @ (self.weights[:, None] * self.node_values(axis, values))
-        return above / (basis @ self.weights)[:, None]
+        return np.divide(above, (basis @ self.weights)[:, None], out=above)
 
     def smoothing(self, axis: Axis) -> "Rule":
         return self._replace(places=np.arange(axis.size), emphasis=axis.emphasis)
