@@ -18,6 +18,7 @@ from jloewner._samples.memo import listed
 from jloewner._samples.oracle import BudgetSpentError, Oracle
 from jloewner._samples.records import Rows
 from jloewner._weights import least_squares, tensor_train
+from jloewner._weights.slabs import RationalLevel
 from jloewner._weights.value_slabs import ValueLevel
 
 pytestmark = pytest.mark.standard_promotion
@@ -121,6 +122,18 @@ def test_a_compiled_level_finds_the_span_of_its_slabs(outputs):
         assert not level.least_span(slabs, 1e-12, 3)[1]
 
 
+@pytest.mark.parametrize(("outputs", "dtype"), [(1, float), (10, complex)])
+def test_a_compiled_rational_level_finds_each_slabs_fraction(outputs, dtype):
+    generator = np.random.default_rng(0)
+    states, basis = generator.standard_normal((9, 5)), generator.standard_normal((5, 2))
+    coefficients = generator.standard_normal((10, 1 + outputs, 2)).view(dtype)[..., 0]
+    sums = np.kron(states, basis) @ coefficients
+    for repeats in (1, 2**31):
+        level = RationalLevel(states, basis, repeats)
+        found = level.core(level.solution((sums[:, 1:] / sums[:, :1])[None]))
+        np.testing.assert_allclose(found / found[0, 0], coefficients / coefficients[0, 0], 1e-9)
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_compiled_pivots_are_those_of_lapack(dtype):
     generator = np.random.default_rng(0)
@@ -211,8 +224,10 @@ def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
         assert relative_error(model, resonance, [grid[0][3:] - 0.01j, 0.37]) < 1e-3
         train, _ = jl.fit(ridge, bounds=[(0, 1)] * 4, tol=1e-3, weights="tensor-train")
         assert relative_error(train, ridge, random_points([(0, 1)] * 4)) < 1e-3
+        train, _ = jl.fit(lambda *x: 1 / (1 + sum(x)), bounds=[(0, 1)] * 4, weights="tensor-train")
+        assert train(0.1, 0.2, 0.3, 0.4) == pytest.approx(0.5, rel=1e-4)
     assert {"slab_sizes", "slab_misses", "gathered", "_absorbed"} <= set(texts)
-    assert {"_least_rank", "_pivot_order", "_values_at"} <= set(texts)
+    assert {"_least_rank", "_solutions", "_pivot_order", "_values_at"} <= set(texts)
     assert not any("f64" in each.mlir_module() for each in texts.values())
 
 

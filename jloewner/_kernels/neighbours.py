@@ -32,7 +32,7 @@ def polynomial_at_zero(
     offsets: Inexact[np.ndarray, "batch width"], values: Inexact[np.ndarray, "batch width fibres"]
 ) -> Inexact[np.ndarray, "batch fibres"]:
     # With the batch last, NumPy's inner loops are long.
-    own, offsets = np.eye(offsets.shape[1], dtype=bool), np.ascontiguousarray(offsets.T)
+    own, offsets = np.eye(offsets.shape[1], dtype=bool), np.multiply(offsets.T, 1.0, order="C")
     gaps = offsets[:, None] - offsets[None]
     gaps[own] = offsets
     factors = np.divide(offsets[:, None], gaps, out=gaps)

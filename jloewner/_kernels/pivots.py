@@ -10,7 +10,7 @@ from .placement import is_worth_compiling, padded_size, padded_to, run
 
 
 def leading_rows(
-    matrix: Inexact[np.ndarray, "rows rank"], count: int, repeats: int
+    matrix: Inexact[np.ndarray, "rows rank"], count: int, repeats: float
 ) -> Int[np.ndarray, " _count"]:
     """The best `rank` rows, then the best of the rest, and so on.
 
@@ -19,7 +19,8 @@ def leading_rows(
     (rows, rank), count = matrix.shape, min(count, len(matrix))
     # Pivoting goes row by row, some 30 times slower than a matrix product.
     if is_worth_compiling(work := 30 * repeats * matrix.size * count):
-        padded = padded_to(matrix, padded_size(rows), padded_size(rank))
+        # Compiled, a smaller size would save less than its program costs.
+        padded = padded_to(matrix, padded_size(max(rows, 2048)), padded_size(max(rank, 64)))
         return run(_pivot_order, padded, rows, rank, count, work=work)[:count].astype(int)
     chosen, rest = [], np.arange(rows)
     while len(chosen) < count:

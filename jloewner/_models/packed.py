@@ -14,7 +14,7 @@ from jaxtyping import Array, Inexact
 from .._kernels.arrays import carry_zeros, inexact_dtype
 from .._kernels.basis import barycentric_basis
 from .._kernels.chunks import map_points
-from .._kernels.placement import on_device, padded_size
+from .._kernels.placement import is_worth_compiling, on_device, padded_size
 from .._kernels.stacking import padded_stack
 from .._kernels.train import States, absorb_transposed, advanced
 from .evaluation import LEAST_CHUNK_POINTS, chunk_points
@@ -53,6 +53,15 @@ def packed(model: Any) -> PackedTrain:
     return _kept_with(model, moved)
 
 
+def is_for_device(model: Any, points: int) -> bool:
+    """Whether a train under trial is worth a compiled program, and padding would waste little."""
+    # As a rule some four trains share a program, and each is tried at thousands of points.
+    if 2 * points <= LEAST_CHUNK_POINTS or not is_worth_compiling(2**15 * (size := model.size)):
+        return False
+    count, _, *ranks = _sides(model, True)
+    return 0 < (len(model.nodes) - 1) * count * sum(rank**2 for rank in ranks) < 4 * size
+
+
 def trial_values(model: Any, points: Sequence[np.ndarray]) -> Inexact[np.ndarray, "m outputs"]:
     """A train under trial, on the device. Its NumPy leaves never change, so they go there once."""
     train = _kept_with(model, lambda: jax.device_put(_pack(model, is_trial=True)))
@@ -71,22 +80,34 @@ def _kept_with(model: Any, make: Callable[[], PackedTrain]) -> PackedTrain:
 
 
 def _pack(model: Any, is_trial: bool = False) -> PackedTrain:
-    """Trains under trial are padded further, so that many share one program."""
-
-    def longest(arrays: Sequence[Any]) -> int:
-        return padded_size(max(map(len, arrays)), 2) if is_trial else max(map(len, arrays))
-
-    count = longest(model.nodes)
+    count, last_count, *ranks = _sides(model, is_trial)
     # A padded node has zero weight, and lies so far away that it is never the nearest.
     far = float(np.finfo(model.dtype).max) / 4
     stacks = [padded_stack(model.nodes[:-1], (count,), far)]
-    last = [padded_stack(model.nodes[-1:], (count,), far)[0]]
-    for train in (model.numerator, model.denominator):
-        rank, cores = longest(train), [core.T for core in train]
+    last = [padded_stack(model.nodes[-1:], (last_count,), far)[0]]
+    for train, rank in zip((model.numerator, model.denominator), ranks, strict=True):
+        cores = [core.T for core in train]
         stacks.append(padded_stack(cores[:-1], (rank, count, rank)))
-        last.append(padded_stack(cores[-1:], (len(cores[-1]), count, rank))[0])
+        last.append(padded_stack(cores[-1:], (len(cores[-1]), last_count, rank))[0])
     numbers = 0 if is_trial else model._numbers_per_point()
     return PackedTrain(tuple(stacks), tuple(last), model.output_shape, numbers)
+
+
+def _sides(model: Any, is_trial: bool) -> list[int]:
+    """The nodes of the stacked variables and of the last, and both trains' ranks.
+
+    Trains under trial are padded further, so that many share one program.
+    """
+    groups = model.nodes[:-1], model.nodes[-1:], model.numerator, model.denominator
+    count, last_count, *ranks = (max(map(len, group), default=1) for group in groups)
+    if not is_trial:
+        return [count, last_count, *ranks]
+    count = padded_size(count, 4)
+    return [
+        count,
+        padded_size(last_count) if last_count > count else count,
+        *(padded_size(rank, 2) for rank in ranks),
+    ]
 
 
 def at_points_packed(train: PackedTrain, coordinates: Sequence[Any]) -> Array:

@@ -14,14 +14,14 @@ from jaxtyping import Inexact
 from .._kernels.arrays import AnyArray, cast, namespace
 from .._kernels.basis import barycentric_basis, change_of_nodes
 from .._kernels.contraction import contract_axis
-from .._kernels.placement import CHUNK_NUMBERS, is_worth_compiling
+from .._kernels.placement import CHUNK_NUMBERS
 from .._kernels.rounding import add_trains
 from .._kernels.train import Core
 from .base import Model
 from .compressed import CompressedModel
 from .evaluation import LEAST_CHUNK_POINTS
 from .forms import DenseModel, TensorTrainModel
-from .packed import trial_values
+from .packed import is_for_device, trial_values
 from .sharded import ShardedModel
 
 Points = Sequence[np.ndarray]
@@ -71,21 +71,13 @@ def bases_at(model: Model, points: Points) -> list[AnyArray]:
 def values_at(model: Model, points: Points) -> Values:
     if not is_on_host(model):
         return np.asarray(model(*(cast(x, np.finfo(model.dtype).dtype) for x in points)))
-    if isinstance(model, TensorTrainModel) and _is_for_device(model, len(points[0])):
+    if isinstance(model, TensorTrainModel) and is_for_device(model, len(points[0])):
         return trial_values(model, points)
     step, parts = max(LEAST_CHUNK_POINTS, CHUNK_NUMBERS // 8 // model._numbers_per_point()), []
     for start in range(0, len(points[0]), step):
         above, below = model._fraction(bases_at(model, [x[start : start + step] for x in points]))
         parts.append((above / below).T)
     return np.concatenate(parts)
-
-
-def _is_for_device(model: TensorTrainModel, count: int) -> bool:
-    """Whether a train is worth a compiled program, and padding would waste little."""
-    sizes = [core.size for core in model.numerator]
-    is_even = len(sizes) * max(sizes) < 3 * sum(sizes) and 2 * count > LEAST_CHUNK_POINTS
-    # As a rule some four trains share a program, and each is tried at thousands of points.
-    return is_even and is_worth_compiling(2**15 * sum(sizes))
 
 
 def values_along(model: Model, at: int, lines: Points, points: np.ndarray) -> np.ndarray:

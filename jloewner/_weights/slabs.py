@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
+from .._kernels.arrays import AnyArray, namespace
 from .._kernels.null_vector import last_singular_vector
+from .._kernels.placement import is_worth_compiling, padded_size, padded_to, run
 from .._kernels.triangular import least_squares_solution, thin_qr, triangular_factor
 from .least_squares import mixed_outputs
 
@@ -16,23 +18,30 @@ Sampled = Inexact[np.ndarray, "tails rows outputs"]
 TEST_TAILS = 3
 # Unknowns of a Gauss-Newton step, whose cost is their square.
 _MOST_POLISHED = 300
+# Slabs per call on the device, so that their number makes no new shape.
+_TAILS_AT_ONCE = 8
 
 
 class RationalLevel:
-    """The design has a row per head and place, each of unit length."""
+    """The design has a row per head and place, each of unit length.
 
-    def __init__(self, states: np.ndarray, basis: np.ndarray) -> None:
+    `repeats` is how often a level of this size will come, to pay for one compilation.
+    """
+
+    def __init__(self, states: np.ndarray, basis: np.ndarray, repeats: float) -> None:
+        self._repeats = repeats
         self._rows = rows = np.kron(states, basis)
         sizes = np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
         self._design, self._factor = thin_qr(rows / sizes)
 
     def solution(self, samples: Sampled) -> Span:
         """The first slab's coefficients: the denominator's, then a column per output."""
-        return _Slabs(self._design, samples[:1]).solve()[0]
+        return _Slabs(self._design, samples[:1], self._repeats).solve()[0]
 
     def least_span(self, samples: Sampled, tol: float, most_rank: int) -> tuple[Span, bool]:
         """The fewest leading directions that fit all slabs, the test tails' too, and if any do."""
-        slabs, training = (_Slabs(self._design, samples[at:]) for at in (0, TEST_TAILS))
+        slabs = _Slabs(self._design, samples, self._repeats)
+        training = slabs._replace(samples=samples[TEST_TAILS:])
         solutions = slabs.solve()
         stacked = np.concatenate(solutions[TEST_TAILS:], axis=1)
         directions, singular, _ = np.linalg.svd(stacked, full_matrices=False)
@@ -73,16 +82,24 @@ class _Slabs(NamedTuple):
 
     design: Inexact[np.ndarray, "rows unknowns"]
     samples: Sampled
+    repeats: float
 
     def within(self, span: Span) -> "_Slabs":
         return self._replace(design=self.design @ span)
 
     def solve(self) -> Inexact[np.ndarray, "tails unknowns channels"]:
         """Each slab's coefficients: the denominator's, then the numerators'."""
-        adjoint = self.design.conj().T
-        below, _ = last_singular_vector(self._conditions())
-        above = adjoint @ (self.samples * (below @ self.design.T)[..., None])
-        return np.concatenate([below[..., None], above], axis=-1)
+        (rows, unknowns), samples = self.design.shape, self.samples
+        mixed = mixed_outputs(samples)
+        if not is_worth_compiling(work := self.repeats * mixed.size * unknowns**2):
+            return _solutions(self.design, samples, mixed)
+        design = padded_to(self.design, padded_size(rows, 2), padded_size(unknowns, 2))
+        parts = []
+        for start in range(0, len(samples), _TAILS_AT_ONCE):
+            given = (each[start : start + _TAILS_AT_ONCE] for each in (samples, mixed))
+            padded = (padded_to(each, _TAILS_AT_ONCE, len(design)) for each in given)
+            parts.append(run(_solutions, design, *padded, unknowns, work=work))
+        return np.concatenate(parts)[: len(samples), :unknowns]
 
     def misfit(self, solutions: np.ndarray) -> float:
         fitted = self.design @ solutions
@@ -103,27 +120,46 @@ class _Slabs(NamedTuple):
         step = mixed.within(span)._step(self.design @ complement)
         return np.linalg.qr(span + complement @ step)[0]
 
-    def _conditions(self) -> Inexact[np.ndarray, "tails conditions unknowns"]:
-        """What `f * denominator` leaves outside the design: it must vanish."""
-        return self._outside(
-            np.moveaxis(mixed_outputs(self.samples), -1, 1)[..., None] * self.design
-        )
-
-    def _outside(self, columns: Inexact[np.ndarray, "tails outputs rows size"]) -> np.ndarray:
-        columns = columns - self.design @ (self.design.conj().T @ columns)
-        return columns.reshape(len(columns), -1, columns.shape[-1])
-
     def _step(self, others: Inexact[np.ndarray, "rows extra"]) -> Inexact[np.ndarray, "extra rank"]:
         """How much of the other columns to add to each of the design's."""
         solutions = self.solve().swapaxes(1, 2)[:, :, None, :]
         samples = np.moveaxis(self.samples, -1, 1)[..., None]
         linear = solutions[:, 1:] - samples * solutions[:, :1]
-        residual = self._outside((linear * self.design).sum(axis=-1, keepdims=True))
+        residual = _outside(self.design, (linear * self.design).sum(axis=-1, keepdims=True))
         jacobian = others[:, :, None] * linear[..., None, :]
-        jacobian = self._outside(jacobian.reshape(*linear.shape[:3], -1))
+        jacobian = _outside(self.design, jacobian.reshape(*linear.shape[:3], -1))
         # Each slab's own denominator moves with the span, so its directions are projected out.
-        free = np.linalg.svd(self._conditions(), full_matrices=False)[0][..., :-1]
+        free = np.linalg.svd(_conditions(self.design, self.samples), full_matrices=False)[0][
+            ..., :-1
+        ]
         jacobian -= free @ (free.conj().swapaxes(1, 2) @ jacobian)
         reduced = triangular_factor(np.concatenate(np.concatenate([jacobian, residual], axis=2)))
         step = least_squares_solution(reduced[:, :-1], -reduced[:, -1], 1e-14)
         return step.reshape(others.shape[1], -1)
+
+
+def _solutions(
+    design: AnyArray, samples: AnyArray, mixed: AnyArray, unknowns: AnyArray | None = None
+) -> Inexact[AnyArray, "tails unknowns channels"]:
+    """A pure step, for the host or the device. Beyond `unknowns` the design is padding."""
+    xp, conditions = namespace(design), _conditions(design, mixed)
+    if unknowns is not None:
+        # A column of zeros would be the null vector, so each gets a condition of its own.
+        sizes = 1 + abs(mixed).max(axis=(1, 2), keepdims=True)
+        pins = xp.diag(xp.arange(design.shape[1]) >= unknowns) * sizes
+        conditions = xp.concatenate([conditions, pins], axis=1)
+    below, _ = last_singular_vector(conditions)
+    above = design.conj().T @ (samples * (below @ design.T)[..., None])
+    return xp.concatenate([below[..., None], above], axis=-1)
+
+
+def _conditions(
+    design: AnyArray, samples: AnyArray
+) -> Inexact[AnyArray, "tails conditions unknowns"]:
+    """What `f * denominator` leaves outside the design: it must vanish."""
+    return _outside(design, samples.swapaxes(1, 2)[..., None] * design)
+
+
+def _outside(design: AnyArray, columns: Inexact[AnyArray, "tails outputs rows size"]) -> AnyArray:
+    columns = columns - design @ (design.conj().T @ columns)
+    return columns.reshape(len(columns), -1, columns.shape[-1])

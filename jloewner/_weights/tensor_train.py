@@ -33,7 +33,7 @@ from .value_slabs import ValueLevel
 # A core of this rank already takes some hundred thousand samples.
 MOST_RANK = 128
 # From slabs of this size on, looking up each sample costs more than the few repeats that it saves.
-_LEAST_BULK = 256
+_LEAST_BULK = 512
 
 
 class Variable(NamedTuple):
@@ -62,8 +62,6 @@ def sweep(
     cores, hit_rank_limit, tails = [], False, _tails(samples, 2 * most_rank + 16)
     # Heads run through the hard points too: elsewhere the cores only extrapolate to them.
     hard = np.zeros(0 if rational else len(samples.hard_points), int)
-    # As a rule some four sweeps reach a rank.
-    repeats = 4 * len(variables)
     for level, (at, rule) in enumerate(variables):
         needed = (samples.count - start) * (len(variables) - level) / max(level, 1)
         if rational and level > 3 and needed > samples.affordable:
@@ -72,7 +70,10 @@ def sweep(
         # A rule that follows a spline has more nodes than samples: its cores are found at those.
         follows = len(positions) < rule.size
         basis = np.eye(len(positions)) if follows else rule.cardinal(axis.points[positions]).T
-        solver = RationalLevel(states, basis) if rational else ValueLevel(states, basis, repeats)
+        # As a rule one rational sweep reaches a rank, and four of the others, if the budget allows.
+        levels = (samples.count + samples.affordable) / (len(heads) ** 2 * len(positions))
+        repeats = min((1 if rational else 4) * len(variables), levels)
+        solver = (RationalLevel if rational else ValueLevel)(states, basis, repeats)
         in_bulk = most_rank * len(positions) >= _LEAST_BULK
         slabs = functools.partial(_slabs, samples, variables, heads, in_bulk)
         if is_last := level == len(variables) - 1:
@@ -150,7 +151,7 @@ def _grown_span(
         sampled = np.concatenate([sampled, slabs(tails[len(sampled) : fixed + count])])
 
 
-def _next_heads(states: np.ndarray, rational: bool, repeats: int) -> Indices:
+def _next_heads(states: np.ndarray, rational: bool, repeats: float) -> Indices:
     rank = states.shape[1]
     # A free denominator leaves each of `rank` fibres a scale of its own. The extra heads tie them.
     return leading_rows(states, 2 * rank + 6 if rational else 3 * rank // 2 + 2, repeats)

@@ -17,7 +17,7 @@ from .slabs import TEST_TAILS, Sampled, Span
 class ValueLevel:
     """`repeats` is how often a level of this size will come, to pay for one compilation."""
 
-    def __init__(self, states: np.ndarray, basis: np.ndarray, repeats: int) -> None:
+    def __init__(self, states: np.ndarray, basis: np.ndarray, repeats: float) -> None:
         self._given, self._repeats = (states, basis), repeats
         self._design, self._factors = zip(*map(np.linalg.qr, self._given), strict=True)
 
