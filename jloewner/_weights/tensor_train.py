@@ -32,7 +32,8 @@ from .value_slabs import ValueLevel
 
 # A core of this rank already takes some hundred thousand samples.
 MOST_RANK = 128
-# From slabs of this size on, looking up each sample costs more than the few repeats that it saves.
+# From slabs of this size on, looking up each sample costs more than the few repeats that it saves;
+# but not beside a rational sweep's solves.
 _LEAST_BULK = 512
 
 
@@ -74,7 +75,7 @@ def sweep(
         levels = (samples.count + samples.affordable) / (len(heads) ** 2 * len(positions))
         repeats = min((1 if rational else 4) * len(variables), levels)
         solver = (RationalLevel if rational else ValueLevel)(states, basis, repeats)
-        in_bulk = most_rank * len(positions) >= _LEAST_BULK
+        in_bulk = not rational and most_rank * len(positions) >= _LEAST_BULK
         slabs = functools.partial(_slabs, samples, variables, heads, in_bulk)
         if is_last := level == len(variables) - 1:
             span = solver.solution(slabs(tails[:1]))
