@@ -120,7 +120,7 @@ def is_to_blame(samples: Samples, rungs: Sequence[Rated], verdict: Verdict) -> b
 
 def _is_proven(rung: Rated, fibres: Spanned, noise: float) -> bool:
     """Where most samples are no nodes, they validate a rule. It need only beat local cubics."""
-    if noise or not rung.is_final or 6 * rung.rule.size > fibres.axis.size:
+    if noise or not rung.is_final or 3 * rung.rule.size > fibres.axis.size:
         return False
     misses = cubic_misses(fibres.axis.points, fibres.fibres) * fibres.axis.emphasis[:, None]
     return _score(rung) < measured(misses[1:-1]).eased().score
