@@ -11,11 +11,11 @@ from .._kernels.arrays import middle
 from .._kernels.basis import polynomial_weights
 from .._kernels.placement import CHUNK_NUMBERS
 from .._kernels.triangular import thin_qr
-from .._samples.axes import Axis, Indices, spread
+from .._samples.axes import EDGE_POINTS, Axis, Indices, spread
 from .._weights.greedy import greedy_rules
 from .._weights.nodes import fekete_nodes
 from .._weights.pole_free import blended_rule
-from .._weights.rule import Rule
+from .._weights.rule import Fibres, Rule
 from .errors import PESSIMISM, UNBOUNDED, Errors, measured
 from .greedy_steps import Rated, Spanned, is_spurious
 
@@ -26,11 +26,16 @@ _CLEARLY = 0.8
 
 
 class _Fold(NamedTuple):
-    """What a fold keeps, as an axis and as places, and what it holds out."""
+    """What a fold keeps, as an axis, as places and as samples; and what it holds out.
+
+    `points` are where its rules are tried: those held out, those beside the ends, and midpoints.
+    """
 
     axis: Axis
     kept: Indices
+    fibres: Fibres
     held: Indices
+    points: np.ndarray
 
 
 def best_pole_free_rule(fibres: Spanned, noise: float) -> Rated | None:
@@ -102,19 +107,16 @@ def _folded(
 ) -> Rated:
     """`rule`, rated by its like on each fold."""
     axis, misses, opinions = fibres.axis, [], []
-    edge, points = axis.beside_ends(), _midpoints(fibres)
-    for other, (on, kept, held) in zip(rules, folds, strict=True):
-        held = held[spread(len(held), len(points))]
-        at = np.concatenate([axis.points[held], edge, points])
-        values = other.predict(on, fibres.fibres[kept], at)
+    for other, (on, _, given, held, at) in zip(rules, folds, strict=True):
+        values = other.predict(on, given, at)
         misses.append(np.abs(values[: len(held)] - fibres.fibres[held]) * axis.emphasis[held, None])
         opinions.append(values[len(held) :])
-    points = np.append(edge, points)
+    points = folds[0].points[len(folds[0].held) :]
     gaps = fibres.apart(rule.predict(axis, fibres.fibres, points), np.array(opinions), points)
     # Made anew from all the samples, it may stray where most folds agree. And no sample is held out
     # in an outer cell, where a fraction is at its most free.
-    stray = measured(middle(gaps[:, len(edge) :])[0])
-    doubt = stray.worse(Errors(float(gaps[:, : len(edge)].max())).eased())
+    stray = measured(middle(gaps[:, EDGE_POINTS:])[0])
+    doubt = stray.worse(Errors(float(gaps[:, :EDGE_POINTS].max())).eased())
     misses = np.concatenate(misses)
     if rule.size < len(rule.places):
         # Its weights were fitted to the samples too, so its residuals flatter it.
@@ -150,12 +152,16 @@ def _is_twinned(fibres: Spanned) -> bool:
 
 def _folds(fibres: Spanned) -> list[_Fold]:
     """The inner points in groups. The ends stay: a model is never asked to extrapolate."""
-    axis, every = fibres.axis, np.arange(fibres.axis.size)
-    inner = np.setdiff1d(every, axis.ends())
+    axis = fibres.axis
+    inner = axis.others(axis.ends())
     group = np.minimum(inner, axis.size - 1 - inner if _is_twinned(fibres) else axis.partner[inner])
     group = group if len(np.unique(group)) < 3 * _FOLDS - 2 else group % _FOLDS
-    held = [inner[group == label] for label in np.unique(group)]
-    return [_Fold(axis.without(places), np.setdiff1d(every, places), places) for places in held]
+    folds, midpoints = [], _midpoints(fibres)
+    for places in (inner[group == label] for label in np.unique(group)):
+        kept, held = axis.others(places), places[spread(len(places), len(midpoints))]
+        points = np.concatenate([axis.points[held], axis.beside_ends(), midpoints])
+        folds.append(_Fold(axis.without(places), kept, fibres.fibres[kept], held, points))
+    return folds
 
 
 def _rated(rule: Rule, misses: np.ndarray, residuals: np.ndarray, noise: float) -> Rated:

@@ -96,10 +96,10 @@ def _poles(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
 def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
     """A model can match every sample and stray between them. Second opinions measure that."""
     candidate, model = verdict.candidate, verdict.candidate.model
-    is_beyond_doubt = (
-        verdict.error <= goal.exact and not samples.cost and _is_oversampled(model, samples)
+    is_proven = verdict.error <= goal.exact and (
+        diagnosis.is_rational or _is_oversampled(model, samples)
     )
-    groups = diagnosis.critical if candidate.refit and not is_beyond_doubt else []
+    groups = diagnosis.critical if candidate.refit and not is_proven else []
     if verdict.error <= goal.nearly_exact and candidate.weights == "decoupled":
         # A fibre with no sample to spare cannot lose one. `unverified_error` speaks for it.
         spare = [m - 2 * d - 1 > 0 for m, d in zip(samples.shape, model.degrees, strict=True)]
@@ -128,7 +128,9 @@ def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
 def _is_oversampled(model: Model, samples: Samples) -> bool:
     """Whether many samples lie between any two nodes, so that the model leans on none of them."""
     pairs = zip(samples.axes, nodes_of(model), strict=True)
-    return all(np.diff(np.sort(a.nearest(x))).min(initial=a.size) > WIDTH for a, x in pairs)
+    return not samples.cost and all(
+        np.diff(np.sort(a.nearest(x))).min(initial=a.size) > WIDTH for a, x in pairs
+    )
 
 
 def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:

@@ -57,7 +57,8 @@ def _has_detached_node(nodes: np.ndarray, lines: Lines) -> bool:
     np.fill_diagonal(gaps, np.inf)
     others = np.abs(lines[..., 0]) @ (np.abs(gaps).min(axis=0) / np.abs(gaps))
     # A sample on a true pole has a tiny weight as well, but not a tiny numerator.
-    return not (np.abs(lines).max(axis=-1) > 1e-9 * others).all()
+    is_faint = ~(np.abs(lines[..., 0]) > (least := 1e-9 * others))
+    return not (np.abs(lines[is_faint]).max(axis=-1) > least[is_faint]).all()
 
 
 def _signed_basis(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:

@@ -35,6 +35,8 @@ def blended_rule(axis: Axis, places: Indices, order: int, pieces: int = 1) -> Ru
     """
 
     def on_band(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if pieces == 1:
+            return points, floater_hormann_weights(points, order)
         cuts = points[:-1, None] + np.diff(points)[:, None] * (np.arange(pieces) / pieces)
         nodes = np.append(cuts, points[-1])
         return nodes, floater_hormann_weights(nodes, order)
