@@ -1,6 +1,8 @@
 """The time of a default `fit`, beside pyMOR's p-AAA and SciPy's AAA."""
 
+import itertools
 import statistics
+import warnings
 
 import numpy as np
 from scipy.interpolate import AAA
@@ -8,6 +10,8 @@ from scipy.interpolate import AAA
 import jloewner as jl
 
 from .catalogue import CASES
+from .census import share
+from .families import FAMILIES
 from .measure import (
     REPEATS,
     geometric_mean,
@@ -109,15 +113,25 @@ def run_one_variable(shared):
             error = np.abs(np.asarray(fitter()(fine)) - function(fine)).max()
             cells += [f"{error:.0e}", f"{1e3 * seconds:.1f}"]
         rows.append([name, *cells, f"{times[0] / times[1]:.1f}", 10 if name == "abs(x)" else 3])
-    return table(
-        [
-            "function",
-            "error",
-            "time (ms)",
-            "AAA's error",
-            "AAA's time (ms)",
-            "time over AAA's",
-            "target",
-        ],
-        rows,
-    )
+    header = ["function", "error", "time (ms)", "AAA's error", "AAA's time (ms)"]
+    named = table([*header, "time over AAA's", "target"], rows)
+    drawn = [[f"{count:,}", *random_ratios(count, shared["seeds"])] for count in (100, 500, 2000)]
+    header = ["samples", "median time over AAA's", "at most 3", "worst", "error over AAA's"]
+    return f"{named}\n\n{table(header, drawn)}"
+
+
+def random_ratios(count, seeds):
+    """Over the census's analytic families and responses, in one variable."""
+    x, fine, times, errors = np.linspace(0, 1, count), np.linspace(0, 1, 20_001), [], []
+    for seed, (at, family) in itertools.product(seeds, enumerate(FAMILIES)):
+        if family.kind in ("rough", "edge"):
+            continue
+        function = family.draw(np.random.default_rng([seed, at]), 1)
+        values, expected = function(np, [x]), function(np, [fine])
+        fitters = (lambda v=values: jl.fit(v, [x]).model, lambda v=values: AAA(x, v))
+        with warnings.catch_warnings(action="ignore"):
+            times.append(np.divide(*median_times(*fitters)))
+            misses = [np.abs(np.asarray(fitter()(fine)) - expected).max() for fitter in fitters]
+        errors.append(np.divide(*np.maximum(misses, 1e-15 * np.abs(expected).max())))
+    within = share(ratio <= 3 for ratio in times)
+    return [f"{np.median(times):.1f}", within, f"{max(times):.0f}", f"{geometric_mean(errors):.2f}"]
