@@ -277,3 +277,13 @@ def test_no_spike_is_raised_on_a_barely_sampled_peak():
 
     x = np.linspace(0, 1, 19)
     assert error_everywhere(jl.fit(peak(x), [x]).model, peak, [(0, 1)]) < 0.2
+
+
+@pytest.mark.parametrize(
+    "singular", [lambda x: 1e-8 * np.sqrt(x + 5e-7), lambda x: x**3.6], ids=["faint", "smooth"]
+)
+def test_a_slight_branch_point_is_doubted_although_every_sample_is_met(singular):
+    x, fine = np.linspace(0, 1, 200), np.logspace(-9, 0, 2000)
+    model, report = jl.fit(np.exp(x) + singular(x), [x])
+    expected = np.exp(fine) + singular(fine)
+    assert np.abs(model(fine) - expected).max() / expected.max() < 10 * report.error < 1e-8

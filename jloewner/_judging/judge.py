@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from .._kernels.neighbours import WIDTH, chordal
+from .._kernels.neighbours import chordal
 from .._kernels.placement import WORK
 from .._models.base import Model
 from .._models.evaluation import LEAST_CHUNK_POINTS
 from .._models.renode import conjugate_symmetric
-from .._models.trial import nodes_of, rounded, values_at
+from .._models.trial import rounded, values_at
 from .._samples.base import Samples
 from .._samples.climb import climb, climb_cost
 from .._samples.function import LOWEST_BULK
@@ -21,7 +21,7 @@ from .edges import STEEP_EDGE_DOUBT, abrupt_change
 from .errors import UNBOUNDED, Errors, is_preferred, measured
 from .goal import PROMISING, Goal
 from .short_axes import unverified_error
-from .spurious import has_spurious_pole
+from .spurious import has_spurious_pole, is_oversampled
 
 # Halvings of a climb's stride. Its leaps then end within 1e-16 of an edge.
 _CLIMB_STEPS = 7
@@ -97,7 +97,8 @@ def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
     """A model can match every sample and stray between them. Second opinions measure that."""
     candidate, model = verdict.candidate, verdict.candidate.model
     is_proven = verdict.error <= goal.exact and (
-        diagnosis.is_rational or _is_oversampled(model, samples)
+        diagnosis.is_rational
+        or (not samples.cost and is_oversampled(model, samples.axes, diagnosis.lines))
     )
     groups = diagnosis.critical if candidate.refit and not is_proven else []
     if verdict.error <= goal.nearly_exact and candidate.weights == "decoupled":
@@ -123,14 +124,6 @@ def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
         if candidate.refit and beats(verdict._replace(errors=errors), goal, diagnosis):
             errors = errors.worse(distance(candidate.refit(dropped)).eased())
     return verdict._replace(errors=errors)
-
-
-def _is_oversampled(model: Model, samples: Samples) -> bool:
-    """Whether many samples lie between any two nodes, so that the model leans on none of them."""
-    pairs = zip(samples.axes, nodes_of(model), strict=True)
-    return not samples.cost and all(
-        np.diff(np.sort(a.nearest(x))).min(initial=a.size) > WIDTH for a, x in pairs
-    )
 
 
 def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:

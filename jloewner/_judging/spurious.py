@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Inexact
 
+from .._kernels.basis import barycentric_basis, log_basis_factor
 from .._kernels.placement import WORK
 from .._models.base import Model
 from .._models.trial import Points, bases_at, is_on_host
@@ -18,6 +19,8 @@ Lines = Inexact[np.ndarray, "lines k channels"]
 _LINES = 64
 # A true pole moves the samples beside it by this many times the model's error, or dominates them.
 _FAINT_POLE = 1e3
+# A denominator that takes this many cells to change by e has no pole that the samples barely see.
+_FAR_POLE = 4
 
 
 def has_spurious_pole(model: Model, axes: Sequence[Axis], probes: Points, error: float) -> bool:
@@ -28,6 +31,20 @@ def has_spurious_pole(model: Model, axes: Sequence[Axis], probes: Points, error:
     lines = model._lines(bases_at(model, [points[:count] for points in probes]))
     triples = zip(axes, model.nodes, lines, strict=True)
     return any(has_spurious_pole_along(a, np.asarray(x), each, error) for a, x, each in triples)
+
+
+def is_oversampled(model: Model, axes: Sequence[Axis], probes: Points) -> bool:
+    """Whether nodes are few and poles far, on the scale of a cell: no one sample then matters."""
+    pairs = list(zip(axes, model.nodes, strict=True))
+    if not is_on_host(model) or any(3 * len(nodes) > axis.size for axis, nodes in pairs):
+        return False
+    lines = model._lines(bases_at(model, [points[:_LINES] for points in probes]))
+    for (axis, nodes), each in zip(pairs, lines, strict=True):
+        sums = each[..., 0] @ barycentric_basis(axis.points, nodes)
+        sizes = np.log(np.abs(sums)) + log_basis_factor(axis.points, nodes)
+        if not np.abs(sizes[:, 1:] - sizes[:, :-1]).max() < 1 / _FAR_POLE:
+            return False
+    return True
 
 
 def has_spurious_pole_along(axis: Axis, nodes: np.ndarray, lines: Lines, error: float) -> bool:

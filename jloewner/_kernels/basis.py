@@ -30,6 +30,12 @@ def barycentric_basis(
     return _differentiable_basis(*to_common_dtype(points, nodes))
 
 
+def log_basis_factor(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """`log|polynomial / its sum in the basis|`: of the distances to all nodes but the nearest."""
+    distances = np.log(np.abs(points - nodes[:, None]) + 1e-300)
+    return distances.sum(axis=0) - distances.min(axis=0)
+
+
 def _nearest_nodes(points: np.ndarray, nodes: np.ndarray) -> Int[np.ndarray, " m"]:
     if "c" in (points.dtype.kind, nodes.dtype.kind):
         return np.abs(points[:, None] - nodes).argmin(axis=1)

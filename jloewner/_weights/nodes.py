@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._kernels.arrays import middle
-from .._kernels.basis import barycentric_basis
+from .._kernels.basis import barycentric_basis, log_basis_factor
 from .._kernels.loewner import fibre_loewner
 from .._kernels.null_vector import unit_column_null_vector
 from .._samples.axes import Axis, Indices, spread
@@ -60,10 +60,10 @@ def denominator_bias(samples: Samples, at: int, count: int, fibre_count: int) ->
     basis = barycentric_basis(axis.points, axis.points[nodes])
     matrices = fibre_loewner(at_left, at_nodes, basis[:, left, None])
     below = unit_column_null_vector(np.moveaxis(matrices, -1, 0)) @ basis
-    # The basis has divided by the distance to every node but the nearest.
-    distances = np.log(np.abs(axis.points - axis.points[nodes, None]) + 1e-300)
     sizes = np.abs(below) + 1e-6 * middle(np.abs(below), 1) + 1e-300
-    return distances.min(axis=0) - distances.sum(axis=0) - np.log(sizes).sum(axis=0) / len(sizes)
+    return -np.log(sizes).sum(axis=0) / len(sizes) - log_basis_factor(
+        axis.points, axis.points[nodes]
+    )
 
 
 def left_points(axis: Axis, nodes: Indices, most: int) -> Indices:
