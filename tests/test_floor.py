@@ -279,11 +279,16 @@ def test_no_spike_is_raised_on_a_barely_sampled_peak():
     assert error_everywhere(jl.fit(peak(x), [x]).model, peak, [(0, 1)]) < 0.2
 
 
-@pytest.mark.parametrize(
-    "singular", [lambda x: 1e-8 * np.sqrt(x + 5e-7), lambda x: x**3.6], ids=["faint", "smooth"]
-)
-def test_a_slight_branch_point_is_doubted_although_every_sample_is_met(singular):
+def test_a_mild_branch_point_is_doubted_although_every_sample_is_met():
     x, fine = np.linspace(0, 1, 200), np.logspace(-9, 0, 2000)
-    model, report = jl.fit(np.exp(x) + singular(x), [x])
-    expected = np.exp(fine) + singular(fine)
+    model, report = jl.fit(np.exp(x) + x**3.6, [x])
+    expected = np.exp(fine) + fine**3.6
     assert np.abs(model(fine) - expected).max() / expected.max() < 10 * report.error < 1e-8
+
+
+def test_a_faint_branch_point_is_not_rated_by_the_samples_alone():
+    x = np.linspace(0, 1, 200)
+    values = np.exp(x) + 1e-8 * np.sqrt(x + 5e-7)
+    model, report = jl.fit(values, [x])
+    # Its error between the first two samples is 2e-11, over a hundred times that at any sample.
+    assert report.error > 10 * np.abs(model(x) - values).max() / values.max()

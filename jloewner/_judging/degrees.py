@@ -157,7 +157,12 @@ def _spectra(fibres: Sequence[tuple[np.ndarray, ...]], draws: int) -> list[_Spec
     matrices /= np.abs(matrices[1]).max(axis=(1, 2), keepdims=True)
     own, *white = np.linalg.svd(matrices, compute_uv=False)
     return list(
-        map(_Spectrum, own, sum(white) / draws, sizes[0].size / (1 / sizes).sum(axis=(1, 2)))
+        map(
+            _Spectrum,
+            own,
+            np.add.reduce(white) / draws,
+            sizes[0].size / (1 / sizes).sum(axis=(1, 2)),
+        )
     )
 
 

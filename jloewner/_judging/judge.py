@@ -96,9 +96,10 @@ def _poles(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
 def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
     """A model can match every sample and stray between them. Second opinions measure that."""
     candidate, model = verdict.candidate, verdict.candidate.model
+    # In several variables a refit also shows how rounding grows along the chain.
+    is_given_line = len(samples.axes) == 1 and not samples.cost
     is_proven = verdict.error <= goal.exact and (
-        diagnosis.is_rational
-        or (not samples.cost and is_oversampled(model, samples.axes, diagnosis.lines))
+        diagnosis.is_rational or (is_given_line and is_oversampled(model, samples.axes[0]))
     )
     groups = diagnosis.critical if candidate.refit and not is_proven else []
     if verdict.error <= goal.nearly_exact and candidate.weights == "decoupled":

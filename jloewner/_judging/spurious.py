@@ -33,18 +33,13 @@ def has_spurious_pole(model: Model, axes: Sequence[Axis], probes: Points, error:
     return any(has_spurious_pole_along(a, np.asarray(x), each, error) for a, x, each in triples)
 
 
-def is_oversampled(model: Model, axes: Sequence[Axis], probes: Points) -> bool:
-    """Whether nodes are few and poles far, on the scale of a cell: no one sample then matters."""
-    pairs = list(zip(axes, model.nodes, strict=True))
-    if not is_on_host(model) or any(3 * len(nodes) > axis.size for axis, nodes in pairs):
+def is_oversampled(model: Model, axis: Axis) -> bool:
+    """Whether one variable's model has few nodes and no pole near, so that no sample matters."""
+    if 3 * len(nodes := np.asarray(model.nodes[0])) > axis.size:
         return False
-    lines = model._lines(bases_at(model, [points[:_LINES] for points in probes]))
-    for (axis, nodes), each in zip(pairs, lines, strict=True):
-        sums = each[..., 0] @ barycentric_basis(axis.points, nodes)
-        sizes = np.log(np.abs(sums)) + log_basis_factor(axis.points, nodes)
-        if not np.abs(sizes[:, 1:] - sizes[:, :-1]).max() < 1 / _FAR_POLE:
-            return False
-    return True
+    sums = np.asarray(model.to_dense().weights) @ barycentric_basis(axis.points, nodes)
+    sizes = np.log(np.abs(sums)) + log_basis_factor(axis.points, nodes)
+    return bool(np.abs(np.diff(sizes)).max() < 1 / _FAR_POLE)
 
 
 def has_spurious_pole_along(axis: Axis, nodes: np.ndarray, lines: Lines, error: float) -> bool:
