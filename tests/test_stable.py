@@ -235,6 +235,15 @@ def test_refusals(grid, options, message):
         jl.fit(np.ones((len(BAND), 3)), [grid], **options)
 
 
+@pytest.mark.parametrize("roundings", [1, 3, 6])
+def test_passivity_is_not_paid_for_with_poles_that_fit_the_last_digits(roundings):
+    network = skrf.data.ring_slot
+    s = 2j * np.pi * network.f
+    model, _ = jl.fit(network.s * (1 - roundings * 1e-13), [s], passive=True)
+    assert np.abs(model(s) - network.s).max() < 3e-5
+    assert jl.passivity(model)
+
+
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 def test_the_manuals_subcircuit_in_ngspice():
     network = skrf.data.ring_slot

@@ -23,6 +23,9 @@ from .plan import LAST_RESORT, MAKE_PASSIVE, Case, plan_for
 # It takes a verdict, and a key that a later verdict on the same candidate shares.
 Log = Callable[[Verdict, object], None]
 
+# Making a sound stable model passive raises its error by up to a few times.
+_PRICE_OF_PASSIVITY = 30
+
 
 class Outcome(NamedTuple):
     case: Case
@@ -61,10 +64,32 @@ def _search(samples: Samples, goal: Goal, log: Log) -> Outcome:
         case = _rounds(more, case.goal, log).case
     found = case.goal.best
     if goal.passive:
-        # It does not compete: whatever it costs, only its result may be returned.
-        anew = case._replace(goal=dataclasses.replace(case.goal, best=None))
-        case, _ = _contest(MAKE_PASSIVE(*case), anew, log, hit_budget)
+        case = _passive(case, log)
     return Outcome(case, hit_budget or case.samples.affordable <= 0, found)
+
+
+def _passive(stable: Case, log: Log) -> Case:
+    """The stable model does not compete: whatever passivity costs, only its result may be returned.
+
+    Poles that fit the last digits can have a huge gain outside the band, and then fewer cost less.
+    """
+    result = None
+    while True:
+        samples, _, goal = stable
+        anew = stable._replace(goal=dataclasses.replace(goal, best=None))
+        case, _ = _contest(MAKE_PASSIVE(*stable), anew, log, False)
+        if result and not case.goal.best_error < result.goal.best_error / 2:
+            return result
+        result = case
+        if not goal.best or case.goal.best_error <= max(
+            _PRICE_OF_PASSIVITY * goal.best_error, goal.error
+        ):
+            return result
+        others = (goal.most_nodes(at) - 1 for at in range(1, len(goal.names)))
+        limits = (goal.best.candidate.model.degrees[0] // 2, *others)
+        stable = _rounds(
+            samples, dataclasses.replace(goal, max_degrees=limits, best=None), log
+        ).case
 
 
 def _rounds(samples: Samples, goal: Goal, log: Log) -> Outcome:

@@ -72,7 +72,9 @@ def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
 
 def chosen_rungs(ladders: Sequence[Ladder], goal: Goal, tighten: float = 1) -> list[Rated]:
     """The smallest rule of each ladder that meets the goal, or else is about as good as any."""
-    wanted, chosen = axis_goal(goal) / tighten if goal.tol else 8 * goal.epsilon, []
+    # More nodes gain nothing below the samples' rounding, or that of the sums over all variables.
+    rounding = 8 * max(goal.epsilon, float(np.finfo(float).eps) * len(ladders) ** 0.5)
+    wanted, chosen = axis_goal(goal) / tighten if goal.tol else rounding, []
     for rungs, _, rate, _ in ladders:
         enough = max(wanted, rungs[-1].errors.largest * (0 if rungs[-1].is_final else 1.5))
         fitting = (rate(rung) for rung in rungs if rung.errors.largest <= enough)
