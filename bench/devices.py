@@ -42,8 +42,9 @@ def many_rows():
 WORK = {
     "`log(1 + x y + z w)` on a 90^4 JAX array": large_array,
     'a 300 x 80 moving resonance, `weights="full"`': moving_resonance,
-    "a tensor train of 9 variables, `tol=1e-6`": lambda: smooth_train(1e-6),
-    "the same with no `tol`, to the default budget": lambda: smooth_train(None),
+    "a tensor train of 9 variables, to the default budget": lambda: smooth_train(None),
+    "the same to `tol=1e-10`": lambda: smooth_train(1e-10),
+    "the same to `tol=1e-6`, a small fit": lambda: smooth_train(1e-6),
     "100,000 rows of 8 variables": many_rows,
 }
 

@@ -156,6 +156,9 @@ def test_a_padded_train_has_the_values_of_its_formula(unit):
     )
     found = trial_values(trial.train(nodes, below, above), points)
     np.testing.assert_allclose(found, top / bottom, rtol=1e-10)
+    # It is judged in the precision in which it would be returned.
+    single = trial.rounded(trial.train(nodes, below, above), np.dtype("f4"))
+    assert trial_values(single, points).dtype == single.dtype
 
 
 def test_a_fibre_is_sampled_once_and_within_the_budget():

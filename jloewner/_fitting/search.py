@@ -80,16 +80,13 @@ def _passive(stable: Case, log: Log) -> Case:
         case, _ = _contest(MAKE_PASSIVE(*stable), anew, log, False)
         if result and not case.goal.best_error < result.goal.best_error / 2:
             return result
-        result = case
-        if not goal.best or case.goal.best_error <= max(
-            _PRICE_OF_PASSIVITY * goal.best_error, goal.error
-        ):
+        result, fair = case, max(_PRICE_OF_PASSIVITY * goal.best_error, goal.error)
+        if not goal.best or case.goal.best_error <= fair:
             return result
         others = (goal.most_nodes(at) - 1 for at in range(1, len(goal.names)))
         limits = (goal.best.candidate.model.degrees[0] // 2, *others)
-        stable = _rounds(
-            samples, dataclasses.replace(goal, max_degrees=limits, best=None), log
-        ).case
+        fewer = dataclasses.replace(goal, max_degrees=limits, best=None)
+        stable = _rounds(samples, fewer, log).case
 
 
 def _rounds(samples: Samples, goal: Goal, log: Log) -> Outcome:
@@ -163,8 +160,6 @@ def _admitted(verdict: Verdict, case: Case) -> tuple[Case, Verdict]:
 
 def _reviewed(case: Case) -> Case:
     best = case.goal.best and reviewed(case.goal.best, *case)
-    return (
-        case
-        if best is case.goal.best
-        else case._replace(goal=dataclasses.replace(case.goal, best=best))
-    )
+    if best is case.goal.best:
+        return case
+    return case._replace(goal=dataclasses.replace(case.goal, best=best))

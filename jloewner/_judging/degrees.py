@@ -156,14 +156,8 @@ def _spectra(fibres: Sequence[tuple[np.ndarray, ...]], draws: int) -> list[_Spec
     matrices = loewner(np.concatenate([values[None], noise * sizes])) * (rows * columns)
     matrices /= np.abs(matrices[1]).max(axis=(1, 2), keepdims=True)
     own, *white = np.linalg.svd(matrices, compute_uv=False)
-    return list(
-        map(
-            _Spectrum,
-            own,
-            np.add.reduce(white) / draws,
-            sizes[0].size / (1 / sizes).sum(axis=(1, 2)),
-        )
-    )
+    typical = sizes[0].size / (1 / sizes).sum(axis=(1, 2))
+    return list(map(_Spectrum, own, np.add.reduce(white) / draws, typical))
 
 
 def _noise_strength(spectra: Sequence[_Spectrum], epsilon: float) -> float:

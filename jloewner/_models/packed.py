@@ -11,7 +11,7 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._kernels.arrays import carry_zeros, inexact_dtype
+from .._kernels.arrays import carry_zeros, cast, inexact_dtype
 from .._kernels.basis import barycentric_basis
 from .._kernels.chunks import map_points
 from .._kernels.placement import is_worth_compiling, on_device, padded_size
@@ -65,7 +65,8 @@ def is_for_device(model: Any, points: int) -> bool:
 def trial_values(model: Any, points: Sequence[np.ndarray]) -> Inexact[np.ndarray, "m outputs"]:
     """A train under trial, on the device. Its NumPy leaves never change, so they go there once."""
     train = _kept_with(model, lambda: jax.device_put(_pack(model, is_trial=True)))
-    table, count = stacked(points, model.dtype), len(points[0])
+    precision, count = np.finfo(model.dtype).dtype, len(points[0])
+    table = stacked([cast(x, precision) for x in points], precision)
     places = np.arange(count + -count % LEAST_CHUNK_POINTS).reshape(-1, LEAST_CHUNK_POINTS) % count
     parts = [on_device(_values_at, train, [table.take(part, axis=1)]) for part in places]
     return np.concatenate(list(map(np.asarray, parts)))[:count]

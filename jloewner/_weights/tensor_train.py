@@ -92,9 +92,8 @@ def sweep(
             core = core / size
             apart = np.abs(positions - samples.hard_points[: len(hard), at, None])
             hard = hard * len(positions) + apart.argmin(axis=1)
-            chosen = np.union1d(
-                _next_heads(solver.orthonormal_states(span), rational, repeats), hard
-            )
+            best = _next_heads(solver.orthonormal_states(span), rational, repeats)
+            chosen = np.union1d(best, hard)
             hard = np.searchsorted(chosen, hard)
             head, position = np.divmod(chosen, len(positions))
             heads = np.column_stack([heads[head], positions[position]])
@@ -128,9 +127,8 @@ def _slabs(
         where[variable.axis] = column[None, :, None]
     current = variables[heads.shape[1]]
     where[current.axis] = current.rule.places[None, None, :]
-    return samples.at(where, current.axis if in_bulk else None).reshape(
-        len(tails), -1, samples.outputs
-    )
+    sampled = samples.at(where, fibres_of=current.axis if in_bulk else None)
+    return sampled.reshape(len(tails), -1, samples.outputs)
 
 
 def _grown_span(
