@@ -84,7 +84,7 @@ def best_greedy_rule(fibres: Spanned, rival: Rated, noise: float) -> Rated | Non
         return {rule.size: rule.smoothing(fold.axis) if may_smooth else rule for rule in rules}
 
     on_folds, queue = list(map(by_size, folds)), []
-    for rule, residual in itertools.takewhile(lambda step: step[0].size <= most, fibres.greedy()):
+    for rule, residual in itertools.takewhile(lambda step: step[0].size <= most, fibres.greedy):
         # An interpolant's rating is no better than its worst residual alone would make it.
         bound = 0 if may_smooth else Errors(residual, residual / axis.size**0.5).score
         if all(rule.size in rules for rules in on_folds):

@@ -1,15 +1,15 @@
 """One variable's AAA rules, and how far each can be trusted between the samples."""
 
-import copy
 import dataclasses
 import functools
-import itertools
+import heapq
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.neighbours import chordal
+from .._kernels.replay import Replayed
 from .._kernels.triangular import thin_qr
 from .._samples.axes import EDGE_POINTS, Axis, Indices, spread
 from .._samples.base import POOL
@@ -48,12 +48,9 @@ class Spanned:
         return max(1, np.abs(self.fibres).max())
 
     @functools.cached_property
-    def _greedy(self) -> Iterator[tuple[Rule, float]]:
-        return itertools.tee(greedy_rules(self.axis, self.mixtures, self.most), 1)[0]
-
-    def greedy(self) -> Iterator[tuple[Rule, float]]:
-        """The AAA rules of all the samples, and their residuals. Each is worked out once."""
-        return copy.copy(self._greedy)
+    def greedy(self) -> Replayed[tuple[Rule, float]]:
+        """The AAA rules of all the samples, and their residuals."""
+        return Replayed(greedy_rules(self.axis, self.mixtures, self.most))
 
     @functools.cached_property
     def critical(self) -> Sequence[Indices]:
@@ -64,11 +61,19 @@ class Spanned:
         return self.axis.weighed(chordal(first, second, self.size), points)
 
 
-class _Step(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Step:
     rule: Rule
-    residual: Errors
-    between: Fibres
-    rounding: float
+    residual: float
+    fibres: Spanned
+
+    @functools.cached_property
+    def cardinal(self) -> np.ndarray:
+        return self.rule.cardinal(self.fibres.probes)
+
+    @functools.cached_property
+    def between(self) -> Fibres:
+        return self.cardinal.T @ self.fibres.mixtures[self.rule.places]
 
 
 def spanned(axis: Axis, fibres: Fibres, most: int) -> Spanned:
@@ -87,32 +92,39 @@ def spanned(axis: Axis, fibres: Fibres, most: int) -> Spanned:
     return Spanned(axis, fibres, mixtures, probes, most)
 
 
-def interpolating_steps(fibres: Spanned, goal: float, epsilon: float, noise: float) -> list[Rated]:
-    """AAA rules without spurious poles, each better than the one before.
+def interpolating_steps(
+    fibres: Spanned, goal: float, epsilon: float, noise: float
+) -> Iterator[Rated]:
+    """The best AAA rule without spurious poles, then the best of those smaller, and so on.
 
     The residual says little once the nodes crowd out the other samples. So a rule is also
-    measured between the samples, against other rules.
+    measured between the samples, against other rules, but only once its residual could win.
     """
-    mixtures, probes = fibres.mixtures, fibres.probes
     steps, beyond_goal = [], 0
-    for rule, residual in fibres.greedy():
-        cardinal = rule.cardinal(probes)
-        # Rounding is amplified along this variable, and in corners along others too.
-        rounding = epsilon * np.linalg.norm(cardinal, axis=0).max() ** 1.5
-        between = cardinal.T @ mixtures[rule.places]
-        steps.append(_Step(rule, Errors(residual, residual / 4), between, rounding))
+    for rule, residual in fibres.greedy:
+        steps.append(_Step(rule, residual, fibres))
         beyond_goal += residual < max(goal / 100, 16 * epsilon, 3 * noise)
         if beyond_goal > 4:
             break
-    rungs: list[Rated] = []
-    for at, step in enumerate(steps):
-        to_beat = rungs[-1].errors.largest if rungs else np.inf
-        errors = step.residual.plus(Errors(step.rounding, epsilon))
-        if errors.largest < to_beat:
-            errors = errors.plus(_doubt(steps, at, fibres))
-        if errors.largest < to_beat and not is_spurious(fibres, step.rule, errors.largest):
-            rungs.append(Rated(step.rule, errors))
-    return rungs
+    queue: list[tuple[float, int, Errors | None]] = [
+        (step.residual, at, None) for at, step in enumerate(steps)
+    ]
+    heapq.heapify(queue)
+    last = len(steps)
+    while queue:
+        _, at, errors = heapq.heappop(queue)
+        if at >= last:
+            continue
+        step = steps[at]
+        if errors is None:
+            # Rounding is amplified along this variable, and in corners along others too.
+            rounding = epsilon * np.linalg.norm(step.cardinal, axis=0).max() ** 1.5
+            errors = Errors(step.residual + rounding, step.residual / 4 + epsilon)
+            if (errors := errors.plus(_doubt(steps, at, fibres))).largest < np.inf:
+                heapq.heappush(queue, (errors.largest, at, errors))
+        elif not is_spurious(fibres, step.rule, errors.largest):
+            last = at
+            yield Rated(step.rule, errors)
 
 
 def refitted(fibres: Spanned, rung: Rated) -> Rated:
@@ -124,7 +136,7 @@ def refitted(fibres: Spanned, rung: Rated) -> Rated:
     own, errors = rule.predict(axis, given, probes), rung.errors
     for dropped in fibres.critical:
         nodes = moved_off(axis, rule.places, dropped)
-        left = np.setdiff1d(np.arange(axis.size), np.append(nodes, dropped))
+        left = axis.others(np.concatenate([nodes, dropped]))
         while len(left) * mixtures.shape[1] < len(nodes) - 1:
             left, nodes = np.append(left, nodes[len(nodes) // 2]), np.delete(nodes, len(nodes) // 2)
         if len(dropped) and len(left):
@@ -143,17 +155,17 @@ def is_spurious(fibres: Spanned, rule: Rule, error: float) -> bool:
 def _doubt(steps: list[_Step], at: int, fibres: Spanned) -> Errors:
     """A step's distance, between the samples, from the nearest step that can judge it."""
     step = steps[at]
-    residual = step.residual.largest
+    residual = step.residual
 
     def distance(other: _Step) -> Errors:
         gaps = np.linalg.norm(fibres.apart(step.between, other.between, fibres.probes), axis=1)
         return Errors(float(gaps.max()), measured(gaps[EDGE_POINTS:]).rms)
 
     # Steps of like residual tend to share their faults, so clearly better ones judge if any exist.
-    if better := [s for s in steps[at + 1 :] if 10 * max(s.residual.largest, 2e-16) < residual]:
+    if better := [s for s in steps[at + 1 :] if 10 * max(s.residual, 2e-16) < residual]:
         return min(map(distance, better[:3]))
     others = steps[max(0, at - 2) : at] + steps[at + 1 : at + 3]
     # The distance from a worse step is mostly that step's error.
-    shares = np.clip([residual / (other.residual.largest + 1e-300) for other in others], 0.25, 1)
+    shares = np.clip([residual / (other.residual + 1e-300) for other in others], 0.25, 1)
     pairs = zip(others, shares, strict=True)
     return min((distance(other).times(share) for other, share in pairs), default=Errors(1, 1))

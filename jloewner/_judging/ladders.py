@@ -1,7 +1,8 @@
-"""One variable's rules for separable weights, from the smallest to the best, with their errors."""
+"""One variable's rules for separable weights, from the best to the smallest, with their errors."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from .._kernels.arrays import middle
 from .._kernels.neighbours import cubic_misses
 from .._kernels.placement import CHUNK_NUMBERS
+from .._kernels.replay import Replayed
 from .._samples.axes import Axis
 from .._samples.base import Samples
 from .._weights.pole_free import chebyshev_rule
@@ -24,9 +26,13 @@ WORST_FIBRE = 4
 
 
 class Ladder(NamedTuple):
-    """`floor` is the best pole-free rule. It is None where a greedy one left no doubt."""
+    """The best rule, and `lower` ones, each smaller and worse than the one before.
 
-    rungs: list[Rated]
+    `floor` is the best pole-free rule. It is None where a greedy one left no doubt.
+    """
+
+    top: Rated
+    lower: Iterable[Rated]
     floor: Rated | None
     rate: Callable[[Rated], Rated]
     fibres: Fibres
@@ -40,19 +46,22 @@ def axis_goal(goal: Goal) -> float:
 def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
     enough = axis_goal(goal)
     fibres = spanned(*_spanning_fibres(samples, at, enough), goal.most_nodes(at))
-    rungs = interpolating_steps(fibres, enough, goal.epsilon, noise)
+    rungs = Replayed(interpolating_steps(fibres, enough, goal.epsilon, noise))
 
     def rate(rung: Rated) -> Rated:
         return rung if samples.box else refitted(fibres, rung)
 
+    def ladder(top: Rated, rungs: Iterable[Rated], floor: Rated | None) -> Ladder:
+        lower = Replayed(rung for rung in rungs if rung.rule.size < top.rule.size)
+        return Ladder(top, lower, floor, rate, fibres.mixtures)
+
     best = _best_rung(rungs, rate)
     if best and (best.errors.largest <= max(enough, goal.floor) or _is_proven(best, fibres, noise)):
-        return Ladder(rungs, None, rate, fibres.mixtures)
+        return ladder(next(iter(rungs)), rungs, None)
     if samples.box and not noise:
         levels = _chebyshev_levels(samples, at, fibres)
-        return Ladder(
-            _front([*rungs, *levels]), min(levels, key=_score, default=None), rate, fibres.mixtures
-        )
+        front = _front([*rungs, *levels])[::-1]
+        return ladder(front[0], front, min(levels, key=_score, default=None))
     top = floor = best_pole_free_rule(fibres, noise)
     if best and not noise and (not floor or 100 * _score(best) < _score(floor)):
         top = best
@@ -65,9 +74,7 @@ def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
             top = best
     top = top or best
     assert top
-    return Ladder(
-        [*(r for r in rungs if r.rule.size < top.rule.size), top], floor, rate, fibres.mixtures
-    )
+    return ladder(top, rungs, floor)
 
 
 def chosen_rungs(ladders: Sequence[Ladder], goal: Goal, tighten: float = 1) -> list[Rated]:
@@ -75,11 +82,11 @@ def chosen_rungs(ladders: Sequence[Ladder], goal: Goal, tighten: float = 1) -> l
     # More nodes gain nothing below the samples' rounding, or that of the sums over all variables.
     rounding = 8 * max(goal.epsilon, float(np.finfo(float).eps) * len(ladders) ** 0.5)
     wanted, chosen = axis_goal(goal) / tighten if goal.tol else rounding, []
-    for rungs, _, rate, _ in ladders:
-        enough = max(wanted, rungs[-1].errors.largest * (0 if rungs[-1].is_final else 1.5))
-        fitting = (rate(rung) for rung in rungs if rung.errors.largest <= enough)
+    for top, lower, _, rate, _ in ladders:
+        enough = max(wanted, top.errors.largest * (0 if top.is_final else 1.5))
+        fitting = map(rate, _within(lower, enough)[::-1])
         chosen.append(
-            next((r for r in fitting if r.errors.largest <= 2 * enough), None) or rate(rungs[-1])
+            next((r for r in fitting if r.errors.largest <= 2 * enough), None) or rate(top)
         )
     return chosen
 
@@ -91,9 +98,9 @@ def shrunk(
     rungs = list(rungs)
     while cost([rung.rule.size for rung in rungs]) > most:
         lower = [
-            (smaller[-1], at)
+            (smaller, at)
             for at, (ladder, now) in enumerate(zip(ladders, rungs, strict=True))
-            if (smaller := [r for r in ladder.rungs if r.rule.size < now.rule.size])
+            if (smaller := next((r for r in ladder.lower if r.rule.size < now.rule.size), None))
         ]
         if not lower:
             break
@@ -132,10 +139,14 @@ def _score(rung: Rated) -> float:
     return rung.errors.score
 
 
-def _best_rung(rungs: Sequence[Rated], rate: Callable[[Rated], Rated]) -> Rated | None:
-    """The last, unless one of those before it proves clearly better once rated."""
+def _within(rungs: Iterable[Rated], error: float) -> list[Rated]:
+    return list(itertools.takewhile(lambda rung: rung.errors.largest <= error, rungs))
+
+
+def _best_rung(rungs: Iterable[Rated], rate: Callable[[Rated], Rated]) -> Rated | None:
+    """The first, unless one of the next two proves clearly better once rated."""
     best = None
-    for rung in rungs[:-4:-1]:
+    for rung in itertools.islice(rungs, 3):
         if best is None or (3 * _score(rung) < _score(best) > 3 * _score(rate(rung))):
             best = rate(rung)
     return best

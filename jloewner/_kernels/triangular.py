@@ -14,6 +14,8 @@ from .threads import blas_threads
 
 # Columns per panel of a QR: about the fastest from 30 columns to 400.
 _PANEL = 32
+# Below this many entries, panels cost more than they save.
+_LEAST_PANELLED = 8192
 # Below this many columns, waking BLAS's threads costs more than they save.
 _LEAST_THREADED = 1024
 # A singular value below this, of a matrix with unit columns, is rounding.
@@ -27,14 +29,19 @@ def triangular_factor(
 ) -> Inexact[AnyArray, "*batch _ k"]:
     """The R of a QR factorisation: the same singular values and null space in fewer rows."""
     if isinstance(matrices, np.ndarray) and matrices.ndim == 2 and matrices.size:
-        # LAPACK's recursive panels are matrix products; NumPy's routine goes column by column.
         side = min(matrices.shape)
-        with blas_threads(single=False) if side >= _LEAST_THREADED else contextlib.nullcontext():
-            packed, *_ = _lapack("geqrt", matrices.dtype)(min(side, _PANEL), matrices, overwrite)
+        if matrices.size < _LEAST_PANELLED:
+            packed, *_ = _lapack("geqrf", matrices.dtype)(matrices, overwrite_a=overwrite)
+        else:
+            # LAPACK's recursive panels are matrix products; NumPy's routine goes column by column.
+            with (
+                blas_threads(single=False) if side >= _LEAST_THREADED else contextlib.nullcontext()
+            ):
+                packed, *_ = _lapack("geqrt", matrices.dtype)(
+                    min(side, _PANEL), matrices, overwrite
+                )
         # Column by column in memory, as the next routine takes it.
-        return np.where(
-            np.arange(packed.shape[1])[:, None] >= np.arange(side), packed[:side].T, 0
-        ).T
+        return np.where(np.tri(packed.shape[1], side, dtype=bool), packed[:side].T, 0).T
     return namespace(matrices).linalg.qr(matrices, mode="r")
 
 
@@ -51,6 +58,11 @@ def thin_qr(matrix: Inexact[np.ndarray, "rows k"]) -> tuple[np.ndarray, np.ndarr
 def _lapack(name: str, dtype: np.dtype) -> Any:
     """On small matrices, SciPy's checked wrappers take longer than the routines."""
     return scipy.linalg.get_lapack_funcs(name, dtype=dtype)
+
+
+@functools.cache
+def _blas(name: str, dtype: np.dtype) -> Any:
+    return scipy.linalg.get_blas_funcs(name, dtype=dtype)
 
 
 def least_squares_solution(matrix: np.ndarray, sides: np.ndarray, rcond: float) -> np.ndarray:
@@ -72,25 +84,26 @@ def near_null_vectors(
     between them. Tikhonov regularisation spends a little residual to be rid of those. Triangular
     solves do all this in a fraction of the time of an SVD.
     """
-    lengths = np.linalg.norm(factor, axis=0)
-    lengths = np.where(lengths > 0, lengths, 1)
+    lengths = np.sqrt(np.vecdot(factor.T, factor.T).real)
+    lengths[lengths == 0] = 1
     factor, solve = np.asfortranarray(factor / lengths), _lapack("trtrs", factor.dtype)
     if len(factor) < len(lengths) or np.abs(factor.diagonal()).min() < _UNIT / 16:
         ridge = _UNIT / 16 * np.eye(len(lengths))
         factor = np.asfortranarray(triangular_factor(np.vstack([factor, ridge])))
+    length = _blas("nrm2", factor.dtype)
     # Where several directions are about as good, the start decides among them.
     vector = priors[0].ravel() * lengths if priors else np.cos(np.arange(len(factor)) ** 2)
     for _ in range(_INVERSE_STEPS):
-        vector = solve(factor, solve(factor, vector / np.abs(vector).max(), trans=2)[0])[0]
-    vector /= np.linalg.norm(vector)
+        vector = solve(factor, solve(factor, vector, trans=2)[0])[0]
+        vector /= length(vector)
     yield vector / lengths
-    least = max(np.linalg.norm(factor @ vector), _UNIT)
+    least = max(length(factor @ vector), _UNIT)
     inverse = _lapack("trtri", factor.dtype)(factor)[0] * least
     gram = (inverse.T @ inverse.conj()).T
     pulled = inverse.conj().T @ np.transpose([prior.ravel() * lengths for prior in priors])
     for pull in (1, 3, 10, 30, 100, 1000):
         shifted = gram.copy("F")
-        np.fill_diagonal(shifted, gram.diagonal() + 1 / pull**2)
+        shifted.T.ravel()[:: len(gram) + 1] += 1 / pull**2
         _, kept, failed = _lapack("posv", gram.dtype)(shifted, pulled, lower=True, overwrite_a=True)
         if not failed:
             # Substitution comes last, so that its rounding leaves the residual small.

@@ -104,8 +104,9 @@ def _without_poles(ladder: Ladder, axis: Axis, most: int) -> Ladder:
         is_inside = (axis.points.min() <= roots.real) & (roots.real <= axis.points.max())
         return not (is_inside & (np.abs(roots.imag) < 1e-9 * np.ptp(axis.points))).any()
 
-    rungs = [rung for rung in ladder.rungs if rung is ladder.floor or is_finite(rung.rule)]
-    if not rungs or rungs[-1] is not ladder.rungs[-1]:
+    every = ladder.top, *ladder.lower
+    rungs = [rung for rung in every if rung is ladder.floor or is_finite(rung.rule)]
+    if not rungs or rungs[0] is not ladder.top:
         plain = Rated(blended_rule(axis, spread(axis.size, most), 1), Errors(1, 1), True)
-        rungs = [*rungs, ladder.floor] if ladder.floor else rungs or [plain]
-    return ladder._replace(rungs=rungs)
+        rungs = [ladder.floor, *rungs] if ladder.floor else rungs or [plain]
+    return ladder._replace(top=rungs[0], lower=rungs[1:])

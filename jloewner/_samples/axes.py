@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 from scipy.spatial import KDTree
 
+from .._kernels.arrays import middle
 from .._kernels.neighbours import cubic_misses, surprise
 
 Indices = Int[np.ndarray, " _count"]
@@ -57,6 +58,10 @@ class Axis(NamedTuple):
     def others(self, places: Indices) -> Indices:
         return self.is_other(places).nonzero()[0]
 
+    def with_partners(self, places: Indices) -> Indices:
+        is_other = self.is_other(places)
+        return (~(is_other & is_other[self.partner])).nonzero()[0]
+
     def without(self, places: Indices) -> "Axis":
         return self.subset(self.is_other(places))
 
@@ -88,9 +93,10 @@ class Axis(NamedTuple):
 
     def ends(self) -> Indices:
         """The outer places, and those beside the gap between a band and its mirror image."""
-        heights = np.imag(self.points)
-        gaps = np.flatnonzero(heights[:-1] * heights[1:] < 0) if self.mirrored.any() else []
-        return np.unique(np.r_[0, gaps, np.add(gaps, 1), self.size - 1]).astype(int)
+        heights, is_end = np.imag(self.points), np.ones(self.size, bool)
+        is_gap = (heights[:-1] * heights[1:] < 0) & self.mirrored.any()
+        is_end[1:-1] = is_gap[:-1] | is_gap[1:]
+        return is_end.nonzero()[0]
 
     def critical(self, fibres: Inexact[np.ndarray, "m fibres"]) -> tuple[Indices, Indices, Indices]:
         """The places beside each end, and the most surprising others; each with its partner."""
@@ -100,13 +106,13 @@ class Axis(NamedTuple):
         misses = surprise(self.points, fibres, 1)
         worst = rest[np.argsort(-misses[rest])[:1]]
         # A kink stands out. It lies between two samples, and either one would give it away.
-        if len(rest) > 7 and misses[worst[0]] > 100 * np.median(misses[rest]):
+        if len(rest) > 7 and misses[worst[0]] > 100 * middle(misses[rest])[0]:
             near = rest[np.abs(rest - worst[0]) <= 2]
             # It disturbs the cubics of the two samples on either side.
             shares = np.convolve(cubic_misses(self.points, fibres).max(axis=1), [1, 2, 2, 1])[2:-1]
             worst = np.intersect1d(rest, near[shares[near].argmax()] + np.arange(2))
         places = inner[:1], inner[1:][-1:], worst
-        low, high, worst = (np.union1d(place, self.partner[place]) for place in places)
+        low, high, worst = (self.with_partners(place) for place in places)
         return low, high, worst
 
     def beside_ends(self) -> np.ndarray:

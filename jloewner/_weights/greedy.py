@@ -15,55 +15,69 @@ _PRICE_OF_A_POLE = 300
 
 
 def shared_weights(axis: Axis, fibres: Fibres, nodes: Indices, left: Indices) -> Rule:
-    """A least-squares null vector of all the fibres' Loewner matrices, stacked.
+    """A least-squares null vector of all the fibres' Loewner matrices, stacked."""
+    return _solved(axis, axis.spacing() * axis.emphasis, fibres, nodes, left)[0]
 
+
+def _solved(
+    axis: Axis, counts: np.ndarray, fibres: Fibres, nodes: Indices, left: Indices
+) -> tuple[Rule, np.ndarray]:
+    """The rule, and its errors at the `left` points.
+
+    Rows count by the samples' spacing, so that an axis of many decades is fitted all along.
     Real weights that fail to alternate in sign have a pole between two nodes. A slightly worse
     vector that does alternate is taken in their place.
     """
-    cauchy = 1 / (axis.points[left][None, :] - axis.points[nodes][:, None])
-    # Rows count by the samples' spacing, so that an axis of many decades is fitted all along.
-    spacing = axis.spacing()[left] * axis.emphasis[left]
-    matrix = loewner_rows(fibres[left], fibres[nodes], cauchy * spacing)
-    factor = triangular_factor(matrix)
-    best, least = None, np.inf
-    for weights in near_null_vectors(factor, [(-1.0) ** np.arange(len(nodes))]):
-        misses = (matrix @ weights).reshape(len(left), -1) / (weights @ cauchy * spacing)[:, None]
-        residual = np.fmin(np.abs(misses * axis.emphasis[left, None]).max(), np.inf) + 1e-16
+    points, emphasis = axis.points[nodes], axis.emphasis[left]
+    cauchy = counts[left] / (axis.points[left] - points[:, None])
+    matrix = loewner_rows(fibres[left], fibres[nodes], cauchy)
+    signs, trials = np.ones(len(nodes)), []
+    signs[1::2] = -1
+    for weights in near_null_vectors(triangular_factor(matrix), [signs]):
+        misses = np.abs(matrix @ weights).reshape(len(left), -1)
+        misses *= (emphasis / np.abs(weights @ cauchy))[:, None]
+        residual = min(np.inf, misses.max()) + 1e-16
         products = weights[1:] * weights[:-1]
-        is_sound = bool((products != 0).all() if np.iscomplexobj(weights) else (products < 0).all())
-        score = residual * (1 if is_sound else _PRICE_OF_A_POLE)
-        if best is None or score < least:
-            best, least = weights, score
-        if is_sound or residual > least:
+        is_sound = (products != 0 if weights.dtype.kind == "c" else products < 0).all()
+        trials.append(
+            (residual * (1 if is_sound else _PRICE_OF_A_POLE), len(trials), weights, misses)
+        )
+        if is_sound or residual > min(trials)[0]:
             break
-    return Rule(axis.points[nodes], np.asarray(best), nodes)
+    *_, weights, misses = min(trials)
+    return Rule(points, weights, nodes), np.fmin(np.sqrt(np.vecdot(misses, misses)), 1e300)
 
 
-def greedy_rules(axis: Axis, fibres: Fibres, most: int) -> Iterator[tuple[Rule, float]]:
-    """Rules with ever more nodes, each placed at the worst sample, and their residuals."""
-    is_node = np.zeros(axis.size, bool)
+def greedy_rules(
+    axis: Axis, fibres: Fibres, most: int, start: Indices | None = None
+) -> Iterator[tuple[Rule, float]]:
+    """Rules with ever more nodes, each placed at the worst sample, and their residuals.
+
+    The first has the nodes at `start`, if given.
+    """
+    is_node, counts = np.zeros(axis.size, bool), axis.spacing() * axis.emphasis
     errors = np.linalg.norm(fibres - fibres.mean(axis=0), axis=1)
-    best, best_count, exact = np.inf, 0, 0
+    best, best_count, exact, stride = np.inf, 0, 0, int(start is None)
+    is_node[[] if start is None else start] = True
     while True:
-        # Large rules grow by a share, so that all steps together cost a few times the last.
-        for _ in range(1 + np.count_nonzero(is_node) // 24):
+        for _ in range(stride):
             worst = int(np.where(is_node, -1, errors).argmax())
             is_node[worst] = True
-            is_node[axis.partner[worst]] |= is_node.sum() < most
+            is_node[axis.partner[worst]] |= np.count_nonzero(is_node) < most
             errors[max(0, worst - 2) : worst + 3] = 0
-        nodes, left = np.flatnonzero(is_node), np.flatnonzero(~is_node)
+        (nodes,), (left,) = is_node.nonzero(), (~is_node).nonzero()
         if len(nodes) > most or len(left) * fibres.shape[1] < max(1, len(nodes) - 1):
             return
-        rule = shared_weights(axis, fibres, nodes, left)
-        errors = np.linalg.norm(rule.predict(axis, fibres, axis.points) - fibres, axis=1)
-        errors = np.fmin(errors * axis.emphasis, 1e300)
-        yield rule, float(errors.max())
-        if errors.max() < best / 2:
-            best, best_count = errors.max(), len(nodes)
+        rule, errors[left] = _solved(axis, counts, fibres, nodes, left)
+        yield rule, (residual := float(errors[left].max()))
+        # Large rules grow by a share, so that all steps together cost a few times the last.
+        stride = 1 + len(nodes) // 24
+        if residual < best / 2:
+            best, best_count = residual, len(nodes)
         # Oscillating data converge late, so only a small residual counts as a plateau.
         is_dear = (fibres.size + 16 * len(nodes)) * len(nodes) ** 2 > WORK / (
             2 if best < 0.1 else 8
         )
-        exact += errors.max() < 64 * np.finfo(float).eps
+        exact += residual < 64 * np.finfo(float).eps
         if is_dear or exact > 4 or (best < 1e-2 and len(nodes) > 2 * best_count + 12):
             return

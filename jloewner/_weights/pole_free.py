@@ -59,7 +59,7 @@ def _by_band(
     axis: Axis, places: Indices, on_band: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 ) -> Rule:
     """A band of frequencies and its mirror image get a rule each: nothing is known between them."""
-    places = np.union1d(places, axis.partner[places]) if np.iscomplexobj(axis.points) else places
+    places = axis.with_partners(places) if np.iscomplexobj(axis.points) else places
     points = axis.points[places]
     if not axis.mirrored.any() or (np.imag(points) == 0).any():
         return Rule(*on_band(points), places)
