@@ -82,9 +82,7 @@ class Case(NamedTuple):
 
     @property
     def may_couple(self) -> bool:
-        """In one variable, separable weights are full ones. Only few samples want a second try."""
-        is_long_line = len(self.goal.names) == 1 and self.samples.size > 64
-        return self.low_degrees and not (is_long_line and self.goal.weights == "auto")
+        return self.low_degrees and not self.goal.is_long_line(self.samples)
 
     @property
     def noisy(self) -> bool:

@@ -104,6 +104,10 @@ class Goal:
         most = samples.affordable / 4
         return weight_count > (most if len(self.names) == 3 else min(most, 2**18 / samples.cost))
 
+    def is_long_line(self, samples: Samples) -> bool:
+        """In one variable, separable weights are full ones. Only few samples want a second try."""
+        return len(self.names) == 1 and samples.size > 64 and self.weights == "auto"
+
     def most_nodes(self, axis: int) -> int:
         limits = self.degrees or self.max_degrees
         return limits[axis] + 1 if limits else 2**31

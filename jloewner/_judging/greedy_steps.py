@@ -33,7 +33,7 @@ class Rated(NamedTuple):
 class Spanned:
     """Fibres along an axis, a few `mixtures` that span them, and `probes` between the samples.
 
-    A rule for them has at `most` so many nodes.
+    A rule for them has at `most` so many nodes. AAA sets out from those at `start`, if given.
     """
 
     axis: Axis
@@ -41,6 +41,7 @@ class Spanned:
     mixtures: Fibres
     probes: np.ndarray
     most: int
+    start: Indices | None
     ratings: dict[int, Rated] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
@@ -50,7 +51,7 @@ class Spanned:
     @functools.cached_property
     def greedy(self) -> Replayed[tuple[Rule, float]]:
         """The AAA rules of all the samples, and their residuals."""
-        return Replayed(greedy_rules(self.axis, self.mixtures, self.most))
+        return Replayed(greedy_rules(self.axis, self.mixtures, self.most, self.start))
 
     @functools.cached_property
     def critical(self) -> Sequence[Indices]:
@@ -76,7 +77,7 @@ class _Step:
         return self.cardinal.T @ self.fibres.mixtures[self.rule.places]
 
 
-def spanned(axis: Axis, fibres: Fibres, most: int) -> Spanned:
+def spanned(axis: Axis, fibres: Fibres, most: int, start: Indices | None) -> Spanned:
     """The mixtures' rows have the same lengths as the fibres' root mean square."""
     orthonormal, factor = thin_qr(fibres.T)
     turn, singular, _ = np.linalg.svd(factor, full_matrices=False)
@@ -89,7 +90,7 @@ def spanned(axis: Axis, fibres: Fibres, most: int) -> Spanned:
     mixtures = np.hstack([parts[:, :16], mixed_outputs(parts[:, 16:])])
     between = axis.between((0.25, 0.5, 0.75) if axis.size < 200 else (0.5,))
     probes = np.concatenate([axis.beside_ends(), between[spread(len(between), POOL)]])
-    return Spanned(axis, fibres, mixtures, probes, most)
+    return Spanned(axis, fibres, mixtures, probes, most, start)
 
 
 def interpolating_steps(

@@ -96,12 +96,11 @@ def _poles(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
 def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
     """A model can match every sample and stray between them. Second opinions measure that."""
     candidate, model = verdict.candidate, verdict.candidate.model
-    # In several variables a refit also shows how rounding grows along the chain.
-    is_given_line = len(samples.axes) == 1 and not samples.cost
-    is_proven = verdict.error <= goal.exact and (
-        diagnosis.is_rational or (is_given_line and is_oversampled(model, samples.axes[0]))
-    )
-    groups = diagnosis.critical if candidate.refit and not is_proven else []
+    needs_refits = candidate.refit and not _is_proven(verdict, samples, diagnosis, goal)
+    if needs_refits and diagnosis.line_nodes is not None:
+        # The ladder goes on from the same nodes to a better rule, for about the price of these.
+        return verdict._replace(errors=UNBOUNDED)
+    groups = diagnosis.critical if needs_refits else []
     if verdict.error <= goal.nearly_exact and candidate.weights == "decoupled":
         # A fibre with no sample to spare cannot lose one. `unverified_error` speaks for it.
         spare = [m - 2 * d - 1 > 0 for m, d in zip(samples.shape, model.degrees, strict=True)]
@@ -125,6 +124,14 @@ def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
         if candidate.refit and beats(verdict._replace(errors=errors), goal, diagnosis):
             errors = errors.worse(distance(candidate.refit(dropped)).eased())
     return verdict._replace(errors=errors)
+
+
+def _is_proven(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> bool:
+    """Whether the samples alone show the error. In several variables it grows along the chain."""
+    if verdict.error <= goal.exact and diagnosis.is_rational:
+        return True
+    is_exact_line = len(samples.axes) == 1 and not samples.cost and verdict.error <= goal.floor
+    return is_exact_line and is_oversampled(verdict.candidate.model, samples.axes[0])
 
 
 def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:

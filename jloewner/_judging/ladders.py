@@ -11,7 +11,7 @@ from .._kernels.arrays import middle
 from .._kernels.neighbours import cubic_misses
 from .._kernels.placement import CHUNK_NUMBERS
 from .._kernels.replay import Replayed
-from .._samples.axes import Axis
+from .._samples.axes import Axis, Indices
 from .._samples.base import Samples
 from .._weights.pole_free import chebyshev_rule
 from .._weights.rule import Fibres
@@ -43,9 +43,12 @@ def axis_goal(goal: Goal) -> float:
     return goal.error / (WORST_FIBRE * len(goal.names) ** 0.5)
 
 
-def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
+def axis_ladder(
+    samples: Samples, at: int, goal: Goal, noise: float, start: Indices | None = None
+) -> Ladder:
+    """AAA sets out from the nodes at `start`; from a single one if none, or if doubt is left."""
     enough = axis_goal(goal)
-    fibres = spanned(*_spanning_fibres(samples, at, enough), goal.most_nodes(at))
+    fibres = spanned(*_spanning_fibres(samples, at, enough), goal.most_nodes(at), start)
     rungs = Replayed(interpolating_steps(fibres, enough, goal.epsilon, noise))
 
     def rate(rung: Rated) -> Rated:
@@ -55,9 +58,11 @@ def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
         lower = Replayed(rung for rung in rungs if rung.rule.size < top.rule.size)
         return Ladder(top, lower, floor, rate, fibres.mixtures)
 
-    best = _best_rung(rungs, rate)
-    if best and (best.errors.largest <= max(enough, goal.floor) or _is_proven(best, fibres, noise)):
-        return ladder(next(iter(rungs)), rungs, None)
+    best = _best_rung(rungs, rate, exact := max(enough, goal.floor))
+    if best and (best.errors.largest <= exact or _is_proven(best, fibres, noise)):
+        return ladder(next(r for r in rungs if r.rule is best.rule), rungs, None)
+    if start is not None:
+        return axis_ladder(samples, at, goal, noise)
     if samples.box and not noise:
         levels = _chebyshev_levels(samples, at, fibres)
         front = _front([*rungs, *levels])[::-1]
@@ -143,12 +148,16 @@ def _within(rungs: Iterable[Rated], error: float) -> list[Rated]:
     return list(itertools.takewhile(lambda rung: rung.errors.largest <= error, rungs))
 
 
-def _best_rung(rungs: Iterable[Rated], rate: Callable[[Rated], Rated]) -> Rated | None:
-    """The first, unless one of the next two proves clearly better once rated."""
+def _best_rung(
+    rungs: Iterable[Rated], rate: Callable[[Rated], Rated], enough: float
+) -> Rated | None:
+    """The first, unless that is not `enough`, and one of the next two proves clearly better."""
     best = None
     for rung in itertools.islice(rungs, 3):
         if best is None or (3 * _score(rung) < _score(best) > 3 * _score(rate(rung))):
             best = rate(rung)
+        if best.errors.largest <= enough:
+            break
     return best
 
 

@@ -72,7 +72,7 @@ def _attempts(
     can_cure = weights == "decoupled" and len(counts) > 1 and total <= MOST_FULL_WEIGHTS
     is_cheap = total <= MOST_FULL_WEIGHTS // 6
     choices = []
-    for nodes in _node_choices(samples, counts, 3 if diagnosis.is_rational else 2):
+    for nodes in _node_choices(samples, diagnosis, counts):
         choices.append(nodes)
         for cure in (False, True)[: 1 + (can_cure and is_cheap)]:
             best = min(best, (yield candidate(nodes, cure)).error)
@@ -84,11 +84,16 @@ def _attempts(
     return best
 
 
-def _node_choices(samples: Samples, counts: Sequence[int], most: int) -> Iterator[list[Indices]]:
+def _node_choices(
+    samples: Samples, diagnosis: Diagnosis, counts: Sequence[int]
+) -> Iterator[list[Indices]]:
+    if diagnosis.line_nodes is not None:
+        yield [diagnosis.line_nodes]
+        return
     biases = [denominator_bias(samples, at, k, fibre_count(samples)) for at, k in enumerate(counts)]
     yield list(map(fekete_nodes, samples.axes, counts, biases))
     generator = random_stream(samples.seed, Stream.NODES)
-    for choice in range(1, most):
+    for choice in (1, 2) if diagnosis.is_rational else (1,):
         shaken = [bias + choice * generator.standard_normal(len(bias)) for bias in biases]
         yield list(map(generator.permutation, map(fekete_nodes, samples.axes, counts, shaken)))
 
