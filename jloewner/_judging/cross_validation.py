@@ -2,7 +2,7 @@
 
 import heapq
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from .._samples.axes import EDGE_POINTS, Axis, Indices, spread
 from .._weights.greedy import greedy_rules
 from .._weights.nodes import fekete_nodes
 from .._weights.pole_free import blended_rule
-from .._weights.rule import Fibres, Rule
+from .._weights.rule import Rule
 from .errors import PESSIMISM, UNBOUNDED, Errors, measured
 from .greedy_steps import Rated, Spanned, is_spurious
 
@@ -23,17 +23,18 @@ from .greedy_steps import Rated, Spanned, is_spurious
 _FOLDS = 5
 # Another pole-free rule replaces the spline only if it cuts the error to this share.
 _CLEARLY = 0.8
+# Of Floater and Hormann's rules. Once one is this much worse than a higher one, so are the rest.
+_ORDERS, _HOPELESS = (8, 6, 4, 3, 2, 1, 0), 4
 
 
 class _Fold(NamedTuple):
-    """What a fold keeps, as an axis, as places and as samples; and what it holds out.
+    """What a fold keeps, as an axis and as places; and what it holds out.
 
     `points` are where its rules are tried: those held out, those beside the ends, and midpoints.
     """
 
     axis: Axis
     kept: Indices
-    fibres: Fibres
     held: Indices
     points: np.ndarray
 
@@ -46,17 +47,27 @@ def best_pole_free_rule(fibres: Spanned, noise: float) -> Rated | None:
         return Rated(rule, Errors(), True) if rule.size <= most else None
     rated = [_rated(*smoother, noise) for smoother in _smoothers(fibres)]
     # Where fewer nodes already reach the noise or rounding, all of them would only cost time.
-    is_settled = rated and min(rated, key=_rms).rule.size < axis.size / 8 - 8
-    shapes = [(order, 1) for order in (0, 1, 2, 3, 4, 6, 8) if order < max(2, axis.size - 1)]
-    for order, pieces in () if is_settled else [*shapes, (3, 2), (3, 4)]:
-        axes = [axis, *(fold.axis for fold in folds)]
-        rule, *rules = (blended_rule(on, np.arange(on.size), order, pieces) for on in axes)
-        if rule.size <= most:
-            rated.append(_folded(fibres, rule, rules, folds, noise))
-    best = min(rated, key=_rms, default=None)
-    if not best or (spline := rated[-1]).rule.size <= axis.size:
+    if rated and (best := min(rated, key=_rms)).rule.size < axis.size / 8 - 8:
         return best
-    if best.errors.rms < _CLEARLY * spline.errors.rms:
+
+    def blends(shapes: Iterable[tuple[int, int]]) -> Iterator[Rated]:
+        for order, pieces in shapes:
+            if (rule := blended_rule(axis, np.arange(axis.size), order, pieces)).size <= most:
+                rules = [blended_rule(f.axis, np.arange(f.axis.size), order, pieces) for f in folds]
+                yield _folded(fibres, rule, rules, folds, noise)
+
+    interpolants: list[Rated] = []
+    for entry in blends((order, 1) for order in _ORDERS if order < max(2, axis.size - 1)):
+        interpolants.insert(0, entry)
+        if _rms(entry) > _HOPELESS * min(map(_rms, interpolants)):
+            break
+    rated += interpolants
+    splines = blends([(3, 4), (3, 2)])
+    best, spline = min(rated, key=_rms, default=None), next(splines, None)
+    if not spline or (best and _rms(best) < _CLEARLY * _rms(spline)):
+        return best
+    rated += [*splines, spline]
+    if _rms(best := min(rated, key=_rms)) < _CLEARLY * _rms(spline):
         return best
     # A close call among few samples is luck. Take the smallest rule that is as good as the spline.
     own = _between(fibres, spline.rule)
@@ -107,8 +118,8 @@ def _folded(
 ) -> Rated:
     """`rule`, rated by its like on each fold."""
     axis, misses, opinions = fibres.axis, [], []
-    for other, (on, _, given, held, at) in zip(rules, folds, strict=True):
-        values = other.predict(on, given, at)
+    for other, (on, kept, held, at) in zip(rules, folds, strict=True):
+        values = other.predict(on, fibres.fibres[kept], at)
         misses.append(np.abs(values[: len(held)] - fibres.fibres[held]) * axis.emphasis[held, None])
         opinions.append(values[len(held) :])
     points = folds[0].points[len(folds[0].held) :]
@@ -160,7 +171,7 @@ def _folds(fibres: Spanned) -> list[_Fold]:
     for places in (inner[group == label] for label in np.unique(group)):
         kept, held = axis.others(places), places[spread(len(places), len(midpoints))]
         points = np.concatenate([axis.points[held], axis.beside_ends(), midpoints])
-        folds.append(_Fold(axis.without(places), kept, fibres.fibres[kept], held, points))
+        folds.append(_Fold(axis.without(places), kept, held, points))
     return folds
 
 

@@ -36,11 +36,11 @@ def glance(candidate: Candidate, samples: Samples, goal: Goal) -> Verdict:
 
 
 def error_at_checks(model: Model, samples: Samples) -> Errors:
-    points, expected = samples.checks.take(slice(_affordable_points(model)))
+    points, expected = samples.checks.take(slice(count := _affordable_points(model)))
     # A narrow peak that random points miss must not make the error elsewhere look small.
     sizes = np.maximum(np.abs(expected).max(axis=0), LOWEST_BULK * samples.peak)
     sizes = samples.sizes(Rows(points, expected)) if samples.is_weighted else sizes
-    return measured(np.abs(values_at(model, points) - expected) / sizes)
+    return measured(np.abs(samples.at_checks(model, count) - expected) / sizes)
 
 
 def scrutinise(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:

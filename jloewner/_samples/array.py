@@ -11,12 +11,12 @@ from .._kernels.contraction import digits
 from .._kernels.devices import platform
 from .._kernels.placement import CHUNK_NUMBERS, padded_size, placed, run
 from .._models.base import Model
-from .._models.trial import is_on_host
+from .._models.trial import bases_at, is_on_host
 from .axes import Indices, make_axis
 from .base import POOL, Samples
 from .checks import check_leading_shape
 from .missing import MOST_MISSING, pole_ceiling, rounding_error, too_many_missing
-from .records import Misses, Where
+from .records import Misses, Sampled, Where
 from .slabs import Corners, Shape, doubled, gathered, slab, slab_misses, slab_sizes
 from .streams import Stream
 
@@ -43,6 +43,7 @@ class ArraySamples(Samples):
         for at, name in enumerate(names):
             self._check_repeats(at, name)
         self.checks = self.pool[1].take(slice(POOL))
+        self._checked = [axis.points for axis in self.axes], tuple(self.pool[0])
 
     @property
     def count(self) -> int:
@@ -74,6 +75,13 @@ class ArraySamples(Samples):
             is_present = (abs(flat) <= self.ceiling.reshape(*[1] * len(self.axes), -1)).all(axis=-1)
             other._values = np.where(np.asarray(is_present)[..., None], other._values, np.nan)
         return other
+
+    def at_checks(self, model: Model, count: int) -> Sampled:
+        """A whole grid is contracted axis by axis, for far less than its points one by one."""
+        grid, where = self._checked
+        if math.prod(map(len, grid)) > min(count, POOL) or not is_on_host(model):
+            return super().at_checks(model, count)
+        return model._on_grid(bases_at(model, grid))[where]  # pyright: ignore[reportReturnType]
 
     def misses(self, model: Model, since: int = 0) -> Misses:
         is_live = np.isnan(self.muted) if self.muted is not None else True

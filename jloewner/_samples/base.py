@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from .._kernels.contraction import digits
 from .._models.base import Model
+from .._models.trial import values_at
 from .axes import Axis, Indices
 from .box import Stations
 from .gaps import fill_gaps
@@ -64,6 +65,10 @@ class Samples(Sized, abc.ABC):
     @abc.abstractmethod
     def misses(self, model: Model, since: int = 0) -> Misses:
         """Against the samples at hand, lest a spike go unseen. It may skip the first `since`."""
+
+    def at_checks(self, model: Model, count: int) -> Sampled:
+        """A model's values at the first `count` checks."""
+        return values_at(model, [points[:count] for points in self.checks.points])
 
     def anywhere(self, points: Inexact[np.ndarray, "m n"]) -> Rows:
         """Samples at points of the `box` that need not be on the grid."""

@@ -101,11 +101,14 @@ def _all_fibre_weights(
     A degenerate fibre only adds fewer equations here, and no entry serves as an anchor.
     """
     total = math.prod(map(len, nodes))
-    factor = np.zeros((total, total), values.dtype)
+    factor = np.zeros((0, total), values.dtype)
     for columns, blocks in _fibre_equations(samples, nodes, left, values):
         rows = np.zeros((*blocks.shape[:2], total), blocks.dtype)
         np.put_along_axis(rows, np.broadcast_to(columns[:, None], blocks.shape), blocks, axis=2)
-        factor = triangular_factor(np.concatenate([factor, rows.reshape(-1, total)]))
+        # One variable's rows are too few to reduce.
+        factor = triangular_factor(factor) if len(factor) > total else factor
+        factor = np.concatenate([factor, rows.reshape(-1, total)])
+    factor = triangular_factor(factor)
     return next(near_null_vectors(factor)).reshape(values.shape[:-1])
 
 

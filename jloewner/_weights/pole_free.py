@@ -20,11 +20,11 @@ def floater_hormann_weights(
     order = min(order, len(nodes) - 1)
     count, scaled = len(nodes) - order, nodes / (np.abs(nodes - nodes[0]).max() or 1)
     # Each window is a column, so that the long axis is last.
-    windows = scaled[np.arange(order + 1)[:, None] + np.arange(count)]
+    places = np.arange(order + 1)[:, None] + np.arange(count)
+    windows = scaled[places]
     gaps = windows[None] - windows[:, None] + np.eye(order + 1)[..., None]
     weights = np.zeros_like(nodes)
-    for at, terms in reversed(list(enumerate((1 - np.arange(count) % 2 * 2) / gaps.prod(axis=0)))):
-        weights[at : at + count] += terms
+    np.add.at(weights, places[::-1], ((1 - places[0] % 2 * 2) / gaps.prod(axis=0))[::-1])
     return weights / np.abs(weights).max()
 
 
@@ -35,8 +35,6 @@ def blended_rule(axis: Axis, places: Indices, order: int, pieces: int = 1) -> Ru
     """
 
     def on_band(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if pieces == 1:
-            return points, floater_hormann_weights(points, order)
         cuts = points[:-1, None] + np.diff(points)[:, None] * (np.arange(pieces) / pieces)
         nodes = np.append(cuts, points[-1])
         return nodes, floater_hormann_weights(nodes, order)
