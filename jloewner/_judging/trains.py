@@ -47,15 +47,17 @@ def smallest_train(
     sizes = samples.sizes(Rows(probes, whole))
     # A cut may add little to the goal, or to the error that the train has anyway.
     enough = max(error_at_checks(best, samples).largest, goal.error) / 8
-    loose, tight = 2, 34
+    turned, (loose, tight), least = as_model(*(cut(0) for cut in cuts)), (2, 34), None
     while tight - loose > 1:
         digits = (loose + tight) // 2
-        model = as_model(*(cut(10.0 ** -(digits / 2)) for cut in cuts))
-        gaps = chordal(trial.values_at(model, probes) / samples.peak, whole / samples.peak)
+        trains = [cut(10.0 ** -(digits / 2)) for cut in cuts]
+        ranks = np.array([[core.shape[2] for core in train] for train in trains])
+        gaps = chordal(trial.cut_values(turned, ranks, probes) / samples.peak, whole / samples.peak)
         if (gaps * samples.peak / sizes).max() <= enough:
-            best, tight = model, digits
+            least, tight = trains, digits
         else:
             loose = digits
+    best = as_model(*least) if least else best
     if may_be_dense and math.prod(rule.size for rule in rules) * (samples.outputs + 1) < best.size:
         weights = outer_product([rule.weights for rule in rules])
         return trial.dense([rule.nodes for rule in rules], weights, expand_train(above))

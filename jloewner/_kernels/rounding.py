@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from .train import Core
+from .triangular import thin_qr
 
 
 def split_fraction(
@@ -62,13 +63,14 @@ def roundings(cores: Sequence[Core]) -> Callable[[float], list[Core]]:
     """
     cores, tails = list(cores), []
     for at in range(len(cores) - 1, 0, -1):
-        orthonormal, factor = np.linalg.qr(cores[at].reshape(len(cores[at]), -1).T)
+        orthonormal, factor = thin_qr(cores[at].reshape(len(cores[at]), -1).T)
         cores[at] = orthonormal.T.reshape(-1, *cores[at].shape[1:])
         cores[at - 1] = cores[at - 1] @ factor.T
     for at in range(len(cores) - 1):
         rank, count, _ = cores[at].shape
-        orthonormal, factor = truncated_factors(cores[at].reshape(rank * count, -1), 0)
-        cores[at] = orthonormal.reshape(rank, count, -1)
+        orthonormal, triangle = thin_qr(cores[at].reshape(rank * count, -1))
+        turn, factor = truncated_factors(triangle, 0)
+        cores[at] = (orthonormal @ turn).reshape(rank, count, -1)
         cores[at + 1] = np.tensordot(factor, cores[at + 1], 1)
         tails.append(np.hypot.accumulate(np.hypot.reduce(np.abs(factor), axis=1)[::-1]))
 

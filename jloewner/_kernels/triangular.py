@@ -75,6 +75,15 @@ def least_squares_solution(matrix: np.ndarray, sides: np.ndarray, rcond: float) 
     return found[0]
 
 
+def pseudoinverse(factor: Inexact[np.ndarray, "rows k"]) -> Inexact[np.ndarray, "k rows"]:
+    """Of a triangular matrix. Only one that is singular but for rounding needs an SVD."""
+    if len(factor) == factor.shape[1]:
+        inverse, failed = _lapack("trtri", factor.dtype)(factor)
+        if not failed and np.linalg.norm(inverse) * np.linalg.norm(factor) < 0.1 / _UNIT:
+            return inverse
+    return np.linalg.pinv(factor, 10 * _UNIT)
+
+
 def near_null_vectors(
     factor: Inexact[np.ndarray, "_rows k"], priors: Sequence[np.ndarray] = ()
 ) -> Iterator[Inexact[np.ndarray, " k"]]:

@@ -8,10 +8,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Inexact, Int
 
-from .._kernels.arrays import carry_zeros, cast, inexact_dtype
+from .._kernels.arrays import AnyArray, carry_zeros, cast, inexact_dtype
 from .._kernels.basis import barycentric_basis
 from .._kernels.chunks import map_points
 from .._kernels.placement import is_worth_compiling, on_device, padded_size
@@ -20,6 +21,12 @@ from .._kernels.train import States, absorb_transposed, advanced
 from .evaluation import LEAST_CHUNK_POINTS, chunk_points
 from .meshes import outside_any_mesh
 from .variables import stacked
+
+# After each variable: the denominator's rank, then the numerator's.
+Ranks = Int[AnyArray, "2 n"]
+
+# The points of a climb's step, as a rule. A train under trial is compiled for these or a chunk.
+_FEW_POINTS = 64
 
 
 class PackedTrain(eqx.Module):
@@ -56,20 +63,27 @@ def packed(model: Any) -> PackedTrain:
 def is_for_device(model: Any, points: int) -> bool:
     """Whether a train under trial is worth a compiled program, and padding would waste little."""
     # As a rule some four trains share a program, and each is tried at thousands of points.
-    if 2 * points <= LEAST_CHUNK_POINTS or not is_worth_compiling(2**15 * (size := model.size)):
+    if 2 * points <= _chunk(points) or not is_worth_compiling(2**15 * (size := model.size)):
         return False
     count, _, *ranks = _sides(model, True)
     return 0 < (len(model.nodes) - 1) * count * sum(rank**2 for rank in ranks) < 4 * size
 
 
-def trial_values(model: Any, points: Sequence[np.ndarray]) -> Inexact[np.ndarray, "m outputs"]:
+def trial_values(
+    model: Any, points: Sequence[np.ndarray], ranks: Ranks | None = None
+) -> Inexact[np.ndarray, "m outputs"]:
     """A train under trial, on the device. Its NumPy leaves never change, so they go there once."""
     train = _kept_with(model, lambda: jax.device_put(_pack(model, is_trial=True)))
     precision, count = np.finfo(model.dtype).dtype, len(points[0])
-    table = stacked([cast(x, precision) for x in points], precision)
-    places = np.arange(count + -count % LEAST_CHUNK_POINTS).reshape(-1, LEAST_CHUNK_POINTS) % count
-    parts = [on_device(_values_at, train, [table.take(part, axis=1)]) for part in places]
+    table, chunk = stacked([cast(x, precision) for x in points], precision), _chunk(count)
+    places = np.arange(count + -count % chunk).reshape(-1, chunk) % count
+    ranks = np.full((2, len(points)), model.size) if ranks is None else ranks
+    parts = [on_device(_values_at, train, [table.take(part, axis=1)], ranks) for part in places]
     return np.concatenate(list(map(np.asarray, parts)))[:count]
+
+
+def _chunk(points: int) -> int:
+    return LEAST_CHUNK_POINTS if 2 * points > LEAST_CHUNK_POINTS else _FEW_POINTS
 
 
 def _kept_with(model: Any, make: Callable[[], PackedTrain]) -> PackedTrain:
@@ -123,7 +137,9 @@ def _evaluate(train: PackedTrain, points: Inexact[Array, "n *batch"]) -> Array:
     return values.reshape(shape + train.output_shape)
 
 
-def _values_at(train: PackedTrain, coordinates: Sequence[Array]) -> Inexact[Array, "m outputs"]:
+def _values_at(
+    train: PackedTrain, coordinates: Sequence[Array], ranks: Ranks | None = None
+) -> Inexact[Array, "m outputs"]:
     (points,) = coordinates
     dtype = inexact_dtype(points, *train.leading, *train.last)
 
@@ -131,15 +147,26 @@ def _values_at(train: PackedTrain, coordinates: Sequence[Array]) -> Inexact[Arra
         basis = barycentric_basis(x, jax.lax.stop_gradient(nodes))
         return above.astype(dtype), below.astype(dtype), basis.astype(dtype)
 
-    def step(states: States, variable: Sequence[Array]) -> tuple[States, None]:
-        return advanced(states, operands(*variable), 1, absorb_transposed), None
+    def step(states: States, level: tuple[Sequence[Array], Array | None]) -> tuple[States, None]:
+        variable, kept = level
+        above, below = advanced(states, operands(*variable), 1, absorb_transposed)
+        return (above, below) if kept is None else (
+            _cut(above, kept[1]),
+            _cut(below, kept[0]),
+        ), None
 
     inputs = points[:-1], *train.leading
     above, below = (
         carry_zeros((cores.shape[1], points.shape[1]), dtype, *inputs).at[0].set(1)
         for cores in train.leading[1:]
     )
-    states, _ = jax.lax.scan(step, (above, below), inputs)
+    states, _ = jax.lax.scan(
+        step, (above, below), (inputs, None if ranks is None else ranks.T[:-1])
+    )
     *cores, basis = operands(points[-1], *train.last)
     above, below = (absorb_transposed(s, c, basis) for s, c in zip(states, cores, strict=True))
     return (above / below).T
+
+
+def _cut(state: Inexact[Array, "rank m"], rank: Array) -> Array:
+    return jnp.where(jnp.arange(len(state))[:, None] < rank, state, 0)

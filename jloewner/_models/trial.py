@@ -21,7 +21,7 @@ from .base import Model
 from .compressed import CompressedModel
 from .evaluation import LEAST_CHUNK_POINTS
 from .forms import DenseModel, TensorTrainModel
-from .packed import is_for_device, trial_values
+from .packed import Ranks, is_for_device, trial_values
 from .sharded import ShardedModel
 
 Points = Sequence[np.ndarray]
@@ -78,6 +78,20 @@ def values_at(model: Model, points: Points) -> Values:
         above, below = model._fraction(bases_at(model, [x[start : start + step] for x in points]))
         parts.append((above / below).T)
     return np.concatenate(parts)
+
+
+def cut_values(model: TensorTrainModel, ranks: Ranks, points: Points) -> Values:
+    """`values_at`, of a train cut to lower ranks. On the device all cuts share its cores."""
+    if is_for_device(model, len(points[0])):
+        return trial_values(model, points, ranks)
+    trains = [
+        [
+            core[:before, :, :after]
+            for core, before, after in zip(cores, [1, *own], own, strict=False)
+        ]
+        for cores, own in zip((model.denominator, model.numerator), ranks, strict=True)
+    ]
+    return values_at(train(nodes_of(model), *trains), points)
 
 
 def values_along(model: Model, at: int, lines: Points, points: np.ndarray) -> np.ndarray:

@@ -41,7 +41,7 @@ class CompiledFunction:
             # A float32 carry or kernel does not mix with float64 arguments.
             with contextlib.suppress(TypeError):
                 self._twin = TracedFunction(function, doubles)
-        # Two sizes are compiled, and requests are cut and padded to them. Many outputs are dear.
+        # Three sizes are compiled, and requests are cut and padded to them. Many outputs are dear.
         outputs = max(1, math.prod(self._traced.output_shape))
         self._small = int(np.clip(2 ** (16 - outputs.bit_length()), 8, 256))
         self.batch_size = min(64 * self._small, max(self._small, CHUNK_NUMBERS // len(dtypes)))
@@ -67,10 +67,13 @@ class CompiledFunction:
         return values
 
     def _run(self, function: TracedFunction, points: Points) -> Values:
-        size = self.batch_size if len(points) > self.batch_size // 2 else self._small
+        sizes = self.batch_size, min(self.batch_size, 8 * self._small)
+        size = next((each for each in sizes if 2 * len(points) > each), self._small)
         batches = [points[start : start + size].T for start in range(0, len(points), size)]
         if (count := batches[-1].shape[1]) < size:
-            batches[-1] = batches[-1].take(np.arange(size).clip(max=count - 1), axis=1)
+            padded = np.empty((points.shape[1], size), points.dtype)
+            padded[:, :count], padded[:, count:] = batches[-1], points[-1:].T
+            batches[-1] = padded
         # All are launched before the first is awaited.
         results = [np.asarray(result) for result in list(map(function.on_rows, batches))]
         return np.concatenate(results)[: len(points)].reshape(len(points), *function.output_shape)

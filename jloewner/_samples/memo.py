@@ -36,7 +36,9 @@ def crossed(columns: Sequence[np.ndarray]) -> Request:
 
     def points(chosen: np.ndarray) -> Points:
         where = np.unravel_index(chosen, shape)
-        return np.hstack([table[rows[where]] for table, rows in tables]).take(order, axis=1)
+        return np.hstack([table.take(rows[where], axis=0) for table, rows in tables]).take(
+            order, axis=1
+        )
 
     return Request(keys.ravel(), points)
 
@@ -71,7 +73,7 @@ class Memo:
         reserve: Callable[[int], None] = lambda count: None,
     ) -> Int[np.ndarray, " m"]:
         """Where `values` has these points. New ones are reserved, then kept batch by batch."""
-        keys, first, inverse = np.unique(request.keys, return_index=True, return_inverse=True)
+        keys, first, inverse = _distinct(request.keys)
         rows, missing = np.empty(len(keys), int), np.arange(len(keys))
         for stored, places in self._runs:
             at = np.minimum(np.searchsorted(stored, keys[missing]), len(stored) - 1)
@@ -110,6 +112,15 @@ class Memo:
         # One assignment, so that an interrupt cannot leave the runs half merged.
         self._runs = [*runs, (keys[order], rows[order])]
         return written
+
+
+def _distinct(keys: UInt64[np.ndarray, " m"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`numpy.unique` with its index and inverse, without its stable sort, which is far slower."""
+    ordered, is_new = keys[order := keys.argsort()], np.ones(len(keys), bool)
+    is_new[1:] = ordered[1:] != ordered[:-1]
+    inverse = np.empty_like(order)
+    inverse[order] = is_new.cumsum() - 1
+    return ordered[is_new], np.minimum.reduceat(order, is_new.nonzero()[0]), inverse
 
 
 def _words(points: Points, variables: np.ndarray) -> UInt64[np.ndarray, "m words"]:

@@ -101,9 +101,11 @@ class Oracle:
 
     def taken(self, since: int = 0) -> tuple[Points, Indices]:
         """The points so far and their rows: all, or an even share once they are very many."""
-        points, rows = map(np.concatenate, zip(*self._kept, strict=True))
-        self._kept = [(points, rows)]
-        start = min(np.searchsorted(rows, since - self._count_elsewhere), len(rows) - 1)
+        since -= self._count_elsewhere
+        earlier = sum(rows[-1] < since for _, rows in self._kept[:-1])
+        points, rows = map(np.concatenate, zip(*self._kept[earlier:], strict=True))
+        self._kept[earlier:] = [(points, rows)]
+        start = min(np.searchsorted(rows, since), len(rows) - 1)
         return points[start:], rows[start:]
 
     def _evaluate(self, points: Points) -> Values:

@@ -11,6 +11,7 @@ from jaxtyping import Inexact
 
 from .._kernels.arrays import AnyArray, namespace, repeated
 from .._kernels.placement import is_worth_compiling, padded_size, padded_to, run
+from .._kernels.triangular import pseudoinverse, thin_qr
 from .slabs import TEST_TAILS, Sampled, Span
 
 
@@ -19,7 +20,7 @@ class ValueLevel:
 
     def __init__(self, states: np.ndarray, basis: np.ndarray, repeats: float) -> None:
         self._given, self._repeats = (states, basis), repeats
-        self._design, self._factors = zip(*map(np.linalg.qr, self._given), strict=True)
+        self._design, self._factors = zip(*map(thin_qr, self._given), strict=True)
 
     def solution(self, samples: Sampled) -> Span:
         """The first slab's coefficients, a column per output."""
@@ -49,7 +50,7 @@ class ValueLevel:
 
     def core(self, span: Span) -> Span:
         """The span in the given states and basis."""
-        return _times([np.linalg.pinv(factor, 1e-15) for factor in self._factors], span)
+        return _times(list(map(pseudoinverse, self._factors)), span)
 
     def orthonormal_states(self, span: Span) -> np.ndarray:
         return _times(self._design, span)
