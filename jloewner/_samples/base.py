@@ -248,9 +248,10 @@ class Samples(Sized, abc.ABC):
         """
         fractions = random_stream(self.seed, stream).random((count, len(self.axes)))
         indices = (fractions * self.shape).astype(int)
-        variables = np.arange(len(self.axes))
-        starts = np.searchsorted(self._shares, variables)
-        indices[1::2] = np.searchsorted(self._shares, fractions[1::2] + variables) - starts
+        variables, cells = np.arange(len(self.axes)), np.subtract(self.shape, 1)
+        # Shares within rounding of an end tie with the next axis's, so its start is counted.
+        found = np.searchsorted(self._shares, fractions[1::2] + variables) - cells.cumsum() + cells
+        indices[1::2] = found.clip(0)
         return indices
 
     @functools.cached_property
