@@ -12,7 +12,7 @@ import jloewner as jl
 from jloewner._kernels.compat import enable_x64
 from jloewner._kernels.pivots import leading_rows
 from jloewner._models import trial
-from jloewner._models.packed import trial_values
+from jloewner._models.trial_train import trial_values
 from jloewner._samples.compiled import CompiledFunction
 from jloewner._samples.memo import listed
 from jloewner._samples.oracle import BudgetSpentError, Oracle
@@ -230,7 +230,7 @@ def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
         train, _ = jl.fit(lambda *x: 1 / (1 + sum(x)), bounds=[(0, 1)] * 4, weights="tensor-train")
         assert train(0.1, 0.2, 0.3, 0.4) == pytest.approx(0.5, rel=1e-4)
     assert {"slab_sizes", "slab_misses", "gathered", "_absorbed"} <= set(texts)
-    assert {"_least_rank", "_solutions", "_pivot_order", "_values_at"} <= set(texts)
+    assert {"_least_rank", "_solutions", "_pivot_order", "_cut_values"} <= set(texts)
     assert not any("f64" in each.mlir_module() for each in texts.values())
 
 

@@ -11,6 +11,7 @@ from .._kernels.rounding import roundings, sort_train
 from .._kernels.train import Core, expand_train
 from .._models import trial
 from .._models.base import Model
+from .._models.trial_train import ranks_of
 from .._samples.base import Samples
 from .._samples.records import Rows
 from .._samples.streams import Stream, random_stream
@@ -51,7 +52,7 @@ def smallest_train(
     while tight - loose > 1:
         digits = (loose + tight) // 2
         trains = [cut(10.0 ** -(digits / 2)) for cut in cuts]
-        ranks = np.array([[core.shape[2] for core in train] for train in trains])
+        ranks = ranks_of(*trains[::-1])
         gaps = chordal(trial.cut_values(turned, ranks, probes) / samples.peak, whole / samples.peak)
         if (gaps * samples.peak / sizes).max() <= enough:
             least, tight = trains, digits

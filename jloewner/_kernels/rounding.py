@@ -1,6 +1,7 @@
 """Making and shrinking tensor trains, on the host."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Inexact
@@ -76,10 +77,15 @@ def roundings(cores: Sequence[Core]) -> Callable[[float], list[Core]]:
 
     def rounded(tol: float) -> list[Core]:
         ranks = [max(1, np.count_nonzero(tail > tol * tail[-1])) for tail in tails]
-        sides = zip(cores, [None, *ranks], [*ranks, None], strict=True)
-        return [core[:before, :, :after] for core, before, after in sides]
+        return cut_train(cores, [*ranks, cores[-1].shape[2]])
 
     return rounded
+
+
+def cut_train(cores: Sequence[Core], ranks: Iterable[int]) -> list[Core]:
+    """Only the first `ranks` directions after each core."""
+    pairs = zip(cores, itertools.pairwise([len(cores[0]), *ranks]), strict=True)
+    return [core[:before, :, :after] for core, (before, after) in pairs]
 
 
 def sort_train(cores: Sequence[Core], order: Sequence[int], tol: float) -> list[Core]:

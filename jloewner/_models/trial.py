@@ -15,14 +15,14 @@ from .._kernels.arrays import AnyArray, cast, namespace
 from .._kernels.basis import barycentric_basis, change_of_nodes
 from .._kernels.contraction import contract_axis
 from .._kernels.placement import CHUNK_NUMBERS
-from .._kernels.rounding import add_trains
+from .._kernels.rounding import add_trains, cut_train
 from .._kernels.train import Core
 from .base import Model
 from .compressed import CompressedModel
 from .evaluation import LEAST_CHUNK_POINTS
 from .forms import DenseModel, TensorTrainModel
-from .packed import Ranks, is_for_device, trial_values
 from .sharded import ShardedModel
+from .trial_train import Ranks, is_for_device, trial_values
 
 Points = Sequence[np.ndarray]
 Values = Inexact[np.ndarray, "*points outputs"]
@@ -84,14 +84,8 @@ def cut_values(model: TensorTrainModel, ranks: Ranks, points: Points) -> Values:
     """`values_at`, of a train cut to lower ranks. On the device all cuts share its cores."""
     if is_for_device(model, len(points[0])):
         return trial_values(model, points, ranks)
-    trains = [
-        [
-            core[:before, :, :after]
-            for core, before, after in zip(cores, [1, *own], own, strict=False)
-        ]
-        for cores, own in zip((model.denominator, model.numerator), ranks, strict=True)
-    ]
-    return values_at(train(nodes_of(model), *trains), points)
+    above, below = map(cut_train, (model.numerator, model.denominator), ranks)
+    return values_at(train(nodes_of(model), below, above), points)
 
 
 def values_along(model: Model, at: int, lines: Points, points: np.ndarray) -> np.ndarray:

@@ -1,0 +1,91 @@
+"""A large train under trial, evaluated on the device. It is padded so that many share a program."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, Int
+
+from .._kernels.arrays import AnyArray, cast
+from .._kernels.devices import platform
+from .._kernels.placement import is_worth_compiling, on_device, padded_size
+from .._kernels.train import States
+from .evaluation import LEAST_CHUNK_POINTS
+from .packed import PackedTrain, advance, kept_with, pack, sides_of, values_at
+from .variables import stacked
+
+# After each variable: the numerator's rank, then the denominator's.
+Ranks = Int[AnyArray, "2 n"]
+
+# A core whose ranks are this many times below the padded ones skips the rest of its padding.
+_NARROW = 4
+
+
+def ranks_of(*trains: Sequence[np.ndarray]) -> Ranks:
+    return np.array([[core.shape[2] for core in train] for train in trains])
+
+
+def is_for_device(model: Any, points: int) -> bool:
+    """Whether the train is worth a compiled program, and a CPU would waste little on padding."""
+    # As a rule some four trains share a program, and each is tried at thousands of points.
+    if 2 * points <= LEAST_CHUNK_POINTS or len(model.nodes) == 1:
+        return False
+    if not is_worth_compiling(2**15 * (size := model.size)):
+        return False
+    count, _, *sides = _padded_sides(model)
+    is_narrow = _is_narrow(ranks_of(model.numerator, model.denominator), sides)
+    work = count * sum(side**2 for side in sides) * np.where(is_narrow, _NARROW**-2, 1).sum()
+    return work < 4 * size or platform() != "cpu"
+
+
+def trial_values(
+    model: Any, points: Sequence[np.ndarray], ranks: Ranks | None = None
+) -> Inexact[np.ndarray, "m outputs"]:
+    """Perhaps cut to lower `ranks`. Its NumPy leaves never change, so they are moved only once."""
+    train = kept_with(model, lambda: jax.device_put(pack(model, _padded_sides(model), 0)))
+    ranks = ranks_of(model.numerator, model.denominator) if ranks is None else ranks
+    levels = ranks.T[:-1], _is_narrow(ranks, [cores.shape[1] for cores in train.leading[1:]])
+    precision, count = np.finfo(model.dtype).dtype, len(points[0])
+    table = stacked([cast(x, precision) for x in points], precision)
+    places = np.arange(count + -count % LEAST_CHUNK_POINTS).reshape(-1, LEAST_CHUNK_POINTS) % count
+    parts = [on_device(_cut_values, train, table.take(part, axis=1), levels) for part in places]
+    return np.concatenate(list(map(np.asarray, parts)))[:count]
+
+
+def _padded_sides(model: Any) -> list[int]:
+    count, last_count, *ranks = sides_of(model)
+    count = padded_size(count, 4)
+    last_count = padded_size(last_count) if last_count > count else count
+    return [count, last_count, *(padded_size(rank, 2) for rank in ranks)]
+
+
+def _is_narrow(ranks: Ranks, sides: Sequence[int]) -> np.ndarray:
+    """For each variable but the last, whether its cores fit a corner of the padded ones."""
+    is_low = (ranks.T[:-1] <= list(map(_corner, sides))).all(axis=1)
+    return is_low & np.append(True, is_low[:-1])
+
+
+def _corner(side: int) -> int:
+    return -(-side // _NARROW)
+
+
+def _cut_values(train: PackedTrain, points: Array, levels: tuple[Array, Array]) -> Array:
+    def in_corner(states: States, cores: Sequence[Array], basis: Array) -> States:
+        corners = [core[: _corner(len(core)), :, : _corner(len(core))] for core in cores]
+        above, below = (state[: _corner(len(state))] for state in states)
+        found = zip(states, advance((above, below), corners, basis), strict=True)
+        above, below = (jnp.zeros_like(whole).at[: len(part)].set(part) for whole, part in found)
+        return above, below
+
+    def step(states: States, cores: Sequence[Array], basis: Array, level: Any) -> States:
+        ranks, is_narrow = level
+        found = jax.lax.cond(is_narrow, in_corner, advance, states, cores, basis)
+        above, below = (
+            jnp.where(jnp.arange(len(state))[:, None] < rank, state, 0)
+            for state, rank in zip(found, ranks, strict=True)
+        )
+        return above, below
+
+    return values_at(train, [points], step, levels)
