@@ -11,6 +11,7 @@ from .._kernels.rounding import roundings, sort_train
 from .._kernels.train import Core, expand_train
 from .._models import trial
 from .._models.base import Model
+from .._models.forms import TensorTrainModel
 from .._models.trial_train import ranks_of
 from .._samples.base import Samples
 from .._samples.records import Rows
@@ -37,7 +38,7 @@ def smallest_train(
     if order != sorted(order):
         below, above = (sort_train(train, order, 1e-14) for train in (below, above))
 
-    def as_model(*trains: Sequence[Core]) -> Model:
+    def as_model(*trains: Sequence[Core]) -> TensorTrainModel:
         weighted = ([c * r.weights[:, None] for c, r in zip(t, rules, strict=True)] for t in trains)
         return trial.train([rule.nodes for rule in rules], *_balanced(*weighted))
 

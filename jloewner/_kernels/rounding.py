@@ -76,7 +76,7 @@ def roundings(cores: Sequence[Core]) -> Callable[[float], list[Core]]:
         tails.append(np.hypot.accumulate(np.hypot.reduce(np.abs(factor), axis=1)[::-1]))
 
     def rounded(tol: float) -> list[Core]:
-        ranks = [max(1, np.count_nonzero(tail > tol * tail[-1])) for tail in tails]
+        ranks = [max(1, int(np.count_nonzero(tail > tol * tail[-1]))) for tail in tails]
         return cut_train(cores, [*ranks, cores[-1].shape[2]])
 
     return rounded

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
-from .._kernels.arrays import AnyArray, cast
+from .._kernels.arrays import cast
 from .._kernels.devices import platform
 from .._kernels.placement import is_worth_compiling, on_device, padded_size
 from .._kernels.train import States
@@ -17,7 +17,7 @@ from .packed import PackedTrain, advance, kept_with, pack, sides_of, values_at
 from .variables import stacked
 
 # After each variable: the numerator's rank, then the denominator's.
-Ranks = Int[AnyArray, "2 n"]
+Ranks = Int[np.ndarray, "2 n"]
 
 # A core whose ranks are this many times below the padded ones skips the rest of its padding.
 _NARROW = 4
@@ -45,8 +45,8 @@ def trial_values(
 ) -> Inexact[np.ndarray, "m outputs"]:
     """Perhaps cut to lower `ranks`. Its NumPy leaves never change, so they are moved only once."""
     train = kept_with(model, lambda: jax.device_put(pack(model, _padded_sides(model), 0)))
-    ranks = ranks_of(model.numerator, model.denominator) if ranks is None else ranks
-    levels = ranks.T[:-1], _is_narrow(ranks, [cores.shape[1] for cores in train.leading[1:]])
+    kept: Ranks = ranks_of(model.numerator, model.denominator) if ranks is None else ranks
+    levels = kept.T[:-1], _is_narrow(kept, [cores.shape[1] for cores in train.leading[1:]])
     precision, count = np.finfo(model.dtype).dtype, len(points[0])
     table = stacked([cast(x, precision) for x in points], precision)
     places = np.arange(count + -count % LEAST_CHUNK_POINTS).reshape(-1, LEAST_CHUNK_POINTS) % count
