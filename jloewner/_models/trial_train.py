@@ -1,5 +1,7 @@
 """A large train under trial, evaluated on the device. It is padded so that many share a program."""
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,8 +21,8 @@ from .variables import stacked
 # After each variable: the numerator's rank, then the denominator's.
 Ranks = Int[np.ndarray, "2 n"]
 
-# A core whose ranks are this many times below the padded ones skips the rest of its padding.
-_NARROW = 4
+# Each variable uses the least of these corners of its padded cores that holds its ranks.
+_CORNERS = (0.25, 0.75, 1.0)
 
 
 def ranks_of(*trains: Sequence[np.ndarray]) -> Ranks:
@@ -35,8 +37,8 @@ def is_for_device(model: Any, points: int) -> bool:
     if not is_worth_compiling(2**15 * (size := model.size)):
         return False
     count, _, *sides = _padded_sides(model)
-    is_narrow = _is_narrow(ranks_of(model.numerator, model.denominator), sides)
-    work = count * sum(side**2 for side in sides) * np.where(is_narrow, _NARROW**-2, 1).sum()
+    corners = np.take(_CORNERS, _least_corners(ranks_of(model.numerator, model.denominator), sides))
+    work = count * sum(side**2 for side in sides) * (corners**2).sum()
     return work < 4 * size or platform() != "cpu"
 
 
@@ -46,7 +48,7 @@ def trial_values(
     """Perhaps cut to lower `ranks`. Its NumPy leaves never change, so they are moved only once."""
     train = kept_with(model, lambda: jax.device_put(pack(model, _padded_sides(model), 0)))
     kept: Ranks = ranks_of(model.numerator, model.denominator) if ranks is None else ranks
-    levels = kept.T[:-1], _is_narrow(kept, [cores.shape[1] for cores in train.leading[1:]])
+    levels = kept.T[:-1], _least_corners(kept, [cores.shape[1] for cores in train.leading[1:]])
     precision, count = np.finfo(model.dtype).dtype, len(points[0])
     table = stacked([cast(x, precision) for x in points], precision)
     places = np.arange(count + -count % LEAST_CHUNK_POINTS).reshape(-1, LEAST_CHUNK_POINTS) % count
@@ -61,27 +63,25 @@ def _padded_sides(model: Any) -> list[int]:
     return [count, last_count, *(padded_size(rank, 2) for rank in ranks)]
 
 
-def _is_narrow(ranks: Ranks, sides: Sequence[int]) -> np.ndarray:
-    """For each variable but the last, whether its cores fit a corner of the padded ones."""
-    is_low = (ranks.T[:-1] <= list(map(_corner, sides))).all(axis=1)
-    return is_low & np.append(True, is_low[:-1])
-
-
-def _corner(side: int) -> int:
-    return -(-side // _NARROW)
+def _least_corners(ranks: Ranks, sides: Sequence[int]) -> Int[np.ndarray, " leading"]:
+    limits = np.ceil(np.multiply.outer(_CORNERS, sides))
+    after = (ranks.T[:-1, None] > limits).any(axis=2).sum(axis=1)
+    return np.maximum(after, np.append(0, after[:-1]))
 
 
 def _cut_values(train: PackedTrain, points: Array, levels: tuple[Array, Array]) -> Array:
-    def in_corner(states: States, cores: Sequence[Array], basis: Array) -> States:
-        corners = [core[: _corner(len(core)), :, : _corner(len(core))] for core in cores]
-        above, below = (state[: _corner(len(state))] for state in states)
+    def in_corner(share: float, states: States, cores: Sequence[Array], basis: Array) -> States:
+        sides = [math.ceil(share * len(core)) for core in cores]
+        corners = [core[:side, :, :side] for core, side in zip(cores, sides, strict=True)]
+        above, below = (state[:side] for state, side in zip(states, sides, strict=True))
         found = zip(states, advance((above, below), corners, basis), strict=True)
         above, below = (jnp.zeros_like(whole).at[: len(part)].set(part) for whole, part in found)
         return above, below
 
     def step(states: States, cores: Sequence[Array], basis: Array, level: Any) -> States:
-        ranks, is_narrow = level
-        found = jax.lax.cond(is_narrow, in_corner, advance, states, cores, basis)
+        ranks, corner = level
+        branches = [functools.partial(in_corner, share) for share in _CORNERS]
+        found = jax.lax.switch(corner, branches, states, cores, basis)
         above, below = (
             jnp.where(jnp.arange(len(state))[:, None] < rank, state, 0)
             for state, rank in zip(found, ranks, strict=True)

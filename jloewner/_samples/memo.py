@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact, Int, UInt64
 
+from .._kernels.placement import CHUNK_NUMBERS
+
 Points = Inexact[np.ndarray, "m n"]
 Values = Inexact[np.ndarray, "m ..."]
 
@@ -96,7 +98,9 @@ class Memo:
         start, end = len(self), len(self) + len(values)
         dtype = np.result_type(self._buffer, values) if start else values.dtype
         if end > len(self._buffer) or dtype != self._buffer.dtype:
-            buffer = np.empty((2 * end, *values.shape[1:]), dtype)
+            # Room that is never written costs nothing, and a copy into fresh memory is slow.
+            room = max(end, min(7 * end, 4 * CHUNK_NUMBERS // max(1, values[:1].size)))
+            buffer = np.empty((end + room, *values.shape[1:]), dtype)
             if start:
                 buffer[:start] = self.values
             self._buffer = buffer
