@@ -147,7 +147,8 @@ def _grown_span(
         if (fits and span.shape[1] < count) or count > most_rank:
             return span, fits
         count += count // 2 + 1
-        sampled = np.concatenate([sampled, slabs(tails[len(sampled) : fixed + count])])
+        # New tails take over the test. One that no others span would else fail it at every rank.
+        sampled = np.concatenate([slabs(tails[len(sampled) : fixed + count]), sampled])
 
 
 def _next_heads(states: np.ndarray, rational: bool, repeats: float) -> Indices:
