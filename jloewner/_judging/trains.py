@@ -78,7 +78,7 @@ def _probes(samples: Samples) -> trial.Points:
 
 
 def _balanced(below: Sequence[Core], above: Sequence[Core]) -> tuple[list[Core], list[Core]]:
-    """Spread the numerator's size evenly over its cores, so that no one of them overflows."""
-    ratios = [(np.abs(a).max() or 1) / np.abs(b).max() for a, b in zip(above, below, strict=True)]
-    factors = np.exp(np.log(ratios).mean()) / np.array(ratios)
-    return list(below), [core * factor for core, factor in zip(above, factors, strict=True)]
+    """Denominator cores of size 1, and the numerator's all alike, so that none overflows."""
+    sizes, heights = (np.array([np.abs(c).max() or 1 for c in train]) for train in (below, above))
+    heights = heights / np.exp(np.log(heights / sizes).mean())
+    return list(map(np.divide, below, sizes)), list(map(np.divide, above, heights))

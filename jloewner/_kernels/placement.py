@@ -1,7 +1,8 @@
 """Where a heavy step runs: in NumPy, where a new shape costs nothing, or compiled on the device."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -38,12 +39,19 @@ def run(step: Callable[..., Any], *operands: Any, work: float = 0, **static: Any
 
 def on_device(step: Callable[..., Any], *operands: Any, **static: Any) -> Any:
     """The compiled step. Its results stay on the device, for the next one."""
+    with at_full_precision():
+        return compiled(step, tuple(static))(*operands, **static)
+
+
+@contextlib.contextmanager
+def at_full_precision() -> Iterator[None]:
+    """The settings that steps are written for, whatever the user's are."""
     with (
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
         jax.default_matmul_precision("highest"),
     ):
-        return _compiled(step, tuple(static))(*operands, **static)
+        yield
 
 
 def padded_size(count: int, steps: int = 1) -> int:
@@ -60,5 +68,5 @@ def padded_to(array: np.ndarray, *lengths: int) -> np.ndarray:
 
 
 @functools.cache
-def _compiled(step: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
+def compiled(step: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
     return jax.jit(step, static_argnames=static)

@@ -11,7 +11,7 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._kernels.arrays import carry_zeros, inexact_dtype
+from .._kernels.arrays import AnyArray, carry_zeros, inexact_dtype
 from .._kernels.basis import barycentric_basis
 from .._kernels.chunks import map_points
 from .._kernels.stacking import padded_stack
@@ -31,28 +31,28 @@ class PackedTrain(eqx.Module):
 
 
 # By model and x64 setting, while the model lives: packing costs more than a few points do.
-_kept: dict[tuple[int, np.dtype], PackedTrain] = {}
+_kept: dict[tuple[int, np.dtype], Any] = {}
 
 
 def packed(model: Any) -> PackedTrain:
     leaves = [*model.nodes, *model.numerator, *model.denominator]
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        return _tight(model)
+        return _pack(model)
     # NumPy leaves could change in place.
     if not all(isinstance(leaf, jax.Array) for leaf in leaves):
-        return _tight(jax.device_get(model))
+        return _pack(jax.device_get(model))
 
     def moved() -> PackedTrain:
         # Made at once also inside a trace, which then holds six constants, not thousands.
         with outside_any_mesh(), jax.ensure_compile_time_eval():
             place = next((leaf.sharding for leaf in leaves if leaf.committed), None)
             place = place if place is not None and place.is_fully_replicated else None
-            return jax.device_put(_tight(jax.device_get(model)), place)
+            return jax.device_put(_pack(jax.device_get(model)), place)
 
     return kept_with(model, moved)
 
 
-def kept_with(model: Any, make: Callable[[], PackedTrain]) -> PackedTrain:
+def kept_with(model: Any, make: Callable[[], Any]) -> Any:
     key = id(model), jax.dtypes.canonicalize_dtype(float)
     if key not in _kept:
         _kept[key] = make()
@@ -60,27 +60,21 @@ def kept_with(model: Any, make: Callable[[], PackedTrain]) -> PackedTrain:
     return _kept[key]
 
 
-def _tight(model: Any) -> PackedTrain:
-    return pack(model, sides_of(model), model._numbers_per_point())
+def padded_nodes(axes: Sequence[AnyArray], count: int, dtype: np.dtype) -> AnyArray:
+    """A padded node has zero weight, and lies so far away that it is never the nearest."""
+    return padded_stack(axes, (count,), float(np.finfo(dtype).max) / 4)
 
 
-def pack(model: Any, sides: Sequence[int], numbers_per_point: int) -> PackedTrain:
-    count, last_count, *ranks = sides
-    # A padded node has zero weight, and lies so far away that it is never the nearest.
-    far = float(np.finfo(model.dtype).max) / 4
-    stacks = [padded_stack(model.nodes[:-1], (count,), far)]
-    last = [padded_stack(model.nodes[-1:], (last_count,), far)[0]]
+def _pack(model: Any) -> PackedTrain:
+    groups = model.nodes[:-1], model.nodes[-1:], model.numerator, model.denominator
+    count, last_count, *ranks = (max(map(len, group)) for group in groups)
+    stacks = [padded_nodes(model.nodes[:-1], count, model.dtype)]
+    last = [model.nodes[-1]]
     for train, rank in zip((model.numerator, model.denominator), ranks, strict=True):
         cores = [core.T for core in train]
         stacks.append(padded_stack(cores[:-1], (rank, count, rank)))
         last.append(padded_stack(cores[-1:], (len(cores[-1]), last_count, rank))[0])
-    return PackedTrain(tuple(stacks), tuple(last), model.output_shape, numbers_per_point)
-
-
-def sides_of(model: Any) -> list[int]:
-    """The nodes of the stacked variables and of the last, and both trains' ranks."""
-    groups = model.nodes[:-1], model.nodes[-1:], model.numerator, model.denominator
-    return [max(map(len, group), default=1) for group in groups]
+    return PackedTrain(tuple(stacks), tuple(last), model.output_shape, model._numbers_per_point())
 
 
 def at_points_packed(train: PackedTrain, coordinates: Sequence[Any]) -> Array:
@@ -91,21 +85,11 @@ def at_points_packed(train: PackedTrain, coordinates: Sequence[Any]) -> Array:
 def _evaluate(train: PackedTrain, points: Inexact[Array, "n *batch"]) -> Array:
     shape = points.shape[1:]
     flat = points.reshape(len(points), math.prod(shape))
-    values = map_points(values_at, chunk_points(train.numbers_per_point), train, [flat])
+    values = map_points(_values_at, chunk_points(train.numbers_per_point), train, [flat])
     return values.reshape(shape + train.output_shape)
 
 
-def advance(states: States, cores: Sequence[Array], basis: Array, level: Any = None) -> States:
-    return advanced(states, (*cores, basis), 1, absorb_transposed)
-
-
-def values_at(
-    train: PackedTrain,
-    coordinates: Sequence[Array],
-    through: Callable[[States, Sequence[Array], Array, Any], States] = advance,
-    levels: Any = None,
-) -> Inexact[Array, "m outputs"]:
-    """`through` carries the states through a stacked variable, and gets its entry in `levels`."""
+def _values_at(train: PackedTrain, coordinates: Sequence[Array]) -> Inexact[Array, "m outputs"]:
     (points,) = coordinates
     dtype = inexact_dtype(points, *train.leading, *train.last)
 
@@ -113,16 +97,15 @@ def values_at(
         basis = barycentric_basis(x, jax.lax.stop_gradient(nodes))
         return above.astype(dtype), below.astype(dtype), basis.astype(dtype)
 
-    def step(states: States, entries: tuple[Sequence[Array], Any]) -> tuple[States, None]:
-        *cores, basis = operands(*entries[0])
-        return through(states, cores, basis, entries[1]), None
+    def step(states: States, variable: Sequence[Array]) -> tuple[States, None]:
+        return advanced(states, operands(*variable), 1, absorb_transposed), None
 
     inputs = points[:-1], *train.leading
     above, below = (
         carry_zeros((cores.shape[1], points.shape[1]), dtype, *inputs).at[0].set(1)
         for cores in train.leading[1:]
     )
-    states, _ = jax.lax.scan(step, (above, below), (inputs, levels))
+    states, _ = jax.lax.scan(step, (above, below), inputs)
     *cores, basis = operands(points[-1], *train.last)
     above, below = (absorb_transposed(s, c, basis) for s, c in zip(states, cores, strict=True))
     return (above / below).T

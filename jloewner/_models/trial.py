@@ -99,6 +99,9 @@ def rounded(model: Model, precision: np.dtype) -> Model:
     """The model as it would be returned, and evaluated, in that precision."""
     if isinstance(model, TensorTrainModel):
         sizes = [np.abs(core).max() for core in model.denominator]
+        if np.allclose(sizes, 1) and np.finfo(model.numerator[0].dtype).dtype == precision:
+            # A large one then need not be moved to the device again.
+            return model
         model = _mapped(model, model.nodes, lambda at, core: core / sizes[at])
     elif isinstance(model, DenseModel) and is_on_host(model):
         weights = np.asarray(model.weights)

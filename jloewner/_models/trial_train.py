@@ -1,9 +1,7 @@
-"""A large train under trial, evaluated on the device. It is padded so that many share a program."""
+"""A large train under trial, on the device: core by core, each padded to one of a few shapes."""
 
-import functools
-import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +9,30 @@ import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from .._kernels.arrays import cast
-from .._kernels.devices import platform
-from .._kernels.placement import is_worth_compiling, on_device, padded_size
-from .._kernels.train import States
+from .._kernels.basis import barycentric_basis
+from .._kernels.placement import (
+    at_full_precision,
+    compiled,
+    is_worth_compiling,
+    padded_size,
+    padded_to,
+)
+from .._kernels.train import States, absorb_transposed, advanced
 from .evaluation import LEAST_CHUNK_POINTS
-from .packed import PackedTrain, advance, kept_with, pack, sides_of, values_at
+from .packed import kept_with, padded_nodes
 from .variables import stacked
 
 # After each variable: the numerator's rank, then the denominator's.
 Ranks = Int[np.ndarray, "2 n"]
 
-# Each variable uses the least of these corners of its padded cores that holds its ranks.
-_CORNERS = (0.25, 0.75, 1.0)
+# Below this length, a side's padding costs less than another program.
+_LEAST_SIDE = 16
+
+
+class _Level(NamedTuple):
+    at: Array
+    nodes: Array
+    cores: tuple[Array, Array]
 
 
 def ranks_of(*trains: Sequence[np.ndarray]) -> Ranks:
@@ -30,62 +40,53 @@ def ranks_of(*trains: Sequence[np.ndarray]) -> Ranks:
 
 
 def is_for_device(model: Any, points: int) -> bool:
-    """Whether the train is worth a compiled program, and a CPU would waste little on padding."""
-    # As a rule some four trains share a program, and each is tried at thousands of points.
-    if 2 * points <= LEAST_CHUNK_POINTS or len(model.nodes) == 1:
-        return False
-    if not is_worth_compiling(2**15 * (size := model.size)):
-        return False
-    count, _, *sides = _padded_sides(model)
-    corners = np.take(_CORNERS, _least_corners(ranks_of(model.numerator, model.denominator), sides))
-    work = count * sum(side**2 for side in sides) * (corners**2).sum()
-    return work < 4 * size or platform() != "cpu"
+    # As a rule some four trains share their programs, and each is tried at thousands of points.
+    return 2 * points > LEAST_CHUNK_POINTS and is_worth_compiling(2**15 * model.size)
 
 
 def trial_values(
     model: Any, points: Sequence[np.ndarray], ranks: Ranks | None = None
 ) -> Inexact[np.ndarray, "m outputs"]:
     """Perhaps cut to lower `ranks`. Its NumPy leaves never change, so they are moved only once."""
-    train = kept_with(model, lambda: jax.device_put(pack(model, _padded_sides(model), 0)))
-    kept: Ranks = ranks_of(model.numerator, model.denominator) if ranks is None else ranks
-    levels = kept.T[:-1], _least_corners(kept, [cores.shape[1] for cores in train.leading[1:]])
-    precision, count = np.finfo(model.dtype).dtype, len(points[0])
+    levels = kept_with(model, lambda: jax.device_put(_levels(model)))
+    ranks = ranks_of(model.numerator, model.denominator) if ranks is None else ranks
+    dtype, count = levels[0].cores[0].dtype, len(points[0])
+    precision = np.finfo(dtype).dtype
     table = stacked([cast(x, precision) for x in points], precision)
     places = np.arange(count + -count % LEAST_CHUNK_POINTS).reshape(-1, LEAST_CHUNK_POINTS) % count
-    parts = [on_device(_cut_values, train, table.take(part, axis=1), levels) for part in places]
-    return np.concatenate(list(map(np.asarray, parts)))[:count]
+    start = np.ones((1, LEAST_CHUNK_POINTS), np.result_type(dtype, table))
+    # A step is launched several times faster once all its operands are on the device.
+    start, kept, *chunks = jax.device_put([start, ranks, *(table.take(p, axis=1) for p in places)])
+    step, parts = compiled(_through), []
+    with at_full_precision():
+        for chunk in chunks:
+            states = start, start
+            for level in levels:
+                states = step(states, level, chunk, kept)
+            parts.append(states)
+    return np.concatenate([np.divide(*map(np.asarray, states)).T for states in parts])[:count]
 
 
-def _padded_sides(model: Any) -> list[int]:
-    count, last_count, *ranks = sides_of(model)
-    count = padded_size(count, 4)
-    last_count = padded_size(last_count) if last_count > count else count
-    return [count, last_count, *(padded_size(rank, 2) for rank in ranks)]
+def _levels(model: Any) -> list[_Level]:
+    def side(length: int) -> int:
+        return padded_size(max(length, _LEAST_SIDE), 1 + (length > 64)) if length > 1 else 1
+
+    levels, dtype = [], model.dtype
+    for at, nodes in enumerate(model.nodes):
+        count, cores = padded_size(max(len(nodes), _LEAST_SIDE), 2), []
+        for core in (model.numerator[at], model.denominator[at]):
+            after = core.shape[2] if at == len(model.nodes) - 1 else side(core.shape[2])
+            cores.append(padded_to(core.T, after, count, side(len(core))).astype(dtype, copy=False))
+        levels.append(_Level(np.array(at), padded_nodes([nodes], count, dtype)[0], tuple(cores)))
+    return levels
 
 
-def _least_corners(ranks: Ranks, sides: Sequence[int]) -> Int[np.ndarray, " leading"]:
-    limits = np.ceil(np.multiply.outer(_CORNERS, sides))
-    after = (ranks.T[:-1, None] > limits).any(axis=2).sum(axis=1)
-    return np.maximum(after, np.append(0, after[:-1]))
-
-
-def _cut_values(train: PackedTrain, points: Array, levels: tuple[Array, Array]) -> Array:
-    def in_corner(share: float, states: States, cores: Sequence[Array], basis: Array) -> States:
-        sides = [math.ceil(share * len(core)) for core in cores]
-        corners = [core[:side, :, :side] for core, side in zip(cores, sides, strict=True)]
-        above, below = (state[:side] for state, side in zip(states, sides, strict=True))
-        found = zip(states, advance((above, below), corners, basis), strict=True)
-        above, below = (jnp.zeros_like(whole).at[: len(part)].set(part) for whole, part in found)
-        return above, below
-
-    def step(states: States, cores: Sequence[Array], basis: Array, level: Any) -> States:
-        ranks, corner = level
-        branches = [functools.partial(in_corner, share) for share in _CORNERS]
-        found = jax.lax.switch(corner, branches, states, cores, basis)
-        above, below = (
-            jnp.where(jnp.arange(len(state))[:, None] < rank, state, 0)
-            for state, rank in zip(found, ranks, strict=True)
-        )
-        return above, below
-
-    return values_at(train, [points], step, levels)
+def _through(states: States, level: _Level, points: Array, ranks: Array) -> States:
+    basis = barycentric_basis(points[level.at], level.nodes)
+    operands = [each.astype(states[0].dtype) for each in (*level.cores, basis)]
+    found = advanced(states, operands, 1, absorb_transposed)
+    above, below = (
+        jnp.where(jnp.arange(len(state))[:, None] < rank, state, 0)
+        for state, rank in zip(found, ranks[:, level.at], strict=True)
+    )
+    return above, below

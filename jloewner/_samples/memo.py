@@ -54,10 +54,10 @@ class Memo:
     def __init__(self) -> None:
         self._runs: list[tuple[UInt64[np.ndarray, " m"], Int[np.ndarray, " m"]]] = []
         self._buffer: Values = np.empty(0)
-        self._unkeyed = 0
+        self._count = 0
 
     def __len__(self) -> int:
-        return self._unkeyed + sum(len(keys) for keys, _ in self._runs)
+        return self._count
 
     @property
     def values(self) -> Values:
@@ -91,7 +91,7 @@ class Memo:
     def append(self, values: Values) -> Int[np.ndarray, " m"]:
         """Keep values that no point will find again, and return their rows."""
         rows = self._write(values)
-        self._unkeyed += len(rows)
+        self._count += len(rows)
         return rows
 
     def _write(self, values: Values) -> Int[np.ndarray, " m"]:
@@ -114,7 +114,7 @@ class Memo:
             keys, rows = map(np.concatenate, zip(runs.pop(), (keys, rows), strict=True))
         order = np.argsort(keys, kind="stable")
         # One assignment, so that an interrupt cannot leave the runs half merged.
-        self._runs = [*runs, (keys[order], rows[order])]
+        self._runs, self._count = [*runs, (keys[order], rows[order])], len(self) + len(written)
         return written
 
 

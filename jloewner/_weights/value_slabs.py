@@ -35,9 +35,8 @@ class ValueLevel:
         # The SVD and the bisection together take as long as some 16 products with all the samples.
         work, width = 16 * self._repeats * samples.size * most, most
         if is_worth_compiling(work):
-            side, length, depth = (
-                padded_size(size, 2) for size in (len(heads), len(places), tails)
-            )
+            side, length = (padded_size(size, 2) for size in (len(heads), len(places)))
+            depth = padded_size(tails, 1 + (tails > 128))
             samples = padded_to(samples, depth, side, length)
             # There are half as many heads again as their rank, unless all are taken.
             usual = 2 * side // 3 + 1
