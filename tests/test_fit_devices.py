@@ -11,7 +11,7 @@ from truth import random_points, relative_error, sample
 import jloewner as jl
 from jloewner._kernels.compat import enable_x64
 from jloewner._kernels.pivots import leading_rows
-from jloewner._models import trial
+from jloewner._models import trial, trial_train
 from jloewner._models.trial_train import trial_values
 from jloewner._samples.compiled import CompiledFunction
 from jloewner._samples.memo import listed
@@ -207,9 +207,9 @@ def test_fibres_in_bulk_fill_their_gaps(monkeypatch):
 def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
     from jloewner._kernels import placement
 
-    texts, compiled = {}, placement._compiled
+    texts, compiled = {}, placement.compiled
 
-    def recording(step, static):
+    def recording(step, static=()):
         def call(*operands, **settings):
             plain = jax.jit(functools.partial(step, **settings))
             texts[step.__name__] = jax.export.export(plain, platforms=[platform])(*operands)
@@ -218,7 +218,8 @@ def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
         return call
 
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    monkeypatch.setattr(placement, "_compiled", recording)
+    for module in (placement, trial_train):
+        monkeypatch.setattr(module, "compiled", recording)
     monkeypatch.setattr(placement, "CHUNK_NUMBERS", 1000)
     monkeypatch.setattr(placement, "WORK", 1000)
     grid = [1j * np.linspace(0.1, 5, 120), np.linspace(0, 1, 80)]
@@ -230,7 +231,7 @@ def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
         train, _ = jl.fit(lambda *x: 1 / (1 + sum(x)), bounds=[(0, 1)] * 4, weights="tensor-train")
         assert train(0.1, 0.2, 0.3, 0.4) == pytest.approx(0.5, rel=1e-4)
     assert {"slab_sizes", "slab_misses", "gathered", "_absorbed"} <= set(texts)
-    assert {"_least_rank", "_solutions", "_pivot_order", "_cut_values"} <= set(texts)
+    assert {"_least_rank", "_solutions", "_pivot_order", "_through"} <= set(texts)
     assert not any("f64" in each.mlir_module() for each in texts.values())
 
 

@@ -27,6 +27,8 @@ Ranks = Int[np.ndarray, "2 n"]
 
 # Below this length, a side's padding costs less than another program.
 _LEAST_SIDE = 16
+# Chunks of points that one launch loops over, at most.
+_CHUNKS = 8
 
 
 class _Level(NamedTuple):
@@ -53,18 +55,21 @@ def trial_values(
     dtype, count = levels[0].cores[0].dtype, len(points[0])
     precision = np.finfo(dtype).dtype
     table = stacked([cast(x, precision) for x in points], precision)
-    places = np.arange(count + -count % LEAST_CHUNK_POINTS).reshape(-1, LEAST_CHUNK_POINTS) % count
-    start = np.ones((1, LEAST_CHUNK_POINTS), np.result_type(dtype, table))
-    # A step is launched several times faster once all its operands are on the device.
-    start, kept, *chunks = jax.device_put([start, ranks, *(table.take(p, axis=1) for p in places)])
-    step, parts = compiled(_through), []
-    with at_full_precision():
-        for chunk in chunks:
-            states = start, start
+    shape, parts = (_CHUNKS, 1, LEAST_CHUNK_POINTS), []
+    start, step = np.ones(shape, np.result_type(dtype, table)), compiled(_through)
+    for first in range(0, count, start.size):
+        own = table[:, first : first + start.size]
+        chunks = -(-own.shape[1] // LEAST_CHUNK_POINTS)
+        own = padded_to(own, len(own), start.size).reshape(len(own), _CHUNKS, -1)
+        # A step is launched several times faster once all its operands are on the device.
+        ones, *operands = jax.device_put([start, own, ranks, np.array(chunks)])
+        states = ones, ones
+        with at_full_precision():
             for level in levels:
-                states = step(states, level, chunk, kept)
-            parts.append(states)
-    return np.concatenate([np.divide(*map(np.asarray, states)).T for states in parts])[:count]
+                states = step(states, level, *operands)
+        parts.append(states)
+    above, below = (np.concatenate(each).swapaxes(1, 2) for each in zip(*parts, strict=True))
+    return above.reshape(-1, above.shape[2])[:count] / below.reshape(-1, 1)[:count]
 
 
 def _levels(model: Any) -> list[_Level]:
@@ -81,12 +86,18 @@ def _levels(model: Any) -> list[_Level]:
     return levels
 
 
-def _through(states: States, level: _Level, points: Array, ranks: Array) -> States:
-    basis = barycentric_basis(points[level.at], level.nodes)
-    operands = [each.astype(states[0].dtype) for each in (*level.cores, basis)]
-    found = advanced(states, operands, 1, absorb_transposed)
-    above, below = (
-        jnp.where(jnp.arange(len(state))[:, None] < rank, state, 0)
-        for state, rank in zip(found, ranks[:, level.at], strict=True)
-    )
-    return above, below
+def _through(states: States, level: _Level, points: Array, ranks: Array, chunks: Array) -> States:
+    dtype = states[0].dtype
+
+    def chunk(at: Array, found: States) -> States:
+        basis = barycentric_basis(points[level.at, at], level.nodes)
+        operands = [each.astype(dtype) for each in (*level.cores, basis)]
+        new = advanced((states[0][at], states[1][at]), operands, 1, absorb_transposed)
+        above, below = (
+            whole.at[at].set(jnp.where(jnp.arange(len(part))[:, None] < rank, part, 0))
+            for whole, part, rank in zip(found, new, ranks[:, level.at], strict=True)
+        )
+        return above, below
+
+    above, below = (jnp.zeros((_CHUNKS, len(c), LEAST_CHUNK_POINTS), dtype) for c in level.cores)
+    return jax.lax.fori_loop(0, chunks, chunk, (above, below))
