@@ -139,26 +139,38 @@ def test_compiled_pivots_are_those_of_lapack(dtype):
     generator = np.random.default_rng(0)
     matrix = generator.standard_normal((50, 7, 2)).view(dtype)[..., 0]
     assert leading_rows(matrix, 17, 2**31).tolist() == leading_rows(matrix, 17, 1).tolist()
+    with enable_x64(False):
+        assert leading_rows(matrix, 17, 2**31).tolist() == leading_rows(matrix, 17, 1).tolist()
     assert sorted(leading_rows(np.zeros((5, 3), dtype), 9, 2**31)) == [0, 1, 2, 3, 4]
 
 
 @pytest.mark.parametrize("unit", [1, 1j])
 def test_a_padded_train_has_the_values_of_its_formula(unit):
-    generator, counts, ranks = np.random.default_rng(0), (5, 3, 7), (1, 5, 7, 2)
+    generator, counts, ranks = np.random.default_rng(0), (5, 3, 19), (1, 18, 7, 2)
     nodes = [np.linspace(0, 1, k) * u for k, u in zip(counts, (unit, 1, 1), strict=True)]
     above = [generator.random(shape) for shape in zip(ranks, counts, ranks[1:], strict=False)]
     below = [(-1.0) ** np.arange(k).reshape(1, k, 1) for k in counts]
-    points = [generator.random(700) * u for u in (unit, 1, 1)]
+    points = [generator.random(4700) * u for u in (unit, 1, 1)]
     cauchy = [1 / (x[:, None] - own) for x, own in zip(points, nodes, strict=True)]
-    top, bottom = (
-        np.einsum("zia,ajb,bkc,mi,mj,mk->mc", *cores, *cauchy, optimize=True)
-        for cores in (above, below)
-    )
-    found = trial_values(trial.train(nodes, below, above), points)
-    np.testing.assert_allclose(found, top / bottom, rtol=1e-10)
+
+    def formula(above):
+        top, bottom = (
+            np.einsum("zia,ajb,bkc,mi,mj,mk->mc", *cores, *cauchy, optimize=True)
+            for cores in (above, below)
+        )
+        return top / bottom
+
+    model = trial.train(nodes, below, above)
+    np.testing.assert_allclose(trial_values(model, points), formula(above), rtol=1e-10)
+    cut = formula([above[0][..., :4], above[1][:4, :, :2], above[2][:2]])
+    kept = np.array([[4, 2, 2], [1, 1, 1]])
+    for found in (trial_values(model, points, kept), trial.cut_values(model, kept, points)):
+        np.testing.assert_allclose(found, cut, rtol=1e-10)
     # It is judged in the precision in which it would be returned.
-    single = trial.rounded(trial.train(nodes, below, above), np.dtype("f4"))
-    assert trial_values(single, points).dtype == single.dtype
+    single = trial.rounded(model, np.dtype("f4"))
+    found, expected = trial_values(single, points), formula(above)
+    assert found.dtype == single.dtype
+    np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
 
 
 def test_a_fibre_is_sampled_once_and_within_the_budget():
@@ -222,6 +234,7 @@ def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
         monkeypatch.setattr(module, "compiled", recording)
     monkeypatch.setattr(placement, "CHUNK_NUMBERS", 1000)
     monkeypatch.setattr(placement, "WORK", 1000)
+    monkeypatch.setattr(trial_train, "_LEAST_SIDE", 2)
     grid = [1j * np.linspace(0.1, 5, 120), np.linspace(0, 1, 80)]
     with enable_x64(False):
         model, _ = jl.fit(jnp.asarray(sample(resonance, grid)), grid, weights="full")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import AAA, make_interp_spline
 from truth import random_points, relative_error, sample
 
 import jloewner as jl
@@ -292,3 +292,21 @@ def test_a_faint_branch_point_is_not_rated_by_the_samples_alone():
     model, report = jl.fit(values, [x])
     # Its error between the first two samples is 2e-11, over a hundred times that at any sample.
     assert report.error > 10 * np.abs(model(x) - values).max() / values.max()
+
+
+@pytest.mark.parametrize("count", [100, 500])
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: np.sqrt(x + 0.01),
+        lambda x: np.tanh(40 * (x - 0.3)),
+        lambda x: np.exp(-1 / (0.2 + x)) * np.cos(9 * x),
+        lambda x: np.exp(-20j * x) / (1.1 - x),
+    ],
+)
+def test_a_smooth_line_is_as_good_as_scipys_aaa(function, count):
+    x, fine = np.linspace(0, 1, count), np.linspace(0, 1, 5003)
+    model, report = jl.fit(function(x), [x])
+    ours, theirs = (relative_error(m, function, [fine]) for m in (model, AAA(x, function(x))))
+    assert ours < max(3 * theirs, 1e-13)
+    assert ours < 10 * report.error

@@ -9,7 +9,7 @@ from jloewner._kernels.jacobi import jacobi_null_vectors
 from jloewner._kernels.null_vector import null_vectors
 from jloewner._kernels.rounding import sort_train
 from jloewner._kernels.train import expand_train
-from jloewner._kernels.triangular import near_null_vectors, triangular_factor
+from jloewner._kernels.triangular import near_null_vectors, pseudoinverse, triangular_factor
 from jloewner._samples.memo import Memo, crossed, listed
 from jloewner._weights.pole_free import floater_hormann_weights
 
@@ -110,3 +110,11 @@ def test_a_point_has_one_key_however_it_is_asked_for():
     assert request.keys.tolist() == listed(points).keys.tolist()
     assert len({*request.keys.tolist(), *listed(points[:, ::-1]).keys.tolist()}) == 12
     assert request.points(np.array([4, 1])).tolist() == points[[4, 1]].tolist()
+
+
+@pytest.mark.parametrize("last", [1, 1e-18, 0])
+def test_a_triangle_is_inverted_as_far_as_it_is_regular(last):
+    triangle = np.triu(draw((6, 6), complex)) + 4 * np.eye(6)
+    triangle[-1, -1] = last
+    for factor in (triangle, triangle[:4]):
+        assert_allclose(pseudoinverse(factor), np.linalg.pinv(factor, 1e-15), atol=1e-13)

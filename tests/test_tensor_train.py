@@ -7,6 +7,9 @@ from truth import random_points, relative_error
 import jloewner as jl
 from bench.catalogue import CASES
 from bench.functions import OTL_BOUNDS, TWENTY_DEGREES, chain, corner_pole, otl_circuit, twenty
+from jloewner._samples.array import ArraySamples
+from jloewner._weights.tensor_train import _grown_span
+from jloewner._weights.value_slabs import ValueLevel
 
 
 def error_within(model, function, bounds):
@@ -129,3 +132,25 @@ def test_a_logarithm_of_a_sum_holds_along_the_diagonal():
     line = np.linspace(0, 1, 101) ** 3
     assert report.converged
     assert np.abs(np.asarray(model(*[line] * 20)) - np.log(1 + 20 * line)).max() < 1e-4 * np.log(21)
+
+
+def test_a_test_tail_that_no_other_spans_costs_one_rank():
+    generator = np.random.default_rng(0)
+    slabs = generator.standard_normal((200, 4)) @ generator.standard_normal((4, 120))
+    slabs[0] += generator.standard_normal(120)
+    solver, tails = ValueLevel(np.eye(10), np.eye(12), 1), np.arange(200)
+    span, fits = _grown_span(solver, lambda at: slabs[at, :, None], tails, 3, 8, 1e-12, 64)
+    assert fits
+    assert span.shape[1] == 5
+    assert_allclose(slabs @ span @ span.T, slabs, atol=1e-11)
+
+
+def test_random_tails_stay_on_axes_that_crowd_to_within_rounding_of_an_end():
+    axis = np.array([0, 0.5, 1 - 4e-16, 1 - 2e-16, 1])
+    samples = ArraySamples(np.ones((5,) * 6), [axis] * 6, "abcdef", False, 0)
+    # Every other one is even in space, so it is the nearest point to a uniform draw.
+    even = samples.random_indices(8000, 0)[1::2]
+    for column in even.T:
+        assert_allclose(
+            np.bincount(column, minlength=5) / len(column), [0.25, 0.5, 0.25, 0, 0], atol=0.03
+        )

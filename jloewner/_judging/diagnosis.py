@@ -62,14 +62,16 @@ class Diagnosis:
     def line_nodes(self) -> Indices | None:
         """The nodes to set out from, if one variable's many clean samples show a smooth function.
 
-        Under `tol` there are none: a smaller rule may do.
+        Under `tol` there are none, since a smaller rule may do; nor where a limit cuts the degree.
         """
         samples, goal = self._samples, self._goal
-        if goal.tol or goal.algorithm != "auto" or samples.cost or not goal.is_long_line(samples):
+        is_free = not (goal.tol or goal.stable) and goal.algorithm == "auto"
+        if not is_free or samples.cost or samples.scattered or not goal.is_long_line(samples):
             return None
-        if not any(p.resolved and not (p.rational or p.noise) for p in self.profiles):
+        (profile,), (count,) = self.profiles, self.counts
+        if profile.rational or profile.noise or not profile.resolved or count <= profile.degree:
             return None
-        count = min(self.counts[0], (samples.size + 1) // 2)
+        count = min(count, (samples.size + 1) // 2)
         return fekete_nodes(samples.axes[0], count, denominator_bias(samples, 0, count, 1))
 
     @functools.cached_property

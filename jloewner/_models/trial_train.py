@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
-from .._kernels.arrays import cast
+from .._kernels.arrays import AnyArray, cast
 from .._kernels.basis import barycentric_basis
 from .._kernels.placement import (
     at_full_precision,
@@ -32,9 +32,9 @@ _CHUNKS = 8
 
 
 class _Level(NamedTuple):
-    at: Array
-    nodes: Array
-    cores: tuple[Array, Array]
+    at: AnyArray
+    nodes: AnyArray
+    cores: tuple[AnyArray, AnyArray]
 
 
 def ranks_of(*trains: Sequence[np.ndarray]) -> Ranks:
@@ -42,8 +42,11 @@ def ranks_of(*trains: Sequence[np.ndarray]) -> Ranks:
 
 
 def is_for_device(model: Any, points: int) -> bool:
+    """A launch costs as much as a small core does on the host."""
+    if 2 * points <= LEAST_CHUNK_POINTS or model.size < len(model.nodes) * _LEAST_SIDE**3:
+        return False
     # As a rule some four trains share their programs, and each is tried at thousands of points.
-    return 2 * points > LEAST_CHUNK_POINTS and is_worth_compiling(2**15 * model.size)
+    return is_worth_compiling(2**15 * model.size)
 
 
 def trial_values(
@@ -74,6 +77,7 @@ def trial_values(
 
 def _levels(model: Any) -> list[_Level]:
     def side(length: int) -> int:
+        # Only among high ranks does a finer step save more than its programs cost.
         return padded_size(max(length, _LEAST_SIDE), 1 + (length > 64)) if length > 1 else 1
 
     levels, dtype = [], model.dtype
@@ -87,6 +91,7 @@ def _levels(model: Any) -> list[_Level]:
 
 
 def _through(states: States, level: _Level, points: Array, ranks: Array, chunks: Array) -> States:
+    """Carry the first `chunks` of the states through one variable."""
     dtype = states[0].dtype
 
     def chunk(at: Array, found: States) -> States:
