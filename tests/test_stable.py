@@ -258,3 +258,15 @@ def test_real_data(name):
     model, rms, _ = bench.HoldOut(name).fitted(stable=True)
     assert rms < bench.RESPONSES[name]
     assert bench.can_be_simulated(model)
+
+
+def test_residues_far_from_the_band_come_in_conjugate_pairs():
+    network = skrf.data.ring_slot
+    s = 2j * np.pi * network.f
+    model, report = jl.fit(network.s, [s], stable=True)
+    poles, residues = np.asarray(jl.poles(model)), np.asarray(jl.residues(model))
+    # A circuit takes one pole of each pair, and supplies its mirror image itself.
+    is_real = np.abs(poles.imag) < 1e-9 * np.abs(poles)
+    shares = np.where(is_real, 0.5, poles.imag > 0)[:, None, None]
+    rest = np.asarray(model(s)) - modal_response(poles, residues * shares, s)
+    assert np.abs(rest - rest[0]).max() < max(report.error, 1e-8)

@@ -89,6 +89,8 @@ def _host_residues(
     standard: Standard, shape: tuple[int, ...], *arrays: np.ndarray
 ) -> list[np.ndarray]:
     lines, probes = Line(*arrays).each(), standard.probes(arrays[0])
+    if standard.band:
+        probes = np.concatenate([probes, probes.conj()])
     result, worst = np.zeros((len(lines), *shape[-2:]), complex), 0.0
     with np.errstate(all="ignore"):
         for at, line in enumerate(lines):
@@ -131,8 +133,14 @@ def _expansion(line: Line, probes: np.ndarray, standard: Standard) -> tuple[np.n
 
     cancellation = float(mismatch(values + np.abs(fractions) @ np.abs(parts), values))
     _, loss = fitted(powers)
-    if loss > max(_ROUNDINGS * np.finfo(float).eps * (1 + cancellation), standard.accuracy / 100):
+    enough = max(_ROUNDINGS * np.finfo(float).eps * (1 + cancellation), standard.accuracy / 100)
+    if loss > enough:
         # Each ill-conditioned pole has an error of its own, which the residues can make up for.
         change, loss = fitted(np.hstack([fractions, powers]))
-        result[is_finite] += change[: len(found)]
+        result[is_finite] = parts = parts + change[: len(found)]
+        if standard.band:
+            # Far from the band that is loosely set, and a real system's must come in pairs.
+            parts = (parts + parts[np.abs(found[:, None] - found.conj()).argmin(axis=1)].conj()) / 2
+            if (paired := fitted(powers)[1]) <= max(enough, _ROUNDINGS * loss):
+                result[is_finite], loss = parts, paired
     return result, max(loss, standard.epsilon * cancellation)
