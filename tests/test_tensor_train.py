@@ -134,6 +134,29 @@ def test_a_logarithm_of_a_sum_holds_along_the_diagonal():
     assert np.abs(np.asarray(model(*[line] * 20)) - np.log(1 + 20 * line)).max() < 1e-4 * np.log(21)
 
 
+def test_rules_hold_on_fibres_that_few_anchors_show():
+    """A variable is nearest to the branch point where only its two neighbours are large."""
+
+    def function(points):
+        return np.sqrt(1 + (points[:, 1:] * points[:, :-1]).sum(axis=1))
+
+    model, report = jl.fit(jl.BlackBox(function), bounds=[(0, 1)] * 9, tol=1e-6)
+    points = np.random.default_rng(0).uniform(-1, 1.5, (5000, 9)).clip(0, 1)
+    assert report.converged
+    assert np.abs(np.asarray(model(*points.T)) - function(points)).max() < 1e-6 * 3
+    assert report.samples < 150_000
+
+
+def test_the_tails_of_one_train_span_the_next_in_a_single_sweep():
+    def function(points):
+        return np.log(1 + (points**2).sum(axis=1)) / (2 + points[:, 0] * points[:, -1])
+
+    model, report = jl.fit(jl.BlackBox(function), bounds=[(0, 1)] * 9, tol=1e-8)
+    points = np.random.default_rng(0).random((5000, 9)) ** 3
+    assert np.abs(np.asarray(model(*points.T)) - function(points)).max() < 1e-8
+    assert report.samples < 250_000
+
+
 def test_a_test_tail_that_no_other_spans_costs_one_rank():
     generator = np.random.default_rng(0)
     slabs = generator.standard_normal((200, 4)) @ generator.standard_normal((4, 120))

@@ -29,6 +29,7 @@ class Ladder(NamedTuple):
     """The best rule, and `lower` ones, each smaller and worse than the one before.
 
     `floor` is the best pole-free rule. It is None where a greedy one left no doubt.
+    `through` makes the ladder anew, with the fibres through some grid points as well.
     """
 
     top: Rated
@@ -36,6 +37,7 @@ class Ladder(NamedTuple):
     floor: Rated | None
     rate: Callable[[Rated], Rated]
     fibres: Fibres
+    through: Callable[[np.ndarray], "Ladder"]
 
 
 def axis_goal(goal: Goal) -> float:
@@ -54,9 +56,12 @@ def axis_ladder(
     def rate(rung: Rated) -> Rated:
         return rung if samples.box else refitted(fibres, rung)
 
+    def through(anchors: np.ndarray) -> Ladder:
+        return axis_ladder(samples.through(anchors), at, goal, noise)
+
     def ladder(top: Rated, rungs: Iterable[Rated], floor: Rated | None) -> Ladder:
         lower = Replayed(rung for rung in rungs if rung.rule.size < top.rule.size)
-        return Ladder(top, lower, floor, rate, fibres.mixtures)
+        return Ladder(top, lower, floor, rate, fibres.mixtures, through)
 
     best = _best_rung(rungs, rate, exact := max(enough, goal.floor))
     if best and (best.errors.largest <= exact or _is_proven(best, fibres, noise)):
@@ -87,7 +92,7 @@ def chosen_rungs(ladders: Sequence[Ladder], goal: Goal, tighten: float = 1) -> l
     # More nodes gain nothing below the samples' rounding, or that of the sums over all variables.
     rounding = 8 * max(goal.epsilon, float(np.finfo(float).eps) * len(ladders) ** 0.5)
     wanted, chosen = axis_goal(goal) / tighten if goal.tol else rounding, []
-    for top, lower, _, rate, _ in ladders:
+    for top, lower, _, rate, *_ in ladders:
         enough = max(wanted, top.errors.largest * (0 if top.is_final else 1.5))
         fitting = map(rate, _within(lower, enough)[::-1])
         chosen.append(
@@ -124,12 +129,35 @@ def is_to_blame(samples: Samples, rungs: Sequence[Rated], verdict: Verdict) -> b
     """Whether the rules themselves miss where a model is worst. Then only new ladders can help."""
     if verdict.worst is None or 8 * sum(samples.shape) > samples.affordable:
         return False
-    anchor, total = samples.nearest(verdict.worst), 0.0
-    for at, (axis, rung) in enumerate(zip(samples.axes, rungs, strict=True)):
-        fibre = samples.at(where := samples.along(at, anchor))
-        misses = np.abs(rung.rule.predict(axis, fibre[0], axis.points) - fibre)
-        total += np.max(misses / samples.sizes_at(where, fibre))
-    return total > verdict.error / 2
+    anchor = samples.nearest(verdict.worst)
+    return (
+        sum(_miss(samples, at, rung, anchor) for at, rung in enumerate(rungs)) > verdict.error / 2
+    )
+
+
+def mended(
+    samples: Samples,
+    ladders: Sequence[Ladder],
+    rungs: Sequence[Rated],
+    anchors: Sequence[np.ndarray],
+    goal: Goal,
+) -> Sequence[Ladder]:
+    """New ladders where a rule misses the fibres through its `anchors` by more than it should."""
+    cost = sum(len(own) * length for own, length in zip(anchors, samples.shape, strict=True))
+    if not samples.cost or 8 * cost > samples.affordable:
+        return ladders
+    return [
+        ladder.through(own)
+        if _miss(samples, at, rung, own) > WORST_FIBRE * max(axis_goal(goal), rung.errors.largest)
+        else ladder
+        for at, (ladder, rung, own) in enumerate(zip(ladders, rungs, anchors, strict=True))
+    ]
+
+
+def _miss(samples: Samples, at: int, rung: Rated, anchors: np.ndarray) -> float:
+    axis, fibres = samples.axes[at], samples.at(where := samples.along(at, anchors))
+    predicted = np.array([rung.rule.predict(axis, fibre, axis.points) for fibre in fibres])
+    return float(np.max(np.abs(predicted - fibres) / samples.sizes_at(where, fibres)))
 
 
 def _is_proven(rung: Rated, fibres: Spanned, noise: float) -> bool:

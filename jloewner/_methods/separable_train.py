@@ -8,8 +8,10 @@ from .._judging.candidate import Candidate, Candidates, Verdict
 from .._judging.diagnosis import Diagnosis
 from .._judging.errors import Errors
 from .._judging.goal import Goal
-from .._judging.ladders import chosen_rungs, is_to_blame, joint_error, shrunk
+from .._judging.ladders import chosen_rungs, is_to_blame, joint_error, mended, shrunk
+from .._judging.landmarks import landmarks
 from .._judging.trains import smallest_train
+from .._models.forms import TensorTrainModel
 from .._models.trial import values_at
 from .._samples.base import POOL, Samples
 from .._samples.streams import Stream
@@ -18,26 +20,30 @@ from .._weights.tensor_train import MOST_RANK, Variable, sweep
 
 def separable_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candidates:
     """Sweeps of rising rank and accuracy. Low ranks come first, in case the budget runs out."""
-    known = getattr(goal.best and goal.best.candidate.model, "ranks", ())
+    model = goal.best and goal.best.candidate.model
+    known = getattr(model, "ranks", ())
     most_rank, tried = min(MOST_RANK, max([3, *(3 * rank // 2 for rank in known)])), None
+    ladders, tails = diagnosis.ladders, ()
     # A node costs little here, and in a corner the variables' errors add up.
     for tighten in (5, 100):
-        rungs = chosen_rungs(diagnosis.ladders, goal, tighten)
-        if tried == (tried := [rung.rule.size for rung in rungs]):
+        rungs, room = chosen_rungs(ladders, goal, tighten), samples.affordable
+        if tried == [rung.rule.size for rung in rungs]:
             return
-        is_cut_short = _cost(tried) > samples.affordable
-        rungs = shrunk(diagnosis.ladders, rungs, _cost, samples.affordable)
-        variables = [Variable(at, rung.rule) for at, rung in enumerate(rungs)]
-        doubt = joint_error(rungs)
-        least_tol = max(64 * samples.epsilon, 4 * diagnosis.noise, doubt.rms / 100)
-        # The truncations at each variable add up.
-        tol = max(
-            goal.error * min(1, samples.sizes(samples.checks).min()) / (8 * len(variables)),
-            least_tol,
-        )
         best, stalls = np.inf, 0
         while stalls < 2:
-            cores, hit_rank_limit = sweep(samples, variables, False, tol, most_rank)
+            if isinstance(model, TensorTrainModel):
+                tails, anchors = landmarks(samples, model)
+                ladders = mended(samples, ladders, rungs, anchors, goal)
+            rungs = chosen_rungs(ladders, goal, tighten)
+            is_cut_short = _cost(tried := [rung.rule.size for rung in rungs]) > room
+            rungs = shrunk(ladders, rungs, _cost, room)
+            variables = [Variable(at, rung.rule) for at, rung in enumerate(rungs)]
+            doubt = joint_error(rungs)
+            least_tol = max(64 * samples.epsilon, 4 * diagnosis.noise, doubt.rms / 100)
+            # The truncations at each variable add up.
+            tol = goal.error * min(1, samples.sizes(samples.checks).min()) / (8 * len(variables))
+            tol = max(tol / 10**stalls, least_tol)
+            cores, hit_rank_limit = sweep(samples, variables, False, tol, most_rank, tails)
             model = smallest_train(samples, goal, variables, cores, False)
             held_out = Errors() if samples.box else doubt
             verdict = yield Candidate(
@@ -56,8 +62,7 @@ def separable_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candi
                 most_rank = min(MOST_RANK, max(8, 2 * most_rank))
             else:
                 samples = samples.through(_hard_points(samples, verdict))
-                if verdict.error > best / 2:
-                    stalls, tol = stalls + 1, max(tol / 10, least_tol)
+                stalls += verdict.error > best / 2
             best = min(verdict.error, best)
 
 

@@ -52,10 +52,16 @@ class Sweep(NamedTuple):
 
 
 def sweep(
-    samples: Samples, variables: Sequence[Variable], rational: bool, tol: float, most_rank: int
+    samples: Samples,
+    variables: Sequence[Variable],
+    rational: bool,
+    tol: float,
+    most_rank: int,
+    guides: Sequence[Int[np.ndarray, "_tails n"]] = (),
 ) -> Sweep:
     """Find a core for each of `variables`, of the least rank that fits its slabs to `tol`.
 
+    `guides` are tails for each variable that are known to matter.
     A rational sweep that would run out of samples stops at once, with no cores, to leave them.
     """
     start = samples.count
@@ -83,8 +89,13 @@ def sweep(
             # Without heads a slab is one fibre, which a wrong span can fit as well as the right.
             span = np.eye(basis.shape[1])
         else:
-            fixed, count = TEST_TAILS + len(samples.hard_points), states.shape[1] + 3
-            span, fits = _grown_span(solver, slabs, tails, fixed, count, tol, most_rank)
+            fixed, known = (
+                TEST_TAILS + len(samples.hard_points),
+                guides[at] if guides else tails[:0],
+            )
+            own = np.insert(tails, fixed + 2, known, axis=0)
+            count = max(states.shape[1], len(known)) + 3
+            span, fits = _grown_span(solver, slabs, own, fixed, count, tol, most_rank)
             hit_rank_limit |= not fits
         core = solver.core(span)
         if not is_last:
