@@ -310,3 +310,36 @@ def test_a_smooth_line_is_as_good_as_scipys_aaa(function, count):
     ours, theirs = (relative_error(m, function, [fine]) for m in (model, AAA(x, function(x))))
     assert ours < max(3 * theirs, 1e-13)
     assert ours < 10 * report.error
+
+
+PIECEWISE = {
+    "abs": lambda x, at: np.abs(x - at),
+    "relu": lambda x, at: np.maximum(x - at, 0),
+    "huber": lambda x, at: np.where(x < at, x**2 / 2, at * (x - at / 2)),
+    "capped ratio": lambda x, at: 1 / (np.maximum(x, at) + 0.3),
+    "table": lambda x, at: np.interp(x, [0, at / 2, at, 1], [0, 1, 0.3, 0.8]),
+}
+
+
+@QUIET
+@pytest.mark.parametrize("name", PIECEWISE)
+@pytest.mark.parametrize(("count", "at", "variables"), [(31, 0.41, 1), (24, 0.3, 2), (36, 0.35, 1)])
+def test_rational_pieces_are_not_taken_for_one_rational_function(name, count, at, variables):
+    """A fraction with a pole for each sample of the shorter piece meets them all to rounding."""
+
+    def function(x, y=0):
+        return (PIECEWISE[name](x, at) + y) / (1 + y)
+
+    grid = [np.linspace(0, 1, count), np.linspace(0, 1, 9)][:variables]
+    model, report = jl.fit(sample(function, grid), grid)
+    error = error_everywhere(model, function, [(0, 1)] * variables)
+    assert error < min(2 / count, 30 * report.error)
+
+
+@QUIET
+@pytest.mark.parametrize("at", [1, 1.5, 2])
+def test_noisy_samples_on_points_a_rounding_error_apart(at):
+    points = np.union1d(np.linspace(1, 2, 31), np.nextafter(at, [1, 2]))
+    noise = 1e-3 * np.random.default_rng(0).standard_normal(len(points))
+    model, _ = jl.fit(np.sin(3 * points) + noise, [points])
+    assert error_everywhere(model, lambda x: np.sin(3 * x), [(1, 2)]) < 4e-3

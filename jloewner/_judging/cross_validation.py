@@ -14,7 +14,7 @@ from .._kernels.triangular import thin_qr
 from .._samples.axes import EDGE_POINTS, Axis, Indices, spread
 from .._weights.greedy import greedy_rules
 from .._weights.nodes import fekete_nodes
-from .._weights.pole_free import blended_rule
+from .._weights.pole_free import blended_rule, can_be_cut
 from .._weights.rule import Rule
 from .errors import PESSIMISM, UNBOUNDED, Errors, measured
 from .greedy_steps import Rated, Spanned, is_spurious
@@ -62,7 +62,7 @@ def best_pole_free_rule(fibres: Spanned, noise: float) -> Rated | None:
         if _rms(entry) > _HOPELESS * min(map(_rms, interpolants)):
             break
     rated += interpolants
-    splines = blends([(3, 4), (3, 2)])
+    splines = blends((3, pieces) for pieces in (4, 2) if can_be_cut(axis, pieces))
     best, spline = min(rated, key=_rms, default=None), next(splines, None)
     if not spline or (best and _rms(best) < _CLEARLY * _rms(spline)):
         return best

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 from .._kernels.arrays import middle
 from .._samples.axes import spread
@@ -23,7 +23,7 @@ class Profile(NamedTuple):
     Attributes:
         degree: the largest rank of their Loewner matrices above rounding and noise.
         resolved: whether the samples were enough to show that the rank ends there.
-        rational: whether it ends abruptly, as it does for a rational function.
+        rational: whether it ends abruptly and rests on no one sample, as a rational function's.
         noise: the noise's standard deviation, or 0.
         singular_values: the largest at each position among the fibres, the first being 1.
     """
@@ -41,6 +41,7 @@ class _Spectrum(NamedTuple):
     values: Float[np.ndarray, " count"]
     white: Float[np.ndarray, " count"]
     size: float
+    matrix: Inexact[np.ndarray, "rows columns"]
 
     @property
     def plateau(self) -> Float[np.ndarray, " _count"]:
@@ -101,14 +102,17 @@ def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profi
     degree = max(map(len, above))
     highest = [at for at, values in enumerate(above) if len(values) == degree]
     resolved = any(degree < len(spectra[at].values) for at in highest)
-    gap = max(above[at].min(initial=np.inf) for at in highest)
     noise = (
         np.median([_noise(s, len(a)) for s, a in zip(spectra, above, strict=True)])
         if strength
         else 0
     )
     clear_gap = _CLEAR_GAP if samples.epsilon < 1e-10 else _CLEAR_GAP**0.5
-    rational = resolved and bool(gap > clear_gap)
+    rational = resolved and any(
+        above[at].min(initial=np.inf) > clear_gap
+        and _outlasts_any_sample(spectra[at].matrix, degree, levels[at])
+        for at in highest
+    )
     length = max(len(spectrum.values) for spectrum in spectra)
     envelope = np.zeros(length)
     for values, *_ in spectra:
@@ -123,6 +127,28 @@ def _significant(multiples: np.ndarray) -> np.ndarray:
     # such a cliff is their rounding, and fitting it would add poles at random.
     is_cliff = (multiples[1:] < 1e3) & (multiples[:-1] > 1e3 * _CLEAR_GAP * multiples[1:])
     return multiples[: is_cliff.argmax() + 1] if is_cliff.any() else multiples
+
+
+def _outlasts_any_sample(matrix: np.ndarray, rank: int, level: float) -> bool:
+    """Whether the rank stays clear of `level` without any one column.
+
+    Where two rational pieces meet, as in `abs(x)`, the rank ends abruptly too. But each sample of
+    the shorter piece adds one to it, and a model of that degree is arbitrary between them.
+    """
+    if rank == 0:
+        return True
+    if len(matrix) > (count := rank + 8):
+        # A few mixtures of the rows span them all, for a far smaller SVD.
+        matrix = (
+            np.random.default_rng(0).standard_normal((count, len(matrix))) @ matrix / count**0.5
+        )
+    _, singular, right = np.linalg.svd(matrix, full_matrices=False)
+    right, level = right[:rank], singular[rank:].max(initial=level)
+    # The last singular value without each column, from that column's part in the null space.
+    outside = np.linalg.norm(np.eye(matrix.shape[1]) - right.conj().T @ right, axis=0)
+    return bool(
+        (outside > 10 * level * np.linalg.norm(right / singular[:rank, None], axis=0)).all()
+    )
 
 
 def _spectra(fibres: Sequence[tuple[np.ndarray, ...]], draws: int) -> list[_Spectrum]:
@@ -157,7 +183,7 @@ def _spectra(fibres: Sequence[tuple[np.ndarray, ...]], draws: int) -> list[_Spec
     matrices /= np.abs(matrices[1]).max(axis=(1, 2), keepdims=True)
     own, *white = np.linalg.svd(matrices, compute_uv=False)
     typical = sizes[0].size / (1 / sizes).sum(axis=(1, 2))
-    return list(map(_Spectrum, own, np.add.reduce(white) / draws, typical))
+    return list(map(_Spectrum, own, np.add.reduce(white) / draws, typical, matrices[0]))
 
 
 def _noise_strength(spectra: Sequence[_Spectrum], epsilon: float) -> float:

@@ -42,6 +42,13 @@ def blended_rule(axis: Axis, places: Indices, order: int, pieces: int = 1) -> Ru
     return _by_band(axis, places, on_band)
 
 
+def can_be_cut(axis: Axis, pieces: int) -> bool:
+    """Whether every cell has room for its pieces: two merged grids have points a rounding apart."""
+    steps = np.abs(np.diff(axis.points))
+    sizes = np.maximum(np.abs(axis.points[1:]), steps.cumsum())
+    return bool((steps > 2 * pieces * np.spacing(sizes)).all())
+
+
 def chebyshev_rule(axis: Axis, places: Indices) -> Rule:
     """For a smooth image of Chebyshev's points: converges as their polynomial does (Salzer)."""
 
