@@ -343,3 +343,11 @@ def test_noisy_samples_on_points_a_rounding_error_apart(at):
     noise = 1e-3 * np.random.default_rng(0).standard_normal(len(points))
     model, _ = jl.fit(np.sin(3 * points) + noise, [points])
     assert error_everywhere(model, lambda x: np.sin(3 * x), [(1, 2)]) < 4e-3
+
+
+@QUIET
+def test_a_model_with_a_step_in_an_edge_cell_loses_to_one_without():
+    (family,) = (each for each in FAMILIES if each.name == "branch at a corner")
+    outcome = census.solve(census.draw(family, "array", 602, 1))
+    assert outcome.true < 0.02
+    assert outcome.over_spline < 1

@@ -141,14 +141,14 @@ def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
     largest = verdict.error
     if diagnosis.has_steep_edge and largest > 10 * diagnosis.noise:
         largest *= STEEP_EDGE_DOUBT
+    errors = verdict.errors.worse(Errors(largest))
     if samples.is_weighted:
-        return verdict._replace(errors=verdict.errors.worse(Errors(largest)))
+        return verdict._replace(errors=errors)
     model = rounded(verdict.candidate.model, goal.precision)
     pairs = zip(diagnosis.probes, samples.axes, strict=True)
     lines = [np.append(x[:16], axis.beside_ends()[[4, 8, -5, -1]]) for x, axis in pairs]
     for at in diagnosis.doubtful_fibres:
-        largest = max(largest, abrupt_change(model, samples, at, lines))
-    errors = verdict.errors.worse(Errors(largest))
+        errors = errors.worse(abrupt_change(model, samples, at, lines))
     if verdict.error > PROMISING:
         # Nor does a rough fit know the height of a peak that it raises between the samples.
         probes = [axis[: _affordable_points(model)] for axis in diagnosis.probes]
