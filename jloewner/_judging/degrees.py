@@ -137,12 +137,8 @@ def _outlasts_any_sample(matrix: np.ndarray, rank: int, level: float) -> bool:
     """
     if rank == 0:
         return True
-    if len(matrix) > (count := rank + 8):
-        # A few mixtures of the rows span them all, for a far smaller SVD.
-        matrix = (
-            np.random.default_rng(0).standard_normal((count, len(matrix))) @ matrix / count**0.5
-        )
-    _, singular, right = np.linalg.svd(matrix, full_matrices=False)
+    # A few mixtures of the rows span them all, for a far smaller SVD.
+    _, singular, right = np.linalg.svd(mixed_outputs(matrix.T, rank + 8).T, full_matrices=False)
     right, level = right[:rank], singular[rank:].max(initial=level)
     # The last singular value without each column, from that column's part in the null space.
     outside = np.linalg.norm(np.eye(matrix.shape[1]) - right.conj().T @ right, axis=0)

@@ -30,8 +30,9 @@ def abrupt_change(model: Model, samples: Samples, at: int, lines: Points) -> Err
     """A step in a sliver of an edge cell: it meets the sample, but none says how steep it is."""
     points = samples.axes[at].points
     ends, inner = points[[0, -1]], points[[1, -2]]
-    places = (ends[:, None] + (inner - ends)[:, None] * [0, *_SLIVERS, 0.5]).ravel()
-    values = values_along(model, at, lines, places).reshape(2, 5, len(lines[at]), -1) / samples.peak
+    places = ends[:, None] + (inner - ends)[:, None] * [0, *_SLIVERS, 0.5]
+    values = values_along(model, at, lines, places.ravel())
+    values = values.reshape(*places.shape, len(lines[at]), -1) / samples.peak
     changes = chordal(values[:, 1:], values[:, :1])
     sliver, half = changes[:, :-1].max(axis=1), changes[:, -1]
     # A variable that merely turns within the cell changes little on every line.

@@ -156,7 +156,8 @@ def mended(
 
 def _miss(samples: Samples, at: int, rung: Rated, anchors: np.ndarray) -> float:
     axis, fibres = samples.axes[at], samples.at(where := samples.along(at, anchors))
-    predicted = np.array([rung.rule.predict(axis, fibre, axis.points) for fibre in fibres])
+    columns = rung.rule.predict(axis, np.hstack(list(fibres)), axis.points)
+    predicted = np.array(np.hsplit(columns, len(fibres)))
     return float(np.max(np.abs(predicted - fibres) / samples.sizes_at(where, fibres)))
 
 

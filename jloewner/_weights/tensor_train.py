@@ -89,10 +89,8 @@ def sweep(
             # Without heads a slab is one fibre, which a wrong span can fit as well as the right.
             span = np.eye(basis.shape[1])
         else:
-            fixed, known = (
-                TEST_TAILS + len(samples.hard_points),
-                guides[at] if guides else tails[:0],
-            )
+            fixed = TEST_TAILS + len(samples.hard_points)
+            known = guides[at] if guides else tails[:0]
             own = np.insert(tails, fixed + 2, known, axis=0)
             count = max(states.shape[1], len(known)) + 3
             span, fits = _grown_span(solver, slabs, own, fixed, count, tol, most_rank)
