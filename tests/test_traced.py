@@ -34,14 +34,15 @@ def test_functions_that_differ_only_inside_a_callback():
 
         model, _ = jl.interpolate(function, [[0.0, 1.0]], [[0.3, 0.7]])
         assert_allclose(model(0.5), factor / 2)
-        assert_allclose(traced.TracedFunction(function, DTYPES).on_rows(POINTS), factor * POINTS.T)
+        values = traced.on_rows(traced.TracedFunction(function, DTYPES), POINTS)
+        assert_allclose(values, factor * POINTS.T)
 
 
 def test_programs_are_reused_and_bounded():
     def programs_after(shifts):
         for shift in shifts:
             function = traced.TracedFunction(lambda x, shift=shift: x + shift, DTYPES)
-            assert_allclose(np.asarray(function.on_rows(POINTS)), POINTS.T + shift)
+            assert_allclose(np.asarray(traced.on_rows(function, POINTS)), POINTS.T + shift)
         gc.collect()
         return len(jax.extend.backend.get_backend().live_executables())
 

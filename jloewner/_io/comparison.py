@@ -15,7 +15,7 @@ from .._samples.black_box import BlackBox
 from .._samples.checks import check_leading_shape, numeric_array
 from .._samples.labelled import is_labelled, labelled_samples
 from .._samples.outputs import flat_outputs
-from .._samples.traced import TracedFunction
+from .._samples.traced import TracedFunction, on_rows
 from .rulers import across_box, ruler_of
 
 Output = int | str | tuple[int | str, ...] | None
@@ -141,7 +141,7 @@ def _sampled(output: Selected, source: Any, point: Sequence[Any]) -> np.ndarray:
     if isinstance(source, BlackBox):
         values, layout = source._sample(rows.T), source._layout
     else:
-        values, layout = np.asarray(source.on_rows(rows)), source.layout
+        values, layout = np.asarray(on_rows(source, rows)), source.layout
     return output.of(values, 1, layout).reshape(columns[0].shape)
 
 

@@ -35,8 +35,8 @@ def glance(candidate: Candidate, samples: Samples, goal: Goal) -> Verdict:
     return Verdict(candidate, errors.worse(candidate.held_out), samples.count)
 
 
-def error_at_checks(model: Model, samples: Samples) -> Errors:
-    points, expected = samples.checks.take(slice(count := _affordable_points(model)))
+def error_at_checks(model: Model, samples: Samples, count: int = 0) -> Errors:
+    points, expected = samples.checks.take(slice(count := count or _affordable_points(model)))
     # A narrow peak that random points miss must not make the error elsewhere look small.
     sizes = np.maximum(np.abs(expected).max(axis=0), LOWEST_BULK * samples.peak)
     sizes = samples.sizes(Rows(points, expected)) if samples.is_weighted else sizes
@@ -185,7 +185,7 @@ def _hunt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) 
     verdict = reviewed(verdict, samples, diagnosis, goal)
     known = verdict.worst, goal.best and goal.best.worst
     starts += [box.stations(point) for point in known[: 1 + (count < 10)] if point is not None]
-    top, _ = max((climb(misses, start, _CLIMB_STEPS) for start in starts), key=lambda c: c[1])
+    top = climb(misses, np.array(starts), _CLIMB_STEPS)
     rows = samples.anywhere(box.rows(top[None]))
     found = samples.relative_misses(values_at(model, rows.points), rows)
     errors = verdict.errors.worse(Errors(float(np.nan_to_num(found.max(), nan=0))))

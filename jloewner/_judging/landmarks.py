@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact, Int
 
-from .._kernels.pivots import leading_rows
+from .._kernels.pivots import interpolating_rows, leading_rows
 from .._kernels.train import Core
 from .._kernels.triangular import thin_qr
 from .._models.forms import TensorTrainModel
@@ -61,8 +61,7 @@ def _sides(cores: Sequence[Core], places: Sequence[Indices], order: range) -> It
     for at in order[:-1]:
         yield side
         every = np.tensordot(side.states, cores[at], 1).reshape(-1, cores[at].shape[2])
-        # Both sides of about two trains share their programs.
-        chosen = _leading(every, every.shape[1], 4 * len(cores))
+        chosen = interpolating_rows(every)
         earlier, node = np.divmod(chosen, len(places[at]))
         side = _Side(side.places[earlier], every[chosen] / (np.abs(every).max() or 1))
         side.places[:, at] = places[at][node]

@@ -20,6 +20,9 @@ from .._weights.tensor_train import Variable
 from .goal import Goal
 from .judge import error_at_checks
 
+# Checks enough to show that a draft is far from the goal.
+_GLIMPSE = 32
+
 
 def smallest_train(
     samples: Samples,
@@ -28,8 +31,12 @@ def smallest_train(
     cores: Sequence[Core],
     rational: bool,
     may_be_dense: bool = False,
+    is_draft: bool = False,
 ) -> Model:
-    """Split the channels into two trains, and round them as far as validation allows."""
+    """Split the channels into two trains, and round them as far as validation allows.
+
+    A draft only guides the next sweep, so it stays whole unless it is near the goal.
+    """
     *shared, last = cores
     order = [variable.axis for variable in variables]
     rules = [variable.rule for variable in sorted(variables, key=lambda variable: variable.axis)]
@@ -43,6 +50,8 @@ def smallest_train(
         return trial.train([rule.nodes for rule in rules], *_balanced(*weighted))
 
     best = as_model(below, above)
+    if is_draft and error_at_checks(best, samples, _GLIMPSE).largest > 100 * goal.error:
+        return best
     cuts = roundings(below) if rational else lambda _: below, roundings(above)
     probes = _probes(samples)
     whole = trial.values_at(best, probes)

@@ -1,4 +1,6 @@
-"""The rows that span a tall matrix best, by QR with pivoting."""
+"""The rows that span a tall matrix best, by pivoting."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +30,19 @@ def leading_rows(
         chosen.extend(rest[pivots[:rank]])
         rest = np.delete(rest, pivots[:rank])
     return np.array(chosen[:count])
+
+
+def interpolating_rows(matrix: Inexact[np.ndarray, "rows rank"]) -> Int[np.ndarray, " _count"]:
+    """A row for each column in turn, where the earlier columns predict it worst.
+
+    These are LU's pivots (DEIM: Chaturantabut and Sorensen). They do not depend on the columns'
+    sizes, and take a tenth of the time of making those orthonormal for `leading_rows`.
+    """
+    getrf: Any = scipy.linalg.get_lapack_funcs("getrf", (matrix,))
+    order, swaps = np.arange(len(matrix)), getrf(matrix)[1]
+    for at, other in enumerate(swaps):
+        order[at], order[other] = order[other], order[at]
+    return order[: len(swaps)]
 
 
 def _pivot_order(

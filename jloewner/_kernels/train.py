@@ -54,7 +54,7 @@ def fraction_at_points(
 ) -> States:
     """Both trains at scattered points, up to a factor per `group` of points."""
     xp, dtype, points = namespace(bases[0]), bases[0].dtype, bases[0].shape[1]
-    trains = [[core.astype(dtype) for core in train] for train in (numerator, denominator)]
+    trains = [[c.astype(dtype, copy=False) for c in train] for train in (numerator, denominator)]
     states = (xp.ones((1, points), dtype),) * 2
     if xp is np or len(bases) <= MOST_UNROLLED:
         for variable in zip(trains[0][:-1], trains[1][:-1], bases, strict=False):

@@ -43,8 +43,12 @@ def separable_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candi
             # The truncations at each variable add up.
             tol = goal.error * min(1, samples.sizes(samples.checks).min()) / (8 * len(variables))
             tol = max(tol / 10**stalls, least_tol)
+            start = samples.count
             cores, hit_rank_limit = sweep(samples, variables, False, tol, most_rank, tails)
-            model = smallest_train(samples, goal, variables, cores, False)
+            # Twice the rank takes four times the samples, and at times twice that.
+            has_room = 8 * (samples.count - start) < samples.affordable
+            is_draft = hit_rank_limit and most_rank < MOST_RANK and has_room
+            model = smallest_train(samples, goal, variables, cores, False, is_draft=is_draft)
             held_out = Errors() if samples.box else doubt
             verdict = yield Candidate(
                 model,

@@ -12,7 +12,7 @@ from .._kernels.compat import enable_x64
 from .._kernels.placement import CHUNK_NUMBERS
 from .._models.layout import Layout
 from .memo import Points, Values
-from .traced import TracedFunction
+from .traced import TracedFunction, on_rows
 
 # Float32 may lose half of its digits. A function that changes by more with x64 is another one.
 _ROUNDING = 1e-3
@@ -75,7 +75,7 @@ class CompiledFunction:
             padded[:, :count], padded[:, count:] = batches[-1], points[-1:].T
             batches[-1] = padded
         # All are launched before the first is awaited.
-        results = [np.asarray(result) for result in list(map(function.on_rows, batches))]
+        results = [np.asarray(result) for result in [on_rows(function, b) for b in batches]]
         return np.concatenate(results)[: len(points)].reshape(len(points), *function.output_shape)
 
 

@@ -134,8 +134,8 @@ class FunctionSamples(Samples):
             )
             return np.where(np.isfinite(found), found, 0)
 
-        start = box.stations(points[heights.argmax()])
-        top, _ = climb(lambda s: (sizes_at(s) / np.where(bulk > 0, bulk, 1)).max(axis=1), start, 5)
+        start = box.stations(points[heights.argmax()])[None]
+        top = climb(lambda s: (sizes_at(s) / np.where(bulk > 0, bulk, 1)).max(axis=1), start, 5)
         return box.rows(top[None].clip(0.02, 0.98))[0], np.maximum(bulk, sizes_at(top[None])[0])
 
     def _columns(self, points: Inexact[np.ndarray, "m n"]) -> list[np.ndarray]:

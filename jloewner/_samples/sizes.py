@@ -59,6 +59,8 @@ class Sized:
         return np.where(np.abs(rows.values) > 0, np.abs(rows.values), self.least)
 
     def sizes_at(self, where: Where, values: Sampled) -> Float[np.ndarray, "*batch outputs"]:
+        if not self.is_weighted:
+            return np.broadcast_to(self.peak, values.shape)
         points = [np.broadcast_to(x, values.shape[:-1]).ravel() for x in self.coordinates(where)]
         sizes = self.sizes(Rows(points, flat := values.reshape(-1, self.outputs)))
         return np.broadcast_to(sizes, flat.shape).reshape(values.shape)

@@ -130,10 +130,16 @@ class TracedFunction(eqx.Module):
         """Whether more digits would only round less. Random numbers, say, would be others."""
         return not re.search(r"random_|threefry|bitcast|callback", str(self.program.jaxpr))
 
-    def on_rows(self, points: Inexact[AnyArray, "n m"]) -> Inexact[Array, "m outputs"]:
-        """Evaluate, compiled, at one row of coordinates per variable, with x64 as when traced."""
-        with enable_x64(self.has_x64):
-            return _on_rows(self, points)
+
+def on_rows(
+    function: TracedFunction, points: Inexact[AnyArray, "n m"]
+) -> Inexact[Array, "m outputs"]:
+    """Evaluate, compiled, at one row of coordinates per variable, with x64 as when traced.
+
+    It is no method, since Equinox takes longer to bind one than a small batch takes.
+    """
+    with enable_x64(function.has_x64):
+        return _on_rows(function, points)
 
 
 @jit_per_function(is_outermost=True)
