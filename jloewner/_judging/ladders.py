@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -129,10 +129,8 @@ def is_to_blame(samples: Samples, rungs: Sequence[Rated], verdict: Verdict) -> b
     """Whether the rules themselves miss where a model is worst. Then only new ladders can help."""
     if verdict.worst is None or 8 * sum(samples.shape) > samples.affordable:
         return False
-    anchor = samples.nearest(verdict.worst)
-    return (
-        sum(_miss(samples, at, rung, anchor) for at, rung in enumerate(rungs)) > verdict.error / 2
-    )
+    anchors = [samples.nearest(verdict.worst)] * len(rungs)
+    return sum(_misses(samples, rungs, anchors)) > verdict.error / 2
 
 
 def mended(
@@ -146,19 +144,26 @@ def mended(
     cost = sum(len(own) * length for own, length in zip(anchors, samples.shape, strict=True))
     if not samples.cost or 8 * cost > samples.affordable:
         return ladders
+    each = zip(ladders, rungs, anchors, _misses(samples, rungs, anchors), strict=True)
     return [
         ladder.through(own)
-        if _miss(samples, at, rung, own) > WORST_FIBRE * max(axis_goal(goal), rung.errors.largest)
+        if miss > WORST_FIBRE * max(axis_goal(goal), rung.errors.largest)
         else ladder
-        for at, (ladder, rung, own) in enumerate(zip(ladders, rungs, anchors, strict=True))
+        for ladder, rung, own, miss in each
     ]
 
 
-def _miss(samples: Samples, at: int, rung: Rated, anchors: np.ndarray) -> float:
-    axis, fibres = samples.axes[at], samples.at(where := samples.along(at, anchors))
-    columns = rung.rule.predict(axis, np.hstack(list(fibres)), axis.points)
-    predicted = np.array(np.hsplit(columns, len(fibres)))
-    return float(np.max(np.abs(predicted - fibres) / samples.sizes_at(where, fibres)))
+def _misses(
+    samples: Samples, rungs: Sequence[Rated], anchors: Sequence[np.ndarray]
+) -> Iterator[float]:
+    """Each rule's error on the fibres through its variable's anchors."""
+    for at, fibres in enumerate(samples.fibres_through(anchors)):
+        axis, columns = samples.axes[at], fibres.swapaxes(0, 1)
+        predicted = rungs[at].rule.predict(axis, columns.reshape(axis.size, -1), axis.points)
+        sizes = samples.sizes_at(samples.along(at, anchors[at]), fibres)
+        yield float(
+            np.max(np.abs(predicted.reshape(columns.shape).swapaxes(0, 1) - fibres) / sizes)
+        )
 
 
 def _is_proven(rung: Rated, fibres: Spanned, noise: float) -> bool:

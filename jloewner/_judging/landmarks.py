@@ -21,6 +21,8 @@ Places = Int[np.ndarray, "count n"]
 
 # Fibres that test each variable's rule.
 _FIBRES = 4
+# They are chosen among those through this many heads and tails. The first span the most.
+_MOST_CROSSED = 16
 
 
 class Landmarks(NamedTuple):
@@ -69,12 +71,9 @@ def _sides(cores: Sequence[Core], places: Sequence[Indices], order: range) -> It
 
 
 def _oddest(heads: _Side, core: Core, tails: _Side) -> Places:
+    heads, tails = (_Side(*(each[:_MOST_CROSSED] for each in side)) for side in (heads, tails))
     fibres = tails.states @ np.tensordot(heads.states, core, 1).swapaxes(1, 2)
-    chosen = _leading(fibres.reshape(-1, core.shape[1]), _FIBRES, 1)
+    # Faint directions count as much as strong ones, since it is in those that extremes differ.
+    chosen = leading_rows(thin_qr(fibres.reshape(-1, core.shape[1]))[0], _FIBRES, 1)
     head, tail = np.divmod(chosen, len(tails.places))
     return heads.places[head] + tails.places[tail]
-
-
-def _leading(rows: np.ndarray, count: int, repeats: int) -> Indices:
-    """Faint directions count as much as strong ones, since it is in those that extremes differ."""
-    return leading_rows(thin_qr(rows)[0], count, repeats)

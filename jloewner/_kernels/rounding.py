@@ -1,4 +1,4 @@
-"""Making and shrinking tensor trains, on the host."""
+"""Making and shrinking tensor trains."""
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 from jaxtyping import Inexact
 
+from .arrays import AnyArray, namespace
+from .placement import is_worth_compiling, padded_size, padded_to, run
 from .train import Core
 from .triangular import thin_qr
 
@@ -64,14 +66,13 @@ def roundings(cores: Sequence[Core]) -> Callable[[float], list[Core]]:
     """
     cores, tails = list(cores), []
     for at in range(len(cores) - 1, 0, -1):
-        orthonormal, factor = thin_qr(cores[at].reshape(len(cores[at]), -1).T)
+        orthonormal, factor = _factors(cores[at].reshape(len(cores[at]), -1).T, len(cores), False)
         cores[at] = orthonormal.T.reshape(-1, *cores[at].shape[1:])
         cores[at - 1] = cores[at - 1] @ factor.T
     for at in range(len(cores) - 1):
         rank, count, _ = cores[at].shape
-        orthonormal, triangle = thin_qr(cores[at].reshape(rank * count, -1))
-        turn, factor = truncated_factors(triangle, 0)
-        cores[at] = (orthonormal @ turn).reshape(rank, count, -1)
+        orthonormal, factor = _factors(cores[at].reshape(rank * count, -1), len(cores), True)
+        cores[at] = orthonormal.reshape(rank, count, -1)
         cores[at + 1] = np.tensordot(factor, cores[at + 1], 1)
         tails.append(np.hypot.accumulate(np.hypot.reduce(np.abs(factor), axis=1)[::-1]))
 
@@ -80,6 +81,26 @@ def roundings(cores: Sequence[Core]) -> Callable[[float], list[Core]]:
         return cut_train(cores, [*ranks, cores[-1].shape[2]])
 
     return rounded
+
+
+def _factors(
+    matrix: Inexact[np.ndarray, "rows columns"], cores: int, turns: bool
+) -> tuple[Inexact[np.ndarray, "rows rank"], Inexact[np.ndarray, "rank columns"]]:
+    """An orthonormal factor and its cofactor. If it `turns`, strong directions come first."""
+    (rows, columns), rank = matrix.shape, min(matrix.shape)
+    # It takes as long as 24 products, and the cores of some four trains share the program.
+    if is_worth_compiling(work := 24 * 4 * cores * matrix.size * rank):
+        matrix = padded_to(matrix, padded_size(rows), padded_size(columns, 1 + (columns > 64)))
+    orthonormal, factor = run(_factored, matrix, work=work, turns=turns)
+    return orthonormal[:rows, :rank], factor[:rank, :columns]
+
+
+def _factored(matrix: AnyArray, turns: bool) -> tuple[AnyArray, AnyArray]:
+    orthonormal, triangle = thin_qr(matrix)
+    if not turns:
+        return orthonormal, triangle
+    turn, singular, right = namespace(matrix).linalg.svd(triangle, full_matrices=False)
+    return orthonormal @ turn, singular[:, None] * right
 
 
 def cut_train(cores: Sequence[Core], ranks: Iterable[int]) -> list[Core]:

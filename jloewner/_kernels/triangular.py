@@ -45,8 +45,10 @@ def triangular_factor(
     return namespace(matrices).linalg.qr(matrices, mode="r")
 
 
-def thin_qr(matrix: Inexact[np.ndarray, "rows k"]) -> tuple[np.ndarray, np.ndarray]:
-    """`numpy.linalg.qr`, several times faster on tall matrices."""
+def thin_qr(matrix: Inexact[AnyArray, "rows k"]) -> tuple[AnyArray, AnyArray]:
+    """`linalg.qr`. On the host it is several times faster than NumPy's on tall matrices."""
+    if not isinstance(matrix, np.ndarray):
+        return namespace(matrix).linalg.qr(matrix)
     side = min(matrix.shape)
     packed, panels, _ = _lapack("geqrt", matrix.dtype)(min(side, _PANEL), matrix)
     start = np.eye(len(matrix), side, dtype=packed.dtype, order="F")

@@ -24,6 +24,8 @@ from .streams import Stream, random_stream
 
 # Random samples that judge a model, or set full weights: several for each of the most weights.
 POOL = 4096
+# Variables whose fibres are asked for together. Each is written out for all those fibres' points.
+_SHARING_A_REQUEST = 16
 
 
 class Samples(Sized, abc.ABC):
@@ -195,9 +197,8 @@ class Samples(Sized, abc.ABC):
     @functools.cached_property
     def extremes(self) -> Int[np.ndarray, "2 n"]:
         """The grid points of the lowest and highest value, as far as single fibres show them."""
-        ends = []
-        for at in range(len(self.axes)):
-            fibre = self.at(self.along(at, self.random_anchors(at, 1)[:1]))[0]
+        ends, anchors = [], [self.random_anchors(at, 1)[:1] for at in range(len(self.axes))]
+        for (fibre,) in self.fibres_through(anchors):
             heights = np.linalg.norm(fibre, axis=1) if self.outputs > 1 else np.real(fibre[:, 0])
             ends.append((heights.argmin(), heights.argmax()))
         return np.transpose(ends)
@@ -240,6 +241,23 @@ class Samples(Sized, abc.ABC):
         positions = np.arange(self.shape[axis]) if positions is None else positions
         where[axis] = np.broadcast_to(positions, (len(anchors), len(positions)))
         return where
+
+    def fibres_through(self, anchors: Sequence[Int[np.ndarray, "_fibres n"]]) -> list[Sampled]:
+        """`at`, along each variable through its own anchors. Several variables share a request."""
+        found = []
+        for first in range(0, len(anchors), _SHARING_A_REQUEST):
+            group = anchors[first : first + _SHARING_A_REQUEST]
+            shape = self.shape[first : first + len(group)]
+            ends = np.cumsum([0, *map(len, group)])
+            where = list(np.concatenate(group).T[:, :, None])
+            for at, length in enumerate(shape):
+                where[first + at] = np.repeat(where[first + at], max(shape), axis=1)
+                where[first + at][ends[at] : ends[at + 1]] = np.arange(max(shape)).clip(
+                    0, length - 1
+                )
+            parts = np.split(self.at(where), ends[1:-1])
+            found += [part[:, :length] for part, length in zip(parts, shape, strict=True)]
+        return found
 
     def random_indices(self, count: int, stream: int) -> Int[np.ndarray, "count n"]:
         """Grid points at random, even among the samples and even in space by turns.
