@@ -9,8 +9,11 @@ import pytest
 from truth import random_points, relative_error, sample
 
 import jloewner as jl
+from jloewner._kernels import placement
 from jloewner._kernels.compat import enable_x64
-from jloewner._kernels.pivots import leading_rows
+from jloewner._kernels.pivots import interpolating_rows, leading_rows
+from jloewner._kernels.rounding import add_trains, roundings
+from jloewner._kernels.train import expand_train
 from jloewner._models import trial, trial_train
 from jloewner._models.trial_train import trial_values
 from jloewner._samples.compiled import CompiledFunction
@@ -144,6 +147,28 @@ def test_compiled_pivots_are_those_of_lapack(dtype):
     assert sorted(leading_rows(np.zeros((5, 3), dtype), 9, 2**31)) == [0, 1, 2, 3, 4]
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_interpolating_rows_are_where_the_earlier_columns_predict_worst(dtype):
+    matrix = np.random.default_rng(0).standard_normal((50, 7, 2)).view(dtype)[..., 0]
+    rows = interpolating_rows(matrix * np.geomspace(1, 1e-12, 7))
+    for at, column in enumerate(matrix.T):
+        known = rows[:at]
+        miss = column - matrix[:, :at] @ np.linalg.solve(matrix[known, :at], column[known])
+        assert rows[at] == (np.abs(miss.real) + np.abs(miss.imag)).argmax()
+    assert sorted(interpolating_rows(np.zeros((3, 5), dtype))) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("work", [1, 2**31])
+def test_rounding_finds_the_ranks_of_the_full_tensor(monkeypatch, work, dtype):
+    monkeypatch.setattr(placement, "WORK", work)
+    generator, shapes = np.random.default_rng(0), [(1, 3, 5), (5, 5, 3), (3, 7, 3), (3, 2, 2)]
+    cores = [generator.standard_normal((*shape, 2)).view(dtype)[..., 0] for shape in shapes]
+    rounded = roundings(add_trains(cores, cores))(1e-12)
+    assert [core.shape[2] for core in rounded] == [3, 3, 3, 2]
+    np.testing.assert_allclose(expand_train(rounded), 2 * expand_train(cores), atol=1e-10)
+
+
 @pytest.mark.parametrize("unit", [1, 1j])
 def test_a_padded_train_has_the_values_of_its_formula(unit):
     generator, counts, ranks = np.random.default_rng(0), (5, 3, 19), (1, 18, 7, 2)
@@ -217,7 +242,6 @@ def test_fibres_in_bulk_fill_their_gaps(monkeypatch):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
-    from jloewner._kernels import placement
 
     texts, compiled = {}, placement.compiled
 
@@ -244,7 +268,7 @@ def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
         train, _ = jl.fit(lambda *x: 1 / (1 + sum(x)), bounds=[(0, 1)] * 4, weights="tensor-train")
         assert train(0.1, 0.2, 0.3, 0.4) == pytest.approx(0.5, rel=1e-4)
     assert {"slab_sizes", "slab_misses", "gathered", "_absorbed"} <= set(texts)
-    assert {"_least_rank", "_solutions", "_pivot_order", "_through"} <= set(texts)
+    assert {"_least_rank", "_solutions", "_pivot_order", "_through", "_factored"} <= set(texts)
     assert not any("f64" in each.mlir_module() for each in texts.values())
 
 

@@ -157,6 +157,29 @@ def test_the_tails_of_one_train_span_the_next_in_a_single_sweep():
     assert report.samples < 250_000
 
 
+def test_rounding_spares_the_ranks_of_a_minimum_inside_the_box():
+    generator = np.random.default_rng([2, 12])
+    steepness, centre = generator.uniform(0.3, 1.5, 12), generator.random(12)
+
+    def function(points):
+        return np.sqrt(0.3 + (points - centre) ** 2 @ steepness)
+
+    source = jl.BlackBox(function)
+    model, report = jl.fit(source, bounds=[(0, 1)] * 12, tol=1e-4, weights="tensor-train")
+    assert float(model(*centre)) == pytest.approx(0.3**0.5, abs=1e-4 * function(1 - centre.round()))
+    assert report.samples < 20_000
+
+
+def test_fibres_of_many_variables_and_lengths_are_those_of_each_alone():
+    shape, generator = (3, 2, 5, *[1] * 13, 4, 2), np.random.default_rng(0)
+    values, axes = generator.random(shape), [np.arange(float(length)) for length in shape]
+    samples = ArraySamples(values, axes, list(map(str, range(18))), False, 0)
+    anchors = [generator.integers(0, shape, (1 + at % 3, 18)) for at in range(18)]
+    for at, fibres in enumerate(samples.fibres_through(anchors)):
+        expected = [values[(*row[:at], slice(None), *row[at + 1 :])] for row in anchors[at]]
+        assert_allclose(fibres[..., 0] * samples.scale, expected)
+
+
 def test_a_test_tail_that_no_other_spans_costs_one_rank():
     generator = np.random.default_rng(0)
     slabs = generator.standard_normal((200, 4)) @ generator.standard_normal((4, 120))

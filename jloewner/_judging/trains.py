@@ -76,13 +76,16 @@ def smallest_train(
 
 
 def _probes(samples: Samples) -> trial.Points:
-    """Checks, and corners and the diagonal, where a cut costs most: one chunk of points."""
+    """One chunk of points: checks, and where a cut costs most, as at corners and extreme values."""
     generator, probes = random_stream(samples.seed, Stream.PROBES), []
     lean = np.linspace(-0.2, 1.2, 256)
-    for axis, checks in zip(samples.axes, samples.checks.points, strict=True):
+    rare = np.concatenate([samples.hard_points[-14:], samples.extremes])
+    for axis, checks, own in zip(samples.axes, samples.checks.points, rare.T, strict=True):
         corners = axis.points[np.where(generator.random(len(lean)) < lean, -1, 0)]
         diagonal = axis.points[np.linspace(0, axis.size - 1, 16).astype(int)]
-        probes.append(np.concatenate([checks[:240], corners, diagonal]))
+        probes.append(
+            np.concatenate([checks[: 240 - len(own)], axis.points[own], corners, diagonal])
+        )
     return probes
 
 

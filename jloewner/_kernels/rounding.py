@@ -68,7 +68,7 @@ def roundings(cores: Sequence[Core]) -> Callable[[float], list[Core]]:
     for at in range(len(cores) - 1, 0, -1):
         orthonormal, factor = _factors(cores[at].reshape(len(cores[at]), -1).T, len(cores), False)
         cores[at] = orthonormal.T.reshape(-1, *cores[at].shape[1:])
-        cores[at - 1] = cores[at - 1] @ factor.T
+        cores[at - 1] = np.tensordot(cores[at - 1], factor.T, 1)
     for at in range(len(cores) - 1):
         rank, count, _ = cores[at].shape
         orthonormal, factor = _factors(cores[at].reshape(rank * count, -1), len(cores), True)

@@ -84,7 +84,7 @@ class Oracle:
         def evaluate(new: Points) -> Indices:
             columns = np.repeat(new.T, length, axis=1)
             columns[at].reshape(-1, length)[...] = places
-            return self._memo.append(self._evaluate(columns.T, length + 1))[::length]
+            return self._memo.append(self._evaluate(columns.T))[::length]
 
         batch_size = max(1, self.source.batch_size // length)
         found = starts.rows(anchors, evaluate, batch_size, lambda new: self.reserve(new * length))
@@ -108,14 +108,12 @@ class Oracle:
         start = min(np.searchsorted(rows, since), len(rows) - 1)
         return points[start:], rows[start:]
 
-    def _evaluate(self, points: Points, stride: int = 1) -> Values:
-        """`taken` will list one in `stride` of these, or fewer."""
+    def _evaluate(self, points: Points) -> Values:
         self.on_samples(self.count)
         values, rows = self.source._sample(points), len(self._memo) + np.arange(len(points))
         if self._has_default_budget and not self.count:
             self.budget = min(self.budget, _MOST_NUMBERS // max(1, math.prod(values.shape[1:])))
-        kept = slice(None, None, stride * self._keep_every)
-        self._keep(points[kept], rows[kept])
+        self._keep(points[:: self._keep_every], rows[:: self._keep_every])
         if self._kept_numbers > CHUNK_NUMBERS:
             halves = [array[::2] for array in self.taken()]
             self._kept, self._kept_numbers, self._keep_every = [], 0, 2 * self._keep_every

@@ -101,7 +101,8 @@ def sweep(
             core = core / size
             apart = np.abs(positions - samples.hard_points[: len(hard), at, None])
             hard = hard * len(positions) + apart.argmin(axis=1)
-            best = _next_heads(solver.orthonormal_states(span), rational, repeats)
+            even = solver.orthonormal_states(span) if isinstance(solver, RationalLevel) else every
+            best = _next_heads(even, rational, repeats)
             chosen = np.union1d(best, hard)
             hard = np.searchsorted(chosen, hard)
             head, position = np.divmod(chosen, len(positions))

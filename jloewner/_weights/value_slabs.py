@@ -51,11 +51,8 @@ class ValueLevel:
         """The span in the given states and basis."""
         return _times(list(map(pseudoinverse, self._factors)), span)
 
-    def orthonormal_states(self, span: Span) -> np.ndarray:
-        return _times(self._design, span)
-
     def states(self, core: Span) -> np.ndarray:
-        """A row for each head and place."""
+        """A row for each head and place. The columns are orthonormal, as the span's were."""
         return _times(self._given, core)
 
 
