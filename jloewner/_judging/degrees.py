@@ -9,6 +9,7 @@ from jaxtyping import Float, Inexact
 from .._kernels.arrays import middle
 from .._samples.axes import spread
 from .._samples.base import Samples
+from .._samples.streams import fixed_noise
 from .._weights.least_squares import mixed_outputs
 
 # A rational function's last singular value stands this far above the next; a smooth one's fade.
@@ -98,7 +99,10 @@ def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profi
     strength = _noise_strength(spectra, samples.epsilon)
     # A singular value counts when it is three times what rounding, or noise, would give.
     levels = [3 * max(strength, samples.epsilon) * spectrum.white[0] for spectrum in spectra]
-    above = [_significant(s.values / level) for s, level in zip(spectra, levels, strict=True)]
+    above = [
+        _significant(s.values / level, strength > 0)
+        for s, level in zip(spectra, levels, strict=True)
+    ]
     degree = max(map(len, above))
     highest = [at for at, values in enumerate(above) if len(values) == degree]
     resolved = any(degree < len(spectra[at].values) for at in highest)
@@ -120,9 +124,11 @@ def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profi
     return Profile(degree, resolved, rational, float(noise), envelope / (envelope[0] or 1))
 
 
-def _significant(multiples: np.ndarray) -> np.ndarray:
+def _significant(multiples: np.ndarray, is_noisy: bool) -> np.ndarray:
     """The singular values that count, given as multiples of the level that rounding sets."""
-    multiples = multiples[multiples > 1]
+    # Samples are often off by a few roundings. Then the values level out near 1, and do not fade.
+    beyond = multiples[np.count_nonzero(multiples > 1) + 1 :]
+    multiples = multiples[multiples > max(1, 0 if is_noisy else 5 * beyond.max(initial=0))]
     # Samples that came through a cancellation have lost a few digits. What is left at the foot of
     # such a cliff is their rounding, and fitting it would add poles at random.
     is_cliff = (multiples[1:] < 1e3) & (multiples[:-1] > 1e3 * _CLEAR_GAP * multiples[1:])
@@ -174,7 +180,7 @@ def _spectra(fibres: Sequence[tuple[np.ndarray, ...]], draws: int) -> list[_Spec
     for _ in range(4):
         rows = 1 / (errors @ columns.swapaxes(1, 2))
         columns = 1 / (rows.swapaxes(1, 2) @ errors)
-    noise = np.random.default_rng(0).standard_normal((draws, 1, *sizes.shape[1:]))
+    noise = fixed_noise(draws, 1, *sizes.shape[1:])
     matrices = loewner(np.concatenate([values[None], noise * sizes])) * (rows * columns)
     matrices /= np.abs(matrices[1]).max(axis=(1, 2), keepdims=True)
     own, *white = np.linalg.svd(matrices, compute_uv=False)

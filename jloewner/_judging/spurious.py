@@ -35,7 +35,9 @@ def has_spurious_pole(model: Model, axes: Sequence[Axis], probes: Points, error:
 
 def is_oversampled(model: Model, axis: Axis) -> bool:
     """Whether one variable's model has few nodes and no pole near, so that no sample matters."""
-    if 3 * len(nodes := np.asarray(model.nodes[0])) > axis.size:
+    count = len(nodes := np.asarray(model.nodes[0]))
+    # On even samples, errors in the outer cells grow exponentially with count^2 over their number.
+    if 3 * count > axis.size or count**2 > 5 * axis.size:
         return False
     sums = np.asarray(model.to_dense().weights) @ barycentric_basis(axis.points, nodes)
     sizes = np.log(np.abs(sums)) + log_basis_factor(axis.points, nodes)

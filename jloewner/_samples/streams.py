@@ -1,8 +1,11 @@
 """The independent streams of random numbers that one seed gives a fit."""
 
 import enum
+import math
 
 import numpy as np
+
+_NOISE = np.random.default_rng(0).standard_normal(4096)
 
 
 class Stream(enum.IntEnum):
@@ -24,3 +27,10 @@ class Stream(enum.IntEnum):
 
 def random_stream(seed: int, stream: int) -> np.random.Generator:
     return np.random.default_rng([seed, stream])
+
+
+def fixed_noise(*shape: int) -> np.ndarray:
+    """Normal numbers that depend on no seed. Starting a generator takes longer than a few do."""
+    if (count := math.prod(shape)) > len(_NOISE):
+        return np.random.default_rng(0).standard_normal(shape)
+    return _NOISE[:count].reshape(shape).copy()

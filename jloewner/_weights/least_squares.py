@@ -17,6 +17,7 @@ from .._kernels.parts import reduced_rows
 from .._kernels.placement import CHUNK_NUMBERS, on_device, padded_size
 from .._kernels.triangular import least_squares_solution, thin_qr, triangular_factor
 from .._samples.records import Rows
+from .._samples.streams import fixed_noise
 
 
 def loewner_factor(
@@ -124,7 +125,7 @@ def mixed_outputs(
     outputs = samples.shape[-1]
     if outputs <= most:
         return samples
-    return samples @ np.random.default_rng(0).standard_normal((outputs, most)) / most**0.5
+    return samples @ fixed_noise(outputs, most) / most**0.5
 
 
 def _basis(points: Sequence[np.ndarray], nodes: Sequence[np.ndarray]) -> np.ndarray:
