@@ -9,7 +9,7 @@ import numpy as np
 import jloewner as jl
 
 from . import fields
-from .measure import table, target_row, targets_table, timed
+from .measure import REPEATS, table, target_row, targets_table, timed
 from .scattered import borehole_rows
 from .simulators import SIMULATORS
 
@@ -34,6 +34,13 @@ def smooth_train(tol):
     return lambda: jl.fit(function, bounds=[(0, 1)] * 9, tol=tol)
 
 
+def ring_train():
+    def function(*x):
+        return jnp.log(2 + sum(x[at - 1] * x[at] for at in range(len(x))))
+
+    return lambda: jl.fit(function, bounds=[(0, 1)] * 9)
+
+
 def many_rows():
     fractions, values = borehole_rows(100_000)
     return lambda: jl.fit(values, points=SIMULATORS[0].scaled(fractions))
@@ -42,7 +49,8 @@ def many_rows():
 WORK = {
     "`log(1 + x y + z w)` on a 90^4 JAX array": large_array,
     'a 300 x 80 moving resonance, `weights="full"`': moving_resonance,
-    "a tensor train of 9 variables, to the default budget": lambda: smooth_train(None),
+    "a train of 9 variables in a ring, which reaches the highest rank": ring_train,
+    "a train of 9 variables, of rank 60 at full accuracy": lambda: smooth_train(None),
     "the same to `tol=1e-10`": lambda: smooth_train(1e-10),
     "the same to `tol=1e-6`, a small fit": lambda: smooth_train(1e-6),
     "100,000 rows of 8 variables": many_rows,
@@ -50,14 +58,14 @@ WORK = {
 
 
 def measured(prepare, device):
-    """A first and a second call's seconds, the second's on this thread, and its share of all."""
+    """The first call's seconds, then a later one's: in all, on this thread, and its share."""
     with jax.default_device(device):
         work = prepare()
         first, _ = timed(work)
         own, whole = time.thread_time(), time.process_time()
-        second, _ = timed(work)
+        second = np.mean([timed(work)[0] for _ in range(REPEATS)])
         own, whole = time.thread_time() - own, time.process_time() - whole
-    return [f"{first:.1f}", f"{second:.2f}", f"{own:.2f}", f"{own / whole:.2f}"]
+    return [f"{first:.1f}", f"{second:.2f}", f"{own / REPEATS:.2f}", f"{own / whole:.2f}"]
 
 
 def run(shared):
@@ -69,7 +77,7 @@ def run(shared):
     ]
     header = [
         "first call (s)",
-        "second call (s)",
+        "later calls (s)",
         "of it on the host (s)",
         "host's share of the CPU",
     ]

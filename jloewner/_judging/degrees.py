@@ -99,10 +99,9 @@ def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profi
     strength = _noise_strength(spectra, samples.epsilon)
     # A singular value counts when it is three times what rounding, or noise, would give.
     levels = [3 * max(strength, samples.epsilon) * spectrum.white[0] for spectrum in spectra]
-    above = [
-        _significant(s.values / level, strength > 0)
-        for s, level in zip(spectra, levels, strict=True)
-    ]
+    # One fibre spends a surplus degree on a stray pole. Several variables have a use for it.
+    is_strict = len(samples.axes) == 1 and not strength
+    above = [_significant(s.values / x, is_strict) for s, x in zip(spectra, levels, strict=True)]
     degree = max(map(len, above))
     highest = [at for at, values in enumerate(above) if len(values) == degree]
     resolved = any(degree < len(spectra[at].values) for at in highest)
@@ -124,11 +123,11 @@ def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profi
     return Profile(degree, resolved, rational, float(noise), envelope / (envelope[0] or 1))
 
 
-def _significant(multiples: np.ndarray, is_noisy: bool) -> np.ndarray:
+def _significant(multiples: np.ndarray, is_strict: bool) -> np.ndarray:
     """The singular values that count, given as multiples of the level that rounding sets."""
     # Samples are often off by a few roundings. Then the values level out near 1, and do not fade.
     beyond = multiples[np.count_nonzero(multiples > 1) + 1 :]
-    multiples = multiples[multiples > max(1, 0 if is_noisy else 5 * beyond.max(initial=0))]
+    multiples = multiples[multiples > max(1, 5 * is_strict * beyond.max(initial=0))]
     # Samples that came through a cancellation have lost a few digits. What is left at the foot of
     # such a cliff is their rounding, and fitting it would add poles at random.
     is_cliff = (multiples[1:] < 1e3) & (multiples[:-1] > 1e3 * _CLEAR_GAP * multiples[1:])
