@@ -45,8 +45,8 @@ def is_for_device(model: Any, points: int) -> bool:
     """A launch costs as much as a small core does on the host."""
     if 2 * points <= LEAST_CHUNK_POINTS or model.size < len(model.nodes) * _LEAST_SIDE**3:
         return False
-    # As a rule some four trains share their programs, and each is tried at thousands of points.
-    return is_worth_compiling(2**15 * model.size)
+    # As a rule it is tried at some 16,000 points. The smaller trains before it are only drafts.
+    return is_worth_compiling(2**14 * model.size)
 
 
 def trial_values(
