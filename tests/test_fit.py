@@ -24,6 +24,8 @@ from truth import (
 import jloewner as jl
 from bench.catalogue import CASES
 from jloewner._judging.errors import is_preferred
+from jloewner._samples.axes import make_axis
+from jloewner._weights.greedy import greedy_rules
 
 FINE = [np.linspace(-1, 1, 391)] * 2
 # The others take seconds each, or gigabytes; `python -m bench accuracy` runs them all.
@@ -369,3 +371,12 @@ def test_a_high_degree_on_few_even_samples_owns_up_to_its_outer_cells(rate):
     x = np.linspace(0, 1, 100)
     model, report = jl.fit(chirp(x), [x])
     assert relative_error(model, chirp, [np.linspace(0, 1, 5001)]) < 10 * report.error
+
+
+def test_a_large_rule_near_rounding_gets_several_more_steps():
+    """Each step adds many nodes there, and one that gains nothing says little of the next."""
+    x = np.linspace(0, 1, 400)
+    fibres = np.exp(400j * x)[:, None] / (2 + np.outer(x, np.linspace(0, 1, 6)))
+    residuals = np.array([residual for _, residual in greedy_rules(make_axis(x), fibres, 330)])
+    assert residuals.min() < 1e-13
+    assert np.count_nonzero(np.minimum.accumulate(residuals) < 1e-13) > 4

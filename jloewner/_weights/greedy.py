@@ -79,7 +79,7 @@ def greedy_rules(
             2 if best < 0.1 else 8
         )
         exact += residual < 64 * np.finfo(float).eps
-        # Within a few digits of rounding, more nodes gain only by luck.
-        patience = 8 if best < 1e-13 else best_count + 12
+        # Within a few digits of rounding, eight steps that gain nothing are enough.
+        patience = 8 * stride if best < 1e-13 else best_count + 12
         if is_dear or exact > 4 or (best < 1e-2 and len(nodes) > best_count + patience):
             return
