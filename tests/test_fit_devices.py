@@ -242,7 +242,6 @@ def test_fibres_in_bulk_fill_their_gaps(monkeypatch):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
-
     texts, compiled = {}, placement.compiled
 
     def recording(step, static=()):

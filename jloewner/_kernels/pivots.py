@@ -1,7 +1,5 @@
 """The rows that span a tall matrix best, by pivoting."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ import scipy.linalg
 from jaxtyping import Array, Inexact, Int
 
 from .placement import is_worth_compiling, padded_size, padded_to, run
+from .triangular import lapack
 
 
 def leading_rows(
@@ -38,8 +37,7 @@ def interpolating_rows(matrix: Inexact[np.ndarray, "rows rank"]) -> Int[np.ndarr
     These are LU's pivots (DEIM: Chaturantabut and Sorensen). They do not depend on the columns'
     sizes, and take a tenth of the time of making those orthonormal for `leading_rows`.
     """
-    getrf: Any = scipy.linalg.get_lapack_funcs("getrf", (matrix,))
-    order, swaps = np.arange(len(matrix)), getrf(matrix)[1]
+    order, swaps = np.arange(len(matrix)), lapack("getrf", matrix.dtype)(matrix)[1]
     for at, other in enumerate(swaps):
         order[at], order[other] = order[other], order[at]
     return order[: len(swaps)]

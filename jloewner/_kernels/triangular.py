@@ -31,15 +31,13 @@ def triangular_factor(
     if isinstance(matrices, np.ndarray) and matrices.ndim == 2 and matrices.size:
         side = min(matrices.shape)
         if matrices.size < _LEAST_PANELLED:
-            packed, *_ = _lapack("geqrf", matrices.dtype)(matrices, overwrite_a=overwrite)
+            packed, *_ = lapack("geqrf", matrices.dtype)(matrices, overwrite_a=overwrite)
         else:
             # LAPACK's recursive panels are matrix products; NumPy's routine goes column by column.
             with (
                 blas_threads(single=False) if side >= _LEAST_THREADED else contextlib.nullcontext()
             ):
-                packed, *_ = _lapack("geqrt", matrices.dtype)(
-                    min(side, _PANEL), matrices, overwrite
-                )
+                packed, *_ = lapack("geqrt", matrices.dtype)(min(side, _PANEL), matrices, overwrite)
         # Column by column in memory, as the next routine takes it.
         return np.where(np.tri(packed.shape[1], side, dtype=bool), packed[:side].T, 0).T
     return namespace(matrices).linalg.qr(matrices, mode="r")
@@ -50,14 +48,14 @@ def thin_qr(matrix: Inexact[AnyArray, "rows k"]) -> tuple[AnyArray, AnyArray]:
     if not isinstance(matrix, np.ndarray):
         return namespace(matrix).linalg.qr(matrix)
     side = min(matrix.shape)
-    packed, panels, _ = _lapack("geqrt", matrix.dtype)(min(side, _PANEL), matrix)
+    packed, panels, _ = lapack("geqrt", matrix.dtype)(min(side, _PANEL), matrix)
     start = np.eye(len(matrix), side, dtype=packed.dtype, order="F")
-    reflect = _lapack("gemqrt", matrix.dtype)
+    reflect = lapack("gemqrt", matrix.dtype)
     return reflect(packed[:, :side], panels, start, overwrite_c=True)[0], np.triu(packed[:side])
 
 
 @functools.cache
-def _lapack(name: str, dtype: np.dtype) -> Any:
+def lapack(name: str, dtype: np.dtype) -> Any:
     """On small matrices, SciPy's checked wrappers take longer than the routines."""
     return scipy.linalg.get_lapack_funcs(name, dtype=dtype)
 
@@ -80,7 +78,7 @@ def least_squares_solution(matrix: np.ndarray, sides: np.ndarray, rcond: float) 
 def pseudoinverse(factor: Inexact[np.ndarray, "rows k"]) -> Inexact[np.ndarray, "k rows"]:
     """Of a triangular matrix. Only one that is singular but for rounding needs an SVD."""
     if len(factor) == factor.shape[1]:
-        inverse, failed = _lapack("trtri", factor.dtype)(factor)
+        inverse, failed = lapack("trtri", factor.dtype)(factor)
         if not failed and np.linalg.norm(inverse) * np.linalg.norm(factor) < 0.1 / _UNIT:
             return inverse
     return np.linalg.pinv(factor, 10 * _UNIT)
@@ -97,7 +95,7 @@ def near_null_vectors(
     """
     lengths = np.sqrt(np.vecdot(factor.T, factor.T).real)
     lengths[lengths == 0] = 1
-    factor, solve = np.asfortranarray(factor / lengths), _lapack("trtrs", factor.dtype)
+    factor, solve = np.asfortranarray(factor / lengths), lapack("trtrs", factor.dtype)
     if len(factor) < len(lengths) or np.abs(factor.diagonal()).min() < _UNIT / 16:
         ridge = _UNIT / 16 * np.eye(len(lengths))
         factor = np.asfortranarray(triangular_factor(np.vstack([factor, ridge])))
@@ -109,13 +107,13 @@ def near_null_vectors(
         vector /= length(vector)
     yield vector / lengths
     least = max(length(factor @ vector), _UNIT)
-    inverse = _lapack("trtri", factor.dtype)(factor)[0] * least
+    inverse = lapack("trtri", factor.dtype)(factor)[0] * least
     gram = (inverse.T @ inverse.conj()).T
     pulled = inverse.conj().T @ np.transpose([prior.ravel() * lengths for prior in priors])
     for pull in (1, 3, 10, 30, 100, 1000):
         shifted = gram.copy("F")
         shifted.T.ravel()[:: len(gram) + 1] += 1 / pull**2
-        _, kept, failed = _lapack("posv", gram.dtype)(shifted, pulled, lower=True, overwrite_a=True)
+        _, kept, failed = lapack("posv", gram.dtype)(shifted, pulled, lower=True, overwrite_a=True)
         if not failed:
             # Substitution comes last, so that its rounding leaves the residual small.
             vectors = solve(factor, kept)[0].T

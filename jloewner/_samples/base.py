@@ -250,11 +250,11 @@ class Samples(Sized, abc.ABC):
             shape = self.shape[first : first + len(group)]
             ends = np.cumsum([0, *map(len, group)])
             where = list(np.concatenate(group).T[:, :, None])
+            places = np.arange(max(shape))
             for at, length in enumerate(shape):
-                where[first + at] = np.repeat(where[first + at], max(shape), axis=1)
-                where[first + at][ends[at] : ends[at + 1]] = np.arange(max(shape)).clip(
-                    0, length - 1
-                )
+                where[first + at] = np.repeat(where[first + at], len(places), axis=1)
+                # A shorter fibre repeats its last point.
+                where[first + at][ends[at] : ends[at + 1]] = places.clip(0, length - 1)
             parts = np.split(self.at(where), ends[1:-1])
             found += [part[:, :length] for part, length in zip(parts, shape, strict=True)]
         return found

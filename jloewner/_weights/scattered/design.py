@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float, Inexact
 
 from ..._kernels import placement
 from ..._kernels.arrays import AnyArray, matmul, namespace
+from ..._kernels.triangular import lapack
 from .bases import Basis, tables_at
 from .ranges import Columns, Range
 
@@ -120,7 +120,7 @@ def whitener(gram: Inexact[AnyArray, "k k"], ridge: AnyArray) -> Inexact[AnyArra
     if xp is not np:
         identity = xp.eye(len(gram), dtype=gram.dtype)
         return jax.scipy.linalg.solve_triangular(xp.linalg.cholesky(gram), identity, lower=True)
-    factorise, invert = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (gram,))
+    factorise, invert = lapack("potrf", gram.dtype), lapack("trtri", gram.dtype)
     factor, failed = factorise(gram, lower=True)
     return np.full_like(gram, np.nan) if failed else invert(factor, lower=True, overwrite_c=True)[0]
 
