@@ -43,6 +43,15 @@ def on_device(step: Callable[..., Any], *operands: Any, **static: Any) -> Any:
         return compiled(step, tuple(static))(*operands, **static)
 
 
+def moved(arrays: Any) -> Any:
+    """`jax.device_put` for shapes that recur: a program that does nothing is ten times faster."""
+    return compiled(_unchanged)(arrays)
+
+
+def _unchanged(arrays: Any) -> Any:
+    return arrays
+
+
 @contextlib.contextmanager
 def at_full_precision() -> Iterator[None]:
     """The settings that steps are written for, whatever the user's are."""

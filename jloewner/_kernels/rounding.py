@@ -64,14 +64,20 @@ def roundings(cores: Sequence[Core]) -> Callable[[float], list[Core]]:
 
     The cores are turned once to each rank's singular vectors. After that, rounding is slicing.
     """
-    cores, tails = list(cores), []
+    cores, tails, largest = list(cores), [], max(cores, key=np.size)
+    # It takes as long as 24 products, and the cores of some four trains share the program.
+    work = 24 * 4 * len(cores) * largest.size * min(len(largest), largest.shape[2])
+
+    def factors(matrix: np.ndarray, turns: bool) -> tuple[np.ndarray, np.ndarray]:
+        return _factors(matrix, work * (2 * matrix.size > largest.size), turns)
+
     for at in range(len(cores) - 1, 0, -1):
-        orthonormal, factor = _factors(cores[at].reshape(len(cores[at]), -1).T, len(cores), False)
+        orthonormal, factor = factors(cores[at].reshape(len(cores[at]), -1).T, False)
         cores[at] = orthonormal.T.reshape(-1, *cores[at].shape[1:])
         cores[at - 1] = np.tensordot(cores[at - 1], factor.T, 1)
     for at in range(len(cores) - 1):
         rank, count, _ = cores[at].shape
-        orthonormal, factor = _factors(cores[at].reshape(rank * count, -1), len(cores), True)
+        orthonormal, factor = factors(cores[at].reshape(rank * count, -1), True)
         cores[at] = orthonormal.reshape(rank, count, -1)
         cores[at + 1] = np.tensordot(factor, cores[at + 1], 1)
         tails.append(np.hypot.accumulate(np.hypot.reduce(np.abs(factor), axis=1)[::-1]))
@@ -84,12 +90,11 @@ def roundings(cores: Sequence[Core]) -> Callable[[float], list[Core]]:
 
 
 def _factors(
-    matrix: Inexact[np.ndarray, "rows columns"], cores: int, turns: bool
+    matrix: Inexact[np.ndarray, "rows columns"], work: float, turns: bool
 ) -> tuple[Inexact[np.ndarray, "rows rank"], Inexact[np.ndarray, "rank columns"]]:
     """An orthonormal factor and its cofactor. If it `turns`, strong directions come first."""
     (rows, columns), rank = matrix.shape, min(matrix.shape)
-    # It takes as long as 24 products, and the cores of some four trains share the program.
-    if is_worth_compiling(work := 24 * 4 * cores * matrix.size * rank):
+    if is_worth_compiling(work):
         matrix = padded_to(matrix, padded_size(rows), padded_size(columns, 1 + (columns > 64)))
     orthonormal, factor = run(_factored, matrix, work=work, turns=turns)
     return orthonormal[:rows, :rank], factor[:rank, :columns]

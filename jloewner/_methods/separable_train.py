@@ -46,8 +46,8 @@ def separable_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candi
             start = samples.count
             cores, hit_rank_limit = sweep(samples, variables, False, tol, most_rank, tails)
             # Twice the rank takes four times the samples, and at times twice that.
-            has_room = 8 * (samples.count - start) < samples.affordable
-            is_draft = hit_rank_limit and most_rank < MOST_RANK and has_room
+            sweeps_left = samples.affordable / max(1, samples.count - start)
+            is_draft = hit_rank_limit and most_rank < MOST_RANK and sweeps_left > 8
             model = smallest_train(samples, goal, variables, cores, False, is_draft=is_draft)
             held_out = Errors() if samples.box else doubt
             verdict = yield Candidate(
@@ -63,7 +63,7 @@ def separable_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candi
             if verdict.error <= doubt.largest or (hit_rank_limit and most_rank == MOST_RANK):
                 break
             if hit_rank_limit:
-                most_rank = min(MOST_RANK, max(8, 2 * most_rank))
+                most_rank = min(MOST_RANK, max(4, most_rank) * (4 if sweeps_left > 64 else 2))
             else:
                 samples = samples.through(_hard_points(samples, verdict))
                 stalls += verdict.error > best / 2

@@ -14,6 +14,7 @@ from .._kernels.placement import (
     at_full_precision,
     compiled,
     is_worth_compiling,
+    moved,
     padded_size,
     padded_to,
 )
@@ -53,7 +54,7 @@ def trial_values(
     model: Any, points: Sequence[np.ndarray], ranks: Ranks | None = None
 ) -> Inexact[np.ndarray, "m outputs"]:
     """Perhaps cut to lower `ranks`. Its NumPy leaves never change, so they are moved only once."""
-    levels = kept_with(model, lambda: jax.device_put(_levels(model)))
+    levels = kept_with(model, lambda: list(map(moved, _levels(model))))
     ranks = ranks_of(model.numerator, model.denominator) if ranks is None else ranks
     dtype, count = levels[0].cores[0].dtype, len(points[0])
     precision = np.finfo(dtype).dtype
@@ -65,7 +66,7 @@ def trial_values(
         chunks = -(-own.shape[1] // LEAST_CHUNK_POINTS)
         own = padded_to(own, len(own), start.size).reshape(len(own), _CHUNKS, -1)
         # A step is launched several times faster once all its operands are on the device.
-        ones, *operands = jax.device_put([start, own, ranks, np.array(chunks)])
+        ones, *operands = moved([start, own, ranks, np.array(chunks)])
         states = ones, ones
         with at_full_precision():
             for level in levels:

@@ -3,6 +3,8 @@
 A *station* is a number from 0 to 1 that names a point of one variable's range.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,38 +29,41 @@ class Box(NamedTuple):
 
     def points(self, at: int, stations: Stations) -> np.ndarray:
         """Even stations give Chebyshev's points, bent a little."""
-        low, high = self.bounds[at]
+        return self._table(self.bounds[at : at + 1], np.asarray(stations)[..., None])[..., 0]
+
+    def rows(self, stations: Float[np.ndarray, "m n"]) -> Inexact[np.ndarray, "m n"]:
+        return self._table(self.bounds, stations)
+
+    def _table(self, bounds: Sequence[tuple[complex, complex]], stations: Stations) -> np.ndarray:
+        """The last axis runs over `bounds`."""
+        low, high = np.transpose(bounds)
         # Each half is measured from its own end, to come as close to it as numbers can.
         up, down = (
             np.sin(stations * np.pi / 2) ** 2,
             _BEND * np.sin((1 - stations) * np.pi / 2) ** 2,
         )
         up, down = up / (up + down), down / (up + down)
-        ratio = complex(high / low) if low != 0 else 0j
-        if ratio.imag == 0 and ratio.real > 0 and abs(np.log10(ratio.real)) >= 2:
-            inner = low * _half_logarithmic(up, ratio.real)
-        else:
-            inner = np.where(up < 0.5, low + (high - low) * up, high - (high - low) * down)
+        inner = np.where(up < 0.5, low + (high - low) * up, high - (high - low) * down)
+        for at, (start, end) in enumerate(bounds):
+            ratio = complex(end / start) if start != 0 else 0j
+            if ratio.imag == 0 and ratio.real > 0 and abs(math.log10(ratio.real)) >= 2:
+                inner[..., at] = start * _half_logarithmic(up[..., at], ratio.real)
         points = np.where(stations <= 0, low, np.where(stations >= 1, high, inner))
         return cast(cast(points, self.precision), np.dtype(float))
-
-    def rows(self, stations: Float[np.ndarray, "m n"]) -> Inexact[np.ndarray, "m n"]:
-        return np.column_stack([self.points(at, column) for at, column in enumerate(stations.T)])
 
     def axis(self, at: int, stations: Stations) -> Axis:
         return make_axis(self.points(at, stations), self.conjugate and at == 0)
 
     def stations(self, point: Inexact[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         """The inverse of `rows` for one point, by narrowing a table of stations."""
-        found = []
-        for at, (low, high) in enumerate(self.bounds):
-            table = np.linspace(0, 1, 257)
-            for _ in range(4):
-                beyond = np.real((self.points(at, table) - point[at]) / (high - low)) >= 0
-                place = int(beyond.argmax()) if beyond.any() else 256
-                table = np.linspace(table[max(place - 1, 0)], table[place], 257)
-            found.append(table[-1])
-        return np.array(found)
+        (low, high), each = np.transpose(self.bounds), np.arange(len(point))
+        below, above = np.zeros(len(point)), np.ones(len(point))
+        for _ in range(4):
+            table = np.linspace(below, above, 257)
+            beyond = np.real((self.rows(table) - point) / (high - low)) >= 0
+            place = np.where(beyond.any(axis=0), beyond.argmax(axis=0), 256)
+            below, above = table[np.maximum(place - 1, 0), each], table[place, each]
+        return above
 
     def random_rows(self, count: int, seed: int) -> Inexact[np.ndarray, "count n"]:
         """Two in three uniform, the third crowding to the edges as the grid does."""

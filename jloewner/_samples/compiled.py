@@ -11,11 +11,13 @@ from .._kernels.arrays import cast, has_x64
 from .._kernels.compat import enable_x64
 from .._kernels.placement import CHUNK_NUMBERS
 from .._models.layout import Layout
-from .memo import Points, Values
-from .traced import TracedFunction, on_rows
+from .memo import Bundle, Points, Values
+from .traced import TracedFunction, on_fibres, on_rows
 
 # Float32 may lose half of its digits. A function that changes by more with x64 is another one.
 _ROUNDING = 1e-3
+# Fibres of at least this many points share one program.
+_LEAST_LENGTH = 8
 
 
 class CompiledFunction:
@@ -65,6 +67,17 @@ class CompiledFunction:
             if precise.shape == values.shape and _agree(precise, values):
                 self._traced, self._is_short, values = twin, False, precise
         return values
+
+    def _sample_fibres(self, fibres: Bundle) -> Values:
+        """At most one batch. A large one is written out on the device."""
+        (anchors, at, places), width = fibres, self.batch_size // _LEAST_LENGTH
+        if 2 * fibres.size <= self.batch_size or not _LEAST_LENGTH <= len(places) <= width:
+            return self._sample(fibres.points())
+        table = np.empty((anchors.shape[1] + 1, width), anchors.dtype)
+        table[:-1, : len(anchors)], table[:-1, len(anchors) :] = anchors.T, anchors[-1:].T
+        table[-1, : len(places)], table[-1, len(places) :] = places, 0
+        values = np.asarray(on_fibres(self._traced, table, at, len(places), self.batch_size))
+        return values[: fibres.size].reshape(fibres.size, *self._traced.output_shape)
 
     def _run(self, function: TracedFunction, points: Points) -> Values:
         sizes = self.batch_size, min(self.batch_size, 8 * self._small)

@@ -16,7 +16,7 @@ from .box import Box, Stations
 from .climb import climb, climb_cost
 from .memo import Memo, Request, crossed, listed
 from .missing import MOST_MISSING, pole_ceiling, rounding_error, too_many_missing
-from .oracle import Oracle
+from .oracle import MOST_REVIEWED, Oracle
 from .records import Misses, Rows, Where
 from .streams import Stream
 
@@ -57,7 +57,7 @@ class FunctionSamples(Samples):
 
     def misses(self, model: Model, since: int = 0) -> Misses:
         points, places = self.oracle.taken(since)
-        most = min(4 * POOL, WORK // model.size, CHUNK_NUMBERS // self.outputs)
+        most = min(MOST_REVIEWED, WORK // model.size, CHUNK_NUMBERS // self.outputs)
         # The latest samples are those that were taken in search of the worst point.
         latest = np.arange(len(places))[-LEAST_CHUNK_POINTS // 2 :]
         chosen = np.union1d(spread(len(places), max(LEAST_CHUNK_POINTS, most)), latest)

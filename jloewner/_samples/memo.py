@@ -19,6 +19,24 @@ class Request(NamedTuple):
     points: Callable[[Int[np.ndarray, " count"]], Points]
 
 
+class Bundle(NamedTuple):
+    """The points that differ from an anchor only in variable `at`, fibre after fibre."""
+
+    anchors: Points
+    at: int
+    places: Inexact[np.ndarray, " length"]
+
+    @property
+    def size(self) -> int:
+        return len(self.anchors) * len(self.places)
+
+    def points(self, every: int = 1) -> Points:
+        fibre, place = np.divmod(np.arange(0, self.size, every), len(self.places))
+        points = self.anchors.take(fibre, axis=0)
+        points[:, self.at] = self.places[place]
+        return points
+
+
 def listed(points: Points) -> Request:
     return Request(_words(points, np.arange(points.shape[1])).sum(axis=1), points.__getitem__)
 
@@ -34,13 +52,13 @@ def crossed(columns: Sequence[np.ndarray]) -> Request:
         table = np.array([columns[at] for at in places], dtype).reshape(len(places), -1).T
         keys += _words(table, np.array(places)).sum(axis=1).reshape(own)
         tables.append((table, np.broadcast_to(np.arange(len(table)).reshape(own), shape)))
-    order = np.argsort(np.concatenate(list(groups.values())))
 
     def points(chosen: np.ndarray) -> Points:
         where = np.unravel_index(chosen, shape)
-        return np.hstack([table.take(rows[where], axis=0) for table, rows in tables]).take(
-            order, axis=1
-        )
+        found = np.empty((len(columns), len(chosen)), dtype)
+        for places, (table, rows) in zip(groups.values(), tables, strict=True):
+            found[places] = table.T.take(rows[where], axis=1)
+        return found.T
 
     return Request(keys.ravel(), points)
 

@@ -1,6 +1,7 @@
 """Evaluating a function or a black box within a budget, once per point."""
 
 import collections
+import itertools
 import math
 from collections.abc import Callable
 
@@ -12,7 +13,7 @@ from .._models.layout import Layout
 from .axes import Indices
 from .black_box import BlackBox
 from .compiled import CompiledFunction
-from .memo import Memo, Points, Request, Values, listed
+from .memo import Bundle, Memo, Points, Request, Values, listed
 from .traced import TracedFunction
 
 # The default budgets. They guard the host's memory, and a simulator's time.
@@ -20,6 +21,8 @@ _BUDGETS = {CompiledFunction: 5_000_000, BlackBox: 1_000_000}
 _MOST_NUMBERS = 2**28
 # What a simulator's sample counts for, against a traced function's.
 _COST_OF_SIMULATION = 16
+# No model is held against more of the samples at hand than these.
+MOST_REVIEWED = 2**14
 
 
 class BudgetSpentError(Exception):
@@ -81,12 +84,18 @@ class Oracle:
         """The rows of whole fibres, which are looked up as one. Where two cross, both pay."""
         length, starts = len(places), self._fibres[at, places.tobytes()]
 
-        def evaluate(new: Points) -> Indices:
-            columns = np.repeat(new.T, length, axis=1)
-            columns[at].reshape(-1, length)[...] = places
-            return self._memo.append(self._evaluate(columns.T))[::length]
+        assert isinstance(source := self.source, CompiledFunction)
 
-        batch_size = max(1, self.source.batch_size // length)
+        def evaluate(new: Points) -> Indices:
+            self.on_samples(self.count)
+            rows = self._memo.append(source._sample_fibres(fibres := Bundle(new, at, places)))
+            every = max(self._keep_every, 1 + rows[0] // MOST_REVIEWED)
+            # A stride in step with the fibres would see the same few places of each.
+            every = next(each for each in itertools.count(every) if math.gcd(each, length) == 1)
+            self._keep(fibres.points(every), rows[::every])
+            return rows[::length]
+
+        batch_size = max(1, source.batch_size // length)
         found = starts.rows(anchors, evaluate, batch_size, lambda new: self.reserve(new * length))
         return (starts.values[found][:, None] + np.arange(length)).ravel()
 
@@ -114,12 +123,12 @@ class Oracle:
         if self._has_default_budget and not self.count:
             self.budget = min(self.budget, _MOST_NUMBERS // max(1, math.prod(values.shape[1:])))
         self._keep(points[:: self._keep_every], rows[:: self._keep_every])
-        if self._kept_numbers > CHUNK_NUMBERS:
-            halves = [array[::2] for array in self.taken()]
-            self._kept, self._kept_numbers, self._keep_every = [], 0, 2 * self._keep_every
-            self._keep(*halves)
         return values
 
     def _keep(self, points: Points, rows: Indices) -> None:
         self._kept.append((points.copy(), rows.copy()))
         self._kept_numbers += points.size + rows.size
+        if self._kept_numbers > CHUNK_NUMBERS:
+            halves = [array[::2] for array in self.taken()]
+            self._kept, self._kept_numbers, self._keep_every = [], 0, 2 * self._keep_every
+            self._keep(*halves)

@@ -142,8 +142,35 @@ def on_rows(
         return _on_rows(function, points)
 
 
+def on_fibres(
+    function: TracedFunction,
+    table: Inexact[np.ndarray, "n+1 width"],
+    at: int,
+    length: int,
+    size: int,
+) -> Inexact[Array, "size outputs"]:
+    """`on_rows`, at the first `size` points of fibres that only the device writes out.
+
+    The table has a column per fibre. Its last row holds the `length` places of variable `at`.
+    """
+    with enable_x64(function.has_x64):
+        return _on_fibres(function, table, np.array([at, length], np.int32), size)
+
+
 @jit_per_function(is_outermost=True)
 def _on_rows(function: TracedFunction, points: Array) -> Array:
+    return _at_rows(function, points)
+
+
+@jit_per_function(static_argnums=3, is_outermost=True)
+def _on_fibres(function: TracedFunction, table: Array, along: Array, size: int) -> Array:
+    (at, length), variables = along, jnp.arange(len(table) - 1, dtype=along.dtype)[:, None]
+    fibre, place = jnp.divmod(jnp.arange(size, dtype=along.dtype), length)
+    anchors = jnp.take(table[:-1], fibre, axis=1, mode="clip")
+    return _at_rows(function, jnp.where(variables == at, table[-1:, place], anchors))
+
+
+def _at_rows(function: TracedFunction, points: Array) -> Array:
     dtypes = [variable.aval.dtype for variable in function.program.jaxpr.invars]
     rows = zip(points, dtypes, strict=True)
     return function([(row if d.kind == "c" else row.real).astype(d) for row, d in rows]).T

@@ -34,7 +34,7 @@ from .value_slabs import ValueLevel
 MOST_RANK = 128
 # From slabs of this size on, looking up each sample costs more than the few repeats that it saves;
 # but not beside a rational sweep's solves.
-_LEAST_BULK = 256
+_LEAST_BULK = 128
 
 
 class Variable(NamedTuple):
