@@ -82,9 +82,8 @@ class Oracle:
 
     def along(self, at: int, places: np.ndarray, anchors: Request) -> Int[np.ndarray, " m"]:
         """The rows of whole fibres, which are looked up as one. Where two cross, both pay."""
-        length, starts = len(places), self._fibres[at, places.tobytes()]
-
-        assert isinstance(source := self.source, CompiledFunction)
+        length, starts, source = len(places), self._fibres[at, places.tobytes()], self.source
+        assert isinstance(source, CompiledFunction)
 
         def evaluate(new: Points) -> Indices:
             self.on_samples(self.count)
