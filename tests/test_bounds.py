@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from truth import rational, sample
 
 import jloewner as jl
+from jloewner._samples.box import Box
 
 GRID = {"x": np.linspace(0.7, 0.1, 9), "y": np.linspace(-1, 0, 8)}
 
@@ -66,3 +67,15 @@ def test_a_model_built_by_hand_has_no_box():
     assert "degrees" in repr(line)
     with pytest.raises(ValueError, match="no `bounds`"):
         line.contains(0.5)
+
+
+def test_stations_name_the_same_points_alone_and_in_rows():
+    bounds = [(1e-2j, 1e3j), (-3.0, 2.0), (5.0, 1e-4), (0.0, 1.0)]
+    box = Box(bounds, False, np.dtype(float))
+    stations = np.vstack([np.random.default_rng(0).random((20, 4)), np.zeros(4), np.ones(4)])
+    rows = box.rows(stations)
+    assert rows[-2:].T.tolist() == list(map(list, bounds))
+    for at, own in enumerate(stations.T):
+        assert box.points(at, own).tolist() == rows[:, at].tolist()
+        assert np.iscomplexobj(box.points(at, own)) == (at == 0)
+    np.testing.assert_allclose(list(map(box.stations, rows)), stations, atol=1e-7)

@@ -1,6 +1,7 @@
 """`fit` and JAX's settings: precision, the device, compiled steps and meshes."""
 
 import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jloewner._kernels.rounding import add_trains, roundings
 from jloewner._kernels.train import expand_train
 from jloewner._models import trial, trial_train
 from jloewner._models.trial_train import trial_values
+from jloewner._samples import compiled, traced
 from jloewner._samples.compiled import CompiledFunction
 from jloewner._samples.memo import listed
 from jloewner._samples.oracle import BudgetSpentError, Oracle
@@ -216,6 +218,42 @@ def test_a_fibre_is_sampled_once_and_within_the_budget():
     assert oracle.count == len(points) == 9
 
 
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(("at", "length", "unit"), [(0, 8, 1j), (1, 13, 1), (2, 700, 1j)])
+def test_fibres_written_out_on_the_device_have_the_functions_values(x64, at, length, unit):
+    generator, units = np.random.default_rng(0), np.array([unit, 1, 1])
+    # Three whole batches, and a rest that is too small for the device.
+    anchors = generator.random((50_500 // length, 3)) * units
+    places = generator.random(length) * units[at]
+    dtypes = [np.result_type("f8" if x64 else "f4", each) for each in (unit, 1, 1)]
+    source = CompiledFunction(lambda x, y, z: jnp.stack([x + 2 * y, y * z]), dtypes, x64)
+    oracle = Oracle(source, None)
+    oracle(anchors[:1])
+    with mock.patch.object(compiled, "on_fibres", wraps=traced.on_fibres) as on_fibres:
+        rows = oracle.along(at, places, listed(anchors))
+    assert on_fibres.call_count == 3
+
+    def formula(x, y, z):
+        return np.column_stack([x + 2 * y, y * z])
+
+    points = np.repeat(anchors, length, axis=0)
+    points[:, at] = np.tile(places, len(anchors))
+    np.testing.assert_allclose(oracle.values(rows), formula(*points.T), rtol=1e-14)
+    # Those kept for review are thinned, and still reach every place of a fibre.
+    kept, kept_rows = oracle.taken(since := 2 * source.batch_size)
+    assert len(set(kept[:, at])) == length < len(kept) < source.batch_size < len(rows) - since
+    np.testing.assert_allclose(oracle.values(kept_rows), formula(*kept.T), rtol=1e-14)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_fibres_lower_without_float64(platform):
+    with enable_x64(False):
+        function = traced.TracedFunction(ridge, [np.dtype("f4")] * 3)
+        sampled = jax.jit(lambda table: traced.on_fibres(function, table, 1, 8, 64))
+        text = jax.export.export(sampled, platforms=[platform])(np.ones((4, 8), "f4")).mlir_module()
+    assert "sqrt" in text and "f64" not in text
+
+
 def test_a_large_train_repeats_no_call_that_the_user_could_see(monkeypatch):
     monkeypatch.setattr(tensor_train, "_LEAST_BULK", 1)
     seen = []
@@ -242,13 +280,13 @@ def test_fibres_in_bulk_fill_their_gaps(monkeypatch):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
-    texts, compiled = {}, placement.compiled
+    texts, original = {}, placement.compiled
 
     def recording(step, static=()):
         def call(*operands, **settings):
             plain = jax.jit(functools.partial(step, **settings))
             texts[step.__name__] = jax.export.export(plain, platforms=[platform])(*operands)
-            return compiled(step, static)(*operands, **settings)
+            return original(step, static)(*operands, **settings)
 
         return call
 

@@ -63,6 +63,7 @@ def separable_train(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candi
             if verdict.error <= doubt.largest or (hit_rank_limit and most_rank == MOST_RANK):
                 break
             if hit_rank_limit:
+                # Every sweep is judged and searched for landmarks, so few long strides cost less.
                 most_rank = min(MOST_RANK, max(4, most_rank) * (4 if sweeps_left > 64 else 2))
             else:
                 samples = samples.through(_hard_points(samples, verdict))
