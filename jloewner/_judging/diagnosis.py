@@ -16,6 +16,7 @@ from .._weights.nodes import denominator_bias, fekete_nodes
 from .degrees import Profile, fibre_count, profile_axis
 from .edges import has_steep_edge
 from .goal import Goal
+from .kinks import kinked_cells
 from .ladders import Ladder, axis_ladder
 from .refinement import close_noise
 
@@ -121,6 +122,12 @@ class Diagnosis:
     def has_steep_edge(self) -> bool:
         axes, noise = self._samples.axes, self.noise + self._goal.epsilon
         return any(has_steep_edge(axes[at], f, noise) for at, f in self.doubtful_fibres.items())
+
+    @functools.cached_property
+    def kinks(self) -> dict[int, Indices]:
+        """By variable, the cells in which two smooth pieces meet."""
+        axes, noise = self._samples.axes, self.noise + self._goal.epsilon
+        return {at: kinked_cells(axes[at], f, noise) for at, f in self.doubtful_fibres.items()}
 
     @functools.cached_property
     def critical(self) -> list[list[Indices]]:

@@ -20,6 +20,7 @@ from .diagnosis import Diagnosis
 from .edges import STEEP_EDGE_DOUBT, abrupt_change
 from .errors import UNBOUNDED, Errors, is_preferred, measured
 from .goal import PROMISING, Goal
+from .kinks import kink_error
 from .short_axes import unverified_error
 from .spurious import has_spurious_pole, is_oversampled
 
@@ -135,7 +136,7 @@ def _is_proven(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: G
 
 
 def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
-    """Second opinions share a model's faults beside an edge, where no sample lies beyond."""
+    """Second opinions share a model's faults at a kink, and beside an edge."""
     if goal.stable or samples.scattered or verdict.error <= goal.exact:
         return verdict
     largest = verdict.error
@@ -149,6 +150,7 @@ def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
     lines = [np.append(x[:16], axis.beside_ends()[[4, 8, -5, -1]]) for x, axis in pairs]
     for at in diagnosis.doubtful_fibres:
         errors = errors.worse(abrupt_change(model, samples, at, lines))
+        errors = errors.worse(kink_error(model, samples, at, lines, diagnosis.kinks[at]))
     if verdict.error > PROMISING:
         # Nor does a rough fit know the height of a peak that it raises between the samples.
         probes = [axis[: _affordable_points(model)] for axis in diagnosis.probes]
