@@ -10,7 +10,7 @@ from .._models.base import Model
 from .._models.evaluation import LEAST_CHUNK_POINTS
 from .._models.renode import conjugate_symmetric
 from .._models.trial import rounded, values_at
-from .._samples.base import Samples
+from .._samples.base import POOL, Samples
 from .._samples.climb import climb, climb_cost
 from .._samples.function import LOWEST_BULK
 from .._samples.records import Rows
@@ -32,7 +32,11 @@ def glance(candidate: Candidate, samples: Samples, goal: Goal) -> Verdict:
     """The error at the random checks. It costs little, and `scrutinise` can only raise it."""
     if goal.conjugate and not candidate.model.conjugate:
         candidate = candidate._replace(model=conjugate_symmetric(candidate.model))
-    errors = error_at_checks(rounded(candidate.model, goal.precision), samples)
+    count = _affordable_points(candidate.model)
+    if samples.count > len(samples.checks.values) and not samples.scattered:
+        # A winner then meets the other samples anyway, and a ranking needs no more than these.
+        count = min(count, POOL // 4)
+    errors = error_at_checks(rounded(candidate.model, goal.precision), samples, count)
     return Verdict(candidate, errors.worse(candidate.held_out), samples.count)
 
 

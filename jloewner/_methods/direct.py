@@ -93,6 +93,7 @@ def _node_choices(
     biases = [denominator_bias(samples, at, k, fibre_count(samples)) for at, k in enumerate(counts)]
     yield list(map(fekete_nodes, samples.axes, counts, biases))
     generator = random_stream(samples.seed, Stream.NODES)
+    # A smooth function's high degrees are ill-conditioned, and so it gets a second try too.
     for choice in (1, 2) if diagnosis.is_rational else (1,):
         shaken = [bias + choice * generator.standard_normal(len(bias)) for bias in biases]
         yield list(map(generator.permutation, map(fekete_nodes, samples.axes, counts, shaken)))
