@@ -153,6 +153,42 @@ def test_a_sentinel_is_left_out_and_named(place, noise):
     assert error < 1e-11 + 2 * noise
 
 
+@pytest.mark.parametrize("is_reversed", [False, True])
+@pytest.mark.parametrize("variables", [1, 2])
+def test_a_layer_too_thin_to_leave_a_tail_counts_in_the_report(variables, is_reversed):
+    def function(x, y=0.0):
+        return (1 - np.exp(-x / 1e-3)) * (2 + x) / (3 + y)
+
+    grid = [np.linspace(0, 1, 15)[:: -1 if is_reversed else 1], np.linspace(0, 1, 9)][:variables]
+    values = sample(function, grid)
+    with pytest.warns(jl.FitWarning, match="outliers.*`report.error` counts those") as caught:
+        model, report = jl.fit(values, grid)
+    assert len(caught) == 1 and not report.converged
+    # At the wall the function is 0, and its continuation two thirds of the peak.
+    assert report.error == pytest.approx(2 / 3)
+    assert relative_error(model, function, random_points([(0.1, 1)] * variables)) < 1e-12
+    values[-1 if is_reversed else 0] = np.nan
+    with pytest.warns(jl.FitWarning, match="NaN"):
+        assert jl.fit(values, grid).report.error < 1e-12
+
+
+def test_sentinels_along_an_edge_do_not_count_in_the_report():
+    grid = [np.linspace(0, 1, 20)] * 2
+    values = sample(lambda x, y: np.exp(x - y), grid)
+    values[-1] = -999
+    with pytest.warns(jl.FitWarning, match="^20 outliers.*around them.$"):
+        assert jl.fit(values, grid).report.error < 1e-9
+
+
+def test_a_kink_in_an_outer_cell_of_rough_data_keeps_its_sample():
+    x = np.linspace(0, 1, 20)
+    values = np.clip(np.sin(7 * x + 0.4), -0.5, 0.5) * (2 + x) / (3 - x)
+    with pytest.warns(jl.FitWarning, match="The model's error") as caught:
+        model, _ = jl.fit(values, [x])
+    assert len(caught) == 1
+    assert abs(model(0.0) - values[0]) < abs(values[0] - values[1]) / 10
+
+
 def test_a_wrong_value_at_zero_over_zero():
     x = np.linspace(-3, 3, 31)
     with pytest.warns(jl.FitWarning, match=r"outliers.*\[15\]"):

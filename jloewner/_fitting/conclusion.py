@@ -18,7 +18,7 @@ from .search import Outcome
 
 
 def conclude(outcome: Outcome, problem: Problem, history: tuple[Step, ...]) -> Result:
-    (samples, diagnosis, goal), hit_budget, _, basis = outcome
+    (samples, diagnosis, goal), hit_budget, _, basis, edge_error = outcome
     if (best := goal.best) is None:
         raise ValueError("No model could be fitted: the samples hold no finite value.")
     model, algorithm, weights, *_ = best.candidate
@@ -45,6 +45,9 @@ def conclude(outcome: Outcome, problem: Problem, history: tuple[Step, ...]) -> R
         max(float(best.error), 4 * goal.epsilon, blind_error(samples), float(bool(hopeless))),
         float((diagnosis.noise or best.candidate.noise) / samples.peak.clip(1).mean()),
     )
+    # A narrow resonance in doubt must not let a minimal realization lose digits everywhere.
+    accuracy = min(error, 5 * best.errors.rms) if goal.stable else error
+    error = max(error, edge_error)
     if error <= (goal.tol or ACCEPTABLE_ERROR):
         status = Status.SUCCESS
     elif hit_budget or error < 20 * noise:
@@ -55,7 +58,5 @@ def conclude(outcome: Outcome, problem: Problem, history: tuple[Step, ...]) -> R
     facts = samples.count, algorithm, weights, goal.names, history, noise, spectra, hopeless
     covered = samples.scattered.covered if samples.scattered else problem.axes
     layout = samples.oracle.layout if samples.oracle else problem.layout
-    # A narrow resonance in doubt must not let a minimal realization lose digits everywhere.
-    accuracy = min(error, 5 * best.errors.rms) if goal.stable else error
     model = model._described(covered=covered, accuracy=accuracy, layout=layout)
     return Result(model, Report(error, int(status), *facts))

@@ -127,7 +127,8 @@ def fit(
         samples, _, goal = outcome.case
         causes = list(objections(samples, goal, outcome.before_passive))
     report = result.report
-    for message in cautions(*outcome.case, report.status, float(report.error), causes):
+    error, edge_error = float(report.error), outcome.edge_error
+    for message in cautions(*outcome.case, report.status, error, causes, edge_error):
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
 

@@ -16,6 +16,7 @@ from .._judging.diagnosis import Diagnosis
 from .._judging.goal import Goal
 from .._judging.grids import finer_grid, first_grid
 from .._judging.judge import beats, glance, reviewed, scrutinise
+from .._judging.lost_edges import lost_edge
 from .._samples.base import Samples
 from .._samples.oracle import BudgetSpentError
 from .plan import LAST_RESORT, MAKE_PASSIVE, Case, plan_for
@@ -32,6 +33,7 @@ class Outcome(NamedTuple):
     hit_budget: bool
     before_passive: Verdict | None = None
     basis: np.ndarray | None = None
+    edge_error: float = 0
 
 
 def search(samples: Samples, goal: Goal, log: Log) -> Outcome:
@@ -57,15 +59,19 @@ def search(samples: Samples, goal: Goal, log: Log) -> Outcome:
 
 def _search(samples: Samples, goal: Goal, log: Log) -> Outcome:
     case, hit_budget, *_ = _rounds(samples, goal, log)
+    edge_error = 0
     if not hit_budget and (sound := cleaned(case.samples, case.goal)):
-        case, hit_budget, *_ = _rounds(sound, goal, log)
+        second = _rounds(sound, goal, log)
+        edge = lost_edge(case.samples, sound, second.case.goal)
+        if not edge.is_real:
+            case, hit_budget, edge_error = second.case, second.hit_budget, edge.error
     # The best model so far stays in the contest, and each batch is a fresh test of it.
     while more := next_batch(case.samples, case.goal):
         case = _rounds(more, case.goal, log).case
     found = case.goal.best
     if goal.passive:
         case = _passive(case, log)
-    return Outcome(case, hit_budget or case.samples.affordable <= 0, found)
+    return Outcome(case, hit_budget or case.samples.affordable <= 0, found, edge_error=edge_error)
 
 
 def _passive(stable: Case, log: Log) -> Case:

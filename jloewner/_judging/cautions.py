@@ -19,17 +19,23 @@ def cautions(
     status: Status,
     error: float,
     causes: Sequence[str],
+    edge_error: float,
 ) -> Iterator[str]:
     """`causes` of a large error may be known already. One is enough."""
     yield from causes
     yield from samples.notices
     if missing := samples.missing - len(samples.outliers):
         yield f"{missing} NaN, infinite or on-pole samples were left out of the fit."
+    is_edge_worst = edge_error > goal.best_error
     if samples.outliers:
+        edge = (
+            " A thin layer or a kink at an edge looks the same, so `report.error` counts those "
+            f"there; elsewhere the error is {goal.best_error:.1e}. Make wrong ones NaN."
+        )
         yield (
             f"{len(samples.outliers)} outliers were left out of the fit, as their neighbours do "
             f"not bear them out: `values` at {abbreviated(map(list, samples.outliers))}. If they "
-            "are real, sample more densely around them."
+            f"are real, sample more densely around them.{edge if is_edge_worst else ''}"
         )
     if samples.hopeless:
         yield (
@@ -42,7 +48,7 @@ def cautions(
             "`grid` has 2 points per variable, so nothing checks the model between them. For "
             "ranges, pass `bounds=`."
         )
-    elif status != Status.SUCCESS and not causes:
+    elif status != Status.SUCCESS and not (causes or is_edge_worst):
         limit = f"`tol`, {goal.tol:.1e}" if goal.tol else f"{ACCEPTABLE_ERROR:.0e}"
         cause = _cause(samples, diagnosis, goal, status)
         yield f"The model's error, {error:.1e}, is above {limit}. {cause}"
