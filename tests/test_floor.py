@@ -181,12 +181,14 @@ def test_sentinels_along_an_edge_do_not_count_in_the_report():
 
 
 def test_a_kink_in_an_outer_cell_of_rough_data_keeps_its_sample():
+    def function(x):
+        return np.clip(np.sin(7 * x + 0.4), -0.5, 0.5) * (2 + x) / (3 - x)
+
     x = np.linspace(0, 1, 20)
-    values = np.clip(np.sin(7 * x + 0.4), -0.5, 0.5) * (2 + x) / (3 - x)
     with pytest.warns(jl.FitWarning, match="The model's error") as caught:
-        model, _ = jl.fit(values, [x])
+        model, report = jl.fit(function(x), [x])
     assert len(caught) == 1
-    assert abs(model(0.0) - values[0]) < abs(values[0] - values[1]) / 10
+    assert relative_error(model, function, [np.linspace(0, 1, 999)]) < report.error
 
 
 def test_a_wrong_value_at_zero_over_zero():
