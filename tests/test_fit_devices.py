@@ -19,7 +19,7 @@ from jloewner._models import trial, trial_train
 from jloewner._models.trial_train import trial_values
 from jloewner._samples import compiled, traced
 from jloewner._samples.compiled import CompiledFunction
-from jloewner._samples.memo import listed
+from jloewner._samples.crossings import Slabs
 from jloewner._samples.oracle import BudgetSpentError, Oracle
 from jloewner._samples.records import Rows
 from jloewner._weights import least_squares, tensor_train
@@ -113,11 +113,12 @@ def ridge(*x):
     return jnp.sqrt(1 + sum(x))
 
 
-@pytest.mark.parametrize("outputs", [1, 2])
-def test_a_compiled_level_finds_the_span_of_its_slabs(outputs):
+@pytest.mark.parametrize(("outputs", "has_basis"), [(1, True), (2, True), (2, False)])
+def test_a_compiled_level_finds_the_span_of_its_slabs(outputs, has_basis):
     generator = np.random.default_rng(0)
     states, basis = generator.standard_normal((9, 5)), generator.standard_normal((7, 6))
     span = np.kron(states, basis) @ generator.standard_normal((30, 4))
+    basis = basis if has_basis else None
     slabs = span @ generator.standard_normal((11, 4, outputs))
     for repeats in (1, 2**31):
         level = ValueLevel(states, basis, repeats)
@@ -204,17 +205,19 @@ def test_a_fibre_is_sampled_once_and_within_the_budget():
     oracle = Oracle(
         CompiledFunction(lambda x, y, z: x + 10 * y + 100 * z, [np.dtype(float)] * 3, True), 11
     )
-    places, anchors = (
-        np.array([1.0, 2.0, 3.0]),
-        np.array([[4.0, 0, 5], [6, 0, 7], [8, 0, 9], [1, 0, 1]]),
-    )
-    oracle.along(1, places, listed(anchors[:2]))
-    rows = oracle.along(1, places, listed(anchors[[2, 0, 2]]))
-    assert oracle.values(rows).tolist() == [918, 928, 938, 514, 524, 534, 918, 928, 938]
+
+    def values(heads, tails):
+        slabs = Slabs(np.array(heads)[:, None], np.array([1.0, 2, 3]), np.array(tails)[:, None])
+        return oracle.fibres(oracle.along(slabs), 3, None).reshape(len(tails), len(heads), 3)
+
+    assert values([4.0], [5.0, 7.0, 5.0])[:, 0, 0].tolist() == [514, 714, 514]
+    assert oracle.count == 6
+    assert values([8.0, 4.0], [7.0]).tolist() == [[[718, 728, 738], [714, 724, 734]]]
     points, kept = oracle.taken()
     assert (points @ [1, 10, 100]).tolist() == oracle.values(kept).tolist()
     with pytest.raises(BudgetSpentError):
-        oracle.along(1, places, listed(anchors))
+        values([8.0, 4.0], [5.0, 7.0])
+    assert values([4.0], [5.0]).tolist() == [[[514, 524, 534]]]
     assert oracle.count == len(points) == 9
 
 
@@ -223,14 +226,17 @@ def test_a_fibre_is_sampled_once_and_within_the_budget():
 def test_fibres_written_out_on_the_device_have_the_functions_values(x64, at, length, unit):
     generator, units = np.random.default_rng(0), np.array([unit, 1, 1])
     # Three whole batches, and a rest that is too small for the device.
-    anchors = generator.random((50_500 // length, 3)) * units
+    counts = [(1, 6312), (37, 105), (72, 1)][at]
+    heads = generator.random((counts[0], at)) * units[:at]
+    tails = generator.random((counts[1], 2 - at))
+    anchors = np.array([[*head, 0 * unit, *tail] for tail in tails for head in heads])
     places = generator.random(length) * units[at]
     dtypes = [np.result_type("f8" if x64 else "f4", each) for each in (unit, 1, 1)]
     source = CompiledFunction(lambda x, y, z: jnp.stack([x + 2 * y, y * z]), dtypes, x64)
     oracle = Oracle(source, None)
     oracle(anchors[:1])
     with mock.patch.object(compiled, "on_fibres", wraps=traced.on_fibres) as on_fibres:
-        rows = oracle.along(at, places, listed(anchors))
+        starts = oracle.along(Slabs(heads, places, tails))
     assert on_fibres.call_count == 3
 
     def formula(x, y, z):
@@ -238,10 +244,12 @@ def test_fibres_written_out_on_the_device_have_the_functions_values(x64, at, len
 
     points = np.repeat(anchors, length, axis=0)
     points[:, at] = np.tile(places, len(anchors))
-    np.testing.assert_allclose(oracle.values(rows), formula(*points.T), rtol=1e-14)
+    expected = formula(*points.T)
+    np.testing.assert_allclose(oracle.fibres(starts, length, None), expected, rtol=1e-14)
+    np.testing.assert_allclose(oracle.fibres(starts, length, [1]), expected[:, 1:], rtol=1e-14)
     # Those kept for review are thinned, and still reach every place of a fibre.
     kept, kept_rows = oracle.taken(since := 2 * source.batch_size)
-    assert len(set(kept[:, at])) == length < len(kept) < source.batch_size < len(rows) - since
+    assert len(set(kept[:, at])) == length < len(kept) < source.batch_size < len(points) - since
     np.testing.assert_allclose(oracle.values(kept_rows), formula(*kept.T), rtol=1e-14)
 
 

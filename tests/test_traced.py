@@ -38,6 +38,37 @@ def test_functions_that_differ_only_inside_a_callback():
         assert_allclose(values, factor * POINTS.T)
 
 
+def nested(table):
+    return lambda x: jax.jit(lambda y: y * jnp.sum(table))(x)
+
+
+def with_a_rule(table):
+    scaled = jax.custom_jvp(lambda y: y * jnp.sum(table))
+    scaled.defjvps(lambda tangent, *_: tangent)
+    return scaled
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda table: lambda x: x * table.sum(),
+        lambda table: lambda x: jax.jit(lambda y: y * table.sum())(x),
+        lambda table: lambda x: x * jnp.sum(table),
+        lambda table: lambda x: jax.lax.fori_loop(0, 1, lambda _, y: y * jnp.sum(table), x),
+        nested,
+        with_a_rule,
+    ],
+)
+def test_functions_that_differ_in_one_bit_of_one_number(make):
+    for factor in (1.0, np.nextafter(1, 2)):
+        table = np.zeros(5000)
+        table[2500] = factor
+        # This setting prints both factors alike.
+        with np.printoptions(legacy="1.13"):
+            function = traced.TracedFunction(make(table), DTYPES)
+        assert np.array_equal(traced.on_rows(function, POINTS), factor * POINTS.T)
+
+
 def test_programs_are_reused_and_bounded():
     def programs_after(shifts):
         for shift in shifts:

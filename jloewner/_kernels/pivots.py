@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Inexact, Int
 
 from .placement import is_worth_compiling, padded_size, padded_to, run
@@ -25,7 +24,7 @@ def leading_rows(
         return run(_pivot_order, padded, rows, rank, count, work=work)[:count].astype(int)
     chosen, rest = [], np.arange(rows)
     while len(chosen) < count:
-        pivots = scipy.linalg.qr(matrix[rest].T, mode="r", pivoting=True, check_finite=False)[-1]
+        pivots = lapack("geqp3", matrix.dtype)(matrix[rest].T, overwrite_a=True)[1] - 1
         chosen.extend(rest[pivots[:rank]])
         rest = np.delete(rest, pivots[:rank])
     return np.array(chosen[:count])

@@ -30,11 +30,12 @@ def run(step: Callable[..., Any], *operands: Any, work: float = 0, **static: Any
     """`step(*operands, **static)`, a pure function for either namespace, with results on the host.
 
     It is compiled if an operand is on the device, or if its `work` in multiplications is large.
+    Its results are then read-only.
     """
     is_placed = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(operands))
     if not (is_placed or is_worth_compiling(work)):
         return step(*operands, **static)
-    return jax.tree.map(np.array, on_device(step, *operands, **static))
+    return jax.tree.map(np.asarray, on_device(step, *operands, **static))
 
 
 def on_device(step: Callable[..., Any], *operands: Any, **static: Any) -> Any:

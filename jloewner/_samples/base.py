@@ -96,7 +96,7 @@ class Samples(Sized, abc.ABC):
         """The user's values at the user's own points that these grid points are or mirror."""
 
     def _read_fibres(self, where: Where, at: int) -> Inexact[np.ndarray, "..."]:
-        """`_read`, where the last axis runs along variable `at` alone."""
+        """`_read`, on three axes: those of the later variables, of the earlier, and of `at`."""
         return self._read(where)
 
     @property
@@ -206,7 +206,7 @@ class Samples(Sized, abc.ABC):
     def observed(self, where: Where, fibres_of: int | None = None) -> Sampled:
         """The samples at one index array per variable, which broadcast. Missing ones are NaN.
 
-        `fibres_of` names a variable of which these are many fibres, likely to recur only whole.
+        `fibres_of` names a variable if these are a sweep's slabs, whose fibres recur only whole.
         """
         raw = self._read(where) if fibres_of is None else self._read_fibres(where, fibres_of)
         values = self.normalised(raw)

@@ -1,23 +1,28 @@
 """A user's JAX function, run in batches: as the user calls it, or the same with more digits."""
 
+import collections
 import contextlib
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._kernels.arrays import cast, has_x64
+from .._kernels.arrays import AnyArray, cast, has_x64
 from .._kernels.compat import enable_x64
 from .._kernels.placement import CHUNK_NUMBERS
 from .._models.layout import Layout
-from .memo import Bundle, Points, Values
+from .crossings import Bundle
+from .memo import Points, Values
 from .traced import TracedFunction, on_fibres, on_rows
 
 # Float32 may lose half of its digits. A function that changes by more with x64 is another one.
 _ROUNDING = 1e-3
 # Fibres of at least this many points share one program.
 _LEAST_LENGTH = 8
+# Batches of fibres that the device holds at once.
+_MOST_LAUNCHED = 4
 
 
 class CompiledFunction:
@@ -68,16 +73,28 @@ class CompiledFunction:
                 self._traced, self._is_short, values = twin, False, precise
         return values
 
-    def _sample_fibres(self, fibres: Bundle) -> Values:
+    def _sample_fibres(self, bundles: Iterable[Bundle]) -> Iterator[tuple[Bundle, Values]]:
+        """Each with its values. The device works on the next few while the host keeps one."""
+        launched = collections.deque()
+        for bundle in bundles:
+            launched.append((bundle, self._launched(bundle)))
+            if len(launched) == _MOST_LAUNCHED:
+                yield self._awaited(*launched.popleft())
+        yield from itertools.starmap(self._awaited, launched)
+
+    def _launched(self, fibres: Bundle) -> AnyArray:
         """At most one batch. A large one is written out on the device."""
         (anchors, at, places), width = fibres, self.batch_size // _LEAST_LENGTH
         if 2 * fibres.size <= self.batch_size or not _LEAST_LENGTH <= len(places) <= width:
             return self._sample(fibres.points())
-        table = np.empty((anchors.shape[1] + 1, width), anchors.dtype)
-        table[:-1, : len(anchors)], table[:-1, len(anchors) :] = anchors.T, anchors[-1:].T
+        table, count = np.empty((len(anchors) + 1, width), anchors.dtype), anchors.shape[1]
+        table[:-1, :count], table[:-1, count:] = anchors, anchors[:, -1:]
         table[-1, : len(places)], table[-1, len(places) :] = places, 0
-        values = np.asarray(on_fibres(self._traced, table, at, len(places), self.batch_size))
-        return values[: fibres.size].reshape(fibres.size, *self._traced.output_shape)
+        return on_fibres(self._traced, table, at, len(places), self.batch_size)
+
+    def _awaited(self, fibres: Bundle, values: AnyArray) -> tuple[Bundle, Values]:
+        shape = fibres.size, *self._traced.output_shape
+        return fibres, np.asarray(values)[: fibres.size].reshape(shape)
 
     def _run(self, function: TracedFunction, points: Points) -> Values:
         sizes = self.batch_size, min(self.batch_size, 8 * self._small)

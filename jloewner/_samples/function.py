@@ -14,6 +14,7 @@ from .axes import Axis, Indices, spread
 from .base import POOL, Samples
 from .box import Box, Stations
 from .climb import climb, climb_cost
+from .crossings import Slabs
 from .memo import Memo, Request, crossed, listed
 from .missing import MOST_MISSING, pole_ceiling, rounding_error, too_many_missing
 from .oracle import MOST_REVIEWED, Oracle
@@ -155,10 +156,14 @@ class FunctionSamples(Samples):
         if not self.oracle.may_repeat or self.axes[at].mirrored.any():
             return self._read(where)
         shape = np.broadcast_shapes(*{index.shape for index in where})
-        anchors = self._request([*where[:at], where[at][..., :1], *where[at + 1 :]])
-        rows = self.oracle.along(at, self.axes[at].given_points[where[at].ravel()], anchors)
-        values = self._noted(self.oracle.values(rows, self.columns), lambda: self._request(where))
-        return values.reshape(shape + self.output_shape)
+        columns = [a.given_points[index.ravel()] for a, index in zip(self.axes, where, strict=True)]
+        heads, tails = (
+            np.array(side).reshape(len(side), count).T.copy()
+            for side, count in ((columns[:at], shape[1]), (columns[at + 1 :], shape[0]))
+        )
+        starts = self.oracle.along(Slabs(heads, columns[at], tails))
+        values = self.oracle.fibres(starts, shape[2], self.columns)
+        return self._noted(values, lambda: self._request(where)).reshape(shape + self.output_shape)
 
     def _evaluate(self, request: Request) -> np.ndarray:
         return self._noted(self.oracle(request, self.columns), lambda: request)

@@ -19,24 +19,6 @@ class Request(NamedTuple):
     points: Callable[[Int[np.ndarray, " count"]], Points]
 
 
-class Bundle(NamedTuple):
-    """The points that differ from an anchor only in variable `at`, fibre after fibre."""
-
-    anchors: Points
-    at: int
-    places: Inexact[np.ndarray, " length"]
-
-    @property
-    def size(self) -> int:
-        return len(self.anchors) * len(self.places)
-
-    def points(self, every: int = 1) -> Points:
-        fibre, place = np.divmod(np.arange(0, self.size, every), len(self.places))
-        points = self.anchors.take(fibre, axis=0)
-        points[:, self.at] = self.places[place]
-        return points
-
-
 def listed(points: Points) -> Request:
     return Request(_words(points, np.arange(points.shape[1])).sum(axis=1), points.__getitem__)
 

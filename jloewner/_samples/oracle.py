@@ -13,7 +13,8 @@ from .._models.layout import Layout
 from .axes import Indices
 from .black_box import BlackBox
 from .compiled import CompiledFunction
-from .memo import Bundle, Memo, Points, Request, Values, listed
+from .crossings import Crossings, Slabs
+from .memo import Memo, Points, Request, Values, listed
 from .traced import TracedFunction
 
 # The default budgets. They guard the host's memory, and a simulator's time.
@@ -39,8 +40,8 @@ class Oracle:
         self._has_default_budget = budget is None
         self.on_samples: Callable[[int], None] = lambda count: None
         self._memo = Memo()
-        # By variable and places, the row in the memo at which each whole fibre starts.
-        self._fibres: dict[tuple[int, bytes], Memo] = collections.defaultdict(Memo)
+        # By variable and places.
+        self._fibres: dict[tuple[int, bytes], Crossings] = collections.defaultdict(Crossings)
         self._count_elsewhere = 0
         self._kept: list[tuple[Points, Indices]] = []
         self._kept_numbers, self._keep_every = 0, 1
@@ -80,23 +81,27 @@ class Oracle:
         rows = self._memo.rows(request, self._evaluate, self.source.batch_size, self.reserve)
         return self.values(rows, columns)
 
-    def along(self, at: int, places: np.ndarray, anchors: Request) -> Int[np.ndarray, " m"]:
-        """The rows of whole fibres, which are looked up as one. Where two cross, both pay."""
-        length, starts, source = len(places), self._fibres[at, places.tobytes()], self.source
+    def along(self, slabs: Slabs) -> Int[np.ndarray, "tails heads"]:
+        """The first rows of whole fibres, which are looked up as one. Where two cross, both pay."""
+        length, source = len(slabs.places), self.source
         assert isinstance(source, CompiledFunction)
-
-        def evaluate(new: Points) -> Indices:
+        known = self._fibres[slabs.at, slabs.places.tobytes()]
+        tails, heads = known.numbers(slabs)
+        distinct = np.sort(np.unique(tails, return_index=True)[1])
+        tail, head = np.nonzero(known.starts[tails[distinct]][:, heads] < 0)
+        self.reserve(len(head) * length)
+        tail, step = distinct[tail], max(1, source.batch_size // length)
+        parts = [slice(start, start + step) for start in range(0, len(head), step)]
+        bundles = (slabs.bundle(head[part], tail[part]) for part in parts)
+        for part, (bundle, values) in zip(parts, source._sample_fibres(bundles), strict=True):
             self.on_samples(self.count)
-            rows = self._memo.append(source._sample_fibres(fibres := Bundle(new, at, places)))
+            rows = self._memo.append(values)
+            known.starts[tails[tail[part]], heads[head[part]]] = rows[::length]
             every = max(self._keep_every, 1 + rows[0] // MOST_REVIEWED)
             # A stride in step with the fibres would see the same few places of each.
             every = next(each for each in itertools.count(every) if math.gcd(each, length) == 1)
-            self._keep(fibres.points(every), rows[::every])
-            return rows[::length]
-
-        batch_size = max(1, source.batch_size // length)
-        found = starts.rows(anchors, evaluate, batch_size, lambda new: self.reserve(new * length))
-        return (starts.values[found][:, None] + np.arange(length)).ravel()
+            self._keep(bundle.points(every), rows[::every])
+        return known.starts[tails][:, heads]
 
     def values(self, rows: Int[np.ndarray, " m"], columns: Indices | None = None) -> Values:
         """Samples by their rows in `taken`: whole, or some `columns` of the flat outputs."""
@@ -106,6 +111,15 @@ class Oracle:
             if columns is None
             else values.reshape(len(values), -1)[np.ix_(rows, columns)]
         )
+
+    def fibres(
+        self, starts: Int[np.ndarray, "*batch"], length: int, columns: Indices | None
+    ) -> Values:
+        """`values`, of `length` rows from each start. Whole runs are copied far faster."""
+        if columns is not None:
+            return self.values((starts[..., None] + np.arange(length)).ravel(), columns)
+        runs = np.lib.stride_tricks.sliding_window_view(values := self._memo.values, length, 0)
+        return np.moveaxis(runs, -1, 1)[starts].reshape(-1, *values.shape[1:])
 
     def taken(self, since: int = 0) -> tuple[Points, Indices]:
         """The points so far and their rows: all, or an even share once they are very many."""
@@ -121,13 +135,13 @@ class Oracle:
         values, rows = self.source._sample(points), len(self._memo) + np.arange(len(points))
         if self._has_default_budget and not self.count:
             self.budget = min(self.budget, _MOST_NUMBERS // max(1, math.prod(values.shape[1:])))
-        self._keep(points[:: self._keep_every], rows[:: self._keep_every])
+        self._keep(points[:: self._keep_every].copy(), rows[:: self._keep_every])
         return values
 
     def _keep(self, points: Points, rows: Indices) -> None:
-        self._kept.append((points.copy(), rows.copy()))
+        self._kept.append((points, rows.copy()))
         self._kept_numbers += points.size + rows.size
         if self._kept_numbers > CHUNK_NUMBERS:
-            halves = [array[::2] for array in self.taken()]
+            halves = [array[::2].copy() for array in self.taken()]
             self._kept, self._kept_numbers, self._keep_every = [], 0, 2 * self._keep_every
             self._keep(*halves)

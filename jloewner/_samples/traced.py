@@ -1,6 +1,7 @@
 """A user's function as a pytree, so that compiled programs are reused exactly when they may be."""
 
 import dataclasses
+import enum
 import functools
 import re
 import uuid
@@ -12,6 +13,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 from jaxtyping import Array, Inexact
 
 from .._kernels.arrays import AnyArray, has_x64, inexact_dtype
@@ -182,10 +184,36 @@ def _program(jaxpr: Any, constants: Sequence[Any], scalars: Sequence[Any]) -> _P
     # No text shows what a Python callback computes.
     if re.search(r"callback\b", text):
         return _Program(uuid.uuid4().hex, jaxpr, is_pure=False)
+    if (literals := _literals(jaxpr)) is not None:
+        return _Program(text + repr(literals), jaxpr, is_pure=not jaxpr.effects)
     shapes = [jax.ShapeDtypeStruct(np.shape(c), jnp.result_type(c)) for c in constants]
     # The jaxpr's own text leaves out the constants of nested `jit` calls.
     lowered = jax.jit(lambda *args: jax.core.eval_jaxpr(jaxpr, *args)).lower(shapes, *scalars)
     return _Program(text + lowered.as_text(), jaxpr, is_pure=not jaxpr.effects)
+
+
+def _literals(jaxpr: Any) -> list[bytes] | None:
+    """Its numbers to the last bit, if its text shows all else. That saves lowering it."""
+    found, atoms = [], list(jaxpr.outvars)
+    for equation in jaxpr.eqns:
+        atoms += equation.invars
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            if inner.consts or (literals := _literals(inner.jaxpr)) is None:
+                return None
+            found += literals
+        elif not all(map(_is_plain, equation.params.values())):
+            return None
+    numbers: list[Any] = [atom for atom in atoms if isinstance(atom, Literal)]
+    if any(n.aval.shape or not isinstance(n.aval.dtype, np.dtype) for n in numbers):
+        return None
+    return found + [np.asarray(number.val).tobytes() for number in numbers]
+
+
+def _is_plain(parameter: Any) -> bool:
+    if isinstance(parameter, tuple):
+        return all(map(_is_plain, parameter))
+    return parameter is None or isinstance(parameter, int | str | np.dtype | enum.Enum)
 
 
 def _called(function: Callable[..., Any], point: Sequence[Array]) -> Any:

@@ -76,11 +76,15 @@ def sweep(
         axis, positions = samples.axes[at], rule.places
         # A rule that follows a spline has more nodes than samples: its cores are found at those.
         follows = len(positions) < rule.size
-        basis = np.eye(len(positions)) if follows else rule.cardinal(axis.points[positions]).T
+        is_plain = follows or (len(positions) == rule.size and not rational)
+        basis = np.eye(len(positions)) if is_plain else rule.cardinal(axis.points[positions]).T
         # As a rule one rational sweep reaches a rank, and four of the others, if the budget allows.
         levels = (samples.count + samples.affordable) / (len(heads) ** 2 * len(positions))
         repeats = min((1 if rational else 4) * len(variables), levels)
-        solver = (RationalLevel if rational else ValueLevel)(states, basis, repeats)
+        if rational:
+            solver = RationalLevel(states, basis, repeats)
+        else:
+            solver = ValueLevel(states, None if is_plain else basis, repeats)
         in_bulk = not rational and most_rank * len(positions) >= _LEAST_BULK
         slabs = functools.partial(_slabs, samples, variables, heads, in_bulk)
         if is_last := level == len(variables) - 1:

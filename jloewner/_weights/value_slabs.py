@@ -16,10 +16,13 @@ from .slabs import TEST_TAILS, Sampled, Span
 
 
 class ValueLevel:
-    """`repeats` is how often a level of this size will come, to pay for one compilation."""
+    """`repeats` is how often a level of this size will come, to pay for one compilation.
 
-    def __init__(self, states: np.ndarray, basis: np.ndarray, repeats: float) -> None:
-        self._given, self._repeats = (states, basis), repeats
+    With no `basis`, the coefficients are the values at the variable's places.
+    """
+
+    def __init__(self, states: np.ndarray, basis: np.ndarray | None, repeats: float) -> None:
+        self._given, self._repeats = [states] if basis is None else [states, basis], repeats
         self._design, self._factors = zip(*map(thin_qr, self._given), strict=True)
 
     def solution(self, samples: Sampled) -> Span:
@@ -28,24 +31,25 @@ class ValueLevel:
 
     def least_span(self, samples: Sampled, tol: float, most_rank: int) -> tuple[Span, bool]:
         """The fewest leading directions that fit all slabs, the test tails' too, and if any do."""
-        (heads, places), (tails, _, outputs) = self._design, samples.shape
-        (_, rank), (_, count) = heads.shape, places.shape
+        (heads, *basis), (tails, _, outputs) = self._design, samples.shape
+        samples = samples.reshape(tails, len(heads), -1, outputs)
+        rank, count = heads.shape[1], basis[0].shape[1] if basis else samples.shape[2]
         most = min(most_rank, rank * count, (tails - TEST_TAILS) * outputs)
-        samples = samples.reshape(tails, len(heads), len(places), outputs)
         # The SVD and the bisection together take as long as some 16 products with all the samples.
         work, width = 16 * self._repeats * samples.size * most, most
         if is_worth_compiling(work):
-            side, length = (padded_size(size, 2) for size in (len(heads), len(places)))
+            side, length = (padded_size(size, 2) for size in samples.shape[1:3])
             depth = padded_size(tails, 1 + (tails > 128))
             samples = padded_to(samples, depth, side, length)
             # There are half as many heads again as their rank, unless all are taken.
             usual = 2 * side // 3 + 1
             heads = padded_to(heads, side, usual if rank <= usual else side)
-            places = padded_to(places, length, length)
+            basis = [padded_to(each, length, length) for each in basis]
             width = padded_size(most, 2) if outputs > 1 else depth - TEST_TAILS
-        directions, least = run(_least_rank, samples, heads, places, tol, work=work, width=width)
-        directions = directions.reshape(heads.shape[1], places.shape[1], -1)[:rank, :count]
-        return directions.reshape(rank * count, -1)[:, : min(least, most)], bool(least <= most)
+        directions, least = run(_least_rank, samples, [heads, *basis], tol, work=work, width=width)
+        directions = directions.reshape(heads.shape[1], -1, directions.shape[1])
+        span = directions[:rank, :count, : min(least, most)]
+        return span.reshape(rank * count, -1), bool(least <= most)
 
     def core(self, span: Span) -> Span:
         """The span in the given states and basis."""
@@ -58,8 +62,7 @@ class ValueLevel:
 
 def _least_rank(
     samples: Inexact[AnyArray, "tails heads places outputs"],
-    heads: Inexact[AnyArray, "heads rank"],
-    places: Inexact[AnyArray, "places k"],
+    design: Sequence[AnyArray],
     tol: float,
     width: int,
 ) -> tuple[Inexact[AnyArray, "unknowns width"], AnyArray]:
@@ -68,16 +71,16 @@ def _least_rank(
     # Far above the peak, rounding would hide the other slabs' directions.
     samples = samples / abs(samples).max(axis=(1, 2, 3), keepdims=True).clip(1)
     samples = xp.moveaxis(samples, 0, 2).reshape(-1, tails * outputs)
-    solutions = _times([heads.conj().T, places.conj().T], samples)
+    solutions = _times([each.conj().T for each in design], samples)
     training = solutions[:, TEST_TAILS * outputs :]
     directions = xp.linalg.svd(training, full_matrices=False)[0][:, :width]
-    images, shares = _times([heads, places], directions), directions.conj().T @ solutions
+    images, shares = _times(design, directions), directions.conj().T @ solutions
 
     def misfits(fitted: AnyArray) -> AnyArray:
         return abs(fitted - samples).max(axis=0).reshape(tails, outputs).max(axis=1)
 
     # Error left by earlier cores is not this one's to mend.
-    inherited = misfits(_times([heads, places], solutions))
+    inherited = misfits(_times(design, solutions))
     enough = xp.maximum(1.3 * inherited, xp.maximum(tol, 8 * xp.finfo(inherited.dtype).eps))
 
     def bisect(step: AnyArray, too_few: AnyArray) -> AnyArray:
@@ -89,7 +92,8 @@ def _least_rank(
 
 
 def _times(factors: Sequence[AnyArray], matrix: AnyArray) -> AnyArray:
-    """`kron(*factors) @ matrix`."""
-    first, second = factors
-    tensor = (first @ matrix.reshape(first.shape[1], -1)).reshape(len(first), second.shape[1], -1)
-    return (second @ tensor).reshape(len(first) * len(second), -1)
+    """`kron(*factors) @ matrix`. A missing second factor is the identity."""
+    first, *second = factors
+    tensor = first @ matrix.reshape(first.shape[1], -1)
+    tensor = tensor.reshape(len(first), -1, matrix.shape[1])
+    return (second[0] @ tensor if second else tensor).reshape(-1, matrix.shape[1])
