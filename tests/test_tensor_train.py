@@ -191,6 +191,14 @@ def test_a_test_tail_that_no_other_spans_costs_one_rank():
     assert_allclose(slabs @ span @ span.T, slabs, atol=1e-11)
 
 
+def test_random_tails_stay_on_a_large_array_that_lost_a_plane():
+    values = np.ones((40,) * 3)
+    values[7] = np.nan
+    samples = ArraySamples(values, [np.arange(40.0)] * 3, "xyz", False, 0)
+    tails = samples.random_indices(8000, 0)[1::2]
+    assert (tails.min(axis=0).tolist(), tails.max(axis=0).tolist()) == ([0, 0, 0], [38, 39, 39])
+
+
 def test_random_tails_stay_on_axes_that_crowd_to_within_rounding_of_an_end():
     axis = np.array([0, 0.5, 1 - 4e-16, 1 - 2e-16, 1])
     samples = ArraySamples(np.ones((5,) * 6), [axis] * 6, "abcdef", False, 0)

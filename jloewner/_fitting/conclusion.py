@@ -59,4 +59,4 @@ def conclude(outcome: Outcome, problem: Problem, history: tuple[Step, ...]) -> R
     covered = samples.scattered.covered if samples.scattered else problem.axes
     layout = samples.oracle.layout if samples.oracle else problem.layout
     model = model._described(covered=covered, accuracy=accuracy, layout=layout)
-    return Result(model, Report(error, int(status), *facts))
+    return Result(model, Report._of(error, int(status), *facts))

@@ -50,6 +50,13 @@ class Report(eqx.Module):
     singular_values: tuple[Float[np.ndarray, " _count"], ...] = ()
     hopeless: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
 
+    @classmethod
+    def _of(cls, *values: Any) -> "Report":
+        """From every field in order. Equinox's checks of them take a twentieth of a small fit."""
+        report = object.__new__(cls)
+        vars(report).update(zip(cls.__dataclass_fields__, values, strict=True))
+        return report
+
     @property
     def status(self) -> Any:
         """A `Status`; under `jit` or `vmap`, an integer array that compares with one."""

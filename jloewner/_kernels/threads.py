@@ -8,6 +8,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -18,8 +19,8 @@ _limit = contextlib.ExitStack()
 
 
 @functools.cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
+def _libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextlib.contextmanager
@@ -36,7 +37,11 @@ def blas_threads(*, single: bool) -> Iterator[None]:
 def _hold(single: bool) -> None:
     with _lock:
         if single and not _holders:
-            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            # The controller's own `limit` first describes every library, which a small fit feels.
+            for library in _libraries():
+                if (count := library.get_num_threads()) not in (1, None):
+                    _limit.callback(library.set_num_threads, count)
+                    library.set_num_threads(1)
         (_holders.add if single else _holders.discard)(threading.get_ident())
         if not _holders:
             _limit.close()

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Inexact
 
-from .._kernels.arrays import AnyArray, cast, namespace
+from .._kernels.arrays import AnyArray, cast, inexact_dtype, namespace
 from .._kernels.basis import barycentric_basis, change_of_nodes
 from .._kernels.contraction import contract_axis
 from .._kernels.placement import CHUNK_NUMBERS
@@ -20,7 +20,7 @@ from .._kernels.train import Core
 from .base import Model
 from .compressed import CompressedModel
 from .evaluation import LEAST_CHUNK_POINTS
-from .forms import DenseModel, TensorTrainModel
+from .forms import DenseModel, TensorTrainModel, model_leaves
 from .sharded import ShardedModel
 from .trial_train import Ranks, is_for_device, trial_values
 
@@ -134,7 +134,9 @@ def finished(model: Any, scale: np.ndarray, output_shape: tuple[int, ...], **lab
     xp = namespace(model.values)
     values = model.values * xp.asarray(scale, model.values.dtype)[(None,) * len(model.nodes)]
     values = values.reshape(model.weights.shape + output_shape)
-    return DenseModel(model.nodes, model.weights, values, **labels)
+    dtype = inexact_dtype(*(array.dtype for array in (*model.nodes, model.weights, values)))
+    nodes, (weights, values) = model_leaves(model.nodes, (model.weights, values), dtype)
+    return model._replaced(nodes=nodes, weights=weights, values=values, **labels)
 
 
 def nodes_of(model: Model) -> list[np.ndarray]:

@@ -161,9 +161,8 @@ class ArraySamples(Samples):
         if self._missing - (total - rest) > max(MOST_MISSING * rest, rest > 7):
             raise too_many_missing(self._missing, total, "`values`")
         if self._missing:
-            self.axes = [
-                axis.subset(~e[axis.origin]) for axis, e in zip(self.axes, empty, strict=True)
-            ]
+            pairs = zip(self.axes, empty, strict=True)
+            self._set_axes([axis.subset(~gone[axis.origin]) for axis, gone in pairs])
 
     def _check_repeats(self, at: int, name: str) -> None:
         points, axis = self._grid[at], self.axes[at]

@@ -60,7 +60,8 @@ class Samples(Sized, abc.ABC):
     ceiling: Float[np.ndarray, " outputs"]
 
     def __init__(self, axes: Sequence[Axis], seed: int) -> None:
-        self.axes, self.seed = list(axes), seed
+        self._set_axes(axes)
+        self.seed = seed
         self.hard_points = np.zeros((0, len(axes)), int)
         self._filled = Memo()
 
@@ -114,20 +115,18 @@ class Samples(Sized, abc.ABC):
     def missing(self) -> int:
         """How many samples were left out."""
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(axis.size for axis in self.axes)
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
+    def _set_axes(self, axes: Sequence[Axis]) -> None:
+        """What was worked out on other axes is forgotten."""
+        self.axes, self.shape = list(axes), tuple(axis.size for axis in axes)
+        self.size = math.prod(self.shape)
+        for name in ("pool", "extremes", "_shares"):
+            vars(self).pop(name, None)
 
     def on(self, axes: Sequence[Axis], stations: Sequence[Stations] | None = None) -> Self:
         """The same source on other axes."""
         other = copy.copy(self)
-        for name in ("pool", "extremes", "_shares"):
-            vars(other).pop(name, None)
-        other.axes, other._filled, other.stations = list(axes), Memo(), stations or self.stations
+        other._set_axes(axes)
+        other._filled, other.stations = Memo(), stations or self.stations
         hard = zip(axes, self.coordinates(list(self.hard_points.T)), strict=True)
         other.hard_points = np.column_stack([axis.nearest(points) for axis, points in hard])
         return other
@@ -239,7 +238,7 @@ class Samples(Sized, abc.ABC):
         """Where the fibres along `axis` through `anchors` are: shape `(fibres, positions)`."""
         where = [index[:, None] for index in anchors.T]
         positions = np.arange(self.shape[axis]) if positions is None else positions
-        where[axis] = np.broadcast_to(positions, (len(anchors), len(positions)))
+        where[axis] = positions[None].repeat(len(anchors), axis=0)
         return where
 
     def fibres_through(self, anchors: Sequence[Int[np.ndarray, "_fibres n"]]) -> list[Sampled]:
