@@ -180,6 +180,15 @@ def test_sentinels_along_an_edge_do_not_count_in_the_report():
         assert jl.fit(values, grid).report.error < 1e-9
 
 
+def test_a_gross_outlier_at_the_edge_of_rough_data_is_left_out():
+    x = np.linspace(0, 1, 20)
+    values = np.clip(np.sin(7 * x + 0.6), -0.5, 0.5)
+    expected, values[0] = values[0], 20
+    with pytest.warns(jl.FitWarning, match=r"^1 outliers.*\[0\]"):
+        model, _ = jl.fit(values, [x])
+    assert abs(model(0.0) - expected) < 0.5
+
+
 def test_a_kink_in_an_outer_cell_of_rough_data_keeps_its_sample():
     def function(x):
         return np.clip(np.sin(7 * x + 0.4), -0.5, 0.5) * (2 + x) / (3 - x)
@@ -428,6 +437,18 @@ def test_noisy_samples_on_points_a_rounding_error_apart(at):
 
 
 @QUIET
+@pytest.mark.parametrize("is_reversed", [False, True])
+@pytest.mark.parametrize(("grading", "frequency"), [(2, 8), (3, 8), (3, 16)])
+def test_an_exact_line_is_doubted_at_the_coarse_end_of_its_grid(grading, frequency, is_reversed):
+    def function(x):
+        return np.cos(frequency * np.abs(x) + 1)
+
+    sign = -1 if is_reversed else 1
+    x = sign * np.expm1(grading * np.linspace(0, 1, 60)) / np.expm1(grading)
+    model, report = jl.fit(function(x), [x])
+    assert relative_error(model, function, [np.linspace(0, sign, 2000)]) < 10 * report.error
+
+
 def test_a_model_with_a_step_in_an_edge_cell_loses_to_one_without():
     (family,) = (each for each in FAMILIES if each.name == "branch at a corner")
     outcome = census.solve(census.draw(family, "array", 602, 1))

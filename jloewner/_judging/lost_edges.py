@@ -45,7 +45,9 @@ def lost_edge(given: Samples, sound: Samples, goal: Goal) -> LostEdge:
     if not is_beyond.any():
         return LostEdge()
     rows = Rows(given.coordinates([index[is_beyond] for index in where]), values[is_beyond])
-    misses = sound.relative_misses(values_at(goal.best.candidate.model, rows.points), rows)
-    error = float(np.nan_to_num(misses, nan=1).max())
+    continued = values_at(goal.best.candidate.model, rows.points)
+    error = float(np.nan_to_num(sound.relative_misses(continued, rows), nan=1).max())
+    # In `error` a large sample raises the peak. Here it must not make itself look small.
+    excess = (np.abs(continued - rows.values) / sound.sizes(rows)).max() / goal.best_error
     is_all = bool(is_beyond.all()) and not sound.hopeless
-    return LostEdge(error, is_all and error < _CONFIRMED * goal.best_error)
+    return LostEdge(error, is_all and bool(excess < _CONFIRMED))

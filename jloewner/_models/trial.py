@@ -30,7 +30,7 @@ Form = TypeVar("Form", bound=Model)
 _UNKNOWN: dict[str, Any] = dict.fromkeys(("_box", "_error", "_layout"))
 
 
-def dense(nodes: Points, weights: np.ndarray, values: Values) -> DenseModel:
+def dense(nodes: Sequence[AnyArray], weights: AnyArray, values: AnyArray) -> DenseModel:
     return _unchecked(DenseModel, nodes, weights=weights, values=values)
 
 
@@ -136,7 +136,7 @@ def finished(model: Any, scale: np.ndarray, output_shape: tuple[int, ...], **lab
     values = values.reshape(model.weights.shape + output_shape)
     dtype = inexact_dtype(*(array.dtype for array in (*model.nodes, model.weights, values)))
     nodes, (weights, values) = model_leaves(model.nodes, (model.weights, values), dtype)
-    return model._replaced(nodes=nodes, weights=weights, values=values, **labels)
+    return dense(nodes, weights, values)._replaced(**labels)
 
 
 def nodes_of(model: Model) -> list[np.ndarray]:
