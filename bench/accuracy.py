@@ -62,7 +62,7 @@ def run_rescaled(shared):
     short = [f"case {number} in {count}" for number, count in passes.items() if count < RESCALINGS]
     return (
         f"Of {len(CASES)} cases, {steady} meet their target in at least 9 of {RESCALINGS} "
-        f"rescalings. Not in all: {', '.join(short)}."
+        f"rescalings. Not in all: {', '.join(short) or 'none'}."
     )
 
 
