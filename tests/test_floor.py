@@ -436,7 +436,6 @@ def test_noisy_samples_on_points_a_rounding_error_apart(at):
     assert error_everywhere(model, lambda x: np.sin(3 * x), [(1, 2)]) < 4e-3
 
 
-@QUIET
 @pytest.mark.parametrize("is_reversed", [False, True])
 @pytest.mark.parametrize(("grading", "frequency"), [(2, 8), (3, 8), (3, 16)])
 def test_an_exact_line_is_doubted_at_the_coarse_end_of_its_grid(grading, frequency, is_reversed):
@@ -449,6 +448,7 @@ def test_an_exact_line_is_doubted_at_the_coarse_end_of_its_grid(grading, frequen
     assert relative_error(model, function, [np.linspace(0, sign, 2000)]) < 10 * report.error
 
 
+@QUIET
 def test_a_model_with_a_step_in_an_edge_cell_loses_to_one_without():
     (family,) = (each for each in FAMILIES if each.name == "branch at a corner")
     outcome = census.solve(census.draw(family, "array", 602, 1))
