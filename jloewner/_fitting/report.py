@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._judging.status import Status
+from .._kernels.modules import assembled
 from .._models.base import Model
 from .._models.display import abbreviated, as_html, as_text
 from .._samples.checks import is_traced
@@ -53,9 +54,7 @@ class Report(eqx.Module):
     @classmethod
     def _of(cls, *values: Any) -> "Report":
         """From every field in order. Equinox's checks of them take a twentieth of a small fit."""
-        report = object.__new__(cls)
-        vars(report).update(zip(cls.__dataclass_fields__, values, strict=True))
-        return report
+        return assembled(cls, dict(zip(cls.__dataclass_fields__, values, strict=True)))
 
     @property
     def status(self) -> Any:

@@ -33,7 +33,7 @@ def glance(candidate: Candidate, samples: Samples, goal: Goal) -> Verdict:
     if goal.conjugate and not candidate.model.conjugate:
         candidate = candidate._replace(model=conjugate_symmetric(candidate.model))
     count = _affordable_points(candidate.model)
-    if samples.count > len(samples.checks.values) and not samples.scattered:
+    if samples.has_more_than_checks and not samples.scattered:
         # A winner then meets the other samples anyway, and a ranking needs no more than these.
         count = min(count, POOL // 4)
     errors = error_at_checks(rounded(candidate.model, goal.precision), samples, count)
@@ -202,7 +202,7 @@ def _hunt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) 
 def _at_hand(
     verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal, since: int = 0
 ) -> Verdict:
-    if samples.count <= len(samples.checks.values) and not samples.cost:
+    if not (samples.has_more_than_checks or samples.cost):
         return verdict
     largest, rms, worst = samples.misses(rounded(verdict.candidate.model, goal.precision), since)
     worst = worst if verdict.worst is None or largest > verdict.error else verdict.worst

@@ -38,10 +38,12 @@ def has_spurious_pole(model: Model, axes: Sequence[Axis], probes: Points, error:
 def is_oversampled(model: Model, axis: Axis) -> bool:
     """Whether one variable's model has few nodes and no pole near, so that no sample matters."""
     count = len(nodes := np.asarray(model.nodes[0]))
+    if 3 * count > axis.size:
+        return False
     # Errors in an outer cell grow exponentially with count^2 times its share of the axis.
     steps = np.abs(axis.points[1:] - axis.points[:-1])
-    share = max(1 / axis.size, *steps[[0, -1]] / steps.sum()) if len(steps) else 1
-    if 3 * count > axis.size or count**2 * share > _EDGE_GROWTH:
+    share = max(1 / axis.size, *steps[[0, -1]] / steps.sum())
+    if count**2 * share > _EDGE_GROWTH:
         return False
     sums = np.asarray(model.to_dense().weights) @ barycentric_basis(axis.points, nodes)
     sizes = np.log(np.abs(sums)) + log_basis_factor(axis.points, nodes)

@@ -50,8 +50,7 @@ def thin_qr(matrix: Inexact[AnyArray, "rows k"]) -> tuple[AnyArray, AnyArray]:
     side = min(matrix.shape)
     if 0 < matrix.size < _LEAST_PANELLED:
         packed, scales, *_ = lapack("geqrf", matrix.dtype)(matrix)
-        expand = lapack("ungqr" if packed.dtype.kind == "c" else "orgqr", packed.dtype)
-        return expand(packed[:, :side], scales)[0], np.triu(packed[:side])
+        return lapack("orgqr", packed.dtype)(packed[:, :side], scales)[0], np.triu(packed[:side])
     packed, panels, _ = lapack("geqrt", matrix.dtype)(min(side, _PANEL), matrix)
     start = np.eye(len(matrix), side, dtype=packed.dtype, order="F")
     reflect = lapack("gemqrt", matrix.dtype)

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 from .._kernels.arrays import AnyArray, inexact_dtype, namespace
 from .._kernels.basis import barycentric_basis, stacked_bases
 from .._kernels.memory import require_memory
+from .._kernels.modules import assembled
 from . import evaluation
 from .box import Bounds, Box, as_bounds, box_around, box_summary, contains_points
 from .display import abbreviated, as_html, as_text
@@ -196,9 +197,7 @@ class Model(eqx.Module):
         return self._replaced(_box=other._box, _error=other._error, _layout=other._layout)
 
     def _replaced(self, **fields: Any) -> Self:
-        model = object.__new__(type(self))
-        vars(model).update(vars(self), **fields)
-        return model
+        return assembled(type(self), vars(self) | fields)
 
     def _require_single(self) -> None:
         if self.nodes[0].ndim != 1:

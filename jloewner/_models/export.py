@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.export
 
+from .._kernels.modules import assembled
 from .base import Model
 from .compressed import CompressedModel
 from .forms import DenseModel, TensorTrainModel
@@ -40,6 +41,5 @@ def _to_bytes(form: type[Model], auxiliary: Any) -> bytes:
 def _from_bytes(form: type[Model], data: bytes) -> Any:
     static = {key: tuple(x) if isinstance(x, list) else x for key, x in json.loads(data).items()}
     static["_layout"] = static["_layout"] and Layout.from_json(str(static["_layout"]))
-    model = object.__new__(form)
-    vars(model).update(static, **dict.fromkeys(_fields(form, static=False)))
+    model = assembled(form, static | dict.fromkeys(_fields(form, static=False)))
     return jax.tree.structure(model).node_data()[1]  # pyright: ignore[reportOptionalSubscript]

@@ -21,9 +21,11 @@ from .variables import as_leaves, checked_names
 
 
 def model_leaves(
-    nodes: Sequence[ArrayLike], others: Sequence[ArrayLike], dtype: np.dtype
+    nodes: Sequence[AnyArray], others: Sequence[AnyArray], dtype: np.dtype | None = None
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    """The nodes in the precision of `dtype`, real ones staying real; and other arrays in it."""
+    """Both in `dtype`, by default one that holds them all. Real nodes stay real."""
+    if dtype is None:
+        dtype = inexact_dtype(*{array.dtype for array in (*nodes, *others)})
     dtypes = [dtype if np.iscomplexobj(axis) else np.finfo(dtype).dtype for axis in nodes]
     leaves = tuple(as_leaves([*nodes, *others], dtypes + [dtype] * len(others)))
     return leaves[: len(nodes)], leaves[len(nodes) :]
@@ -68,8 +70,7 @@ class DenseModel(Model):
             raise ValueError(f"`weights` has shape {weights.shape}, but the nodes make {counts}.")
         if values.shape[: len(counts)] != counts:
             raise ValueError(f"`values` has shape {values.shape}, but the nodes make {counts}.")
-        dtype = inexact_dtype(*(array.dtype for array in (*axes, weights, values)))
-        self.nodes, (self.weights, self.values) = model_leaves(axes, (weights, values), dtype)
+        self.nodes, (self.weights, self.values) = model_leaves(axes, (weights, values))
         self.names = checked_names(names, len(counts))
         self.conjugate = bool(conjugate)
         self._box = self._error = self._layout = None
@@ -155,8 +156,7 @@ class TensorTrainModel(Model):
         _check_nodes(axes)
         _check_train("denominator", denominator, axes, 1)
         _check_train("numerator", numerator, axes, math.prod(output_shape))
-        dtype = inexact_dtype(*{array.dtype for array in (*axes, *denominator, *numerator)})
-        self.nodes, cores = model_leaves(axes, (*denominator, *numerator), dtype)
+        self.nodes, cores = model_leaves(axes, (*denominator, *numerator))
         self.denominator, self.numerator = cores[: len(axes)], cores[len(axes) :]
         self._output_shape = tuple(output_shape)
         self.names = checked_names(names, len(axes))

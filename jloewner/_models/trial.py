@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Inexact
 
-from .._kernels.arrays import AnyArray, cast, inexact_dtype, namespace
+from .._kernels.arrays import AnyArray, cast, namespace
 from .._kernels.basis import barycentric_basis, change_of_nodes
 from .._kernels.contraction import contract_axis
+from .._kernels.modules import assembled
 from .._kernels.placement import CHUNK_NUMBERS
 from .._kernels.rounding import add_trains, cut_train
 from .._kernels.train import Core
@@ -40,18 +41,14 @@ def train(nodes: Points, below: Sequence[Core], above: Sequence[Core]) -> Tensor
 
 
 def compressed(inner: Model, basis: np.ndarray) -> Model:
-    model = object.__new__(CompressedModel)
-    vars(model).update(_UNKNOWN, inner=inner, basis=cast(basis, np.finfo(inner.dtype).dtype))
-    return model
+    basis = cast(basis, np.finfo(inner.dtype).dtype)
+    return assembled(CompressedModel, _UNKNOWN | {"inner": inner, "basis": basis})
 
 
 def _unchecked(form: type[Form], nodes: Points, **fields: Any) -> Form:
     """The constructor would move the arrays to the device."""
-    model = object.__new__(form)
-    vars(model).update(
-        _UNKNOWN | fields, nodes=tuple(nodes), names=("",) * len(nodes), conjugate=False
-    )
-    return model
+    variables = {"nodes": tuple(nodes), "names": ("",) * len(nodes), "conjugate": False}
+    return assembled(form, _UNKNOWN | fields | variables)
 
 
 def is_on_host(model: Model) -> bool:
@@ -134,8 +131,7 @@ def finished(model: Any, scale: np.ndarray, output_shape: tuple[int, ...], **lab
     xp = namespace(model.values)
     values = model.values * xp.asarray(scale, model.values.dtype)[(None,) * len(model.nodes)]
     values = values.reshape(model.weights.shape + output_shape)
-    dtype = inexact_dtype(*(array.dtype for array in (*model.nodes, model.weights, values)))
-    nodes, (weights, values) = model_leaves(model.nodes, (model.weights, values), dtype)
+    nodes, (weights, values) = model_leaves(model.nodes, (model.weights, values))
     return dense(nodes, weights, values)._replaced(**labels)
 
 

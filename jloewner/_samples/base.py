@@ -106,6 +106,10 @@ class Samples(Sized, abc.ABC):
         """How many distinct samples have been used."""
 
     @property
+    def has_more_than_checks(self) -> bool:
+        return self.count > len(self.checks.values)
+
+    @property
     def affordable(self) -> float:
         """How many more may be asked for."""
         return self.oracle.budget - self.oracle.count if self.oracle else math.inf
