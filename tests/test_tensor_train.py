@@ -1,3 +1,6 @@
+import itertools
+from unittest import mock
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ from truth import random_points, relative_error
 import jloewner as jl
 from bench.catalogue import CASES
 from bench.functions import OTL_BOUNDS, TWENTY_DEGREES, chain, corner_pole, otl_circuit, twenty
+from jloewner._models import trial
 from jloewner._samples.array import ArraySamples
 from jloewner._weights.tensor_train import _grown_span
 from jloewner._weights.value_slabs import ValueLevel
@@ -208,3 +212,46 @@ def test_random_tails_stay_on_axes_that_crowd_to_within_rounding_of_an_end():
         assert_allclose(
             np.bincount(column, minlength=5) / len(column), [0.25, 0.5, 0.25, 0, 0], atol=0.03
         )
+
+
+@pytest.mark.parametrize(("unit", "precision", "rtol"), [(1, "f8", 1e-11), (1j, "f4", 1e-4)])
+@pytest.mark.parametrize("rank", [1, 3])
+def test_a_train_on_and_off_its_grid_has_the_values_of_its_formula(unit, precision, rtol, rank):
+    generator, counts, units = np.random.default_rng(0), (4, 3, 5), (unit, 1, 1)
+    # Unsorted, longer than a byte can count, and with points that no sample uses.
+    grid = [generator.random(m) * u for m, u in zip((9, 300, 12), units, strict=True)]
+    nodes = [np.sort(axis[:k]) for axis, k in zip(grid, counts, strict=True)]
+    above, below = (
+        [
+            (1 + generator.random((a, k, b)) / 100) * (-1.0) ** np.arange(k)[:, None]
+            for a, k, b in zip(ranks, counts, ranks[1:], strict=False)
+        ]
+        for ranks in ((1, 4, 2, 2), (1, rank, rank, 1))
+    )
+    points = [generator.choice(axis[:-1], 5000) for axis in grid]
+    points[1][::7] += 1e-3
+    gaps = [x[:, None] - own for x, own in zip(points, nodes, strict=True)]
+    cauchy = [1 / np.where(gap == 0, 1e-50, gap) for gap in gaps]
+    top, bottom = (
+        np.einsum("zia,ajb,bkc,mi,mj,mk->mc", *cores, *cauchy, optimize=True)
+        for cores in (above, below)
+    )
+    model = trial.rounded(trial.train(nodes, below, above), np.dtype(precision))
+    with mock.patch.object(trial, "ratio_at_indices", wraps=trial.ratio_at_indices) as grouped:
+        found = trial.values_mostly_on(model, grid, points)
+    assert len(grouped.call_args.args[3][0]) == 5000 - len(points[1][::7])
+    assert found.dtype == model.dtype
+    assert_allclose(found, top / bottom, rtol=rtol)
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_300_factors_on_a_grid_do_not_overflow(rank):
+    nodes, ranks = np.array([0.0, 1.0]), [1, *[rank] * 299, 1]
+    weights = np.array([-1.0, 1.0])[:, None]
+    below = [weights * np.ones((a, 2, b)) for a, b in itertools.pairwise(ranks)]
+    above = [core * (1 + nodes / 100)[:, None] for core in below]
+    model = trial.rounded(trial.train([nodes] * 300, below, above), np.dtype("f4"))
+    grid = np.linspace(0, 30, 5)
+    points = np.random.default_rng(0).choice(grid, (300, 200))
+    found = trial.values_mostly_on(model, [grid] * 300, list(points))
+    assert_allclose(found[:, 0], (1 + points / 100).prod(axis=0), rtol=2e-3)

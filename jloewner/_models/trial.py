@@ -14,6 +14,7 @@ from jaxtyping import Inexact
 from .._kernels.arrays import AnyArray, cast, namespace
 from .._kernels.basis import barycentric_basis, change_of_nodes
 from .._kernels.contraction import contract_axis
+from .._kernels.grid_points import indices_on, ratio_at_indices
 from .._kernels.modules import assembled
 from .._kernels.placement import CHUNK_NUMBERS
 from .._kernels.rounding import add_trains, cut_train
@@ -28,6 +29,8 @@ from .trial_train import Ranks, is_for_device, trial_values
 Points = Sequence[np.ndarray]
 Values = Inexact[np.ndarray, "*points outputs"]
 Form = TypeVar("Form", bound=Model)
+# A grid point's matrix pays for itself from about this many points that run through it.
+_SHARING_A_MATRIX = 32
 _UNKNOWN: dict[str, Any] = dict.fromkeys(("_box", "_error", "_layout"))
 
 
@@ -75,6 +78,25 @@ def values_at(model: Model, points: Points) -> Values:
         above, below = model._fraction(bases_at(model, [x[start : start + step] for x in points]))
         parts.append((above / below).T)
     return np.concatenate(parts)
+
+
+def values_mostly_on(model: Model, grid: Points, points: Points) -> Values:
+    """`values_at`. A train on the host takes a tenth of the time at the points of a `grid`."""
+    count = len(points[0])
+    is_suited = isinstance(model, TensorTrainModel) and is_on_host(model)
+    least = _SHARING_A_MATRIX * sum(map(len, grid)) // len(grid)
+    if not is_suited or count < least or is_for_device(model, count):
+        return values_at(model, points)
+    is_on, indices = indices_on(grid, points)
+    if len(indices[0]) < least:
+        return values_at(model, points)
+    assert isinstance(model, TensorTrainModel)
+    found = ratio_at_indices(model.numerator, model.denominator, bases_at(model, grid), indices)
+    values = np.empty((count, found.shape[1]), found.dtype)
+    values[is_on] = found
+    if not is_on.all():
+        values[~is_on] = values_at(model, [x[~is_on] for x in points])
+    return values
 
 
 def cut_values(model: TensorTrainModel, ranks: Ranks, points: Points) -> Values:

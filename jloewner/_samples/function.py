@@ -9,7 +9,7 @@ from jaxtyping import Inexact
 from .._kernels.placement import CHUNK_NUMBERS, WORK
 from .._models.base import Model
 from .._models.evaluation import LEAST_CHUNK_POINTS
-from .._models.trial import values_at
+from .._models.trial import values_mostly_on
 from .axes import Axis, Indices, spread
 from .base import POOL, Samples
 from .box import Box, Stations
@@ -67,7 +67,8 @@ class FunctionSamples(Samples):
             values = self.normalised(self.oracle.values(places[part], self.columns))
             if (present := np.isfinite(values[:, 0])).any():
                 rows = Rows(self._columns(points[part]), values).take(present)
-                misses = self.relative_misses(values_at(model, rows.points), rows)
+                actual = values_mostly_on(model, [axis.points for axis in self.axes], rows.points)
+                misses = self.relative_misses(actual, rows)
                 errors[part[present]] = np.fmin(misses.max(axis=1), np.inf)
         # These lie on a few fibres, so they say nothing of the mean.
         return Misses(float(errors.max()), 0.0, points[errors.argmax()])
