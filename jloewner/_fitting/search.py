@@ -17,6 +17,7 @@ from .._judging.goal import Goal
 from .._judging.grids import finer_grid, first_grid
 from .._judging.judge import beats, glance, reviewed, scrutinise
 from .._judging.lost_edges import lost_edge
+from .._judging.matches import noting_match, preferring_match
 from .._samples.base import Samples
 from .._samples.oracle import BudgetSpentError
 from .plan import LAST_RESORT, MAKE_PASSIVE, Case, plan_for
@@ -115,7 +116,8 @@ def _rounds(samples: Samples, goal: Goal, log: Log) -> Outcome:
         hit_budget = True
     if case.goal.best_error > 0.5 and not (samples.scattered and case.goal.best):
         case, _ = _contest(LAST_RESORT(*case), case, log, hit_budget)
-    return Outcome(_reviewed(case), hit_budget)
+    case = _reviewed(case)
+    return Outcome(case._replace(goal=preferring_match(*case)), hit_budget)
 
 
 def is_finished(case: Case) -> bool:
@@ -156,6 +158,7 @@ def _contest(method: Candidates, case: Case, log: Log, hit_budget: bool) -> tupl
 
 
 def _admitted(verdict: Verdict, case: Case) -> tuple[Case, Verdict]:
+    case = case._replace(goal=noting_match(verdict, case.samples, case.goal))
     samples, diagnosis, goal = case = _reviewed(case)
     verdict = scrutinise(verdict, samples, diagnosis, goal)
     case = _reviewed(case)

@@ -30,6 +30,7 @@ class Goal:
         epsilon: the rounding error of the samples or of that model, whichever is larger.
         margin: how far below `tol` to aim, since fresh points may be worse than the ones tried.
         best: the verdict to beat.
+        match: the glance at the direct model that is closest to the samples, if `matching`.
     """
 
     names: tuple[str, ...]
@@ -49,6 +50,7 @@ class Goal:
     epsilon: float = 0.0
     margin: float = 1.0
     best: Verdict | None = None
+    match: Verdict | None = None
 
     def __post_init__(self) -> None:
         for argument, choices in (("algorithm", ALGORITHMS), ("weights", WEIGHTS)):
@@ -71,6 +73,11 @@ class Goal:
     def floor(self) -> float:
         """The error that all rounding leaves, the samples' and the model's too."""
         return max(self.exact, 8 * self.epsilon * len(self.names) ** 0.5)
+
+    @property
+    def matching(self) -> float:
+        """Up to this error at the samples, a model meets them exactly."""
+        return 100 * self.floor
 
     @property
     def nearly_exact(self) -> float:

@@ -32,7 +32,7 @@ def glance(candidate: Candidate, samples: Samples, goal: Goal) -> Verdict:
     """The error at the random checks. It costs little, and `scrutinise` can only raise it."""
     if goal.conjugate and not candidate.model.conjugate:
         candidate = candidate._replace(model=conjugate_symmetric(candidate.model))
-    count = _affordable_points(candidate.model)
+    count = affordable_points(candidate.model)
     if samples.has_more_than_checks and not samples.scattered:
         # A winner then meets the other samples anyway, and a ranking needs no more than these.
         count = min(count, POOL // 4)
@@ -41,7 +41,7 @@ def glance(candidate: Candidate, samples: Samples, goal: Goal) -> Verdict:
 
 
 def error_at_checks(model: Model, samples: Samples, count: int = 0) -> Errors:
-    points, expected = samples.checks.take(slice(count := count or _affordable_points(model)))
+    points, expected = samples.checks.take(slice(count := count or affordable_points(model)))
     # A narrow peak that random points miss must not make the error elsewhere look small.
     sizes = np.maximum(np.abs(expected).max(axis=0), LOWEST_BULK * samples.peak)
     sizes = samples.sizes(Rows(points, expected)) if samples.is_weighted else sizes
@@ -86,7 +86,8 @@ def beats(new: Verdict, goal: Goal, diagnosis: Diagnosis) -> bool:
     return is_preferred((first, new.size), (second, old.size), 2 if second < 1e-8 else 1.1)
 
 
-def _affordable_points(model: Model) -> int:
+def affordable_points(model: Model) -> int:
+    """How many points a model may be evaluated at for one check."""
     return max(LEAST_CHUNK_POINTS, WORK // 2 // model.size)
 
 
@@ -111,11 +112,11 @@ def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
         spare = [m - 2 * d - 1 > 0 for m, d in zip(samples.shape, model.degrees, strict=True)]
         groups = [[p[: len(p) * has] for p, has in zip(g, spare, strict=True)] for g in groups]
     if not candidate.is_screened:
-        short = unverified_error(model, samples, diagnosis, verdict.error <= 100 * goal.floor)
+        short = unverified_error(model, samples, diagnosis, verdict.error <= goal.matching)
         verdict = verdict._replace(errors=verdict.errors.worse(short))
     if not (candidate.rivals or groups):
         return verdict
-    probes = [axis[: _affordable_points(model)] for axis in diagnosis.probes]
+    probes = [axis[: affordable_points(model)] for axis in diagnosis.probes]
     own = values_at(model, probes)
     emphasis = samples.emphasis(Rows(probes, own))
 
@@ -157,7 +158,7 @@ def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
         errors = errors.worse(kink_error(model, samples, at, lines, diagnosis.kinks[at]))
     if verdict.error > PROMISING:
         # Nor does a rough fit know the height of a peak that it raises between the samples.
-        probes = [axis[: _affordable_points(model)] for axis in diagnosis.probes]
+        probes = [axis[: affordable_points(model)] for axis in diagnosis.probes]
         height = float((np.abs(values_at(model, probes)) / samples.peak).max())
         errors = errors.times(height) if height > 2 else errors
     return verdict._replace(errors=errors)

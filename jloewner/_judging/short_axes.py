@@ -1,5 +1,6 @@
 """Doubt along variables with no samples to spare, where matching them all proves nothing."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,11 +10,14 @@ from .._kernels.neighbours import chordal
 from .._models.base import Model
 from .._models.trial import Points, bases_at, is_on_host, values_along
 from .._samples.axes import Axis
-from .._samples.base import Samples
+from .._samples.base import POOL, Samples
 from .._weights.pole_free import floater_hormann_weights
 from .degrees import Profile
 from .diagnosis import Diagnosis
 from .errors import Errors
+
+# A match is evidence if it is this many times closer than a smooth function's would be.
+_CLOSER = 30
 
 
 def unverified_error(
@@ -24,6 +28,9 @@ def unverified_error(
     Degree d matches any 2d + 1 samples of a fibre, and any 2d + 2 of an even function.
     """
     worst = 0.0
+    is_telling = functools.cache(
+        lambda: is_exact and _is_no_luck(diagnosis.profiles, model, samples)
+    )
     for at, (axis, degree) in enumerate(zip(samples.axes, model.degrees, strict=True)):
         spare = axis.size - (2 * degree + 1)
         if degree == 0 or spare > 1:
@@ -32,7 +39,7 @@ def unverified_error(
         on, off = (values_along(model, at, lines, points) for points in (axis.points, between))
         if spare == 1 and not _is_even(axis, on):
             continue
-        if is_exact and spare == 0 and _fibres_confirm(diagnosis.profiles, model, at, lines):
+        if spare == 0 and is_telling() and _fibres_confirm(diagnosis.profiles, model, at, lines):
             continue
         rivals = (floater_hormann_weights(axis.points, order) for order in (8, 3, 1))
         gaps = [chordal(off, cardinal_basis(between, axis.points, w).T @ on).max() for w in rivals]
@@ -60,6 +67,17 @@ def _is_even(axis: Axis, values: np.ndarray) -> bool:
     """Whether values, along their first axis, are even on a symmetric axis: half say it all."""
     variation = np.abs(values - values[:1]).max()
     return bool(axis.is_mirrored() and np.abs(values - values[::-1]).max() <= 1e-3 * variation)
+
+
+def _is_no_luck(profiles: Sequence[Profile], model: Model, samples: Samples) -> bool:
+    """A smooth function is matched to about its fibres' next singular value, were there one."""
+    misses = np.abs(samples.at_checks(model, POOL) - samples.checks.values[:POOL]) / samples.peak
+    residual = max(misses.max(), samples.epsilon)
+    return all(
+        p.singular_values[p.degree - 1] ** (p.degree / (p.degree - 1)) > _CLOSER * residual
+        for p in profiles
+        if p.degree > 1 and not p.rational
+    )
 
 
 def _fibres_confirm(profiles: Sequence[Profile], model: Model, at: int, lines: Points) -> bool:
