@@ -1,4 +1,4 @@
-"""Axes of 2d + 1 samples, which a fraction of degree d matches whatever they are."""
+"""Axes with few samples to spare: a fraction of degree d matches any 2d + 1."""
 
 import numpy as np
 import pytest
@@ -11,12 +11,16 @@ from jloewner._kernels.compat import enable_x64
 pytestmark = pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
 
 
-def true_and_reported(function, counts, x64=True):
-    """The error on the unit box, beside its faces and corners too."""
-    grid = [np.linspace(0, 1, count) for count in counts]
+def graded(count, rate):
+    return np.expm1(rate * np.linspace(0, 1, count)) / np.expm1(rate)
+
+
+def true_and_reported(function, axes, x64=True, **options):
+    """The error on the unit box, beside its faces and corners too. A count is an even axis."""
+    grid = [axis if np.ndim(axis) else np.linspace(0, 1, axis) for axis in axes]
     with enable_x64(x64):
-        model, report = jl.fit(sample(function, grid)[..., None], grid)
-    points = np.hstack(census.trial_fractions(len(counts), np.random.default_rng(3)))
+        model, report = jl.fit(sample(function, grid)[..., None], grid, **options)
+    points = np.hstack(census.trial_fractions(len(grid), np.random.default_rng(3)))
     expected = function(*points)
     misses = np.abs(census.evaluated(model, points)[:, 0] - expected)
     return misses.max() / np.abs(expected).max(), float(report.error)
@@ -58,3 +62,34 @@ def test_an_exact_match_is_kept_if_the_winner_bears_it_out(function, counts, mos
     """The models that can be validated err by some ten times `most`."""
     true, reported = true_and_reported(function, counts)
     assert true < min(most, reported)
+
+
+@pytest.mark.parametrize(
+    ("function", "axis"),
+    [
+        (lambda x: np.exp(0.3 * x) + np.abs(x - 0.7) ** 3, graded(15, 2.5)),
+        (lambda x: np.exp(x) + np.abs(x - 0.7) ** 3, graded(13, 2)),
+        (lambda x: np.exp(x / 2) + np.abs(x - 0.7) ** 3, graded(13, 3)),
+        (
+            lambda x: np.exp(x / 20) * -np.expm1(-150 * x),
+            np.sin(np.linspace(0, np.pi / 2, 13)) ** 2,
+        ),
+    ],
+)
+def test_a_few_samples_that_each_take_a_degree_make_no_rational_function(function, axis):
+    true, reported = true_and_reported(function, [axis])
+    assert true < 100 * reported
+
+
+def test_three_samples_of_several_outputs_show_a_shared_pole():
+    x = np.array([0.0, 0.4, 1.0])
+    model, _ = jl.fit(np.column_stack([x, 1 - 2 * x, 3 + x]) / (2 + x[:, None]), [x])
+    np.testing.assert_allclose(model(0.5), np.array([0.5, 0, 3.5]) / 2.5, atol=1e-14)
+
+
+@pytest.mark.parametrize(("count", "rate", "frequency"), [(39, 2.5, 20), (45, 1.5, 14)])
+def test_a_rational_train_is_doubted_in_its_coarse_cells(count, rate, frequency):
+    true, reported = true_and_reported(
+        lambda x: np.sin(frequency * x + 1), [graded(count, rate)], weights="tensor-train"
+    )
+    assert true < min(1e-4, 5 * reported)

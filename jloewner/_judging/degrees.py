@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._kernels.arrays import middle
+from .._kernels.triangular import thin_qr
 from .._samples.axes import spread
 from .._samples.base import Samples
 from .._samples.streams import fixed_noise
@@ -42,7 +43,7 @@ class _Spectrum(NamedTuple):
     values: Float[np.ndarray, " count"]
     white: Float[np.ndarray, " count"]
     size: float
-    matrix: Inexact[np.ndarray, "rows columns"]
+    blocks: Inexact[np.ndarray, "outputs rows columns"]
 
     @property
     def plateau(self) -> Float[np.ndarray, " _count"]:
@@ -113,7 +114,7 @@ def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profi
     clear_gap = _CLEAR_GAP if samples.epsilon < 1e-10 else _CLEAR_GAP**0.5
     rational = resolved and any(
         above[at].min(initial=np.inf) > clear_gap
-        and _outlasts_any_sample(spectra[at].matrix, degree, levels[at])
+        and _outlasts_any_sample(spectra[at].blocks, degree, levels[at])
         for at in highest
     )
     length = max(len(spectrum.values) for spectrum in spectra)
@@ -134,22 +135,32 @@ def _significant(multiples: np.ndarray, is_strict: bool) -> np.ndarray:
     return multiples[: is_cliff.argmax() + 1] if is_cliff.any() else multiples
 
 
-def _outlasts_any_sample(matrix: np.ndarray, rank: int, level: float) -> bool:
-    """Whether the rank stays clear of `level` without any one column.
+def _outlasts_any_sample(
+    blocks: Inexact[np.ndarray, "outputs rows columns"], rank: int, level: float
+) -> bool:
+    """Whether the rank stays clear of `level` without any one sample's column or rows.
 
     Where two rational pieces meet, as in `abs(x)`, the rank ends abruptly too. But each sample of
     the shorter piece adds one to it, and a model of that degree is arbitrary between them.
     """
     if rank == 0:
         return True
+    matrix = blocks.reshape(-1, blocks.shape[2])
     # A few mixtures of the rows span them all, for a far smaller SVD.
     _, singular, right = np.linalg.svd(mixed_outputs(matrix.T, rank + 8).T, full_matrices=False)
     right, level = right[:rank], singular[rank:].max(initial=level)
     # The last singular value without each column, from that column's part in the null space.
     outside = np.linalg.norm(np.eye(matrix.shape[1]) - right.conj().T @ right, axis=0)
-    return bool(
-        (outside > 10 * level * np.linalg.norm(right / singular[:rank, None], axis=0)).all()
-    )
+    # A smooth piece's next singular value may lie a little above the level: half the gap must stay.
+    least = max(10 * level, (level * singular[rank - 1]) ** 0.5)
+    if not (outside > least * np.linalg.norm(right / singular[:rank, None], axis=0)).all():
+        return False
+    # Only rows that hold nearly all of one direction can take it with them.
+    within = blocks @ right.conj().T
+    orthonormal = thin_qr(within.reshape(-1, rank))[0]
+    shares = np.vecdot(orthonormal, orthonormal).real.reshape(len(blocks), -1).sum(axis=0)
+    rests = (np.delete(within, at, 1).reshape(-1, rank) for at in np.flatnonzero(shares > 0.99))
+    return all(np.linalg.norm(rest, -2) > least for rest in rests if len(rest) >= rank)
 
 
 def _spectra(fibres: Sequence[tuple[np.ndarray, ...]], draws: int) -> list[_Spectrum]:
@@ -184,7 +195,8 @@ def _spectra(fibres: Sequence[tuple[np.ndarray, ...]], draws: int) -> list[_Spec
     matrices /= np.abs(matrices[1]).max(axis=(1, 2), keepdims=True)
     own, *white = np.linalg.svd(matrices, compute_uv=False)
     typical = sizes[0].size / (1 / sizes).sum(axis=(1, 2))
-    return list(map(_Spectrum, own, np.add.reduce(white) / draws, typical, matrices[0]))
+    blocks = matrices[0].reshape(len(own), -1, *cauchy.shape)
+    return list(map(_Spectrum, own, np.add.reduce(white) / draws, typical, blocks))
 
 
 def _noise_strength(spectra: Sequence[_Spectrum], epsilon: float) -> float:

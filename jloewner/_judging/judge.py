@@ -21,6 +21,7 @@ from .edges import STEEP_EDGE_DOUBT, abrupt_change
 from .errors import UNBOUNDED, Errors, is_preferred, measured
 from .goal import PROMISING, Goal
 from .kinks import kink_error
+from .lone_fibres import fibre_error
 from .short_axes import unverified_error
 from .spurious import has_spurious_pole, is_oversampled
 
@@ -114,6 +115,9 @@ def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
     if not candidate.is_screened:
         short = unverified_error(model, samples, diagnosis, verdict.error <= goal.matching)
         verdict = verdict._replace(errors=verdict.errors.worse(short))
+        if not (candidate.refit or candidate.rivals or samples.scattered or goal.stable):
+            lone = fibre_error(model, samples, diagnosis)
+            return verdict._replace(errors=verdict.errors.worse(lone))
     if not (candidate.rivals or groups):
         return verdict
     probes = [axis[: affordable_points(model)] for axis in diagnosis.probes]
