@@ -22,6 +22,7 @@ from .measure import configure, setting
 DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = {
     "census": census.run,
+    "short-axes": census.run_short_axes,
     "accuracy": accuracy.run,
     "rescaled": accuracy.run_rescaled,
     "real-data": accuracy.run_real_data,

@@ -212,6 +212,19 @@ def problems(seed, forms=FORMS, draws=None):
         yield from (draw(family, form, seed, index) for index in range(count))
 
 
+def short_problems(seed):
+    """Clean arrays of 2 or 3 variables, on axes of 2d + 1 points, which degree d always matches."""
+    for family in FAMILIES:
+        drawn = (draw(family, "array", seed, index) for index in itertools.count())
+        for problem in itertools.islice((p for p in drawn if len(p.bounds) in (2, 3)), 20):
+            rng, n = np.random.default_rng([*problem.seed, 2]), len(problem.bounds)
+            counts = 2 * rng.integers(2, 9 if n == 2 else 6, n) + 1
+            fractions = [spacing(rng, count) for count in counts]
+            yield problem._replace(
+                fractions=fractions, noise=0, step=0, is_single=bool(rng.random() < 0.3)
+            )
+
+
 def share(flags):
     flags = list(flags)
     return f"{sum(flags)} of {len(flags)}"
@@ -289,3 +302,8 @@ def run(shared):
     outcomes = [solve(problem) for seed in shared["seeds"] for problem in problems(seed)]
     seeds = ", ".join(map(str, shared["seeds"]))
     return f"Seeds: {seeds}.\n\n{summary(outcomes)}\n\n{by_family(outcomes)}"
+
+
+def run_short_axes(shared):
+    outcomes = [solve(problem) for seed in shared["seeds"] for problem in short_problems(seed)]
+    return f"Seeds: {', '.join(map(str, shared['seeds']))}.\n\n{summary(outcomes)}"

@@ -78,7 +78,7 @@ def test_an_exact_match_is_kept_if_the_winner_bears_it_out(function, counts, mos
 )
 def test_a_few_samples_that_each_take_a_degree_make_no_rational_function(function, axis):
     true, reported = true_and_reported(function, [axis])
-    assert true < 100 * reported
+    assert true < 10 * reported
 
 
 def test_three_samples_of_several_outputs_show_a_shared_pole():
