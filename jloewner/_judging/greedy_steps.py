@@ -11,7 +11,7 @@ import numpy as np
 from .._kernels.neighbours import chordal
 from .._kernels.replay import Replayed
 from .._kernels.triangular import thin_qr
-from .._samples.axes import EDGE_POINTS, Axis, Indices, spread
+from .._samples.axes import EDGE_POINTS, Axis, Indices
 from .._samples.base import POOL
 from .._weights.greedy import greedy_rules, shared_weights
 from .._weights.least_squares import mixed_outputs
@@ -88,8 +88,7 @@ def spanned(axis: Axis, fibres: Fibres, most: int, start: Indices | None) -> Spa
     parts = fibres @ right.conj() / fibres.shape[1] ** 0.5
     # Mixing the strong directions too would blend noise into them, and leave the weights to luck.
     mixtures = np.hstack([parts[:, :16], mixed_outputs(parts[:, 16:])])
-    between = axis.between((0.25, 0.5, 0.75) if axis.size < 200 else (0.5,))
-    probes = np.concatenate([axis.beside_ends(), between[spread(len(between), POOL)]])
+    probes = axis.probes((0.25, 0.5, 0.75) if axis.size < 200 else (0.5,), POOL)
     return Spanned(axis, fibres, mixtures, probes, most, start)
 
 

@@ -9,7 +9,7 @@ from .._kernels.placement import WORK
 from .._models.base import Model
 from .._models.evaluation import LEAST_CHUNK_POINTS
 from .._models.renode import conjugate_symmetric
-from .._models.trial import rounded, values_at
+from .._models.trial import Points, rounded, values_at
 from .._samples.base import POOL, Samples
 from .._samples.climb import climb, climb_cost
 from .._samples.function import LOWEST_BULK
@@ -33,7 +33,7 @@ def glance(candidate: Candidate, samples: Samples, goal: Goal) -> Verdict:
     """The error at the random checks. It costs little, and `scrutinise` can only raise it."""
     if goal.conjugate and not candidate.model.conjugate:
         candidate = candidate._replace(model=conjugate_symmetric(candidate.model))
-    count = affordable_points(candidate.model)
+    count = _affordable_points(candidate.model)
     if samples.has_more_than_checks and not samples.scattered:
         # A winner then meets the other samples anyway, and a ranking needs no more than these.
         count = min(count, POOL // 4)
@@ -42,7 +42,7 @@ def glance(candidate: Candidate, samples: Samples, goal: Goal) -> Verdict:
 
 
 def error_at_checks(model: Model, samples: Samples, count: int = 0) -> Errors:
-    points, expected = samples.checks.take(slice(count := count or affordable_points(model)))
+    points, expected = samples.checks.take(slice(count := count or _affordable_points(model)))
     # A narrow peak that random points miss must not make the error elsewhere look small.
     sizes = np.maximum(np.abs(expected).max(axis=0), LOWEST_BULK * samples.peak)
     sizes = samples.sizes(Rows(points, expected)) if samples.is_weighted else sizes
@@ -87,8 +87,13 @@ def beats(new: Verdict, goal: Goal, diagnosis: Diagnosis) -> bool:
     return is_preferred((first, new.size), (second, old.size), 2 if second < 1e-8 else 1.1)
 
 
-def affordable_points(model: Model) -> int:
-    """How many points a model may be evaluated at for one check."""
+def affordable_probes(model: Model, diagnosis: Diagnosis) -> Points:
+    """As many of the probes as a model may be evaluated at for one check."""
+    count = _affordable_points(model)
+    return [axis[:count] for axis in diagnosis.probes]
+
+
+def _affordable_points(model: Model) -> int:
     return max(LEAST_CHUNK_POINTS, WORK // 2 // model.size)
 
 
@@ -120,7 +125,7 @@ def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
             return verdict._replace(errors=verdict.errors.worse(lone))
     if not (candidate.rivals or groups):
         return verdict
-    probes = [axis[: affordable_points(model)] for axis in diagnosis.probes]
+    probes = affordable_probes(model, diagnosis)
     own = values_at(model, probes)
     emphasis = samples.emphasis(Rows(probes, own))
 
@@ -162,7 +167,7 @@ def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
         errors = errors.worse(kink_error(model, samples, at, lines, diagnosis.kinks[at]))
     if verdict.error > PROMISING:
         # Nor does a rough fit know the height of a peak that it raises between the samples.
-        probes = [axis[: affordable_points(model)] for axis in diagnosis.probes]
+        probes = affordable_probes(model, diagnosis)
         height = float((np.abs(values_at(model, probes)) / samples.peak).max())
         errors = errors.times(height) if height > 2 else errors
     return verdict._replace(errors=errors)

@@ -6,7 +6,7 @@ from .._kernels.arrays import middle
 from .._kernels.neighbours import chordal
 from .._models.base import Model
 from .._models.trial import nodes_of, values_along
-from .._samples.axes import EDGE_POINTS, spread
+from .._samples.axes import EDGE_POINTS
 from .._samples.base import Samples
 from .._weights.greedy import shared_weights
 from .._weights.least_squares import mixed_outputs
@@ -24,21 +24,21 @@ def fibre_error(model: Model, samples: Samples, diagnosis: Diagnosis) -> Errors:
     errors = Errors()
     for at, nodes in enumerate(nodes_of(model)):
         is_affordable = fibre_count(samples) * samples.shape[at] <= samples.affordable
-        if is_affordable and not diagnosis.profiles[at].rational:
+        if is_affordable and samples.shape[at] >= 5 and not diagnosis.profiles[at].rational:
             errors = errors.worse(_along(model, samples, at, nodes))
     return errors
 
 
 def _along(model: Model, samples: Samples, at: int, points: np.ndarray) -> Errors:
     """The distance from fits of the same degree, without the sample beside either end."""
-    axis, anchors = samples.axes[at], samples.random_anchors(at, fibre_count(samples))
-    dropped = axis.with_partners(np.array([1, -2]) % axis.size)
+    axis = samples.axes[at]
+    dropped = axis.with_partners(np.array([1, axis.size - 2]))
     nodes = moved_off(axis, np.unique(axis.nearest(points)), dropped)
     left = axis.others(np.append(nodes, dropped))
-    if axis.size < 5 or len(left) < len(nodes) - 1:
+    if len(left) < len(nodes) - 1:
         return Errors()
-    between = axis.between((0.5,))
-    probes = np.concatenate([axis.beside_ends(), between[spread(len(between), _MOST_CELLS)]])
+    probes = axis.probes((0.5,), _MOST_CELLS)
+    anchors = samples.random_anchors(at, fibre_count(samples))
     own = values_along(model, at, samples.coordinates(list(anchors.T)), probes)
     own = own.reshape(len(probes), len(anchors), -1).swapaxes(0, 1) / samples.peak
     fibres = samples.at(where := samples.along(at, anchors))

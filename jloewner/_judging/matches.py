@@ -15,7 +15,7 @@ from .candidate import Verdict
 from .diagnosis import Diagnosis
 from .errors import Errors, measured
 from .goal import Goal
-from .judge import affordable_points, reviewed
+from .judge import affordable_probes, reviewed
 from .spurious import has_spurious_pole
 
 # The winner's error is only an estimate: a match may lie this many times as far from it.
@@ -38,7 +38,7 @@ def preferring_match(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Goal
     if best.error <= max(goal.error, match.error):
         return goal
     model, most = rounded(match.candidate.model, goal.precision), _LEEWAY * best.error
-    probes = [axis[: affordable_points(model)] for axis in diagnosis.probes]
+    probes = affordable_probes(model, diagnosis)
     theirs = values_at(best.candidate.model, probes)
     gaps = np.abs(values_at(model, probes) - theirs) / samples.sizes(Rows(probes, theirs))
     errors = best.errors.worse(Errors(measured(gaps).largest))

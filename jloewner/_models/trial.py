@@ -82,15 +82,14 @@ def values_at(model: Model, points: Points) -> Values:
 
 def values_mostly_on(model: Model, grid: Points, points: Points) -> Values:
     """`values_at`. A train on the host takes a tenth of the time at the points of a `grid`."""
-    count = len(points[0])
-    is_suited = isinstance(model, TensorTrainModel) and is_on_host(model)
-    least = _SHARING_A_MATRIX * sum(map(len, grid)) // len(grid)
-    if not is_suited or count < least or is_for_device(model, count):
+    if not (isinstance(model, TensorTrainModel) and is_on_host(model)):
+        return values_at(model, points)
+    count, least = len(points[0]), _SHARING_A_MATRIX * sum(map(len, grid)) // len(grid)
+    if count < least or is_for_device(model, count):
         return values_at(model, points)
     is_on, indices = indices_on(grid, points)
     if len(indices[0]) < least:
         return values_at(model, points)
-    assert isinstance(model, TensorTrainModel)
     found = ratio_at_indices(model.numerator, model.denominator, bases_at(model, grid), indices)
     values = np.empty((count, found.shape[1]), found.dtype)
     values[is_on] = found

@@ -122,6 +122,11 @@ class Axis(NamedTuple):
             ends[:, None] + (inner - ends)[:, None] * 3.0 ** -np.arange(1, EDGE_POINTS // 2 + 1)
         ).ravel()
 
+    def probes(self, fractions: tuple[float, ...], most: int) -> np.ndarray:
+        """The `EDGE_POINTS` beside the ends, then an even share of the points `between`."""
+        between = self.between(fractions)
+        return np.concatenate([self.beside_ends(), between[spread(len(between), most)]])
+
     def between(self, fractions: tuple[float, ...] = (0.25, 0.5, 0.75)) -> np.ndarray:
         """Points between neighbouring samples, where a model can go wrong unseen."""
         points = self.points
