@@ -14,6 +14,7 @@ from . import (
     fitting,
     high_dimensions,
     many_variables,
+    missing,
     scattered,
     stable,
 )
@@ -23,6 +24,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = {
     "census": census.run,
     "short-axes": census.run_short_axes,
+    "missing": missing.run,
     "accuracy": accuracy.run,
     "rescaled": accuracy.run_rescaled,
     "real-data": accuracy.run_real_data,

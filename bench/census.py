@@ -28,7 +28,10 @@ AXIS_LENGTHS = {1: (12, 300), 2: (9, 60), 3: (7, 30), 4: (6, 14), 5: (5, 9), 6: 
 
 
 class Problem(NamedTuple):
-    """`function(xp, *x)` has a last axis of outputs. `noise` and `step` are shares of the peak."""
+    """`function(xp, *x)` has a last axis of outputs. `noise` and `step` are shares of the peak.
+
+    `missing(shape, rng)` says which of an array's samples are NaN.
+    """
 
     family: Family
     form: str
@@ -39,6 +42,7 @@ class Problem(NamedTuple):
     step: float
     is_single: bool
     seed: list
+    missing: Callable | None = None
 
     def points(self, fractions):
         """Coordinates at fractions of the way through the box, exactly so at its ends."""
@@ -124,7 +128,7 @@ def spline_values(fractions, values, at):
 
 
 def fitted(problem, peak, rng):
-    """The fit, and for an array the samples that it was given."""
+    """The fit, and for an array its samples, with none missing."""
     conjugate = problem.family.kind == "response" and bool(rng.random() < 0.5)
     if problem.form == "rows":
         fractions = rng.random((len(problem.bounds), int(log_uniform(rng, 30, 200))))
@@ -135,7 +139,11 @@ def fitted(problem, peak, rng):
         grid = problem.points(problem.fractions)
         clean = problem.function(np, *np.meshgrid(*grid, indexing="ij"))
         values = problem.measured(clean, peak, rng)
-        return jl.fit(values, grid, conjugate=conjugate, stable=problem.form == "stable"), values
+        is_missing = (
+            problem.missing(values.shape[:-1], rng)[..., None] if problem.missing else False
+        )
+        given = np.where(is_missing, np.nan, values)
+        return jl.fit(given, grid, conjugate=conjugate, stable=problem.form == "stable"), values
     source = {
         "bounds": lambda *x: problem.function(jnp, *x),
         "black box": jl.BlackBox(lambda x: problem.measured(problem.function(np, *x.T), peak, rng)),

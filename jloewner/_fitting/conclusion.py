@@ -18,7 +18,7 @@ from .search import Outcome
 
 
 def conclude(outcome: Outcome, problem: Problem, history: tuple[Step, ...]) -> Result:
-    (samples, diagnosis, goal), hit_budget, _, basis, edge_error = outcome
+    (samples, diagnosis, goal), hit_budget, _, basis, edge_error, overhang = outcome
     if (best := goal.best) is None:
         raise ValueError("No model could be fitted: the samples hold no finite value.")
     model, algorithm, weights, *_ = best.candidate
@@ -47,7 +47,7 @@ def conclude(outcome: Outcome, problem: Problem, history: tuple[Step, ...]) -> R
     )
     # A narrow resonance in doubt must not let a minimal realization lose digits everywhere.
     accuracy = min(error, 5 * best.errors.rms) if goal.stable else error
-    error = max(error, edge_error)
+    error = max(error, edge_error, overhang)
     if error <= (goal.tol or ACCEPTABLE_ERROR):
         status = Status.SUCCESS
     elif hit_budget or error < 20 * noise:

@@ -127,8 +127,8 @@ def fit(
         samples, _, goal = outcome.case
         causes = list(objections(samples, goal, outcome.before_passive))
     report = result.report
-    error, edge_error = float(report.error), outcome.edge_error
-    for message in cautions(*outcome.case, report.status, error, causes, edge_error):
+    error, at_edges = float(report.error), (outcome.edge_error, outcome.overhang)
+    for message in cautions(*outcome.case, report.status, error, causes, *at_edges):
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
 

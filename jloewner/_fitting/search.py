@@ -18,6 +18,7 @@ from .._judging.grids import finer_grid, first_grid
 from .._judging.judge import beats, glance, reviewed, scrutinise
 from .._judging.lost_edges import lost_edge
 from .._judging.matches import noting_match, preferring_match
+from .._judging.overhang import overhang_error
 from .._samples.base import Samples
 from .._samples.oracle import BudgetSpentError
 from .plan import LAST_RESORT, MAKE_PASSIVE, Case, plan_for
@@ -35,6 +36,7 @@ class Outcome(NamedTuple):
     before_passive: Verdict | None = None
     basis: np.ndarray | None = None
     edge_error: float = 0
+    overhang: float = 0
 
 
 def search(samples: Samples, goal: Goal, log: Log) -> Outcome:
@@ -72,7 +74,8 @@ def _search(samples: Samples, goal: Goal, log: Log) -> Outcome:
     found = case.goal.best
     if goal.passive:
         case = _passive(case, log)
-    return Outcome(case, hit_budget or case.samples.affordable <= 0, found, edge_error=edge_error)
+    hit_budget = hit_budget or case.samples.affordable <= 0
+    return Outcome(case, hit_budget, found, edge_error=edge_error, overhang=overhang_error(*case))
 
 
 def _passive(stable: Case, log: Log) -> Case:

@@ -20,12 +20,23 @@ def cautions(
     error: float,
     causes: Sequence[str],
     edge_error: float,
+    overhang: float,
 ) -> Iterator[str]:
     """`causes` of a large error may be known already. One is enough."""
     yield from causes
     yield from samples.notices
-    if missing := samples.missing - len(samples.outliers):
-        yield f"{missing} NaN, infinite or on-pole samples were left out of the fit."
+    missing = samples.missing - len(samples.outliers)
+    is_overhang_worst = bool(missing) and overhang > max(10 * goal.best_error, goal.nearly_exact)
+    if missing:
+        beyond = (
+            " The model extrapolates to an end or a corner that they leave, and `report.error` "
+            f"counts the doubt there; elsewhere the error is {goal.best_error:.1e}. Fill in the "
+            "limit, or leave that end out of the grid."
+        )
+        yield (
+            f"{missing} NaN, infinite or on-pole samples were left out of the fit."
+            f"{beyond if is_overhang_worst else ''}"
+        )
     is_edge_worst = edge_error > goal.best_error
     if samples.outliers:
         edge = (
@@ -48,7 +59,7 @@ def cautions(
             "`grid` has 2 points per variable, so nothing checks the model between them. For "
             "ranges, pass `bounds=`."
         )
-    elif status != Status.SUCCESS and not (causes or is_edge_worst):
+    elif status != Status.SUCCESS and not (causes or is_edge_worst or is_overhang_worst):
         limit = f"`tol`, {goal.tol:.1e}" if goal.tol else f"{ACCEPTABLE_ERROR:.0e}"
         cause = _cause(samples, diagnosis, goal, status)
         yield f"The model's error, {error:.1e}, is above {limit}. {cause}"

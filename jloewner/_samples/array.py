@@ -36,7 +36,7 @@ class ArraySamples(Samples):
         axes = [make_axis(axis, conjugate and at == 0) for at, axis in enumerate(grid)]
         super().__init__(axes, seed)
         self._values, self._grid, self._names = placed(values), grid, names
-        self._conjugate = conjugate
+        self._conjugate, self._untrimmed_axes = conjugate, axes
         self.output_shape = values.shape[len(grid) :]
         self.epsilon = rounding_error(values.dtype)
         self._survey()
@@ -52,6 +52,9 @@ class ArraySamples(Samples):
     @property
     def missing(self) -> int:
         return self._missing
+
+    def untrimmed(self) -> Self:
+        return self.on(self._untrimmed_axes)
 
     def without(self, indices: np.ndarray) -> Self | None:
         origins = tuple(

@@ -135,6 +135,10 @@ class Samples(Sized, abc.ABC):
         other.hard_points = np.column_stack([axis.nearest(points) for axis, points in hard])
         return other
 
+    def untrimmed(self) -> Self:
+        """The same source, with those points of each axis too that have no sample."""
+        return self
+
     def nearest(self, point: np.ndarray) -> Int[np.ndarray, "1 n"]:
         pairs = zip(self.axes, point, strict=True)
         return np.column_stack([axis.nearest(x[None]) for axis, x in pairs])

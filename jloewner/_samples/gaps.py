@@ -9,7 +9,7 @@ from .._kernels.null_vector import unit_column_null_vector
 from .axes import Axis
 
 # Neighbours that a gap is predicted from: enough for any smooth fibre to reach rounding level.
-_WINDOW = 41
+WINDOW = 41
 # A prediction this sure needs no other direction.
 _ROUNDING = 1e-14
 
@@ -26,17 +26,17 @@ def fill_gaps(
         open_gaps, points = np.flatnonzero(doubt > _ROUNDING), axes[at].points
         if len(open_gaps) == 0 or len(points) == 1:
             break
-        place, width = gaps[open_gaps, at], min(_WINDOW, len(points))
+        place, width = gaps[open_gaps, at], min(WINDOW, len(points))
         window = np.clip(place - width // 2, 0, len(points) - width)[:, None] + np.arange(width)
         indices = [index[:, None] for index in gaps[open_gaps].T]
         indices[at] = window
-        guess, guess_doubt = _predict(points[window] - points[place][:, None], observe(indices))
+        guess, guess_doubt = predicted(points[window] - points[place][:, None], observe(indices))
         surer = guess_doubt < doubt[open_gaps]
         best[open_gaps[surer]], doubt[open_gaps[surer]] = guess[surer], guess_doubt[surer]
     return best
 
 
-def _predict(
+def predicted(
     offsets: Inexact[np.ndarray, "gaps width"], values: Inexact[np.ndarray, "gaps width outputs"]
 ) -> tuple[Inexact[np.ndarray, "gaps outputs"], Float[np.ndarray, " gaps"]]:
     """Run AAA on every fibre at once, and keep the step that best matches the step before."""
@@ -45,9 +45,9 @@ def _predict(
     best, doubt = np.zeros_like(values[:, 0]), np.full(len(values), np.inf)
     errors = 1 / np.where(free, np.abs(offsets), np.inf)
     active = np.flatnonzero(free.any(axis=1))
-    nodes = np.zeros((len(values), _WINDOW // 2), int)
+    nodes = np.zeros((len(values), WINDOW // 2), int)
     previous = best.copy()
-    for count in range(1, _WINDOW // 2 + 1):
+    for count in range(1, WINDOW // 2 + 1):
         if len(active) == 0:
             break
         nodes[active, count - 1] = np.where(free[active], errors[active], -1).argmax(axis=1)
