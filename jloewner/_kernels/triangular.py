@@ -22,6 +22,8 @@ _LEAST_THREADED = 1024
 _UNIT = 1e-16
 # What is left of another direction after these steps has about the same residual.
 _INVERSE_STEPS = 4
+# A small triangle's mask takes as long to make as its factorisation.
+_LOWER = np.tri(128, dtype=bool)
 
 
 def triangular_factor(
@@ -38,8 +40,7 @@ def triangular_factor(
                 blas_threads(single=False) if side >= _LEAST_THREADED else contextlib.nullcontext()
             ):
                 packed, *_ = lapack("geqrt", matrices.dtype)(min(side, _PANEL), matrices, overwrite)
-        # Column by column in memory, as the next routine takes it.
-        return np.where(np.tri(packed.shape[1], side, dtype=bool), packed[:side].T, 0).T
+        return _upper(packed[:side])
     return namespace(matrices).linalg.qr(matrices, mode="r")
 
 
@@ -50,11 +51,18 @@ def thin_qr(matrix: Inexact[AnyArray, "rows k"]) -> tuple[AnyArray, AnyArray]:
     side = min(matrix.shape)
     if 0 < matrix.size < _LEAST_PANELLED:
         packed, scales, *_ = lapack("geqrf", matrix.dtype)(matrix)
-        return lapack("orgqr", packed.dtype)(packed[:, :side], scales)[0], np.triu(packed[:side])
+        return lapack("orgqr", packed.dtype)(packed[:, :side], scales)[0], _upper(packed[:side])
     packed, panels, _ = lapack("geqrt", matrix.dtype)(min(side, _PANEL), matrix)
     start = np.eye(len(matrix), side, dtype=packed.dtype, order="F")
     reflect = lapack("gemqrt", matrix.dtype)
-    return reflect(packed[:, :side], panels, start, overwrite_c=True)[0], np.triu(packed[:side])
+    return reflect(packed[:, :side], panels, start, overwrite_c=True)[0], _upper(packed[:side])
+
+
+def _upper(matrix: np.ndarray) -> np.ndarray:
+    """`numpy.triu`, column by column in memory, as the next routine takes it."""
+    rows, columns = matrix.shape
+    is_kept = _LOWER[:columns, :rows] if columns <= len(_LOWER) else np.tri(columns, rows, 0, bool)
+    return np.where(is_kept, matrix.T, 0).T
 
 
 @functools.cache
