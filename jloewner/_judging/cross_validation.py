@@ -25,6 +25,8 @@ _FOLDS = 5
 _CLEARLY = 0.8
 # Of Floater and Hormann's rules. Once one is this much worse than a higher one, so are the rest.
 _ORDERS, _HOPELESS = (8, 6, 4, 3, 2, 1, 0), 4
+# A sample whose leverage is nearer to 1 is met whatever it is, and its residual is only rounding.
+_LEAST_FREEDOM = 1e-12
 
 
 class _Fold(NamedTuple):
@@ -203,8 +205,10 @@ def _smoothers(fibres: Spanned) -> Iterator[tuple[Rule, np.ndarray, np.ndarray]]
         rule = Rule(axis.points[places], polynomial_weights(axis.points[places]), places)
         basis = thin_qr(np.nan_to_num(rule.cardinal(axis.points).T) * counts)[0]
         residuals = np.abs(given - basis @ (basis.conj().T @ given))
-        free = np.maximum(1 - (np.abs(basis) ** 2).sum(axis=1, keepdims=True), 1e-12)
-        misses = (residuals / free)[inner].ravel()
+        free = 1 - (np.abs(basis[inner]) ** 2).sum(axis=1, keepdims=True)
+        if free.min(initial=1) < _LEAST_FREEDOM:
+            return
+        misses = (residuals[inner] / free).ravel()
         if (rms := measured(misses).rms) < 0.9 * best:
             best, best_count = rms, count
         yield rule.smoothing(axis), misses, residuals
