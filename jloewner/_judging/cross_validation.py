@@ -10,14 +10,14 @@ import numpy as np
 from .._kernels.arrays import middle
 from .._kernels.basis import polynomial_weights
 from .._kernels.placement import CHUNK_NUMBERS
-from .._kernels.triangular import thin_qr
+from .._kernels.triangular import pseudoinverse, thin_qr
 from .._samples.axes import EDGE_POINTS, Axis, Indices, spread
 from .._weights.greedy import greedy_rules
 from .._weights.nodes import fekete_nodes
 from .._weights.pole_free import blended_rule, can_be_cut
 from .._weights.rule import Rule
 from .errors import PESSIMISM, UNBOUNDED, Errors, measured
-from .greedy_steps import Rated, Spanned, is_spurious
+from .greedy_steps import Rated, Spanned, is_spurious, rounding_gains
 
 # Each fold leaves out every fifth sample, far enough apart to act like one at a time.
 _FOLDS = 5
@@ -47,7 +47,7 @@ def best_pole_free_rule(fibres: Spanned, noise: float) -> Rated | None:
     if not folds:
         rule = blended_rule(axis, spread(axis.size, most), 1).smoothing(axis)
         return Rated(rule, Errors(), True) if rule.size <= most else None
-    rated = [_rated(*smoother, noise) for smoother in _smoothers(fibres)]
+    rated = list(_smoothers(fibres, noise))
     # Where fewer nodes already reach the noise or rounding, all of them would only cost time.
     if rated and (best := min(rated, key=_rms)).rule.size < axis.size / 8 - 8:
         return best
@@ -58,13 +58,20 @@ def best_pole_free_rule(fibres: Spanned, noise: float) -> Rated | None:
                 rules = [blended_rule(f.axis, np.arange(f.axis.size), order, pieces) for f in folds]
                 yield _folded(fibres, rule, rules, folds, noise)
 
+    def follower(pieces: int) -> Iterator[Rated]:
+        """Of the highest order that rounding does not spoil."""
+        for entry in blends((order, pieces) for order in (3, 2, 1, 0)):
+            if _rounding(fibres, entry.rule).rms < max(_rms(entry), 100 * fibres.epsilon):
+                yield entry
+                return
+
     interpolants: list[Rated] = []
     for entry in blends((order, 1) for order in _ORDERS if order < max(2, axis.size - 1)):
         interpolants.insert(0, entry)
         if _rms(entry) > _HOPELESS * min(map(_rms, interpolants)):
             break
     rated += interpolants
-    splines = blends((3, pieces) for pieces in (4, 2) if can_be_cut(axis, pieces))
+    splines = (s for pieces in (4, 2) if can_be_cut(axis, pieces) for s in follower(pieces))
     best, spline = min(rated, key=_rms, default=None), next(splines, None)
     if not spline or (best and _rms(best) < _CLEARLY * _rms(spline)):
         return best
@@ -130,6 +137,7 @@ def _folded(
     # in an outer cell, where a fraction is at its most free.
     stray = measured(middle(gaps[:, EDGE_POINTS:])[0])
     doubt = stray.worse(Errors(float(gaps[:, :EDGE_POINTS].max())).eased())
+    doubt = doubt.worse(_rounding(fibres, rule))
     misses = np.concatenate(misses)
     if rule.size < len(rule.places):
         # Its weights were fitted to the samples too, so its residuals flatter it.
@@ -188,7 +196,7 @@ def _rated(rule: Rule, misses: np.ndarray, residuals: np.ndarray, noise: float) 
     return Rated(rule, Errors(max(held_out.largest / 2, own.largest), max(rms, own.rms)), True)
 
 
-def _smoothers(fibres: Spanned) -> Iterator[tuple[Rule, np.ndarray, np.ndarray]]:
+def _smoothers(fibres: Spanned, noise: float) -> Iterator[Rated]:
     """Least-squares polynomials of rising degree. Their leverages give each error left out."""
     axis, counts = fibres.axis, fibres.axis.emphasis[:, None]
     inner, given = axis.others(axis.ends()), fibres.fibres * counts
@@ -203,7 +211,8 @@ def _smoothers(fibres: Spanned) -> Iterator[tuple[Rule, np.ndarray, np.ndarray]]
         if best < 0.01 and count > 1.5 * best_count + 6:
             return
         rule = Rule(axis.points[places], polynomial_weights(axis.points[places]), places)
-        basis = thin_qr(np.nan_to_num(rule.cardinal(axis.points).T) * counts)[0]
+        cardinal = np.nan_to_num(rule.cardinal(np.append(axis.points, fibres.lonely)).T)
+        basis, factor = thin_qr(cardinal[: axis.size] * counts)
         residuals = np.abs(given - basis @ (basis.conj().T @ given))
         free = 1 - (np.abs(basis[inner]) ** 2).sum(axis=1, keepdims=True)
         if free.min(initial=1) < _LEAST_FREEDOM:
@@ -211,4 +220,19 @@ def _smoothers(fibres: Spanned) -> Iterator[tuple[Rule, np.ndarray, np.ndarray]]
         misses = (residuals[inner] / free).ravel()
         if (rms := measured(misses).rms) < 0.9 * best:
             best, best_count = rms, count
-        yield rule.smoothing(axis), misses, residuals
+        rated = _rated(rule.smoothing(axis), misses, residuals, noise)
+        # No sample is left out in a wide cell, where a polynomial magnifies its residuals.
+        gains = np.linalg.norm(cardinal[axis.size :] @ pseudoinverse(factor), axis=1)
+        stray = _magnified(fibres, gains).times(measured(residuals).rms)
+        yield rated._replace(errors=rated.errors.worse(stray))
+
+
+def _rounding(fibres: Spanned, rule: Rule) -> Errors:
+    """On uneven points, the large weights of the crowded ones cancel in the wide cells."""
+    return _magnified(fibres, rounding_gains(rule.cardinal(fibres.lonely))).times(fibres.epsilon)
+
+
+def _magnified(fibres: Spanned, gains: np.ndarray) -> Errors:
+    """What errors of size 1 at the samples become, given the `gains` at the lonely points."""
+    gains = fibres.axis.weighed(gains[:, None], fibres.lonely)
+    return Errors(float(gains.max()), float(np.linalg.norm(gains)) / fibres.axis.size**0.5)

@@ -7,11 +7,12 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Inexact
 
 from .._kernels.neighbours import chordal
 from .._kernels.replay import Replayed
 from .._kernels.triangular import thin_qr
-from .._samples.axes import EDGE_POINTS, Axis, Indices
+from .._samples.axes import EDGE_POINTS, OFF_NODES, Axis, Indices
 from .._samples.base import POOL
 from .._weights.greedy import greedy_rules, shared_weights
 from .._weights.least_squares import mixed_outputs
@@ -34,6 +35,7 @@ class Spanned:
     """Fibres along an axis, a few `mixtures` that span them, and `probes` between the samples.
 
     A rule for them has at `most` so many nodes. AAA sets out from those at `start`, if given.
+    `epsilon` is the rounding error of the samples, or of the model to return.
     """
 
     axis: Axis
@@ -42,6 +44,7 @@ class Spanned:
     probes: np.ndarray
     most: int
     start: Indices | None
+    epsilon: float
     ratings: dict[int, Rated] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
@@ -56,6 +59,13 @@ class Spanned:
     @functools.cached_property
     def critical(self) -> Sequence[Indices]:
         return self.axis.critical(self.mixtures)
+
+    @functools.cached_property
+    def lonely(self) -> np.ndarray:
+        """Within the outer cells and the widest, where a rule is at its most free."""
+        points = self.axis.between((OFF_NODES,))
+        distances = np.abs(points - self.axis.points[self.axis.nearest(points)])
+        return points[np.union1d([0, len(points) - 1], distances.argsort()[-4:])]
 
     def apart(self, first: Fibres, second: Fibres, points: np.ndarray) -> np.ndarray:
         """The distance between two rules' values at some points, as errors there count."""
@@ -77,7 +87,9 @@ class _Step:
         return self.cardinal.T @ self.fibres.mixtures[self.rule.places]
 
 
-def spanned(axis: Axis, fibres: Fibres, most: int, start: Indices | None) -> Spanned:
+def spanned(
+    axis: Axis, fibres: Fibres, most: int, start: Indices | None, epsilon: float
+) -> Spanned:
     """The mixtures' rows have the same lengths as the fibres' root mean square."""
     orthonormal, factor = thin_qr(fibres.T)
     turn, singular, _ = np.linalg.svd(factor, full_matrices=False)
@@ -89,18 +101,16 @@ def spanned(axis: Axis, fibres: Fibres, most: int, start: Indices | None) -> Spa
     # Mixing the strong directions too would blend noise into them, and leave the weights to luck.
     mixtures = np.hstack([parts[:, :16], mixed_outputs(parts[:, 16:])])
     probes = axis.probes((0.25, 0.5, 0.75) if axis.size < 200 else (0.5,), POOL)
-    return Spanned(axis, fibres, mixtures, probes, most, start)
+    return Spanned(axis, fibres, mixtures, probes, most, start, epsilon)
 
 
-def interpolating_steps(
-    fibres: Spanned, goal: float, epsilon: float, noise: float
-) -> Iterator[Rated]:
+def interpolating_steps(fibres: Spanned, goal: float, noise: float) -> Iterator[Rated]:
     """The best AAA rule without spurious poles, then the best of those smaller, and so on.
 
     The residual says little once the nodes crowd out the other samples. So a rule is also
     measured between the samples, against other rules, but only once its residual could win.
     """
-    steps, beyond_goal = [], 0
+    steps, beyond_goal, epsilon = [], 0, fibres.epsilon
     for rule, residual in fibres.greedy:
         steps.append(_Step(rule, residual, fibres))
         beyond_goal += residual < max(goal / 100, 16 * epsilon, 3 * noise)
@@ -117,14 +127,18 @@ def interpolating_steps(
             continue
         step = steps[at]
         if errors is None:
-            # Rounding is amplified along this variable, and in corners along others too.
-            rounding = epsilon * np.linalg.norm(step.cardinal, axis=0).max() ** 1.5
+            rounding = epsilon * rounding_gains(step.cardinal).max()
             errors = Errors(step.residual + rounding, step.residual / 4 + epsilon)
             if (errors := errors.plus(_doubt(steps, at, fibres))).largest < np.inf:
                 heapq.heappush(queue, (errors.largest, at, errors))
         elif not is_spurious(fibres, step.rule, errors.largest):
             last = at
             yield Rated(step.rule, errors)
+
+
+def rounding_gains(cardinal: Inexact[np.ndarray, "k m"]) -> Float[np.ndarray, " m"]:
+    """Rounding is amplified along this variable, and in corners along others too."""
+    return np.linalg.norm(cardinal, axis=0) ** 1.5
 
 
 def refitted(fibres: Spanned, rung: Rated) -> Rated:
@@ -140,9 +154,12 @@ def refitted(fibres: Spanned, rung: Rated) -> Rated:
         while len(left) * mixtures.shape[1] < len(nodes) - 1:
             left, nodes = np.append(left, nodes[len(nodes) // 2]), np.delete(nodes, len(nodes) // 2)
         if len(dropped) and len(left):
-            again = shared_weights(axis, mixtures, nodes, left).predict(axis, given, probes)
-            gaps = fibres.apart(own, again, probes)
-            errors = errors.worse(Errors(gaps.max(), measured(gaps[EDGE_POINTS:]).rms).eased())
+            # A faint weight meets its sample in a spike, which no probe sees.
+            points = np.append(probes, axis.points[dropped])
+            again = shared_weights(axis, mixtures, nodes, left).predict(axis, given, points)
+            gaps = fibres.apart(np.concatenate([own, given[dropped]]), again, points)
+            between = measured(gaps[EDGE_POINTS : len(probes)])
+            errors = errors.worse(Errors(gaps.max(), between.rms).eased())
     return ratings.setdefault(rule.size, Rated(rule, errors, True))
 
 

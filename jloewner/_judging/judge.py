@@ -10,6 +10,7 @@ from .._models.base import Model
 from .._models.evaluation import LEAST_CHUNK_POINTS
 from .._models.renode import conjugate_symmetric
 from .._models.trial import Points, rounded, values_at
+from .._samples.axes import OFF_NODES
 from .._samples.base import POOL, Samples
 from .._samples.climb import climb, climb_cost
 from .._samples.function import LOWEST_BULK
@@ -52,7 +53,8 @@ def error_at_checks(model: Model, samples: Samples, count: int = 0) -> Errors:
 def scrutinise(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
     """The error over the whole box. It stops as soon as the candidate has lost."""
     first = verdict.error
-    for check in (_poles, _at_hand, _hunt) if samples.box else (_poles, _doubt, _edges, _at_hand):
+    on_a_grid = _poles, _doubt, _rounding, _edges, _at_hand
+    for check in (_poles, _at_hand, _hunt) if samples.box else on_a_grid:
         if not beats(verdict, goal, diagnosis):
             return verdict
         verdict = check(verdict, samples, diagnosis, goal)
@@ -139,6 +141,19 @@ def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
         if candidate.refit and beats(verdict._replace(errors=errors), goal, diagnosis):
             errors = errors.worse(distance(candidate.refit(dropped)).eased())
     return verdict._replace(errors=errors)
+
+
+def _rounding(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
+    """Single precision keeps a model's values at its nodes, and may ruin those between them."""
+    if goal.precision != np.float32 or samples.scattered:
+        return verdict
+    model, generator = verdict.candidate.model, random_stream(samples.seed, Stream.PROBES)
+    cells = [axis.between((OFF_NODES,)) for axis in samples.axes]
+    count = min(_affordable_points(model), POOL // 4, 4 * math.prod(map(len, cells)))
+    probes = [generator.choice(points, count) for points in cells]
+    own, single = (values_at(each, probes) for each in (model, rounded(model, goal.precision)))
+    gaps = chordal(own / samples.peak, single / samples.peak) * samples.emphasis(Rows(probes, own))
+    return verdict._replace(errors=verdict.errors.worse(measured(gaps)))
 
 
 def _is_proven(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> bool:

@@ -50,8 +50,10 @@ def axis_ladder(
 ) -> Ladder:
     """AAA sets out from the nodes at `start`; from a single one if none, or if doubt is left."""
     enough = axis_goal(goal)
-    fibres = spanned(*_spanning_fibres(samples, at, enough), goal.most_nodes(at), start)
-    rungs = Replayed(interpolating_steps(fibres, enough, goal.epsilon, noise))
+    fibres = spanned(
+        *_spanning_fibres(samples, at, enough), goal.most_nodes(at), start, goal.epsilon
+    )
+    rungs = Replayed(interpolating_steps(fibres, enough, noise))
 
     def rate(rung: Rated) -> Rated:
         return rung if samples.box else refitted(fibres, rung)

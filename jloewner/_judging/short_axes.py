@@ -8,9 +8,10 @@ import numpy as np
 from .._kernels.basis import cardinal_basis
 from .._kernels.neighbours import chordal
 from .._models.base import Model
-from .._models.trial import Points, bases_at, is_on_host, values_along
+from .._models.trial import Points, bases_at, is_on_host, points_along, values_along
 from .._samples.axes import Axis
 from .._samples.base import POOL, Samples
+from .._samples.records import Rows
 from .._weights.pole_free import floater_hormann_weights
 from .degrees import Profile
 from .diagnosis import Diagnosis
@@ -42,7 +43,10 @@ def unverified_error(
         if spare == 0 and is_telling() and _fibres_confirm(diagnosis.profiles, model, at, lines):
             continue
         rivals = (floater_hormann_weights(axis.points, order) for order in (8, 3, 1))
-        gaps = [chordal(off, cardinal_basis(between, axis.points, w).T @ on).max() for w in rivals]
+        others = (cardinal_basis(between, axis.points, weights).T @ on for weights in rivals)
+        rows = Rows(points_along(at, lines, between), off.reshape(-1, samples.outputs))
+        emphasis = np.broadcast_to(samples.emphasis(rows), rows.values.shape).reshape(off.shape)
+        gaps = [(chordal(off, other) * emphasis).max() for other in others]
         worst = max(worst, float(min(gaps) / samples.peak.min()))
     return Errors(worst, worst / 4)
 

@@ -42,7 +42,10 @@ def is_oversampled(model: Model, axis: Axis) -> bool:
         return False
     # Errors in an outer cell grow exponentially with count^2 times its share of the axis.
     steps = np.abs(axis.points[1:] - axis.points[:-1])
-    share = max(1 / axis.size, *steps[[0, -1]] / steps.sum())
+    shares = steps / steps.sum()
+    # An inner cell, as between two bands, is like an outer one of twice its share, squared.
+    inner = shares[~axis.mirrored[1:] & ~axis.mirrored[:-1]].max(initial=0)
+    share = max(1 / axis.size, *shares[[0, -1]], (2 * inner) ** 2)
     if count**2 * share > _EDGE_GROWTH:
         return False
     sums = np.asarray(model.to_dense().weights) @ barycentric_basis(axis.points, nodes)

@@ -108,9 +108,13 @@ def cut_values(model: TensorTrainModel, ranks: Ranks, points: Points) -> Values:
 
 def values_along(model: Model, at: int, lines: Points, points: np.ndarray) -> np.ndarray:
     """The values at `points` of one variable, on each line: a row per point."""
+    return values_at(model, points_along(at, lines, points)).reshape(len(points), -1)
+
+
+def points_along(at: int, lines: Points, points: np.ndarray) -> list[np.ndarray]:
     coordinates = [np.tile(axis, len(points)) for axis in lines]
     coordinates[at] = np.repeat(points, len(lines[at]))
-    return values_at(model, coordinates).reshape(len(points), -1)
+    return coordinates
 
 
 def rounded(model: Model, precision: np.dtype) -> Model:

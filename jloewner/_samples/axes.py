@@ -14,6 +14,8 @@ Indices = Int[np.ndarray, " _count"]
 
 # The nearest to each end is 3^-9 of a cell from it.
 EDGE_POINTS = 18
+# A share of a cell at which no rule has a node. Those that follow a spline have them at quarters.
+OFF_NODES = 0.4
 
 
 class Axis(NamedTuple):

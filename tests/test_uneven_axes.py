@@ -1,0 +1,75 @@
+"""Axes whose cells differ in width: logarithmic, at random, or in two bands."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.interpolate import CubicSpline
+
+import jloewner as jl
+
+pytestmark = pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
+
+BANDS = np.concatenate([np.linspace(0, 0.2, 40), np.linspace(0.55, 1, 90)])
+
+
+def fit_and_error(function, x, noise=0.0, relative_to="peak"):
+    values = function(x) + noise * np.random.default_rng(0).standard_normal(len(x))
+    model, report = jl.fit(values, [x], relative_to=relative_to)
+    fine = np.linspace(x[0], x[-1], 2001)
+    sizes = np.abs(function(fine))
+    sizes = sizes if relative_to == "value" else sizes.max()
+    return report, (np.abs(model(fine) - function(fine)) / sizes).max()
+
+
+@pytest.mark.parametrize("count", [13, 16, 26])
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: np.exp(-3 * x) * np.cos(14 * x),
+        lambda x: np.sin(12 * x**2 + x),
+        lambda x: np.abs(x - 0.2) + x**2,
+    ],
+    ids=["damped", "chirp", "kink"],
+)
+def test_a_logarithmic_axis_gets_no_polynomial_that_strays_in_its_last_cells(function, count):
+    x, fine = np.logspace(-5, 0, count), np.linspace(1e-5, 1, 2001)
+    report, error = fit_and_error(function, x)
+    spline = np.abs(CubicSpline(x, function(x))(fine) - function(fine)).max()
+    assert error < 10 * spline / np.abs(function(fine)).max()
+    assert error < 10 * report.error
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6])
+@pytest.mark.parametrize("rate", [6, 12, 25])
+def test_the_gap_between_two_bands_counts_in_the_report(rate, noise):
+    report, error = fit_and_error(lambda x: np.sin(rate * x + 1), BANDS, noise)
+    assert error < 30 * report.error
+
+
+def test_a_sample_that_only_a_spike_meets_counts_in_the_report():
+    def function(x):
+        return np.clip(np.cos(9 * x), -0.3, 0.3) * np.exp(x / 3)
+
+    report, error = fit_and_error(function, np.append(0, np.logspace(-5, 0, 12)))
+    assert error < 10 * report.error
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_single_precision_does_not_ruin_a_model_on_random_axes(seed):
+    def function(x, y):
+        return np.abs(x + 0.3 * y - 0.6) + x * y
+
+    rng = np.random.default_rng(seed)
+    grid = [np.concatenate([[0], np.sort(rng.random(count)), [1]]) for count in (20, 36)]
+    points = rng.random((2, 4000))
+    with jax.enable_x64(False):
+        model, report = jl.fit(function(grid[0][:, None], grid[1]), grid)
+        error = np.abs(np.asarray(model(*points)) - function(*points)).max() / function(1, 1)
+    assert error < min(0.05, 10 * report.error)
+
+
+@pytest.mark.parametrize("count", [13, 15, 17])
+def test_relative_errors_count_on_an_axis_with_no_sample_to_spare(count):
+    x = np.linspace(0.05, 0.25, count)
+    report, error = fit_and_error(lambda x: np.exp(-1 / x), x, relative_to="value")
+    assert error < 10 * report.error
