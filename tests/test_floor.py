@@ -242,6 +242,16 @@ def test_an_output_of_round_off_spoils_no_other(as_black_box):
     assert relative_error(lambda s: model(s)[:, 0], two_modes, [s + 0.01j]) < 1e-11
 
 
+def test_a_delay_that_turns_too_fast_for_cubics_is_no_noise():
+    s = 1j * np.linspace(0.1, 5, 100)
+    clean = np.c_[two_modes(s), np.exp(-35 * s)]
+    noise = 0.035 * np.random.default_rng(0).standard_normal((100, 2, 2)) @ [1, 1j]
+    with pytest.warns(jl.FitWarning, match="The model's error"):
+        model, report = jl.fit(clean + noise * [0, 1], [s], stable=True)
+    assert report.error > 0.1 and report.hopeless == ()
+    assert np.abs(model(s) - clean)[:, 1].max() < 0.2
+
+
 def low_pass(s):
     return 1 / ((1 + s / 1e5) * (1 + s / 1e7))
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
+from truth import relative_error, sample
 
 import jloewner as jl
 
@@ -73,3 +74,28 @@ def test_relative_errors_count_on_an_axis_with_no_sample_to_spare(count):
     x = np.linspace(0.05, 0.25, count)
     report, error = fit_and_error(lambda x: np.exp(-1 / x), x, relative_to="value")
     assert error < 10 * report.error
+
+
+def delayed(s, p=0.0):
+    return np.exp(-s * 14 * (1 + 0.2 * p)) / (s + 0.4 + 0.2 * p)
+
+
+@pytest.mark.parametrize(
+    ("count", "parameters"), [(17, 0), (33, 0), (41, 0), (32, 1), (50, 1)], ids=str
+)
+def test_a_stable_model_counts_the_wide_cells_of_a_logarithmic_sweep(count, parameters):
+    grid = [1j * np.logspace(-5, 0, count), np.linspace(0, 1, 21)][: 1 + parameters]
+    model, report = jl.fit(sample(delayed, grid), grid, stable=True)
+    fine = [1j * np.linspace(1e-5, 1, 400), *grid[1:]]
+    expected = sample(delayed, fine)
+    assert np.abs(model.on_grid(fine) - expected).max() < 10 * report.error * np.abs(expected).max()
+
+
+def test_a_stable_model_of_exact_resonances_is_trusted_on_a_coarse_logarithmic_sweep():
+    def response(s):
+        return sum(w**2 / (s**2 + 0.1 * w * s + w**2) for w in (0.2, 0.45, 0.6))
+
+    s, fine = 1j * np.logspace(-5, 0, 25), 1j * np.linspace(1e-5, 1, 400)
+    model, report = jl.fit(response(s), [s], stable=True)
+    assert relative_error(model, response, [fine]) < 1e-8
+    assert report.error < 1e-4

@@ -30,7 +30,8 @@ def cleaned(samples: Samples, goal: Goal) -> Samples | None:
     result = samples
     if not samples.cost and (is_small or has_spike) and len(found := outliers(samples)):
         result = samples.without(found) or samples
-    if samples.outputs > 1 and goal.best_error > 0.1 and (hopeless := _hopeless(result)).any():
+    error = goal.best_error
+    if samples.outputs > 1 and error > 0.1 and (hopeless := _hopeless(result, error)).any():
         result = result.muting(hopeless)
     return None if result is samples else result
 
@@ -146,8 +147,11 @@ def _is_on_a_front(points: np.ndarray, values: np.ndarray, excursion: np.ndarray
     return np.asarray((is_same_miss & (np.real(beyond / own) > 1)).any(axis=1))
 
 
-def _hopeless(samples: Samples) -> Bool[np.ndarray, " outputs"]:
-    """Outputs, beside sound ones, that neighbours predict no better than the mean does."""
+def _hopeless(samples: Samples, error: float) -> Bool[np.ndarray, " outputs"]:
+    """Outputs, beside sound ones, that neighbours predict no better than the mean does.
+
+    Nor may the best model, of this `error`: a fraction follows peaks and phases that cubics cannot.
+    """
     at = int(np.argmax(samples.shape))
     if 4 * fibre_count(samples) * samples.shape[at] > samples.affordable:
         return np.zeros(samples.outputs, bool)
@@ -155,6 +159,9 @@ def _hopeless(samples: Samples) -> Bool[np.ndarray, " outputs"]:
     fibres = samples.at(samples.along(at, anchors)).swapaxes(0, 1)
     misses = cubic_misses(samples.axes[at].points, fibres.reshape(len(fibres), -1))
     misses = misses.reshape(fibres.shape)[2:-2].mean(axis=(0, 1))
-    spread = np.abs(fibres - fibres.mean(axis=(0, 1))).mean(axis=(0, 1))
+    deviations = np.abs(fibres - fibres.mean(axis=(0, 1)))
+    spread = deviations.mean(axis=(0, 1))
+    # On noise, a model's error is about half of the largest deviation, or more.
+    is_followed = error * samples.peak < 0.4 * deviations.max(axis=(0, 1))
     is_hopeless = (misses > 0.7 * spread) & (spread > samples.peak / 100)
-    return is_hopeless & (misses <= 0.3 * spread).any()
+    return is_hopeless & ~is_followed & (misses <= 0.3 * spread).any()

@@ -10,7 +10,7 @@ import numpy as np
 from .._kernels.arrays import middle
 from .._kernels.basis import polynomial_weights
 from .._kernels.placement import CHUNK_NUMBERS
-from .._kernels.triangular import pseudoinverse, thin_qr
+from .._kernels.triangular import LEAST_FREEDOM, pseudoinverse, thin_qr
 from .._samples.axes import EDGE_POINTS, Axis, Indices, spread
 from .._weights.greedy import greedy_rules
 from .._weights.nodes import fekete_nodes
@@ -25,8 +25,6 @@ _FOLDS = 5
 _CLEARLY = 0.8
 # Of Floater and Hormann's rules. Once one is this much worse than a higher one, so are the rest.
 _ORDERS, _HOPELESS = (8, 6, 4, 3, 2, 1, 0), 4
-# A sample whose leverage is nearer to 1 is met whatever it is, and its residual is only rounding.
-_LEAST_FREEDOM = 1e-12
 
 
 class _Fold(NamedTuple):
@@ -215,7 +213,7 @@ def _smoothers(fibres: Spanned, noise: float) -> Iterator[Rated]:
         basis, factor = thin_qr(cardinal[: axis.size] * counts)
         residuals = np.abs(given - basis @ (basis.conj().T @ given))
         free = 1 - (np.abs(basis[inner]) ** 2).sum(axis=1, keepdims=True)
-        if free.min(initial=1) < _LEAST_FREEDOM:
+        if free.min(initial=1) < LEAST_FREEDOM:
             return
         misses = (residuals[inner] / free).ravel()
         if (rms := measured(misses).rms) < 0.9 * best:

@@ -18,6 +18,8 @@ _PANEL = 32
 _LEAST_PANELLED = 8192
 # Below this many columns, waking BLAS's threads costs more than they save.
 _LEAST_THREADED = 1024
+# A sample whose leverage is nearer to 1 is met whatever it is, and its residual is only rounding.
+LEAST_FREEDOM = 1e-12
 # A singular value below this, of a matrix with unit columns, is rounding.
 _UNIT = 1e-16
 # What is left of another direction after these steps has about the same residual.

@@ -22,7 +22,7 @@ from .._samples.axes import Indices, spread
 from .._samples.base import Samples
 from .._weights.least_squares import mixed_outputs
 from .._weights.moving_numerator import Fraction, NumeratorProblem
-from .._weights.moving_poles import Sweeps, refined
+from .._weights.moving_poles import Sweeps, drifted, refined
 from .._weights.moving_search import PEAK_TO_RMS, stable_moving_poles
 
 # With more, the terms of even a low degree outnumber the lines.
@@ -85,7 +85,7 @@ def _model(fraction: Fraction, samples: Samples) -> Model:
 
 def _held_out(data: Sweeps, places: np.ndarray, fraction: Fraction) -> Errors:
     """The error on whole hyperplanes that numerator and denominator were fitted again without."""
-    worst = Errors(0.0, fraction.rms)
+    worst = Errors(0.0, fraction.rms).worse(_between_frequencies(data, fraction))
     for column, degree in zip(places.T, fraction.degrees, strict=True):
         inner, misses = np.unique(column)[1:-1], []
         # The planes next to the ends matter most, and enough must stay to set the degree.
@@ -102,3 +102,20 @@ def _held_out(data: Sweeps, places: np.ndarray, fraction: Fraction) -> Errors:
         if misses:
             worst = worst.worse(measured(np.concatenate(misses)).times(1 / PESSIMISM))
     return worst
+
+
+def _between_frequencies(data: Sweeps, fraction: Fraction) -> Errors:
+    """The distance from a fit without the frequencies beside the ends and the widest cell."""
+    cells = np.abs(np.diff(data.points))
+    if len(cells) < 4:
+        return Errors()
+    is_kept = np.ones(len(data.points), bool)
+    is_kept[[1, -2, max(1, cells.argmax())]] = False
+    kept = data.frequencies(is_kept)
+    again = NumeratorProblem(kept, drifted(kept, fraction.poles, _REFIT_STEPS)).solved(
+        fraction.degrees
+    )
+    between = (data.points[1:] + data.points[:-1]) / 2
+    own, other = (each(between, data.parameters) for each in (fraction, again))
+    weights = np.minimum(data.weights[:, 1:], data.weights[:, :-1])
+    return measured(np.abs(own - other) * weights[..., None]).eased()

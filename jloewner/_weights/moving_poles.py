@@ -35,6 +35,10 @@ class Sweeps(NamedTuple):
         parameters, values, weights = (part[kept] for part in self[1:4])
         return Sweeps(self.points, parameters, values, weights, self.epsilon)
 
+    def frequencies(self, kept: np.ndarray) -> "Sweeps":
+        values, weights = self.values[:, kept], self.weights[:, kept]
+        return Sweeps(self.points[kept], self.parameters, values, weights, self.epsilon)
+
     def line(self, at: int) -> Responses:
         return Responses(self.points, self.values[at], self.weights[at], self.epsilon)
 
@@ -99,6 +103,14 @@ def refined(data: Sweeps, poles: MovingPoles, steps: int = _MOST_STEPS) -> Movin
             break
         poles, ridge = following, ridge_for(best.rms)
     return best
+
+
+def drifted(data: Sweeps, poles: MovingPoles, steps: int) -> MovingPoles:
+    """`refined`, but never the start, which would only confirm a fit that more samples made."""
+    ridge = ridge_for(poles.rms)
+    for _ in range(steps):
+        poles = _step(data, poles, ridge, False)[1] or poles
+    return poles
 
 
 def numerator_bases(

@@ -6,9 +6,12 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
 
-from .._kernels.triangular import triangular_factor
+from .._kernels.triangular import LEAST_FREEDOM, triangular_factor
 from .denominators import stacked
 from .vector_fitting import PoleFit, Responses, unexplained
+
+# A sample that is left out leaves a cell twice as wide as any that the fit has to bridge.
+_EASED = 0.75
 
 
 def equations(data: Responses) -> int:
@@ -64,24 +67,42 @@ def largest_error(
         return each.denominator.basis(points) * weights[:, None] @ coordinates
 
     own = between(fit)
-    # The distance from a much worse fit is mostly that fit's own error.
-    shares = (min(1, 3 * np.sqrt(fit.rms / max(rival.rms, 1e-300))) for rival in rivals)
+    left_out = ((residuals + 1e-300) * _growth_if_left_out(data, fit) ** _EASED).max()
+    shares = (_own_share(fit.rms / max(rival.rms, 1e-300), left_out < np.inf) for rival in rivals)
     gaps = (np.abs(own - between(rival)).max() for rival in rivals)
     distance = max((gap * share for gap, share in zip(gaps, shares, strict=True)), default=np.inf)
-    left_out = (residuals / (1 - _leverage(data, fit))).max()
     return float(max(residuals.max() / (1 - spent(data, fit)), min(distance, left_out)))
 
 
-def _leverage(data: Responses, fit: PoleFit) -> Float[np.ndarray, " m"]:
-    """How far each sample sets its own fitted value. The ends are never left out."""
-    count = len(data.points)
-    leverage = np.sum(fit.orthonormal[: 2 * count] ** 2, axis=1)
+def _own_share(ratio: float, is_checked: bool) -> float:
+    """The distance from a fit with far larger residuals is mostly that fit's own error.
+
+    Unless every sample `is_checked` by the others, only a fall by half the digits shows that.
+    """
+    return min(1, max(3 * ratio**0.5, 0 if is_checked else min(1, 1e8 * ratio) ** 2))
+
+
+def _growth_if_left_out(data: Responses, fit: PoleFit) -> Float[np.ndarray, " m"]:
+    """Of each frequency's residual, were all its equations left out. The ends never are.
+
+    It is infinite for a sample that is met whatever it is, whose residual is only rounding.
+    """
+    count, columns = data.values.shape
+    own = fit.orthonormal[: 2 * count].reshape(2, count, -1).swapaxes(0, 1)
+    leverage = np.kron(np.eye(columns)[None], own @ own.swapaxes(1, 2))
     if fit.order:
         system, inverse = _pole_system(data, fit)
-        leverage += np.sum((system[:, : 2 * count] @ inverse) ** 2, axis=2).mean(axis=0)
-    leverage = np.minimum(leverage.reshape(2, count).mean(axis=0), 1 - 1e-12)
-    leverage[[0, -1]] = 0
-    return leverage
+        shared = (system[:, : 2 * count] @ inverse).reshape(2 * columns, count, -1).swapaxes(0, 1)
+        leverage += shared @ shared.swapaxes(1, 2)
+    freedom, directions = np.linalg.eigh(np.eye(2 * columns) - leverage)
+    residuals = np.stack([np.real(fit.residuals), np.imag(fit.residuals)], axis=2)
+    parts = np.abs(residuals.reshape(count, 1, -1) @ directions)[:, 0] + 1e-100
+    growth = np.linalg.norm(parts / freedom.clip(LEAST_FREEDOM), axis=1) / np.linalg.norm(
+        parts, axis=1
+    )
+    growth[freedom[:, 0] < LEAST_FREEDOM] = np.inf
+    growth[[0, -1]] = 1
+    return growth
 
 
 def _pole_system(data: Responses, fit: PoleFit) -> tuple[np.ndarray, np.ndarray]:
