@@ -13,8 +13,8 @@ from . import (
     fields,
     fitting,
     high_dimensions,
+    irregular,
     many_variables,
-    missing,
     scattered,
     stable,
 )
@@ -24,7 +24,8 @@ DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = {
     "census": census.run,
     "short-axes": census.run_short_axes,
-    "missing": missing.run,
+    "missing": irregular.run_missing,
+    "uneven": irregular.run_uneven,
     "accuracy": accuracy.run,
     "rescaled": accuracy.run_rescaled,
     "real-data": accuracy.run_real_data,
