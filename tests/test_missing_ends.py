@@ -69,6 +69,14 @@ def test_a_missing_corner_counts_in_the_report():
     assert error / 10 < report.error < 10 * error
 
 
+def test_a_missing_corner_of_many_variables_is_found():
+    def function(*x):
+        return sum(x) * jnp.log(sum(x))
+
+    model, report = fitted(function, [np.linspace(0, 1, 30)] * 9, "extrapolates", tol=1e-5)
+    assert abs(model(*[1e-9] * 9)) / function(*[1.0] * 9) < 10 * report.error
+
+
 @pytest.mark.parametrize(
     "function",
     [lambda x: np.sin(3 * x) / x, lambda x: np.exp(x) / x, lambda x: (1 + x) / x**2],

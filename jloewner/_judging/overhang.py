@@ -4,7 +4,8 @@ The other second opinions are asked only between samples. A sample is often miss
 as that of `x log(x)` is at 0.
 """
 
-from collections.abc import Iterator
+import itertools
+import math
 
 import numpy as np
 from jaxtyping import Inexact, Int
@@ -23,6 +24,8 @@ from .goal import Goal
 # Missing samples at which the model is questioned, and corners among which they are looked for.
 _MOST_GAPS = 16
 _MOST_CORNERS = 256
+# Variables along which one gap is approached.
+_MOST_DIRECTIONS = 4
 # The share of the way to the last sample that the question stays clear of, for a pole's sake.
 _CLEARANCE = 1e-3
 
@@ -34,12 +37,11 @@ def overhang_error(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> float:
     if goal.best_error <= goal.nearly_exact and diagnosis.is_rational:
         return 0.0
     model, whole = goal.best.candidate.model, samples.untrimmed()
-    gaps = _outer_gaps(whole)
-    if len(gaps) == 0:
-        return 0.0
-    each = [list(_along(model, samples, whole, at, gaps)) for at in range(len(whole.axes))]
-    errors = np.min(each, axis=0)
-    return float(errors[np.isfinite(errors)].max(initial=0))
+    longest, worst = np.argsort(whole.shape)[::-1].tolist(), 0.0
+    for gap in _outer_gaps(whole):
+        errors = filter(math.isfinite, (_along(model, samples, whole, at, gap) for at in longest))
+        worst = max(worst, min(itertools.islice(errors, _MOST_DIRECTIONS), default=0))
+    return worst
 
 
 def _outer_gaps(whole: Samples) -> Int[np.ndarray, "gaps n"]:
@@ -51,38 +53,36 @@ def _outer_gaps(whole: Samples) -> Int[np.ndarray, "gaps n"]:
         is_high = random_stream(whole.seed, Stream.EDGES).integers(0, 2, (_MOST_CORNERS, count))
     inner, is_own = whole.random_indices(8, Stream.EDGES), np.eye(count, dtype=bool)[:, None]
     faces = [np.where(is_own, end, inner).reshape(-1, count) for end in (0, last)]
-    points = np.unique(np.concatenate([is_high * last, *faces]), axis=0)
+    points = np.unique(np.concatenate([whole.diagonal, is_high * last, *faces]), axis=0)
     points = random_stream(whole.seed, Stream.EDGES).permutation(points)
-    points = points[: int(min(len(points), whole.affordable // 2))]
+    points = points[: int(min(len(points), whole.affordable / 2))]
     if len(points):
         points = points[np.isnan(whole.observed(list(points.T))[:, 0])]
     return points[: int(min(_MOST_GAPS, whole.affordable / sum(whole.shape)))]
 
 
 def _along(
-    model: Model, samples: Samples, whole: Samples, at: int, gaps: Int[np.ndarray, "gaps n"]
-) -> Iterator[float]:
-    """The model's distance from each gap's fibre, continued with and without its last sample.
+    model: Model, samples: Samples, whole: Samples, at: int, gap: Int[np.ndarray, " n"]
+) -> float:
+    """The model's distance from the gap's fibre, continued with and without its last sample.
 
     It is 0 if the fibre has samples on both sides of the gap, and infinite if it has too few.
     """
-    places = whole.axes[at].points
-    for gap, fibre in zip(gaps, whole.observed(whole.along(at, gaps)), strict=True):
-        present = np.flatnonzero(np.isfinite(fibre[:, 0]))
-        if len(present) < 2:
-            yield np.inf
-        elif present[0] < gap[at] < present[-1]:
-            yield 0.0
-        else:
-            inward = present if gap[at] < present[0] else present[::-1]
-            point = whole.coordinates(list(gap[:, None]))
-            point[at] = point[at] + _CLEARANCE * (places[inward[0]] - point[at])
-            own = values_at(model, point)
-            offsets, values = places[inward] - point[at], fibre[inward] / samples.peak
-            # Beside a branch point all err the same way, and a single one may meet the model.
-            others = np.array([_continued(offsets[skip:], values[skip:]) for skip in (0, 1)])
-            distances = chordal(own / samples.peak, others) * samples.emphasis(Rows(point, own))
-            yield float(distances.max(axis=(0, 2)).min())
+    places, (fibre,) = whole.axes[at].points, whole.observed(whole.along(at, gap[None]))
+    present = np.flatnonzero(np.isfinite(fibre[:, 0]))
+    if len(present) < 2:
+        return np.inf
+    if present[0] < gap[at] < present[-1]:
+        return 0.0
+    inward = present if gap[at] < present[0] else present[::-1]
+    point = whole.coordinates(list(gap[:, None]))
+    point[at] = point[at] + _CLEARANCE * (places[inward[0]] - point[at])
+    own = values_at(model, point)
+    offsets, values = places[inward] - point[at], fibre[inward] / samples.peak
+    # Beside a branch point all err the same way, and a single one may meet the model.
+    others = np.array([_continued(offsets[skip:], values[skip:]) for skip in (0, 1)])
+    distances = chordal(own / samples.peak, others) * samples.emphasis(Rows(point, own))
+    return float(distances.max(axis=(0, 2)).min())
 
 
 def _continued(offsets: Inexact[np.ndarray, " m"], values: Fibres) -> Fibres:

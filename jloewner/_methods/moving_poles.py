@@ -112,9 +112,8 @@ def _between_frequencies(data: Sweeps, fraction: Fraction) -> Errors:
     is_kept = np.ones(len(data.points), bool)
     is_kept[[1, -2, max(1, cells.argmax())]] = False
     kept = data.frequencies(is_kept)
-    again = NumeratorProblem(kept, drifted(kept, fraction.poles, _REFIT_STEPS)).solved(
-        fraction.degrees
-    )
+    poles = drifted(kept, fraction.poles, _REFIT_STEPS)
+    again = NumeratorProblem(kept, poles).solved(fraction.degrees)
     between = (data.points[1:] + data.points[:-1]) / 2
     own, other = (each(between, data.parameters) for each in (fraction, again))
     weights = np.minimum(data.weights[:, 1:], data.weights[:, :-1])
