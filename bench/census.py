@@ -238,6 +238,18 @@ def share(flags):
     return f"{sum(flags)} of {len(flags)}"
 
 
+def understated(outcomes):
+    return share(o.true > 10 * o.reported for o in outcomes if o.converged)
+
+
+def overstated(outcomes):
+    return share(o.reported > 30 * o.true for o in outcomes)
+
+
+def under_seeds(seeds, *tables):
+    return "\n\n".join([f"Seeds: {', '.join(map(str, seeds))}.", *tables])
+
+
 def summary(outcomes):
     arrays = [o for o in outcomes if o.form == "array"]
     sampled = [o for o in outcomes if o.form != "array"]
@@ -247,11 +259,11 @@ def summary(outcomes):
         rows += [
             [
                 "arrays: converged, with a true error over 10 times the reported",
-                share(o.true > 10 * o.reported for o in arrays if o.converged),
+                understated(arrays),
             ],
             [
                 "arrays: reported error over 30 times the true",
-                share(o.reported > 30 * o.true for o in arrays),
+                overstated(arrays),
             ],
             ["arrays: over twice the spline's RMS error", share(o.over_spline > 2 for o in arrays)],
             [
@@ -308,10 +320,9 @@ def by_family(outcomes):
 
 def run(shared):
     outcomes = [solve(problem) for seed in shared["seeds"] for problem in problems(seed)]
-    seeds = ", ".join(map(str, shared["seeds"]))
-    return f"Seeds: {seeds}.\n\n{summary(outcomes)}\n\n{by_family(outcomes)}"
+    return under_seeds(shared["seeds"], summary(outcomes), by_family(outcomes))
 
 
 def run_short_axes(shared):
     outcomes = [solve(problem) for seed in shared["seeds"] for problem in short_problems(seed)]
-    return f"Seeds: {', '.join(map(str, shared['seeds']))}.\n\n{summary(outcomes)}"
+    return under_seeds(shared["seeds"], summary(outcomes))

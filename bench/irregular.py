@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from .census import problems, share, solve
+from .census import overstated, problems, solve, under_seeds, understated
 from .measure import geometric_mean, table
 
 
@@ -62,16 +62,15 @@ def summary(seeds, label, groups):
     rows = []
     for name, group in groups.items():
         outcomes = list(map(solve, group))
-        under = share(o.true > 10 * o.reported for o in outcomes if o.converged)
-        over = share(o.reported > 30 * o.true for o in outcomes)
-        rows.append([name, under, over, f"{geometric_mean(o.true for o in outcomes):.1e}"])
+        mean = f"{geometric_mean(o.true for o in outcomes):.1e}"
+        rows.append([name, understated(outcomes), overstated(outcomes), mean])
     header = [
         label,
         "converged, with a true error over 10 times the reported",
         "reported error over 30 times the true",
         "geometric mean error",
     ]
-    return f"Seeds: {', '.join(map(str, seeds))}.\n\n{table(header, rows)}"
+    return under_seeds(seeds, table(header, rows))
 
 
 def run_missing(shared):

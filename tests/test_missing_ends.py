@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import xlogy
+from truth import relative_error, sample
 
 import jloewner as jl
 
@@ -13,9 +14,7 @@ NEAR = np.concatenate([[0], np.logspace(-9, 0, 200)])
 
 
 def true_error(model, function, *axes):
-    points = np.meshgrid(*axes, indexing="ij")
-    expected = function(*points)
-    return np.abs(model(*points) - expected).max() / np.abs(expected).max()
+    return relative_error(model, function, [x.ravel() for x in np.meshgrid(*axes)])
 
 
 def fitted(values, grid, match, **options):
@@ -44,7 +43,7 @@ def test_a_missing_face_counts_in_the_report(as_array):
         return x * jnp.log(x) * jnp.sin(np.pi * y)
 
     grid = [LINE, np.linspace(0, 1, 15)]
-    source = np.asarray(function(*np.meshgrid(*grid, indexing="ij"))) if as_array else function
+    source = np.asarray(sample(function, grid)) if as_array else function
     with pytest.warns(jl.FitWarning, match="^15 NaN|above `tol`"):
         model, report = jl.fit(source, grid, tol=1e-6)
     error = true_error(model, function, NEAR[1:], grid[1])

@@ -128,9 +128,7 @@ def is_finished(case: Case) -> bool:
     samples, diagnosis, goal = case
     if goal.tol and not samples.cost and goal.weights == "auto" and goal.best_error <= goal.error:
         return False
-    # What is left on plainly rational data is ill-conditioning, which no other model beats.
-    is_exact = goal.best_error <= goal.nearly_exact and diagnosis.is_rational
-    return is_exact or goal.best_error <= goal.error
+    return diagnosis.is_matched(goal) or goal.best_error <= goal.error
 
 
 def _contest(method: Candidates, case: Case, log: Log, hit_budget: bool) -> tuple[Case, bool]:

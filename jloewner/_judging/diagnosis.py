@@ -52,6 +52,10 @@ class Diagnosis:
     def is_rational(self) -> bool:
         return bool(self.profiles) and all(p.rational for p in self.profiles) and not self.noise
 
+    def is_matched(self, goal: Goal) -> bool:
+        """On plainly rational data, all that is left is ill-conditioning, which no model beats."""
+        return goal.best_error <= goal.nearly_exact and self.is_rational
+
     @functools.cached_property
     def counts(self) -> tuple[int, ...]:
         """The nodes per variable that the fibres' degrees call for, as far as they are allowed."""

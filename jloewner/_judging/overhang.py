@@ -34,7 +34,7 @@ def overhang_error(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> float:
     """The worst over the outer gaps, each seen along the variable that knows it best."""
     if not (samples.missing and goal.best) or samples.box or samples.scattered:
         return 0.0
-    if goal.best_error <= goal.nearly_exact and diagnosis.is_rational:
+    if diagnosis.is_matched(goal):
         return 0.0
     model, whole = goal.best.candidate.model, samples.untrimmed()
     longest, worst = np.argsort(whole.shape)[::-1].tolist(), 0.0
@@ -46,13 +46,13 @@ def overhang_error(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> float:
 
 def _outer_gaps(whole: Samples) -> Int[np.ndarray, "gaps n"]:
     """Missing samples among the corners, and among a few random points of each face."""
-    count, last = len(whole.axes), np.subtract(whole.shape, 1)
+    count, last = len(whole.axes), whole.diagonal[1]
     if 2**count <= _MOST_CORNERS:
         is_high = np.column_stack(digits(np.arange(2**count), [2] * count))
     else:
         is_high = random_stream(whole.seed, Stream.EDGES).integers(0, 2, (_MOST_CORNERS, count))
     inner, is_own = whole.random_indices(8, Stream.EDGES), np.eye(count, dtype=bool)[:, None]
-    faces = [np.where(is_own, end, inner).reshape(-1, count) for end in (0, last)]
+    faces = [np.where(is_own, end, inner).reshape(-1, count) for end in whole.diagonal]
     points = np.unique(np.concatenate([whole.diagonal, is_high * last, *faces]), axis=0)
     points = random_stream(whole.seed, Stream.EDGES).permutation(points)
     points = points[: int(min(len(points), whole.affordable / 2))]
