@@ -87,9 +87,10 @@ def test_three_samples_of_several_outputs_show_a_shared_pole():
     np.testing.assert_allclose(model(0.5), np.array([0.5, 0, 3.5]) / 2.5, atol=1e-14)
 
 
+@pytest.mark.parametrize("size", [1, 1.3, 1.6])
 @pytest.mark.parametrize(("count", "rate", "frequency"), [(39, 2.5, 20), (45, 1.5, 14)])
-def test_a_rational_train_is_doubted_in_its_coarse_cells(count, rate, frequency):
+def test_a_rational_train_is_doubted_in_its_coarse_cells(count, rate, frequency, size):
     true, reported = true_and_reported(
-        lambda x: np.sin(frequency * x + 1), [graded(count, rate)], weights="tensor-train"
+        lambda x: size * np.sin(frequency * x + 1), [graded(count, rate)], weights="tensor-train"
     )
     assert true < min(1e-4, 5 * reported)

@@ -3,7 +3,14 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._kernels.neighbours import WIDTH, cubic_misses, polynomial_at_zero, rational_at_zero
+from .._kernels.arrays import distinct_rows
+from .._kernels.neighbours import (
+    WIDTH,
+    cubic_misses,
+    nested_factors,
+    polynomial_at_zero,
+    rational_at_zero,
+)
 from .._kernels.placement import CHUNK_NUMBERS
 from .._samples.base import POOL, Samples
 from .._samples.missing import pole_gap
@@ -16,6 +23,8 @@ Places = Int[np.ndarray, "count n"]
 _STANDS_OUT = 100
 # A line through two samples, and three more that it is tested on, on one side of any sample.
 _LEAST_POINTS = 9
+# The samples that each predictor of an outlier uses. The cubic comes first.
+_POLYNOMIALS, _FRACTIONS = (4, 1, 2, 7), (5, 7, WIDTH)
 
 
 def cleaned(samples: Samples, goal: Goal) -> Samples | None:
@@ -42,10 +51,12 @@ def outliers(samples: Samples) -> Places:
     ranked = [_suspects(samples, at) for at in long]
     # As a rule there is none, and the likeliest few show that.
     for most in (POOL // 128, POOL // 8):
-        suspects = np.unique(np.concatenate([each[:most] for each in ranked]), axis=0)
+        suspects = distinct_rows(np.concatenate([each[:most] for each in ranked]))
         flags = np.array([_stands_out(samples, at, suspects) for at in long])
         if not flags.any() or max(map(len, ranked)) <= most:
             break
+    if not flags.any():
+        return suspects[:0]
     is_bad = flags.all(axis=0)
     planes = []
     for at, flagged in zip(long, flags, strict=True):
@@ -65,7 +76,7 @@ def _suspects(samples: Samples, at: int) -> Places:
     found, scores = [], []
     for chunk in np.array_split(anchors, 1 + 8 * samples.size * samples.outputs // CHUNK_NUMBERS):
         fibres = samples.observed(samples.along(at, chunk)).swapaxes(0, 1).reshape(length, -1)
-        misses = np.nan_to_num(cubic_misses(samples.axes[at].points, fibres))
+        misses = np.fmax(cubic_misses(samples.axes[at].points, fibres), 0)
         misses = misses.reshape(length, -1, samples.outputs).max(axis=2, initial=0)
         # The ends are extrapolated, and miss more.
         is_peak = np.ones(misses.shape, bool)
@@ -73,7 +84,8 @@ def _suspects(samples: Samples, at: int) -> Places:
         is_peak[2:-1] &= misses[2:-1] >= misses[1:-2]
         place, fibre = np.nonzero(is_peak & (misses > 64 * samples.epsilon))
         # An outlier disturbs the cubics of two samples on either side, and no more.
-        padded = np.pad(misses, [(3, 3), (0, 0)])
+        padded = np.zeros((length + 6, misses.shape[1]))
+        padded[3:-3] = misses
         around = np.maximum(padded[place, fibre], padded[place + 6, fibre])
         score = misses[place, fibre] * (misses[place, fibre] / (around + 64 * samples.epsilon))
         worst = np.argsort(-score)[: POOL // 8]
@@ -96,24 +108,12 @@ def _stands_out(samples: Samples, at: int, suspects: Places) -> Bool[np.ndarray,
     values = np.where((where[at] == places)[..., None], samples.observed(where), np.nan)
     jumps = np.nansum(np.abs(np.diff(values[:, :, :3], 2, axis=2)), axis=(1, 2))
     values, points = values[np.arange(count), ..., jumps.argmax(axis=1)], axis.points[where[at]]
-    typical = np.nanmedian(np.abs(values[..., 1:]).reshape(count, -1), axis=1)[:, None, None]
+    typical = _present_medians(np.abs(values[..., 1:]).reshape(count, -1))[:, None, None]
     # By predictor, suspect, side and distance from the suspect.
-    misses, gains, is_on_pole = [], [], np.zeros(count, bool)
-    for width, is_rational in ((4, 0), (1, 0), (2, 0), (7, 0), (5, 1), (7, 1), (WIDTH, 1)):
-        behind = np.arange(4)[:, None] + np.arange(1, width + 1)
-        offsets = (points[..., behind] - points[..., :4, None]).reshape(-1, width)
-        known = values[..., behind].reshape(-1, width)
-        factors = polynomial_at_zero(offsets, np.eye(width)[None])
-        guess, usable = (factors * known).sum(axis=1), np.isfinite(known).all(axis=1)
-        if is_rational and usable.any():
-            guess[usable] = rational_at_zero(offsets[usable], known[usable])
-        guess = guess.reshape(count, 2, 4)
-        is_on_pole |= (np.abs(guess[..., :1]) > pole_gap(samples.epsilon) * typical).all(
-            axis=(1, 2)
-        )
-        misses.append(np.abs(guess - values[..., :4]))
-        gains.append(np.abs(factors).sum(axis=1).reshape(count, 2, 4))
-    misses, gains = np.array(misses), np.array(gains)
+    guesses, gains = _predictions(points, values)
+    misses = np.abs(guesses - values[..., :4])
+    is_huge = np.abs(guesses[..., :1]) > pole_gap(samples.epsilon) * typical
+    is_on_pole = is_huge.all(axis=(2, 3)).any(axis=0)
     # What the suspect should miss by: a long reach, as to zero frequency, amplifies more.
     levels = misses / gains + 16 * samples.epsilon * np.maximum(typical, 1e-3)
     expected = np.fmin(levels[..., 1:].max(axis=-1) * gains[..., 0], np.inf)
@@ -131,6 +131,27 @@ def _stands_out(samples: Samples, at: int, suspects: Places) -> Bool[np.ndarray,
     has_tail = has_tail.all(axis=1) & np.isfinite(levels[0]).all(axis=-1).any(axis=1)
     is_explained |= has_tail | _is_on_a_front(points, values, excursion)
     return is_on_pole | ((excursion > _STANDS_OUT * expected) & ~is_explained)
+
+
+def _present_medians(rows: np.ndarray) -> np.ndarray:
+    """`numpy.nanmedian` of each row, in a tenth of its time."""
+    ordered, last = np.sort(rows, axis=1), np.count_nonzero(~np.isnan(rows), axis=1) - 1
+    return ordered[np.arange(len(rows)), [last // 2, (last + 1) // 2]].mean(axis=0)
+
+
+def _predictions(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each predictor's guess at the first four samples, and how far it magnifies rounding."""
+    behind = np.arange(4)[:, None] + np.arange(1, WIDTH + 1)
+    offsets = (points[..., behind] - points[..., :4, None]).reshape(-1, WIDTH)
+    known, widths = values[..., behind].reshape(-1, WIDTH), np.array(_POLYNOMIALS + _FRACTIONS)
+    is_used = np.arange(WIDTH) < widths[:, None, None]
+    factors = np.where(is_used, nested_factors(offsets)[widths - 1], 0)
+    guesses = np.where(is_used, factors * known, 0).sum(axis=2)
+    for guess, width in zip(guesses[len(_POLYNOMIALS) :], _FRACTIONS, strict=True):
+        if (usable := np.isfinite(known[:, :width]).all(axis=1)).any():
+            guess[usable] = rational_at_zero(offsets[usable, :width], known[usable, :width])
+    shape = len(widths), *points.shape[:-1], 4
+    return guesses.reshape(shape), np.abs(factors).sum(axis=2).reshape(shape)
 
 
 def _is_on_a_front(points: np.ndarray, values: np.ndarray, excursion: np.ndarray) -> np.ndarray:

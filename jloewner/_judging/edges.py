@@ -20,9 +20,9 @@ def has_steep_edge(axis: Axis, fibres: Inexact[np.ndarray, "m fibres"], noise: f
     """Whether cubics fail far worse towards an end. On smooth data they miss 4 times as much."""
     if axis.size < 7:
         return False
-    misses = cubic_misses(axis.points, fibres).max(axis=1)
     inward = min(4, axis.size // 2)
-    ends, inner = misses[[1, -2]], misses[[inward, -1 - inward]]
+    places = np.array([1, -2, inward, -1 - inward]) % axis.size
+    ends, inner = cubic_misses(axis.points, fibres, places).max(axis=1).reshape(2, 2)
     return bool((ends > 6 * inner + 30 * noise).any())
 
 

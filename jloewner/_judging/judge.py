@@ -54,6 +54,9 @@ def scrutinise(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: G
     """The error over the whole box. It stops as soon as the candidate has lost."""
     first = verdict.error
     on_a_grid = _poles, _doubt, _rounding, _edges, _at_hand
+    if diagnosis.line_nodes is not None:
+        # There the doubt costs little, and as a rule it decides.
+        on_a_grid = _doubt, _poles, *on_a_grid[2:]
     for check in (_poles, _at_hand, _hunt) if samples.box else on_a_grid:
         if not beats(verdict, goal, diagnosis):
             return verdict
@@ -175,7 +178,7 @@ def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
     if samples.is_weighted:
         return verdict._replace(errors=errors)
     model = rounded(verdict.candidate.model, goal.precision)
-    pairs = zip(diagnosis.probes, samples.axes, strict=True)
+    pairs = zip(diagnosis.lines, samples.axes, strict=True)
     lines = [np.append(x[:16], axis.beside_ends()[[4, 8, -5, -1]]) for x, axis in pairs]
     for at in diagnosis.doubtful_fibres:
         errors = errors.worse(abrupt_change(model, samples, at, lines))

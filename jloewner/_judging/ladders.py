@@ -65,9 +65,17 @@ def axis_ladder(
         lower = Replayed(rung for rung in rungs if rung.rule.size < top.rule.size)
         return Ladder(top, lower, floor, rate, fibres.mixtures, through)
 
-    best = _best_rung(rungs, rate, exact := max(enough, goal.floor))
-    if best and (best.errors.largest <= exact or _is_proven(best, fibres, noise)):
-        return ladder(next(r for r in rungs if r.rule is best.rule), rungs, None)
+    def is_exact(rung: Rated) -> bool:
+        return rung.errors.largest <= max(enough, goal.floor)
+
+    def is_settled(rung: Rated) -> bool:
+        return is_exact(rung) or _is_proven(rung, fibres, noise)
+
+    # The rules that follow a start are all well placed, and differ little in error or size.
+    best = _best_rung(rungs, rate, is_exact if start is None else is_settled)
+    if best and is_settled(best):
+        top = next(rung for rung in rungs if rung.rule is best.rule)
+        return ladder(top, rungs if start is None else (), None)
     if start is not None:
         return axis_ladder(samples, at, goal, noise)
     if samples.box and not noise:
@@ -82,7 +90,8 @@ def axis_ladder(
         top = best_greedy_rule(fibres, floor, noise) or floor
         # Where AAA wins on the folds, all the samples may carry it further than a fold could.
         # Both ratings then stop at what a missing sample costs, so a close call goes to the rung.
-        if best and top is not floor and not noise and _score(best) < 2 * _score(top):
+        # Where it loses, that may be for lack of a fold's samples, and a clear lead still counts.
+        if best and not noise and _score(best) < (0.1 if top is floor else 2) * _score(top):
             top = best
     top = top or best
     assert top
@@ -169,8 +178,12 @@ def _misses(
 
 
 def _is_proven(rung: Rated, fibres: Spanned, noise: float) -> bool:
-    """Where most samples are no nodes, they validate a rule. It need only beat local cubics."""
-    if noise or not rung.is_final or 3 * rung.rule.size > fibres.axis.size:
+    """Where most samples are no nodes, they validate a rule. It need only beat local cubics.
+
+    Half are enough after a start, since the fibres' rank has then been seen to end.
+    """
+    most = fibres.axis.size // (3 if fibres.start is None else 2)
+    if noise or not rung.is_final or rung.rule.size > most:
         return False
     misses = cubic_misses(fibres.axis.points, fibres.fibres) * fibres.axis.emphasis[:, None]
     return _score(rung) < measured(misses[1:-1]).eased().score
@@ -185,14 +198,14 @@ def _within(rungs: Iterable[Rated], error: float) -> list[Rated]:
 
 
 def _best_rung(
-    rungs: Iterable[Rated], rate: Callable[[Rated], Rated], enough: float
+    rungs: Iterable[Rated], rate: Callable[[Rated], Rated], is_enough: Callable[[Rated], bool]
 ) -> Rated | None:
-    """The first, unless that is not `enough`, and one of the next two proves clearly better."""
+    """The first, unless that is not enough, and one of the next two proves clearly better."""
     best = None
     for rung in itertools.islice(rungs, 3):
         if best is None or (3 * _score(rung) < _score(best) > 3 * _score(rate(rung))):
             best = rate(rung)
-        if best.errors.largest <= enough:
+        if is_enough(best):
             break
     return best
 

@@ -46,6 +46,12 @@ def middle(array: np.ndarray, axis: int = 0) -> np.ndarray:
     return np.partition(array, array.shape[axis] // 2, axis).take([array.shape[axis] // 2], axis)
 
 
+def distinct_rows(table: np.ndarray) -> np.ndarray:
+    """Each row where it first stands. `numpy.unique` along an axis takes ten times as long."""
+    rows = np.ascontiguousarray(table).view(f"V{table.shape[1] * table.itemsize}")
+    return table[np.sort(np.unique(rows, return_index=True)[1])]
+
+
 def repeated(count: int, step: Callable[[Any, AnyArray], AnyArray], state: AnyArray) -> AnyArray:
     """`jax.lax.fori_loop` from 0, which compiles its step once; for NumPy, a plain loop."""
     if namespace(state) is np:

@@ -24,20 +24,35 @@ def chordal(first: np.ndarray, second: np.ndarray, size: float = 1) -> np.ndarra
 def windows(length: int, places: np.ndarray, width: int) -> Int[np.ndarray, "places width"]:
     """For each place, the `width` others around it."""
     width = min(width, length - 1)
-    around = np.clip(places - width // 2, 0, length - 1 - width)[:, None] + np.arange(width)
+    first = np.minimum(np.maximum(places - width // 2, 0), length - 1 - width)
+    around = first[:, None] + np.arange(width)
     return around + (around >= places[:, None])
 
 
 def polynomial_at_zero(
     offsets: Inexact[np.ndarray, "batch width"], values: Inexact[np.ndarray, "batch width fibres"]
 ) -> Inexact[np.ndarray, "batch fibres"]:
-    # With the batch last, NumPy's inner loops are long.
-    own, offsets = np.eye(offsets.shape[1], dtype=bool), np.multiply(offsets.T, 1.0, order="C")
+    return (_lagrange_terms(offsets).prod(axis=0).T[:, None] @ values)[:, 0]
+
+
+def nested_factors(
+    offsets: Inexact[np.ndarray, "batch width"],
+) -> Inexact[np.ndarray, "width batch width"]:
+    """For the first one, two, ... offsets: the factor of each of those in `polynomial_at_zero`."""
+    return _lagrange_terms(offsets).cumprod(axis=0).swapaxes(1, 2)
+
+
+def _lagrange_terms(
+    offsets: Inexact[np.ndarray, "batch width"],
+) -> Inexact[np.ndarray, "width width batch"]:
+    """With the batch last, NumPy's inner loops are long."""
+    count, offsets = offsets.shape[1], np.multiply(offsets.T, 1.0, order="C")
     gaps = offsets[:, None] - offsets[None]
-    gaps[own] = offsets
-    factors = np.divide(offsets[:, None], gaps, out=gaps)
-    factors[own] = 1
-    return (factors.prod(axis=0).T[:, None] @ values)[:, 0]
+    own = gaps.reshape(count**2, -1)[:: count + 1]
+    own[...] = 1
+    np.divide(offsets[:, None], gaps, out=gaps)
+    own[...] = 1
+    return gaps
 
 
 def rational_at_zero(
@@ -45,14 +60,20 @@ def rational_at_zero(
 ) -> Inexact[np.ndarray, " batch"]:
     gaps = offsets[:, 1::2, None] - offsets[:, None, ::2]
     loewner = (values[:, 1::2, None] - values[:, None, ::2]) / gaps
-    loewner = np.nan_to_num(loewner * np.abs(gaps).min(axis=2, keepdims=True))
+    loewner *= np.abs(gaps).min(axis=2, keepdims=True)
+    loewner[~np.isfinite(loewner)] = 0
     terms = unit_column_null_vector(loewner) / offsets[:, ::2]
     return (terms * values[:, ::2]).sum(axis=1) / terms.sum(axis=1)
 
 
-def cubic_misses(points: np.ndarray, fibres: Fibres) -> Float[np.ndarray, "m fibres"]:
-    around = windows(len(points), np.arange(len(points)), 4)
-    return np.abs(polynomial_at_zero(points[around] - points[:, None], fibres[around]) - fibres)
+def cubic_misses(
+    points: np.ndarray, fibres: Fibres, places: np.ndarray | None = None
+) -> Float[np.ndarray, "_places fibres"]:
+    """At some `places`; by default at all."""
+    places = np.arange(len(points)) if places is None else places
+    around = windows(len(points), places, 4)
+    guesses = polynomial_at_zero(points[around] - points[places, None], fibres[around])
+    return np.abs(guesses - fibres[places])
 
 
 def surprise(points: np.ndarray, fibres: Fibres, enough: float) -> Float[np.ndarray, " m"]:

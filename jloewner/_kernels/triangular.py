@@ -14,8 +14,8 @@ from .threads import blas_threads
 
 # Columns per panel of a QR: about the fastest from 30 columns to 400.
 _PANEL = 32
-# Below this many entries, panels cost more than they save.
-_LEAST_PANELLED = 8192
+# Up to this many columns and entries, which a cache holds, panels take up to twice as long.
+_MOST_UNPANELLED = 64, 2**19
 # Below this many columns, waking BLAS's threads costs more than they save.
 _LEAST_THREADED = 1024
 # A sample whose leverage is nearer to 1 is met whatever it is, and its residual is only rounding.
@@ -34,7 +34,7 @@ def triangular_factor(
     """The R of a QR factorisation: the same singular values and null space in fewer rows."""
     if isinstance(matrices, np.ndarray) and matrices.ndim == 2 and matrices.size:
         side = min(matrices.shape)
-        if matrices.size < _LEAST_PANELLED:
+        if _is_narrow(matrices):
             packed, *_ = lapack("geqrf", matrices.dtype)(matrices, overwrite_a=overwrite)
         else:
             # LAPACK's recursive panels are matrix products; NumPy's routine goes column by column.
@@ -51,13 +51,17 @@ def thin_qr(matrix: Inexact[AnyArray, "rows k"]) -> tuple[AnyArray, AnyArray]:
     if not isinstance(matrix, np.ndarray):
         return namespace(matrix).linalg.qr(matrix)
     side = min(matrix.shape)
-    if 0 < matrix.size < _LEAST_PANELLED:
+    if matrix.size and _is_narrow(matrix):
         packed, scales, *_ = lapack("geqrf", matrix.dtype)(matrix)
         return lapack("orgqr", packed.dtype)(packed[:, :side], scales)[0], _upper(packed[:side])
     packed, panels, _ = lapack("geqrt", matrix.dtype)(min(side, _PANEL), matrix)
     start = np.eye(len(matrix), side, dtype=packed.dtype, order="F")
     reflect = lapack("gemqrt", matrix.dtype)
     return reflect(packed[:, :side], panels, start, overwrite_c=True)[0], _upper(packed[:side])
+
+
+def _is_narrow(matrix: np.ndarray) -> bool:
+    return min(matrix.shape) <= _MOST_UNPANELLED[0] and matrix.size <= _MOST_UNPANELLED[1]
 
 
 def _upper(matrix: np.ndarray) -> np.ndarray:

@@ -53,6 +53,8 @@ def sparse_grid(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candidate
         # The few terms that hold most of the estimate, as in Doerfler's marking.
         order = np.flatnonzero(grid.is_open)[np.argsort(-sizes[grid.is_open])]
         count = np.searchsorted(np.cumsum(sizes[order] ** 2), 0.6 * estimate**2) + 1
+        # Each round passes over the whole grid, and in many variables the few lead to few more.
+        count = max(count, len(order) // 4)
         grid = grown(grid, order[:count], hierarchies, sample)
 
 

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
+from .._kernels.arrays import distinct_rows
 from .._kernels.contraction import digits
 from .._models.base import Model
 from .._models.trial import values_at
@@ -287,22 +288,24 @@ class Samples(Sized, abc.ABC):
     def random_anchors(self, axis: int, count: int) -> Int[np.ndarray, "fibres n"]:
         """Distinct fibres along `axis`: all of them if there are at most `count`."""
         others = [1 if at == axis else length for at, length in enumerate(self.shape)]
+        if len(others) == 1:
+            return np.zeros((1, 1), int)
         if math.prod(others) <= count:
             return _unravelled(np.arange(math.prod(others)), others)
         drawn = self.random_indices(4 * count, Stream.ANCHORS + axis)
-        anchors = np.concatenate([self.hard_points, drawn]) % others
-        rows = anchors.view(f"V{anchors.strides[0]}")
-        first = np.sort(np.unique(rows, return_index=True)[1])
-        return anchors[first[: count + len(self.hard_points)]]
+        anchors = distinct_rows(np.concatenate([self.hard_points, drawn]) % others)
+        return anchors[: count + len(self.hard_points)]
 
     def normalised(self, raw: Inexact[np.ndarray, "..."]) -> Sampled:
         """The user's values scaled, with every output NaN where one is missing."""
         values = raw.reshape(*raw.shape[: raw.ndim - len(self.output_shape)], self.outputs)
-        is_present = (np.abs(values) <= self.ceiling).all(axis=-1, keepdims=True)
+        is_sound = np.abs(values) <= self.ceiling
         values = values / self.scale
         if self.muted is not None:
             values = np.where(np.isnan(self.muted), values, self.muted)
-        return values if is_present.all() else np.where(is_present, values, np.nan)
+        if is_sound.all():
+            return values
+        return np.where(is_sound.all(axis=-1, keepdims=True), values, np.nan)
 
     def set_scale(self, typical: np.ndarray, largest: Float[np.ndarray, " outputs"]) -> None:
         typical, largest = (np.where(largest > 0, size, 1.0) for size in (typical, largest))

@@ -50,7 +50,7 @@ def _compiled_for(program: _Program) -> dict[Callable[..., Any], Callable[..., A
 
 
 def jit_per_function(
-    static_argnums: Sequence[int] | int = (), is_outermost: bool = False
+    static_argnums: Sequence[int] | int = (),
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`jax.jit` for work on a `TracedFunction`. Only the latest functions keep their programs."""
 
@@ -68,15 +68,7 @@ def jit_per_function(
             compiled = _compiled_for(function.program)
             if work not in compiled:
                 # JAX keeps a program as long as the object that it was made from.
-                is_long = len(function.program.jaxpr.eqns) > _MOST_OPTIMISED and platform() == "cpu"
-                options = (
-                    {"xla_backend_optimization_level": 0} if is_long and is_outermost else None
-                )
-                compiled[work] = jax.jit(
-                    lambda *each: work(*each),
-                    static_argnums=static_argnums,
-                    compiler_options=options,
-                )
+                compiled[work] = jax.jit(lambda *each: work(*each), static_argnums=static_argnums)
             return compiled[work](*arguments)
 
         return call
@@ -120,12 +112,7 @@ class TracedFunction(eqx.Module):
 
     def __call__(self, coordinates: Sequence[Array]) -> Inexact[Array, "outputs *batch"]:
         """Evaluate on arrays of equal rank that broadcast, without expanding them first."""
-        if coordinates[0].ndim == 0:
-            return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *coordinates)[0].ravel()
-        size = max(len(array) for array in coordinates)
-        axes = [0 if len(array) == size else None for array in coordinates]
-        arguments = [array if len(array) == size else array[0] for array in coordinates]
-        return jax.vmap(self.__call__, in_axes=(axes,), out_axes=1)(arguments)
+        return _broadcast(self.program.jaxpr, self.constants, coordinates)
 
     @property
     def has_plain_arithmetic(self) -> bool:
@@ -140,8 +127,7 @@ def on_rows(
 
     It is no method, since Equinox takes longer to bind one than a small batch takes.
     """
-    with enable_x64(function.has_x64):
-        return _on_rows(function, points)
+    return _launched(_at_rows, function, points)
 
 
 def on_fibres(
@@ -155,27 +141,48 @@ def on_fibres(
 
     The table has a column per fibre. Its last row holds the `length` places of variable `at`.
     """
+    return _launched(_at_fibres, function, table, np.array([at, length], np.int32), size=size)
+
+
+def _launched(
+    work: Callable[..., Array], function: TracedFunction, *operands: Any, **static: int
+) -> Array:
+    """Only the function's constants are passed: to flatten all of it doubles a launch's time."""
+    compiled, jaxpr = _compiled_for(function.program), function.program.jaxpr
+    if work not in compiled:
+        is_long = len(jaxpr.eqns) > _MOST_OPTIMISED and platform() == "cpu"
+        compiled[work] = jax.jit(
+            functools.partial(work, jaxpr),
+            static_argnames=tuple(static),
+            compiler_options={"xla_backend_optimization_level": 0} if is_long else None,
+        )
     with enable_x64(function.has_x64):
-        return _on_fibres(function, table, np.array([at, length], np.int32), size)
+        return compiled[work](function.constants, *operands, **static)
 
 
-@jit_per_function(is_outermost=True)
-def _on_rows(function: TracedFunction, points: Array) -> Array:
-    return _at_rows(function, points)
-
-
-@jit_per_function(static_argnums=3, is_outermost=True)
-def _on_fibres(function: TracedFunction, table: Array, along: Array, size: int) -> Array:
+def _at_fibres(
+    jaxpr: Any, constants: Sequence[Array], table: Array, along: Array, size: int
+) -> Array:
     (at, length), variables = along, jnp.arange(len(table) - 1, dtype=along.dtype)[:, None]
     fibre, place = jnp.divmod(jnp.arange(size, dtype=along.dtype), length)
     anchors = jnp.take(table[:-1], fibre, axis=1, mode="clip")
-    return _at_rows(function, jnp.where(variables == at, table[-1:, place], anchors))
+    return _at_rows(jaxpr, constants, jnp.where(variables == at, table[-1:, place], anchors))
 
 
-def _at_rows(function: TracedFunction, points: Array) -> Array:
-    dtypes = [variable.aval.dtype for variable in function.program.jaxpr.invars]
-    rows = zip(points, dtypes, strict=True)
-    return function([(row if d.kind == "c" else row.real).astype(d) for row, d in rows]).T
+def _at_rows(jaxpr: Any, constants: Sequence[Array], points: Array) -> Array:
+    rows = zip(points, (variable.aval.dtype for variable in jaxpr.invars), strict=True)
+    coordinates = [(row if d.kind == "c" else row.real).astype(d) for row, d in rows]
+    return _broadcast(jaxpr, constants, coordinates).T
+
+
+def _broadcast(jaxpr: Any, constants: Sequence[Array], coordinates: Sequence[Array]) -> Array:
+    if coordinates[0].ndim == 0:
+        return jax.core.eval_jaxpr(jaxpr, constants, *coordinates)[0].ravel()
+    size = max(len(array) for array in coordinates)
+    axes = [0 if len(array) == size else None for array in coordinates]
+    arguments = [array if len(array) == size else array[0] for array in coordinates]
+    inner = functools.partial(_broadcast, jaxpr, constants)
+    return jax.vmap(inner, in_axes=(axes,), out_axes=1)(arguments)
 
 
 def _program(jaxpr: Any, constants: Sequence[Any], scalars: Sequence[Any]) -> _Program:

@@ -8,10 +8,13 @@ from .._kernels.loewner import loewner_rows
 from .._kernels.placement import WORK
 from .._kernels.triangular import near_null_vectors, triangular_factor
 from .._samples.axes import Axis, Indices
+from .nodes import exchanged_nodes
 from .rule import Fibres, Rule
 
 # How much worse a residual is worth taking, to be rid of a pole between two nodes.
 _PRICE_OF_A_POLE = 300
+# A residual up to the first is rounding. Up to the second, it may be rounding that was magnified.
+_EXACT, _MOST_MAGNIFIED = 2.0**-46, 1e-10
 
 
 def shared_weights(axis: Axis, fibres: Fibres, nodes: Indices, left: Indices) -> Rule:
@@ -26,7 +29,7 @@ def _solved(
 
     Rows count by the samples' spacing, so that an axis of many decades is fitted all along.
     Real weights that fail to alternate in sign have a pole between two nodes. A slightly worse
-    vector that does alternate is taken in their place.
+    vector that does alternate is taken in their place. Alternating weights also magnify least.
     """
     points, emphasis = axis.points[nodes], axis.emphasis[left]
     cauchy = counts[left] / (axis.points[left] - points[:, None])
@@ -42,7 +45,8 @@ def _solved(
         trials.append(
             (residual * (1 if is_sound else _PRICE_OF_A_POLE), len(trials), weights, misses)
         )
-        if is_sound or residual > min(trials)[0]:
+        is_final = is_sound and not _EXACT < residual < _MOST_MAGNIFIED
+        if is_final or residual > min(trials)[0]:
             break
     *_, weights, misses = min(trials)
     return Rule(points, weights, nodes), np.fmin(np.sqrt(np.vecdot(misses, misses)), 1e300)
@@ -53,18 +57,22 @@ def greedy_rules(
 ) -> Iterator[tuple[Rule, float]]:
     """Rules with ever more nodes, each placed at the worst sample, and their residuals.
 
-    The first has the nodes at `start`, if given.
+    The first has the nodes at `start`, if given. Its residual is then mostly rounding, whose worst
+    sample is a matter of luck. So all nodes move at each step, to where they magnify it least.
     """
     is_node, counts = np.zeros(axis.size, bool), axis.spacing() * axis.emphasis
     errors = np.linalg.norm(fibres - fibres.mean(axis=0), axis=1)
     best, best_count, exact, stride = np.inf, 0, 0, int(start is None)
     is_node[[] if start is None else start] = True
+    rule, most_exact = None, 4 if start is None else 2
     while True:
         for _ in range(stride):
             worst = int(np.where(is_node, -1, errors).argmax())
             is_node[worst] = True
             is_node[axis.partner[worst]] |= np.count_nonzero(is_node) < most
             errors[max(0, worst - 2) : worst + 3] = 0
+        if rule and start is not None:
+            is_node = ~axis.is_other(exchanged_nodes(axis, rule, is_node.nonzero()[0]))
         (nodes,), (left,) = is_node.nonzero(), (~is_node).nonzero()
         if len(nodes) > most or len(left) * fibres.shape[1] < max(1, len(nodes) - 1):
             return
@@ -78,8 +86,8 @@ def greedy_rules(
         is_dear = (fibres.size + 16 * len(nodes)) * len(nodes) ** 2 > WORK / (
             2 if best < 0.1 else 8
         )
-        exact += residual < 64 * np.finfo(float).eps
+        exact += residual < _EXACT
         # Within a few digits of rounding, eight steps that gain nothing are enough.
         patience = 8 * stride if best < 1e-13 else best_count + 12
-        if is_dear or exact > 4 or (best < 1e-2 and len(nodes) > best_count + patience):
+        if is_dear or exact > most_exact or (best < 1e-2 and len(nodes) > best_count + patience):
             return

@@ -4,11 +4,13 @@ import numpy as np
 from jaxtyping import Float
 
 from .._kernels.arrays import middle
-from .._kernels.basis import barycentric_basis, log_basis_factor
+from .._kernels.basis import barycentric_basis, cardinal_basis, log_basis_factor
 from .._kernels.loewner import fibre_loewner
 from .._kernels.null_vector import unit_column_null_vector
+from .._kernels.pivots import interpolating_rows
 from .._samples.axes import Axis, Indices, spread
 from .._samples.base import Samples
+from .rule import Rule
 
 
 def fekete_nodes(axis: Axis, count: int, bias: Float[np.ndarray, " m"] | float = 0.0) -> Indices:
@@ -29,6 +31,22 @@ def fekete_nodes(axis: Axis, count: int, bias: Float[np.ndarray, " m"] | float =
             )
         total += logarithms[place]
     return _paired(axis, np.sort(nodes))
+
+
+def exchanged_nodes(axis: Axis, rule: Rule, nodes: Indices) -> Indices:
+    """`nodes`, which hold the rule's own, each moved in turn to where its cardinal function peaks.
+
+    That is one round of `fekete_nodes` for the rule's denominator, and LU's pivots make it.
+    """
+    points, is_new = axis.points[nodes], axis.is_other(rule.places)[nodes]
+    weights, gaps = np.empty(len(nodes), rule.weights.dtype), points[:, None] - points[is_new]
+    weights[~is_new] = rule.weights
+    weights[is_new] = (1 / gaps[~is_new]).T @ -rule.weights
+    gaps[gaps == 0] = 1
+    cardinal = cardinal_basis(axis.points, points, weights / gaps.prod(axis=1)) * axis.emphasis
+    if not np.isfinite(cardinal).all():
+        return nodes
+    return _paired(axis, np.sort(interpolating_rows(cardinal.T)))
 
 
 def _paired(axis: Axis, nodes: Indices) -> Indices:

@@ -5,7 +5,8 @@ A term is a product of such functions, and costs one sample: at the product of t
 coefficient, the *surplus*, is what the earlier terms miss there. Large ones make the grid grow.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -60,13 +61,13 @@ def grown(
         return SparseGrid(levels, values, values, np.ones(1, bool))
     is_open = grid.is_open.copy()
     is_open[chosen] = False
-    closed = _keys(grid.levels[~is_open])
+    closed = _keys(grid.levels)[~is_open]
     wanted = (grid.levels[chosen][:, None] + steps).reshape(-1, count)
     wanted = wanted[(wanted < limits).all(axis=1)]
     # A term is likely to be large only if all below it are. One exception keeps a surplus that
     # vanishes by chance from blocking everything above it.
     below = _keys(wanted)[:, None] - _keys(steps)
-    wanted = wanted[((wanted > 0) & ~np.isin(below, closed)).sum(axis=1) <= 1]
+    wanted = wanted[((wanted > 0) & ~_is_among(below, closed)).sum(axis=1) <= 1]
     levels = grid.levels
     while len(wanted := _new(wanted, levels)):
         levels = np.concatenate([levels, wanted])
@@ -83,8 +84,7 @@ def as_train(grid: SparseGrid, hierarchies: Sequence[Hierarchy], tol: float) -> 
     # In orthonormal functions a cut is the best one. The change is triangular, so it adds no term.
     factored = [np.linalg.qr(each.nested) for each in hierarchies]
     rest = grid.surpluses.copy()
-    for at, (_, change) in enumerate(factored):
-        lines = _lines(grid.levels, at)
+    for (_, change), lines in zip(factored, _lines(grid.levels), strict=True):
         for level, rows in enumerate(lines):
             rest[rows[level]] *= change[level, level]
             for lower in range(level):
@@ -113,27 +113,46 @@ def open_sizes(grid: SparseGrid, peak: np.ndarray) -> Float[np.ndarray, " terms"
 def _surpluses(levels: Levels, values: np.ndarray, hierarchies: Sequence[Hierarchy]) -> np.ndarray:
     """Forward substitution along every line of the grid, one variable after another."""
     rest = values.astype(np.result_type(values, *(each.nested for each in hierarchies)))
-    for at, (order, nested) in enumerate(hierarchies):
-        for level, rows in enumerate(_lines(levels, at)):
-            rest[rows[level]] -= np.tensordot(nested[order[level], :level], rest[rows[:level]], 1)
+    for (order, nested), lines in zip(hierarchies, _lines(levels), strict=True):
+        for level, rows in enumerate(lines[1:], 1):
+            below = nested[order[level], :level] @ rest[rows[:level]].reshape(level, -1)
+            rest[rows[level]] -= below.reshape(-1, rest.shape[1])
     return rest
 
 
-def _lines(levels: Levels, at: int) -> list[Int[np.ndarray, "lower terms"]]:
-    """Per level of one variable: the terms at that level, in the last row, and those below them."""
-    keys, step = _keys(levels), _keys(np.eye(levels.shape[1], dtype=int))[at]
-    order, lines = np.argsort(keys), []
-    for level in range(levels[:, at].max() + 1):
-        wanted = keys[levels[:, at] == level] - step * np.arange(level, -1, -1)[:, None]
-        lines.append(order[np.searchsorted(keys, wanted, sorter=order)])
-    return lines
+def _lines(levels: Levels) -> Iterator[list[Int[np.ndarray, "lower terms"]]]:
+    """Per variable and level: the terms at that level, in the last row, and those below them."""
+    order = (keys := _keys(levels)).argsort()
+    keys, parents = keys[order], np.empty_like(order)
+    for column, step in zip(levels.T, _steps(levels.shape[1]), strict=True):
+        # The keys are in order, which makes the search several times faster.
+        is_raised = column[order] > 0
+        parents[order[is_raised]] = order[keys.searchsorted(keys[is_raised] - step)]
+        lines = []
+        for level in range(column.max() + 1):
+            rows = [np.flatnonzero(column == level)]
+            for _ in range(level):
+                rows.append(parents[rows[-1]])
+            lines.append(np.array(rows[::-1]))
+        yield lines
 
 
 def _new(wanted: Levels, known: Levels) -> Levels:
     keys, first = np.unique(_keys(wanted), return_index=True)
-    return wanted[first[~np.isin(keys, _keys(known))]]
+    return wanted[first[~_is_among(keys, _keys(known))]]
+
+
+def _is_among(keys: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """`numpy.isin`, in a fifth of its time. Some keys must be known."""
+    known = np.sort(known)
+    return known.take(known.searchsorted(keys), mode="clip") == keys
 
 
 def _keys(levels: Levels) -> Int[np.ndarray, " terms"]:
     """A linear hash, so that a neighbour's key is a sum."""
-    return levels @ np.random.default_rng(0).integers(2**62, size=levels.shape[1])
+    return levels @ _steps(levels.shape[1])
+
+
+@functools.cache
+def _steps(variables: int) -> Int[np.ndarray, " variables"]:
+    return np.random.default_rng(0).integers(2**62, size=variables)

@@ -70,22 +70,23 @@ def _least_rank(
     xp, (tails, *_, outputs) = namespace(samples), samples.shape
     # Far above the peak, rounding would hide the other slabs' directions.
     samples = samples / abs(samples).max(axis=(1, 2, 3), keepdims=True).clip(1)
-    samples = xp.moveaxis(samples, 0, 2).reshape(-1, tails * outputs)
-    solutions = _times([each.conj().T for each in design], samples)
-    training = solutions[:, TEST_TAILS * outputs :]
-    directions = xp.linalg.svd(training, full_matrices=False)[0][:, :width]
-    images, shares = _times(design, directions), directions.conj().T @ solutions
+    # A row per tail and output, so that each maximum runs along memory.
+    rows = xp.moveaxis(samples, 3, 1).reshape(tails * outputs, -1)
+    solutions = _times([each.conj().T for each in design], rows.T)
+    orthonormal, factor = thin_qr(solutions[:, TEST_TAILS * outputs :])
+    directions = orthonormal @ xp.linalg.svd(factor, full_matrices=False)[0][:, :width]
+    images, shares = _times(design, directions).T, solutions.T @ directions.conj()
 
     def misfits(fitted: AnyArray) -> AnyArray:
-        return abs(fitted - samples).max(axis=0).reshape(tails, outputs).max(axis=1)
+        return abs(fitted - rows).reshape(tails, -1).max(axis=1)
 
     # Error left by earlier cores is not this one's to mend.
-    inherited = misfits(_times(design, solutions))
+    inherited = misfits(_times(design, solutions).T)
     enough = xp.maximum(1.3 * inherited, xp.maximum(tol, 8 * xp.finfo(inherited.dtype).eps))
 
     def bisect(step: AnyArray, too_few: AnyArray) -> AnyArray:
         tried = too_few + (2 ** (width.bit_length() - 1) >> step)
-        fitted = images @ (shares * (xp.arange(len(shares))[:, None] < tried))
+        fitted = (shares * (xp.arange(len(images)) < tried)) @ images
         return xp.where((misfits(fitted) > enough).any(), tried, too_few)
 
     return directions, repeated(width.bit_length(), bisect, xp.zeros((), int)) + 1
