@@ -157,9 +157,11 @@ def refitted(fibres: Spanned, rung: Rated) -> Rated:
             # A faint weight meets its sample in a spike, which no probe sees.
             points = np.append(probes, axis.points[dropped])
             again = shared_weights(axis, mixtures, nodes, left).predict(axis, given, points)
-            gaps = fibres.apart(np.concatenate([own, given[dropped]]), again, points)
-            between = measured(gaps[EDGE_POINTS : len(probes)])
-            errors = errors.worse(Errors(gaps.max(), between.rms).eased())
+            gaps = fibres.apart(own, again[: len(probes)], probes)
+            spike = fibres.apart(given[dropped], again[len(probes) :], points[len(probes) :])
+            between = measured(gaps[EDGE_POINTS:])
+            largest = max(between.largest, gaps[:EDGE_POINTS].max(), spike.max())
+            errors = errors.worse(Errors(largest, between.rms).eased())
     return ratings.setdefault(rule.size, Rated(rule, errors, True))
 
 

@@ -13,12 +13,22 @@ WIDTH = 11
 
 def chordal(first: np.ndarray, second: np.ndarray, size: float = 1) -> np.ndarray:
     """The distance between values up to `size`. Near a shared pole, their reciprocals count."""
-    gaps, heights = np.abs(first - second), np.abs(first)
-    tallest = heights.max(initial=0)
+    gaps, tallest = _magnitudes(first - second), _largest(first)
     if tallest * (tallest + gaps.max(initial=0)) <= 1.1 * size**2:
         return gaps
-    gaps = gaps / np.maximum(1, heights * np.abs(second) / size**2)
+    gaps = gaps / np.maximum(1, np.abs(first) * np.abs(second) / size**2)
     return np.where(np.isfinite(gaps), gaps, 1e100)
+
+
+def _magnitudes(scratch: np.ndarray) -> np.ndarray:
+    return np.abs(scratch, out=scratch if scratch.dtype.kind == "f" else None)
+
+
+def _largest(values: np.ndarray) -> float:
+    """Of real values, with no array in between."""
+    if values.dtype.kind == "c":
+        return np.abs(values).max(initial=0)
+    return np.maximum(values.max(initial=0), -values.min(initial=0))
 
 
 def windows(length: int, places: np.ndarray, width: int) -> Int[np.ndarray, "places width"]:

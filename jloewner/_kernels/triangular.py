@@ -116,11 +116,11 @@ def near_null_vectors(
     if len(factor) < len(lengths) or np.abs(factor.diagonal()).min() < _UNIT / 16:
         ridge = _UNIT / 16 * np.eye(len(lengths))
         factor = np.asfortranarray(triangular_factor(np.vstack([factor, ridge])))
-    length = _blas("nrm2", factor.dtype)
+    length, solve_twice = _blas("nrm2", factor.dtype), lapack("potrs", factor.dtype)
     # Where several directions are about as good, the start decides among them.
     vector = priors[0].ravel() * lengths if priors else np.cos(np.arange(len(factor)) ** 2)
     for _ in range(_INVERSE_STEPS):
-        vector = solve(factor, solve(factor, vector, trans=2)[0])[0]
+        vector = solve_twice(factor, vector)[0]
         vector /= length(vector)
     yield vector / lengths
     least = max(length(factor @ vector), _UNIT)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Inexact, Int
 
 from .._kernels.arrays import AnyArray, cast
 from .._kernels.basis import barycentric_basis
+from .._kernels.devices import platform
 from .._kernels.placement import (
     at_full_precision,
     compiled,
@@ -19,7 +20,6 @@ from .._kernels.placement import (
     padded_to,
 )
 from .._kernels.train import States, absorb_transposed, advanced
-from .evaluation import LEAST_CHUNK_POINTS
 from .packed import kept_with, padded_nodes
 from .variables import stacked
 
@@ -28,8 +28,11 @@ Ranks = Int[np.ndarray, "2 n"]
 
 # Below this length, a side's padding costs less than another program.
 _LEAST_SIDE = 16
-# Chunks of points that one launch loops over, at most.
-_CHUNKS = 8
+# The chunks that one launch loops over at most, and their points. A CPU's cache holds fewer.
+_CHUNKS = {"cpu": (32, 128)}
+_CHUNKS_ELSEWHERE = 8, 512
+# Fewer points take the host no longer than a launch does.
+_LEAST_POINTS = 32
 
 
 class _Level(NamedTuple):
@@ -44,7 +47,7 @@ def ranks_of(*trains: Sequence[np.ndarray]) -> Ranks:
 
 def is_for_device(model: Any, points: int) -> bool:
     """A launch costs as much as a small core does on the host."""
-    if 2 * points <= LEAST_CHUNK_POINTS or model.size < len(model.nodes) * _LEAST_SIDE**3:
+    if points < _LEAST_POINTS or model.size < len(model.nodes) * _LEAST_SIDE**3:
         return False
     # As a rule it is tried at some 16,000 points. The smaller trains before it are only drafts.
     return is_worth_compiling(2**14 * model.size)
@@ -59,12 +62,12 @@ def trial_values(
     dtype, count = levels[0].cores[0].dtype, len(points[0])
     precision = np.finfo(dtype).dtype
     table = stacked([cast(x, precision) for x in points], precision)
-    shape, parts = (_CHUNKS, 1, LEAST_CHUNK_POINTS), []
-    start, step = np.ones(shape, np.result_type(dtype, table)), compiled(_through)
+    (most, width), parts = _CHUNKS.get(platform(), _CHUNKS_ELSEWHERE), []
+    start, step = np.ones((most, 1, width), np.result_type(dtype, table)), compiled(_through)
     for first in range(0, count, start.size):
         own = table[:, first : first + start.size]
-        chunks = -(-own.shape[1] // LEAST_CHUNK_POINTS)
-        own = padded_to(own, len(own), start.size).reshape(len(own), _CHUNKS, -1)
+        chunks = -(-own.shape[1] // width)
+        own = padded_to(own, len(own), start.size).reshape(len(own), most, width)
         # A step is launched several times faster once all its operands are on the device.
         ones, *operands = moved([start, own, ranks, np.array(chunks)])
         states = ones, ones
@@ -93,7 +96,7 @@ def _levels(model: Any) -> list[_Level]:
 
 def _through(states: States, level: _Level, points: Array, ranks: Array, chunks: Array) -> States:
     """Carry the first `chunks` of the states through one variable."""
-    dtype = states[0].dtype
+    dtype, (_, most, width) = states[0].dtype, points.shape
 
     def chunk(at: Array, found: States) -> States:
         basis = barycentric_basis(points[level.at, at], level.nodes)
@@ -105,5 +108,5 @@ def _through(states: States, level: _Level, points: Array, ranks: Array, chunks:
         )
         return above, below
 
-    above, below = (jnp.zeros((_CHUNKS, len(c), LEAST_CHUNK_POINTS), dtype) for c in level.cores)
+    above, below = (jnp.zeros((most, len(c), width), dtype) for c in level.cores)
     return jax.lax.fori_loop(0, chunks, chunk, (above, below))

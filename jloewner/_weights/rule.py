@@ -56,8 +56,11 @@ class Rule(NamedTuple):
 
     def predict(self, axis: Axis, fibres: Fibres, points: np.ndarray) -> Fibres:
         """The fibres, given on the whole axis, at other points."""
-        basis, values = barycentric_basis(points, self.nodes).T, fibres[self.places]
-        above = basis @ (self.weights[:, None] * self.node_values(axis, values))
+        values = self.node_values(axis, fibres[self.places])
+        if values.shape[1] > self.size:
+            return self.cardinal(points).T @ values
+        basis = barycentric_basis(points, self.nodes).T
+        above = basis @ (self.weights[:, None] * values)
         return np.divide(above, (basis @ self.weights)[:, None], out=above)
 
     def smoothing(self, axis: Axis) -> "Rule":
