@@ -86,6 +86,22 @@ class _Step:
     def between(self) -> Fibres:
         return self.cardinal.T @ self.fibres.mixtures[self.rule.places]
 
+    @functools.cached_property
+    def sharp(self) -> np.ndarray:
+        """Where a faint weight may put a spike beside its node, too narrow for the probes.
+
+        Newton's step from the node finds a simple pole, and twice that step a close pair.
+        """
+        axis, (nodes, weights, places, _) = self.fibres.axis, self.rule
+        if nodes.dtype.kind == "c":
+            return nodes[:0]
+        gaps = nodes[:, None] - nodes
+        np.fill_diagonal(gaps, np.inf)
+        steps = -np.real(weights / (1 / gaps @ weights))
+        cells = axis.points.take(places + np.where(steps > 0, 1, -1), mode="clip") - nodes
+        is_near = np.abs(steps) < np.abs(cells) / 4
+        return (nodes[is_near] + steps[is_near] * [[1], [2]]).ravel()
+
 
 def spanned(
     axis: Axis, fibres: Fibres, most: int, start: Indices | None, epsilon: float
@@ -178,7 +194,12 @@ def _doubt(steps: list[_Step], at: int, fibres: Spanned) -> Errors:
 
     def distance(other: _Step) -> Errors:
         gaps = np.linalg.norm(fibres.apart(step.between, other.between, fibres.probes), axis=1)
-        return Errors(float(gaps.max()), measured(gaps[EDGE_POINTS:]).rms)
+        errors = Errors(float(gaps.max()), measured(gaps[EDGE_POINTS:]).rms)
+        if not len(sharp := step.sharp):
+            return errors
+        values = (s.rule.predict(fibres.axis, fibres.mixtures, sharp) for s in (step, other))
+        spikes = np.linalg.norm(fibres.apart(next(values), next(values), sharp), axis=1)
+        return errors.worse(Errors(float(spikes.max())))
 
     # Steps of like residual tend to share their faults, so clearly better ones judge if any exist.
     if better := [s for s in steps[at + 1 :] if 10 * max(s.residual, 2e-16) < residual]:
