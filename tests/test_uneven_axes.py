@@ -99,3 +99,34 @@ def test_a_stable_model_of_exact_resonances_is_trusted_on_a_coarse_logarithmic_s
     model, report = jl.fit(response(s), [s], stable=True)
     assert relative_error(model, response, [fine]) < 1e-8
     assert report.error < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("function", "decades", "count"),
+    [
+        (lambda x: np.cos(14 * x**2 + x), 5, 12),
+        (lambda x: np.sqrt(0.05 + (x - 0.6) ** 2), 6, 14),
+        (lambda x: np.exp(-9j * x) / (1j * x + 0.5), 6, 9),
+        (lambda x: np.exp(6 - 6 / (0.5 + x / 2)), 6, 19),
+    ],
+    ids=["chirp", "cone", "delay", "rate"],
+)
+def test_a_smooth_function_on_a_few_points_per_decade_is_not_called_exact(function, decades, count):
+    report, error = fit_and_error(function, np.logspace(-decades, 0, count))
+    assert error < 30 * report.error
+
+
+@pytest.mark.parametrize("count", [7, 11, 13])
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: (1 - x) ** 1.02 * np.exp(x / 3), lambda x: np.exp(3 - 3 / (0.5 + x / 2))],
+    ids=["branch", "rate"],
+)
+def test_a_polynomial_counts_its_next_term_in_the_widest_cell(function, count):
+    report, error = fit_and_error(function, np.append(0, np.logspace(-4.5, 0, count - 1)))
+    assert error < 30 * report.error
+
+
+def test_a_rational_function_stays_exact_on_a_logarithmic_axis():
+    report, error = fit_and_error(lambda x: 1 / (0.3 - x + x**2), np.logspace(-3, 0, 19))
+    assert error < 1e-12 and report.error < 1e-10

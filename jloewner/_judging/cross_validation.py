@@ -211,7 +211,7 @@ def _smoothers(fibres: Spanned, noise: float) -> Iterator[Rated]:
         rule = Rule(axis.points[places], polynomial_weights(axis.points[places]), places)
         cardinal = np.nan_to_num(rule.cardinal(np.append(axis.points, fibres.lonely)).T)
         basis, factor = thin_qr(cardinal[: axis.size] * counts)
-        residuals = np.abs(given - basis @ (basis.conj().T @ given))
+        residuals = np.abs(signed := given - basis @ (basis.conj().T @ given))
         free = 1 - (np.abs(basis[inner]) ** 2).sum(axis=1, keepdims=True)
         if free.min(initial=1) < LEAST_FREEDOM:
             return
@@ -220,9 +220,16 @@ def _smoothers(fibres: Spanned, noise: float) -> Iterator[Rated]:
             best, best_count = rms, count
         rated = _rated(rule.smoothing(axis), misses, residuals, noise)
         # No sample is left out in a wide cell, where a polynomial magnifies its residuals.
-        gains = np.linalg.norm(cardinal[axis.size :] @ pseudoinverse(factor), axis=1)
-        stray = _magnified(fibres, gains).times(measured(residuals).rms)
-        yield rated._replace(errors=rated.errors.worse(stray))
+        onwards = cardinal[axis.size :] @ pseudoinverse(factor)
+        stray = _magnified(fibres, np.linalg.norm(onwards, axis=1)).times(measured(residuals).rms)
+        # Nor do the samples show much of its next term, which may be large there.
+        term = cardinal[:, 0] * (np.append(axis.points, fibres.lonely) - rule.nodes[0])
+        term, there = term[: axis.size] * counts[:, 0], term[axis.size :]
+        term, there = term - basis @ (shares := basis.conj().T @ term), there - onwards @ shares
+        sizes = np.abs(term.conj() @ signed) / np.vdot(term, term).real
+        following = _magnified(fibres, np.abs(there))
+        following = Errors(following.largest * sizes.max(), following.rms * measured(sizes).rms)
+        yield rated._replace(errors=rated.errors.worse(stray).worse(following))
 
 
 def _rounding(fibres: Spanned, rule: Rule) -> Errors:

@@ -19,6 +19,7 @@ from .goal import Goal
 from .kinks import kinked_cells
 from .ladders import Ladder, axis_ladder
 from .refinement import close_noise
+from .spurious import may_stray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,6 +52,15 @@ class Diagnosis:
     @functools.cached_property
     def is_rational(self) -> bool:
         return bool(self.profiles) and all(p.rational for p in self.profiles) and not self.noise
+
+    @functools.cached_property
+    def is_certain(self) -> tuple[bool, ...]:
+        """By variable, whether it is plainly rational, with no cell so wide as to leave a doubt.
+
+        Over a few samples per decade, a smooth function's rank ends abruptly too.
+        """
+        pairs = zip(self.profiles, self._samples.axes, strict=False)
+        return tuple(p.rational and not may_stray(p.degree + 1, axis) for p, axis in pairs)
 
     def is_matched(self, goal: Goal) -> bool:
         """On plainly rational data, all that is left is ill-conditioning, which no model beats."""
@@ -109,10 +119,10 @@ class Diagnosis:
 
     @functools.cached_property
     def doubtful_fibres(self) -> dict[int, np.ndarray]:
-        """A few fibres, as columns, of each variable that is not plainly rational."""
+        """A few fibres, as columns, of each variable that is not certain."""
         samples, found = self._samples, {}
-        for at, (axis, profile) in enumerate(zip(samples.axes, self.profiles, strict=False)):
-            if axis.size > 2 and not (profile.rational and self._goal.epsilon < 1e-10):
+        for at, (axis, is_certain) in enumerate(zip(samples.axes, self.is_certain, strict=False)):
+            if axis.size > 2 and not (is_certain and self._goal.epsilon < 1e-10):
                 anchors = samples.random_anchors(at, fibre_count(samples))
                 if not samples.cost:
                     anchors = np.concatenate([anchors, samples.diagonal])

@@ -65,7 +65,9 @@ class Spanned:
         """Within the outer cells and the widest, where a rule is at its most free."""
         points = self.axis.between((OFF_NODES,))
         distances = np.abs(points - self.axis.points[self.axis.nearest(points)])
-        return points[np.union1d([0, len(points) - 1], distances.argsort()[-4:])]
+        inner = points[np.union1d([0, len(points) - 1], distances.argsort()[-4:])]
+        # In an outer cell, the higher the degree, the nearer to the end.
+        return np.append(inner, self.axis.beside_ends().reshape(2, -1)[:, :2])
 
     def apart(self, first: Fibres, second: Fibres, points: np.ndarray) -> np.ndarray:
         """The distance between two rules' values at some points, as errors there count."""

@@ -161,7 +161,7 @@ def _rounding(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Go
 
 def _is_proven(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> bool:
     """Whether the samples alone show the error. In several variables it grows along the chain."""
-    if verdict.error <= goal.exact and diagnosis.is_rational:
+    if verdict.error <= goal.exact and diagnosis.is_rational and all(diagnosis.is_certain):
         return True
     is_exact_line = len(samples.axes) == 1 and not samples.cost and verdict.error <= goal.floor
     return is_exact_line and is_oversampled(verdict.candidate.model, samples.axes[0])

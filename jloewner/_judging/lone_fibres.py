@@ -20,11 +20,11 @@ _MOST_CELLS = 128
 
 
 def fibre_error(model: Model, samples: Samples, diagnosis: Diagnosis) -> Errors:
-    """The worst over the variables that are not plainly rational."""
+    """The worst over the variables that are not certainly rational."""
     errors = Errors()
     for at, nodes in enumerate(nodes_of(model)):
         is_affordable = fibre_count(samples) * samples.shape[at] <= samples.affordable
-        if is_affordable and samples.shape[at] >= 5 and not diagnosis.profiles[at].rational:
+        if is_affordable and samples.shape[at] >= 5 and not diagnosis.is_certain[at]:
             errors = errors.worse(_along(model, samples, at, nodes))
     return errors
 

@@ -35,18 +35,20 @@ def has_spurious_pole(model: Model, axes: Sequence[Axis], probes: Points, error:
     return any(has_spurious_pole_along(a, np.asarray(x), each, error) for a, x, each in triples)
 
 
-def is_oversampled(model: Model, axis: Axis) -> bool:
-    """Whether one variable's model has few nodes and no pole near, so that no sample matters."""
-    count = len(nodes := np.asarray(model.nodes[0]))
-    if 3 * count > axis.size:
-        return False
+def may_stray(count: int, axis: Axis) -> bool:
+    """Whether a cell is wide enough to hide the faults of a model with this many nodes."""
     # Errors in an outer cell grow exponentially with count^2 times its share of the axis.
     steps = np.abs(axis.points[1:] - axis.points[:-1])
     shares = steps / steps.sum()
     # An inner cell, as between two bands, is like an outer one of twice its share, squared.
     inner = shares[~axis.mirrored[1:] & ~axis.mirrored[:-1]].max(initial=0)
-    share = max(1 / axis.size, *shares[[0, -1]], (2 * inner) ** 2)
-    if count**2 * share > _EDGE_GROWTH:
+    return count**2 * max(1 / axis.size, *shares[:1], *shares[-1:], (2 * inner) ** 2) > _EDGE_GROWTH
+
+
+def is_oversampled(model: Model, axis: Axis) -> bool:
+    """Whether one variable's model has few nodes and no pole near, so that no sample matters."""
+    count = len(nodes := np.asarray(model.nodes[0]))
+    if 3 * count > axis.size or may_stray(count, axis):
         return False
     sums = np.asarray(model.to_dense().weights) @ barycentric_basis(axis.points, nodes)
     sizes = np.log(np.abs(sums)) + log_basis_factor(axis.points, nodes)
