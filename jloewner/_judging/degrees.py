@@ -113,8 +113,7 @@ def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profi
     )
     clear_gap = _CLEAR_GAP if samples.epsilon < 1e-10 else _CLEAR_GAP**0.5
     rational = resolved and any(
-        above[at].min(initial=np.inf) > clear_gap
-        and _outlasts_any_sample(spectra[at].blocks, degree, levels[at])
+        _ends_abruptly(above[at], clear_gap) and _outlasts_any_sample(spectra[at].blocks, degree, levels[at])
         for at in highest
     )
     length = max(len(spectrum.values) for spectrum in spectra)
@@ -133,6 +132,12 @@ def _significant(multiples: np.ndarray, is_strict: bool) -> np.ndarray:
     # such a cliff is their rounding, and fitting it would add poles at random.
     is_cliff = (multiples[1:] < 1e3) & (multiples[:-1] > 1e3 * _CLEAR_GAP * multiples[1:])
     return multiples[: is_cliff.argmax() + 1] if is_cliff.any() else multiples
+
+
+def _ends_abruptly(multiples: np.ndarray, gap: float) -> bool:
+    """Whether the last stands clear of rounding, and so would the next if they went on falling."""
+    following = multiples[-1] ** 2 / multiples[-2] if len(multiples) > 1 else np.inf
+    return multiples.min(initial=np.inf) > gap and following > 10
 
 
 def _outlasts_any_sample(
