@@ -85,6 +85,18 @@ def test_outputs_that_share_nothing_stay_whole():
     assert isinstance(jl.fit(values, [x], tol=1e-2).model, jl.DenseModel)
 
 
+def test_a_sparse_grid_in_many_variables_grows_in_few_rounds():
+    batches = []
+
+    def simulator(x):
+        batches.append(len(x))
+        return np.exp(-(x[:, 1:] * x[:, :-1]).sum(axis=1) / 3)
+
+    model, report = jl.fit(jl.BlackBox(simulator, batch_size=10**6), bounds=[(0, 1)] * 9, tol=1e-4)
+    assert len(batches) < 150 and report.converged
+    assert error_of(model, lambda *x: simulator(np.transpose(x)), [(0, 1)] * 9) < 1e-4
+
+
 @pytest.mark.parametrize("steps", [3, 12])
 def test_a_sparse_grid_interpolates_its_samples(steps):
     generator = np.random.default_rng(0)

@@ -26,6 +26,8 @@ from bench.catalogue import CASES
 from jloewner._judging.errors import is_preferred
 from jloewner._samples.axes import make_axis
 from jloewner._weights.greedy import greedy_rules
+from jloewner._weights.nodes import exchanged_nodes
+from jloewner._weights.rule import Rule
 
 FINE = [np.linspace(-1, 1, 391)] * 2
 # The others take seconds each, or gigabytes; `python -m bench accuracy` runs them all.
@@ -371,6 +373,54 @@ def test_a_high_degree_on_few_even_samples_owns_up_to_its_outer_cells(rate):
     x = np.linspace(0, 1, 100)
     model, report = jl.fit(chirp(x), [x])
     assert relative_error(model, chirp, [np.linspace(0, 1, 5001)]) < 10 * report.error
+
+
+@pytest.mark.parametrize("size", [1, 1.3, 1.7])
+@pytest.mark.parametrize(
+    ("function", "most"),
+    [
+        (lambda x: np.cos(36 * x**2), 32),
+        (lambda x: np.sqrt(0.02 + (x - 0.4) ** 2), 30),
+        (lambda x: np.exp(x) * np.log(x + 2e-3), 22),
+    ],
+    ids=["chirp", "cone", "logarithm"],
+)
+def test_a_long_line_reaches_rounding_with_few_nodes_to_spare(function, most, size):
+    x = np.linspace(0, 1, 2000)
+    model, _ = jl.fit(size * function(x), [x])
+    fine = [np.linspace(0.01, 1, 7001)]
+    assert relative_error(model, lambda x: size * function(x), fine) < 5e-13
+    assert model.degrees[0] <= most
+
+
+@pytest.mark.parametrize("kinks", [(0.274, 0.509, 0.437), (0.715, 0.719, 0.389)])
+def test_no_spike_hides_beside_a_node_at_a_kink(kinks):
+    def function(x):
+        return np.exp(np.outer(x, [0.5, -0.4, 0.9])) * np.minimum.outer(x, kinks)
+
+    x = np.linspace(0, 1, 253)
+    model, report = jl.fit(function(x), [x])
+    assert relative_error(model, function, [np.linspace(0, 1, 15_000)]) < min(
+        0.01, 10 * report.error
+    )
+
+
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_exchanged_nodes_magnify_little_whatever_the_denominator(unit):
+    axis = make_axis(unit * np.linspace(0, 1, 300))
+
+    def rule_at(places):
+        nodes = axis.points[places]
+        gaps = nodes[:, None] - nodes + np.eye(len(nodes))
+        return Rule(nodes, (nodes / unit + 0.05) ** 3 / gaps.prod(axis=1), places)
+
+    rule = rule_at(np.arange(0, 300, 23))
+    assert np.abs(rule.cardinal(axis.points)).sum(axis=0).max() > 1000
+    for added in (1, 2, 1):
+        places = np.union1d(rule.places, axis.others(rule.places)[[50, 150][:added]])
+        rule = rule_at(exchanged_nodes(axis, rule, places))
+        assert len(set(rule.places)) == len(places)
+    assert np.abs(rule.cardinal(axis.points)).sum(axis=0).max() < 10
 
 
 def test_a_large_rule_near_rounding_gets_several_more_steps():

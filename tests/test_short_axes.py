@@ -81,6 +81,17 @@ def test_a_few_samples_that_each_take_a_degree_make_no_rational_function(functio
     assert true < 10 * reported
 
 
+@pytest.mark.parametrize("effect", [1e-4, 2e-4, 4e-4])
+def test_a_variable_of_little_effect_does_not_vouch_for_a_short_one(effect):
+    """Its singular values fall so fast that they seem to end."""
+
+    def function(x, y):
+        return np.exp(-2.5j * x * (1 + effect * y)) / (1j * x + 0.5 + effect * y)
+
+    true, reported = true_and_reported(function, [7, 7])
+    assert true < 10 * reported
+
+
 def test_three_samples_of_several_outputs_show_a_shared_pole():
     x = np.array([0.0, 0.4, 1.0])
     model, _ = jl.fit(np.column_stack([x, 1 - 2 * x, 3 + x]) / (2 + x[:, None]), [x])

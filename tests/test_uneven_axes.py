@@ -127,6 +127,15 @@ def test_a_polynomial_counts_its_next_term_in_the_widest_cell(function, count):
     assert error < 30 * report.error
 
 
+@pytest.mark.parametrize("size", [1, 1.1, 1.3])
+def test_an_end_that_the_other_samples_do_not_foretell_counts_in_the_report(size):
+    def function(x):
+        return size * np.exp(x / 3) * (1 - x) ** 1.02
+
+    report, error = fit_and_error(function, np.logspace(-4.5, 0, 10))
+    assert error < 10 * report.error < 300 * error
+
+
 def test_a_rational_function_stays_exact_on_a_logarithmic_axis():
     report, error = fit_and_error(lambda x: 1 / (0.3 - x + x**2), np.logspace(-3, 0, 19))
     assert error < 1e-12 and report.error < 1e-10

@@ -7,6 +7,7 @@ import numpy as np
 from .._judging.judge import reviewed
 from .._judging.short_axes import blind_error
 from .._judging.status import ACCEPTABLE_ERROR, Status
+from .._judging.wide_ends import wide_end_error
 from .._models.compressed import CompressedModel
 from .._models.forms import DenseModel
 from .._models.renode import conjugate_symmetric, raised_to
@@ -47,7 +48,7 @@ def conclude(outcome: Outcome, problem: Problem, history: tuple[Step, ...]) -> R
     )
     # A narrow resonance in doubt must not let a minimal realization lose digits everywhere.
     accuracy = min(error, 5 * best.errors.rms) if goal.stable else error
-    error = max(error, edge_error, overhang)
+    error = max(error, edge_error, overhang, wide_end_error(samples, diagnosis, goal))
     if error <= (goal.tol or ACCEPTABLE_ERROR):
         status = Status.SUCCESS
     elif hit_budget or error < 20 * noise:

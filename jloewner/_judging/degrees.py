@@ -113,7 +113,8 @@ def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profi
     )
     clear_gap = _CLEAR_GAP if samples.epsilon < 1e-10 else _CLEAR_GAP**0.5
     rational = resolved and any(
-        _ends_abruptly(above[at], clear_gap) and _outlasts_any_sample(spectra[at].blocks, degree, levels[at])
+        _ends_abruptly(above[at], clear_gap)
+        and _outlasts_any_sample(spectra[at].blocks, degree, levels[at])
         for at in highest
     )
     length = max(len(spectrum.values) for spectrum in spectra)
