@@ -81,7 +81,7 @@ def test_a_few_samples_that_each_take_a_degree_make_no_rational_function(functio
     assert true < 10 * reported
 
 
-@pytest.mark.parametrize("effect", [1e-4, 2e-4, 4e-4])
+@pytest.mark.parametrize("effect", [1.8e-3, 2e-3, 2.2e-3])
 def test_a_variable_of_little_effect_does_not_vouch_for_a_short_one(effect):
     """Its singular values fall so fast that they seem to end."""
 

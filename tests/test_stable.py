@@ -260,11 +260,13 @@ def test_real_data(name):
     assert bench.can_be_simulated(model)
 
 
-def test_residues_far_from_the_band_come_in_conjugate_pairs():
+@pytest.mark.parametrize("size", [1, 1 + 5e-14])
+def test_residues_far_from_the_band_come_in_conjugate_pairs(size):
     network = skrf.data.ring_slot
     s = 2j * np.pi * network.f
-    model, report = jl.fit(network.s, [s], stable=True)
+    model, report = jl.fit(size * network.s, [s], stable=True)
     poles, residues = np.asarray(jl.poles(model)), np.asarray(jl.residues(model))
+    assert set(poles) == set(poles.conj())
     # A circuit takes one pole of each pair, and supplies its mirror image itself.
     is_real = np.abs(poles.imag) < 1e-9 * np.abs(poles)
     shares = np.where(is_real, 0.5, poles.imag > 0)[:, None, None]

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, Complex, Inexact
+from jaxtyping import Array, Bool, Complex, Inexact
 
 from .._kernels.arrays import AnyArray
 from .._kernels.basis import barycentric_basis
@@ -72,7 +72,7 @@ def host_roots(
         return found, factors
     centre = np.real(nodes).mean()
     radius = np.abs(nodes - centre).max()
-    points = (nodes - centre) / radius
+    points, is_real = (nodes - centre) / radius, _are_real(nodes, rows)
     for at, row in enumerate(rows):
         if not np.isfinite(row).all():
             found[at] = np.nan
@@ -81,8 +81,28 @@ def host_roots(
         kept, row = factor != 0, row * factor
         finite = centre + radius * _finite_roots(points[kept], row[kept])
         finite = _polished(nodes[kept], row[kept], finite)
-        found[at, : len(finite)] = finite
+        found[at, : len(finite)] = _paired(finite) if is_real[at] and len(finite) else finite
     return found, factors
+
+
+def _are_real(nodes: np.ndarray, rows: np.ndarray) -> Bool[np.ndarray, " lines"]:
+    """Whether each sum is a real function's, with nodes and coefficients in conjugate pairs."""
+    partner = _partners(nodes)
+    gaps = np.abs(rows - rows[:, partner].conj())
+    is_even = (gaps <= 8 * np.finfo(float).eps * np.abs(rows)).all(axis=1)
+    return is_even & (nodes == nodes[partner].conj()).all()
+
+
+def _paired(found: np.ndarray) -> np.ndarray:
+    """A real function's roots in exact pairs. Far from the nodes, each is off in its own way."""
+    partner = _partners(found)
+    if (partner[partner] != np.arange(len(found))).any():
+        return found
+    return (found + found[partner].conj()) / 2
+
+
+def _partners(points: np.ndarray) -> np.ndarray:
+    return np.abs(points[:, None] - points.conj()).argmin(axis=1)
 
 
 def deflation(nodes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
