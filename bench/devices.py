@@ -1,5 +1,6 @@
 """Large fits on the default device beside the host, and what the search for a method costs."""
 
+import itertools
 import time
 
 import jax
@@ -88,14 +89,23 @@ def run_overhead(shared):
     def field(points):
         return fields.field(np.column_stack([points, np.full((len(points), 2), 0.4)]))
 
-    solve, rows = fields.oscillator(200), []
-    for name, source, bounds in (
-        ("an ODE's solution", lambda: solve, fields.OSCILLATOR_BOUNDS),
-        ("a 64 x 64 field of 3 parameters", lambda: jl.BlackBox(field), fields.FIELD_BOUNDS[:3]),
+    def chain(*x):
+        return jnp.exp(-sum(a * b for a, b in itertools.pairwise(x)) / 3)
+
+    def root(*x):
+        return jnp.sqrt(1 + sum((at + 1) / 5 * value for at, value in enumerate(x)))
+
+    solve, rows, cube = fields.oscillator(200), [], [(0, 1)] * 9
+    box, cut = lambda: jl.BlackBox(field), fields.FIELD_BOUNDS[:3]
+    for name, source, bounds, tol in (
+        ("an ODE's solution", lambda: solve, fields.OSCILLATOR_BOUNDS, fields.TOL),
+        ("a 64 x 64 field of 3 parameters", box, cut, fields.TOL),
+        ("9 variables, where a sparse grid wins slowly", lambda: chain, cube, 1e-4),
+        ("9 variables, where it gives way", lambda: root, cube, 1e-6),
     ):
 
-        def fitted(weights, source=source, bounds=bounds):
-            runs = [lambda: jl.fit(source(), bounds=bounds, tol=fields.TOL, weights=weights)] * 3
+        def fitted(weights, source=source, bounds=bounds, tol=tol):
+            runs = [lambda: jl.fit(source(), bounds=bounds, tol=tol, weights=weights)] * 3
             return min(map(timed, runs), key=lambda entry: entry[0])
 
         free, (_, report) = fitted("auto")

@@ -63,11 +63,12 @@ def grown(
     is_open[chosen] = False
     closed = _keys(grid.levels)[~is_open]
     wanted = (grid.levels[chosen][:, None] + steps).reshape(-1, count)
-    wanted = wanted[(wanted < limits).all(axis=1)]
+    wanted = _new(wanted[(wanted < limits).all(axis=1)], grid.levels)
     # A term is likely to be large only if all below it are. One exception keeps a surplus that
     # vanishes by chance from blocking everything above it.
-    below = _keys(wanted)[:, None] - _keys(steps)
-    wanted = wanted[((wanted > 0) & ~_is_among(below, closed)).sum(axis=1) <= 1]
+    variable, term = np.nonzero(wanted.T)
+    is_unsure = ~_is_among(_keys(wanted)[term] - _steps(count)[variable], closed)
+    wanted = wanted[np.bincount(term[is_unsure], minlength=len(wanted)) <= 1]
     levels = grid.levels
     while len(wanted := _new(wanted, levels)):
         levels = np.concatenate([levels, wanted])
