@@ -7,7 +7,7 @@ Second opinions do the same, so they do not show it.
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._kernels.neighbours import Fibres, chordal, polynomial_at_zero
+from .._kernels.neighbours import Fibres, chordal, lagrange_factors, polynomial_at_zero
 from .._models.base import Model
 from .._models.trial import Points, values_along
 from .._samples.axes import Axis, Indices
@@ -62,7 +62,7 @@ def _next_misses(
     """From cell `_WIDTH` on: how far the piece misses the next sample, and would if it went on."""
     behind = np.arange(len(points) - _WIDTH)[:, None] + np.arange(_WIDTH)
     offsets = points[behind] - points[_WIDTH:, None]
-    factors = polynomial_at_zero(offsets, np.eye(_WIDTH)[None])
+    factors = lagrange_factors(offsets)
     misses = np.abs((factors[:, None] @ fibres[behind])[:, 0] - fibres[_WIDTH:]).max(axis=1)
     # A longer reach misses by more, as over a gap between two bands.
     reaches = np.abs(offsets / np.abs(offsets).max()).prod(axis=1)

@@ -42,13 +42,20 @@ def windows(length: int, places: np.ndarray, width: int) -> Int[np.ndarray, "pla
 def polynomial_at_zero(
     offsets: Inexact[np.ndarray, "batch width"], values: Inexact[np.ndarray, "batch width fibres"]
 ) -> Inexact[np.ndarray, "batch fibres"]:
-    return (_lagrange_terms(offsets).prod(axis=0).T[:, None] @ values)[:, 0]
+    return (lagrange_factors(offsets)[:, None] @ values)[:, 0]
+
+
+def lagrange_factors(
+    offsets: Inexact[np.ndarray, "batch width"],
+) -> Inexact[np.ndarray, "batch width"]:
+    """Each value's factor in `polynomial_at_zero`."""
+    return _lagrange_terms(offsets).prod(axis=0).T
 
 
 def nested_factors(
     offsets: Inexact[np.ndarray, "batch width"],
 ) -> Inexact[np.ndarray, "width batch width"]:
-    """For the first one, two, ... offsets: the factor of each of those in `polynomial_at_zero`."""
+    """`lagrange_factors` of the first offset, the first two, and so on. The rest is to be cut."""
     return _lagrange_terms(offsets).cumprod(axis=0).swapaxes(1, 2)
 
 
