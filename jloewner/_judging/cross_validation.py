@@ -203,13 +203,13 @@ def _smoothers(fibres: Spanned, noise: float) -> Iterator[Rated]:
         fibres.most, max(8, 4 * axis.size**0.5), (0.5 if _is_twinned(fibres) else 0.8) * axis.size
     )
     limit = min(limit, (128 * CHUNK_NUMBERS / axis.size) ** 0.5)
-    count, best, best_count = 1, np.inf, 1
+    points, count, best, best_count = np.append(axis.points, fibres.lonely), 1, np.inf, 1
     while count <= limit:
         places, count = fekete_nodes(axis, count), count + 1 + count // 8
         if best < 0.01 and count > 1.5 * best_count + 6:
             return
         rule = Rule(axis.points[places], polynomial_weights(axis.points[places]), places)
-        cardinal = np.nan_to_num(rule.cardinal(np.append(axis.points, fibres.lonely)).T)
+        cardinal = np.nan_to_num(rule.cardinal(points).T)
         basis, factor = thin_qr(cardinal[: axis.size] * counts)
         residuals = np.abs(signed := given - basis @ (basis.conj().T @ given))
         free = 1 - (np.abs(basis[inner]) ** 2).sum(axis=1, keepdims=True)
@@ -222,14 +222,25 @@ def _smoothers(fibres: Spanned, noise: float) -> Iterator[Rated]:
         # No sample is left out in a wide cell, where a polynomial magnifies its residuals.
         onwards = cardinal[axis.size :] @ pseudoinverse(factor)
         stray = _magnified(fibres, np.linalg.norm(onwards, axis=1)).times(measured(residuals).rms)
-        # Nor do the samples show much of its next term, which may be large there.
-        term = cardinal[:, 0] * (np.append(axis.points, fibres.lonely) - rule.nodes[0])
-        term, there = term[: axis.size] * counts[:, 0], term[axis.size :]
-        term, there = term - basis @ (shares := basis.conj().T @ term), there - onwards @ shares
-        sizes = np.abs(term.conj() @ signed) / np.vdot(term, term).real
-        following = _magnified(fibres, np.abs(there))
-        following = Errors(following.largest * sizes.max(), following.rms * measured(sizes).rms)
-        yield rated._replace(errors=rated.errors.worse(stray).worse(following))
+        term = cardinal[:, 0] * (points - rule.nodes[0])
+        stray = stray.worse(_next_term(fibres, term, basis, onwards, signed))
+        yield rated._replace(errors=rated.errors.worse(stray))
+
+
+def _next_term(
+    fibres: Spanned, term: np.ndarray, basis: np.ndarray, onwards: np.ndarray, residuals: np.ndarray
+) -> Errors:
+    """What one more degree would change in the wide cells. The samples may barely show it.
+
+    `term` has that degree, at the samples and then at the lonely points. `basis` spans the lower
+    ones at the first, and `onwards` continues it to the second.
+    """
+    known, lonely = term[: len(basis)] * fibres.axis.emphasis, term[len(basis) :]
+    shares = basis.conj().T @ known
+    known, lonely = known - basis @ shares, lonely - onwards @ shares
+    sizes = measured(np.abs(known.conj() @ residuals) / np.vdot(known, known).real)
+    gains = _magnified(fibres, np.abs(lonely))
+    return Errors(gains.largest * sizes.largest, gains.rms * sizes.rms)
 
 
 def _rounding(fibres: Spanned, rule: Rule) -> Errors:

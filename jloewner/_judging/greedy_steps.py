@@ -199,8 +199,8 @@ def _doubt(steps: list[_Step], at: int, fibres: Spanned) -> Errors:
         errors = Errors(float(gaps.max()), measured(gaps[EDGE_POINTS:]).rms)
         if not len(sharp := step.sharp):
             return errors
-        values = (s.rule.predict(fibres.axis, fibres.mixtures, sharp) for s in (step, other))
-        spikes = np.linalg.norm(fibres.apart(next(values), next(values), sharp), axis=1)
+        own, theirs = (s.rule.predict(fibres.axis, fibres.mixtures, sharp) for s in (step, other))
+        spikes = np.linalg.norm(fibres.apart(own, theirs, sharp), axis=1)
         return errors.worse(Errors(float(spikes.max())))
 
     # Steps of like residual tend to share their faults, so clearly better ones judge if any exist.

@@ -57,6 +57,7 @@ class Rule(NamedTuple):
     def predict(self, axis: Axis, fibres: Fibres, points: np.ndarray) -> Fibres:
         """The fibres, given on the whole axis, at other points."""
         values = self.node_values(axis, fibres[self.places])
+        # Whichever is smaller is divided: the basis, or the result.
         if values.shape[1] > self.size:
             return self.cardinal(points).T @ values
         basis = barycentric_basis(points, self.nodes).T
