@@ -14,7 +14,7 @@ from .._weights.greedy import greedy_rules
 from .diagnosis import Diagnosis
 from .goal import Goal
 
-# A cell is very wide if it takes this share of its axis, and twice an even one's.
+# A cell is very wide if it takes this share of its axis, and three times an even one's.
 _WIDE = 0.2
 # The error within it is typically a tenth of the least miss at its end. Reports aim at twice that.
 _WITHIN = 0.2
@@ -31,7 +31,7 @@ def wide_end_error(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> float:
         (places,) = np.nonzero(~axis.mirrored)
         cells = np.abs(np.diff(axis.points[places]))
         for inward, cell in ((places, cells[:1]), (places[::-1], cells[-1:])):
-            is_wide = cell.sum() > cells.sum() * max(_WIDE, 2 / max(1, len(cells)))
+            is_wide = cell.sum() > cells.sum() * max(_WIDE, 3 / max(1, len(cells)))
             if is_wide and (fibres := diagnosis.doubtful_fibres.get(at)) is not None:
                 near = inward[:_MOST_SAMPLES]
                 for fibre in distinct_rows(fibres[near].T)[-_MOST_FIBRES:]:
