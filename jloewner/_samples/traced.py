@@ -147,7 +147,7 @@ def on_fibres(
 def _launched(
     work: Callable[..., Array], function: TracedFunction, *operands: Any, **static: int
 ) -> Array:
-    """Only the function's constants are passed: to flatten all of it doubles a launch's time."""
+    """Only the function's constants are passed: to flatten all of it slows each launch."""
     compiled, jaxpr = _compiled_for(function.program), function.program.jaxpr
     if work not in compiled:
         is_long = len(jaxpr.eqns) > _MOST_OPTIMISED and platform() == "cpu"

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
+from .._kernels.conjugates import partners
 from .._models.base import Model, require_model
 from .._models.variables import axis_index
 from .._samples.checks import is_traced
@@ -140,7 +141,7 @@ def _expansion(line: Line, probes: np.ndarray, standard: Standard) -> tuple[np.n
         result[is_finite] = parts = parts + change[: len(found)]
         if standard.band:
             # Far from the band that is loosely set, and a real system's must come in pairs.
-            parts = (parts + parts[np.abs(found[:, None] - found.conj()).argmin(axis=1)].conj()) / 2
+            parts = (parts + parts[partners(found)].conj()) / 2
             if (paired := fitted(powers)[1]) <= max(enough, _ROUNDINGS * loss):
                 result[is_finite], loss = parts, paired
     return result, max(loss, standard.epsilon * cancellation)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Complex, Inexact
 
 from .._kernels.arrays import AnyArray
 from .._kernels.basis import barycentric_basis
+from .._kernels.conjugates import partners
 from .._samples.checks import is_traced
 from .host import on_host, with_derivatives_of
 from .line import Line
@@ -87,7 +88,7 @@ def host_roots(
 
 def _are_real(nodes: np.ndarray, rows: np.ndarray) -> Bool[np.ndarray, " lines"]:
     """Whether each sum is a real function's, with nodes and coefficients in conjugate pairs."""
-    partner = _partners(nodes)
+    partner = partners(nodes)
     gaps = np.abs(rows - rows[:, partner].conj())
     is_even = (gaps <= 8 * np.finfo(float).eps * np.abs(rows)).all(axis=1)
     return is_even & (nodes == nodes[partner].conj()).all()
@@ -95,14 +96,10 @@ def _are_real(nodes: np.ndarray, rows: np.ndarray) -> Bool[np.ndarray, " lines"]
 
 def _paired(found: np.ndarray) -> np.ndarray:
     """A real function's roots in exact pairs. Far from the nodes, each is off in its own way."""
-    partner = _partners(found)
+    partner = partners(found)
     if (partner[partner] != np.arange(len(found))).any():
         return found
     return (found + found[partner].conj()) / 2
-
-
-def _partners(points: np.ndarray) -> np.ndarray:
-    return np.abs(points[:, None] - points.conj()).argmin(axis=1)
 
 
 def deflation(nodes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
