@@ -122,16 +122,19 @@ def run_one_variable(shared):
 
 def random_ratios(count, seeds):
     """Over the census's analytic families and responses, in one variable."""
-    x, fine, times, errors = np.linspace(0, 1, count), np.linspace(0, 1, 20_001), [], []
+    x, fine, cases = np.linspace(0, 1, count), np.linspace(0, 1, 20_001), []
     for seed, (at, family) in itertools.product(seeds, enumerate(FAMILIES)):
-        if family.kind in ("rough", "edge"):
-            continue
-        function = family.draw(np.random.default_rng([seed, at]), 1)
-        values, expected = function(np, [x]), function(np, [fine])
-        fitters = (lambda v=values: jl.fit(v, [x]).model, lambda v=values: AAA(x, v))
-        with warnings.catch_warnings(action="ignore"):
-            times.append(np.divide(*median_times(*fitters)))
+        if family.kind not in ("rough", "edge"):
+            function = family.draw(np.random.default_rng([seed, at]), 1)
+            values = function(np, [x])
+            fitters = (lambda v=values: jl.fit(v, [x]).model, lambda v=values: AAA(x, v))
+            cases.append((fitters, function(np, [fine])))
+    errors = []
+    with warnings.catch_warnings(action="ignore"):
+        # All timing comes first: after an evaluation, BLAS's threads spin, and take the cores.
+        times = [np.divide(*median_times(*fitters, repeats=31)) for fitters, _ in cases]
+        for fitters, expected in cases:
             misses = [np.abs(np.asarray(fitter()(fine)) - expected).max() for fitter in fitters]
-        errors.append(np.divide(*np.maximum(misses, 1e-15 * np.abs(expected).max())))
+            errors.append(np.divide(*np.maximum(misses, 1e-15 * np.abs(expected).max())))
     within = share(ratio <= 3 for ratio in times)
-    return [f"{np.median(times):.1f}", within, f"{max(times):.0f}", f"{geometric_mean(errors):.2f}"]
+    return [f"{np.median(times):.1f}", within, f"{max(times):.1f}", f"{geometric_mean(errors):.2f}"]

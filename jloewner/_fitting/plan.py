@@ -17,6 +17,7 @@ from .._methods.direct import direct
 from .._methods.expansion import expansion
 from .._methods.floor import floor
 from .._methods.least_squares import least_squares
+from .._methods.line import line
 from .._methods.moving_poles import MOST_PARAMETERS, moving_poles
 from .._methods.passive import passive
 from .._methods.rational_train import rational_train
@@ -25,7 +26,8 @@ from .._methods.separable import separable
 from .._methods.separable_train import separable_train
 from .._methods.sparse_grid import sparse_grid
 from .._methods.sparse_ratio import sparse_ratio
-from .._samples.base import Samples
+from .._samples.base import POOL, Samples
+from .._weights.line import most_line_nodes
 
 
 class Case(NamedTuple):
@@ -34,6 +36,21 @@ class Case(NamedTuple):
     samples: Samples
     diagnosis: Diagnosis
     goal: Goal
+
+    @property
+    def is_clean_line(self) -> bool:
+        """One variable's samples are at hand, and show a degree that no limit cuts.
+
+        Under `tol` a smaller model may do. Of very many samples, the direct method takes a few.
+        """
+        samples, diagnosis, goal = self
+        is_free = goal.algorithm == goal.weights == "auto" and not (goal.tol or samples.cost)
+        if not is_free or len(samples.axes) > 1 or samples.size > 8 * POOL:
+            return False
+        (profile,), (count,) = diagnosis.profiles, diagnosis.counts
+        # A plateau of a few roundings, as from a sine's large argument, is no noise to smooth.
+        is_clean = profile.resolved and profile.noise < 100 * samples.epsilon
+        return is_clean and 0 < profile.degree < count <= most_line_nodes(samples.axes[0])
 
     @property
     def shows_degrees(self) -> bool:
@@ -54,7 +71,10 @@ class Case(NamedTuple):
 
     @property
     def few_weights(self) -> bool:
-        return self.shows_degrees and not self.many_weights
+        """On a long smooth line the direct method would only repeat the first step of `line`."""
+        is_tried = self.goal.is_long_line(self.samples) and self.is_clean_line
+        is_tried = is_tried and not self.diagnosis.is_rational
+        return self.shows_degrees and not (self.many_weights or is_tried)
 
     @property
     def node_count(self) -> int:
@@ -108,6 +128,7 @@ class Step(NamedTuple):
 # fmt: off
 PLAN = (
     #    method           `algorithm`    `weights`              applies
+    Step(line,            "auto",        "auto",                lambda c: c.is_clean_line),
     Step(direct,          "auto direct", "auto decoupled full", lambda c: c.few_weights),
     Step(rational_train,  "auto direct", "auto tensor-train",   lambda c: c.many_weights),
     Step(adaptive,        "adaptive",    "auto decoupled full", lambda c: c.low_degrees),

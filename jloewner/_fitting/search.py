@@ -128,7 +128,7 @@ def is_finished(case: Case) -> bool:
     samples, diagnosis, goal = case
     if goal.tol and not samples.cost and goal.weights == "auto" and goal.best_error <= goal.error:
         return False
-    return diagnosis.is_matched(goal) or goal.best_error <= goal.error
+    return goal.is_concluded or diagnosis.is_matched(goal) or goal.best_error <= goal.error
 
 
 def _contest(method: Candidates, case: Case, log: Log, hit_budget: bool) -> tuple[Case, bool]:

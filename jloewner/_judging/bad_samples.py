@@ -31,7 +31,7 @@ def cleaned(samples: Samples, goal: Goal) -> Samples | None:
     """After a fit that was not exact: the samples without what spoilt it, if anything did."""
     # Full weights can swallow an outlier whole, with a pole and a zero beside it.
     is_exact = goal.best and goal.best.error <= goal.floor and goal.best.candidate.weights != "full"
-    if is_exact or samples.scattered or max(samples.shape) < _LEAST_POINTS:
+    if is_exact or goal.is_concluded or samples.scattered or max(samples.shape) < _LEAST_POINTS:
         return None
     # A pass over a large array is worth it only if the errors hold a spike.
     has_spike = goal.best and goal.best.error > _STANDS_OUT * goal.best.errors.rms

@@ -12,7 +12,6 @@ from .._samples.base import POOL, Samples
 from .._samples.oracle import BudgetSpentError
 from .._samples.streams import Stream, random_stream
 from .._weights.least_squares import mixed_outputs
-from .._weights.nodes import denominator_bias, fekete_nodes
 from .degrees import Profile, fibre_count, profile_axis
 from .edges import has_steep_edge
 from .goal import Goal
@@ -74,29 +73,12 @@ class Diagnosis:
         )
 
     @functools.cached_property
-    def line_nodes(self) -> Indices | None:
-        """The nodes to set out from, if one variable's many clean samples show a smooth function.
-
-        Under `tol` there are none, since a smaller rule may do; nor where a limit cuts the degree.
-        """
-        samples, goal = self._samples, self._goal
-        is_free = not (goal.tol or goal.stable) and goal.algorithm == "auto"
-        if not is_free or samples.cost or samples.scattered or not goal.is_long_line(samples):
-            return None
-        (profile,), (count,) = self.profiles, self.counts
-        if profile.rational or profile.noise or not profile.resolved or count <= profile.degree:
-            return None
-        count = min(count, (samples.size + 1) // 2)
-        return fekete_nodes(samples.axes[0], count, denominator_bias(samples, 0, count, 1))
-
-    @functools.cached_property
     def ladders(self) -> tuple[Ladder, ...]:
         """Each variable's rules for separable weights."""
         # Along an axis that is too short or too rough to show it, noise may be systematic.
         levels = [self.noise * (p.noise > 0 or bool(self._samples.box)) for p in self.profiles]
         return tuple(
-            axis_ladder(self._samples, at, self._goal, level, self.line_nodes)
-            for at, level in enumerate(levels)
+            axis_ladder(self._samples, at, self._goal, level) for at, level in enumerate(levels)
         )
 
     @functools.cached_property

@@ -94,6 +94,13 @@ class Goal:
         return math.inf if self.best is None else self.best.error
 
     @property
+    def is_concluded(self) -> bool:
+        """Whether the best candidate is conclusive, and the judge found it about as it claimed."""
+        if self.best is None or not self.best.candidate.is_conclusive:
+            return False
+        return self.best.error <= max(self.floor, 10 * self.best.candidate.held_out.largest)
+
+    @property
     def most_adaptive_weights(self) -> float:
         """Each step of full weights costs the cube of their number; the chain's cost is linear."""
         return MOST_FULL_WEIGHTS * {"full": 1, "decoupled": 50}.get(self.weights, 0.3)

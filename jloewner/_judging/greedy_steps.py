@@ -32,20 +32,36 @@ class Rated(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Spanned:
-    """Fibres along an axis, a few `mixtures` that span them, and `probes` between the samples.
+    """Fibres along an axis, for rules of at `most` so many nodes.
 
-    A rule for them has at `most` so many nodes. AAA sets out from those at `start`, if given.
     `epsilon` is the rounding error of the samples, or of the model to return.
     """
 
     axis: Axis
     fibres: Fibres
-    mixtures: Fibres
-    probes: np.ndarray
     most: int
-    start: Indices | None
     epsilon: float
     ratings: dict[int, Rated] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def mixtures(self) -> Fibres:
+        """A few that span the fibres. Their rows are as long as the fibres' root mean square."""
+        if (fibres := self.fibres).shape[1] == 1:
+            return fibres
+        orthonormal, factor = thin_qr(fibres.T)
+        turn, singular, _ = np.linalg.svd(factor, full_matrices=False)
+        # Weaker directions are rounding, which would only pull on the weights.
+        rank = max(1, np.count_nonzero(singular > 32 * np.finfo(float).eps * singular[0]))
+        # As a product with the fibres, a row of small samples keeps its relative accuracy.
+        right = orthonormal @ turn[:, :rank]
+        parts = fibres @ right.conj() / fibres.shape[1] ** 0.5
+        # Mixing the strong directions too would blend in noise, and leave the weights to luck.
+        return np.hstack([parts[:, :16], mixed_outputs(parts[:, 16:])])
+
+    @functools.cached_property
+    def probes(self) -> np.ndarray:
+        """Points between the samples."""
+        return self.axis.probes((0.25, 0.5, 0.75) if self.axis.size < 200 else (0.5,), POOL)
 
     @functools.cached_property
     def size(self) -> float:
@@ -54,7 +70,7 @@ class Spanned:
     @functools.cached_property
     def greedy(self) -> Replayed[tuple[Rule, float]]:
         """The AAA rules of all the samples, and their residuals."""
-        return Replayed(greedy_rules(self.axis, self.mixtures, self.most, self.start))
+        return Replayed(greedy_rules(self.axis, self.mixtures, self.most))
 
     @functools.cached_property
     def critical(self) -> Sequence[Indices]:
@@ -103,23 +119,6 @@ class _Step:
         cells = axis.points.take(places + np.where(steps > 0, 1, -1), mode="clip") - nodes
         is_near = np.abs(steps) < np.abs(cells) / 4
         return (nodes[is_near] + steps[is_near] * [[1], [2]]).ravel()
-
-
-def spanned(
-    axis: Axis, fibres: Fibres, most: int, start: Indices | None, epsilon: float
-) -> Spanned:
-    """The mixtures' rows have the same lengths as the fibres' root mean square."""
-    orthonormal, factor = thin_qr(fibres.T)
-    turn, singular, _ = np.linalg.svd(factor, full_matrices=False)
-    # Weaker directions are rounding, which would only pull on the weights.
-    rank = max(1, np.count_nonzero(singular > 32 * np.finfo(float).eps * singular[0]))
-    # As a product with the fibres, a row of small samples keeps its relative accuracy.
-    right = orthonormal @ turn[:, :rank]
-    parts = fibres @ right.conj() / fibres.shape[1] ** 0.5
-    # Mixing the strong directions too would blend noise into them, and leave the weights to luck.
-    mixtures = np.hstack([parts[:, :16], mixed_outputs(parts[:, 16:])])
-    probes = axis.probes((0.25, 0.5, 0.75) if axis.size < 200 else (0.5,), POOL)
-    return Spanned(axis, fibres, mixtures, probes, most, start, epsilon)
 
 
 def interpolating_steps(fibres: Spanned, goal: float, noise: float) -> Iterator[Rated]:

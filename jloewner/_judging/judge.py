@@ -54,9 +54,6 @@ def scrutinise(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: G
     """The error over the whole box. It stops as soon as the candidate has lost."""
     first = verdict.error
     on_a_grid = _poles, _doubt, _rounding, _edges, _at_hand
-    if diagnosis.line_nodes is not None:
-        # There the doubt costs little, and as a rule it decides.
-        on_a_grid = _doubt, _poles, *on_a_grid[2:]
     for check in (_poles, _at_hand, _hunt) if samples.box else on_a_grid:
         if not beats(verdict, goal, diagnosis):
             return verdict
@@ -114,9 +111,6 @@ def _doubt(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal)
     """A model can match every sample and stray between them. Second opinions measure that."""
     candidate, model = verdict.candidate, verdict.candidate.model
     needs_refits = candidate.refit and not _is_proven(verdict, samples, diagnosis, goal)
-    if needs_refits and diagnosis.line_nodes is not None:
-        # The ladder goes on from the same nodes to a better rule, for about the price of these.
-        return verdict._replace(errors=UNBOUNDED)
     groups = diagnosis.critical if needs_refits else []
     if verdict.error <= goal.nearly_exact and candidate.weights == "decoupled":
         # A fibre with no sample to spare cannot lose one. `unverified_error` speaks for it.
@@ -169,7 +163,8 @@ def _is_proven(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: G
 
 def _edges(verdict: Verdict, samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Verdict:
     """Second opinions share a model's faults at a kink, and beside an edge."""
-    if goal.stable or samples.scattered or verdict.error <= goal.exact:
+    is_known = verdict.candidate.is_conclusive or verdict.error <= goal.exact
+    if is_known or goal.stable or samples.scattered:
         return verdict
     largest = verdict.error
     if diagnosis.has_steep_edge and largest > 10 * diagnosis.noise:

@@ -11,7 +11,7 @@ from .._kernels.arrays import middle
 from .._kernels.neighbours import cubic_misses
 from .._kernels.placement import CHUNK_NUMBERS
 from .._kernels.replay import Replayed
-from .._samples.axes import Axis, Indices
+from .._samples.axes import Axis
 from .._samples.base import Samples
 from .._weights.pole_free import chebyshev_rule
 from .._weights.rule import Fibres
@@ -19,7 +19,7 @@ from .candidate import Verdict
 from .cross_validation import best_greedy_rule, best_pole_free_rule
 from .errors import Errors, measured
 from .goal import Goal
-from .greedy_steps import Rated, Spanned, interpolating_steps, refitted, spanned
+from .greedy_steps import Rated, Spanned, interpolating_steps, refitted
 
 # The worst fibre's error is about this many times the mean over fibres.
 WORST_FIBRE = 4
@@ -45,14 +45,8 @@ def axis_goal(goal: Goal) -> float:
     return goal.error / (WORST_FIBRE * len(goal.names) ** 0.5)
 
 
-def axis_ladder(
-    samples: Samples, at: int, goal: Goal, noise: float, start: Indices | None = None
-) -> Ladder:
-    """AAA sets out from the nodes at `start`; from a single one if none, or if doubt is left."""
-    enough = axis_goal(goal)
-    fibres = spanned(
-        *_spanning_fibres(samples, at, enough), goal.most_nodes(at), start, goal.epsilon
-    )
+def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
+    enough, fibres = axis_goal(goal), spanning_fibres(samples, at, goal)
     rungs = Replayed(interpolating_steps(fibres, enough, noise))
 
     def rate(rung: Rated) -> Rated:
@@ -68,16 +62,9 @@ def axis_ladder(
     def is_exact(rung: Rated) -> bool:
         return rung.errors.largest <= max(enough, goal.floor)
 
-    def is_settled(rung: Rated) -> bool:
-        return is_exact(rung) or _is_proven(rung, fibres, noise)
-
-    # The rules that follow a start are all well placed, and differ little in error or size.
-    best = _best_rung(rungs, rate, is_exact if start is None else is_settled)
-    if best and is_settled(best):
-        top = next(rung for rung in rungs if rung.rule is best.rule)
-        return ladder(top, rungs if start is None else (), None)
-    if start is not None:
-        return axis_ladder(samples, at, goal, noise)
+    best = _best_rung(rungs, rate, is_exact)
+    if best and (is_exact(best) or _is_proven(best, fibres, noise)):
+        return ladder(next(rung for rung in rungs if rung.rule is best.rule), rungs, None)
     if samples.box and not noise:
         levels = _chebyshev_levels(samples, at, fibres)
         front = _front([*rungs, *levels])[::-1]
@@ -178,12 +165,8 @@ def _misses(
 
 
 def _is_proven(rung: Rated, fibres: Spanned, noise: float) -> bool:
-    """Where most samples are no nodes, they validate a rule. It need only beat local cubics.
-
-    Half are enough after a start, since the fibres' rank has then been seen to end.
-    """
-    most = fibres.axis.size // (3 if fibres.start is None else 2)
-    if noise or not rung.is_final or rung.rule.size > most:
+    """Where most samples are no nodes, they validate a rule. It need only beat local cubics."""
+    if noise or not rung.is_final or 3 * rung.rule.size > fibres.axis.size:
         return False
     misses = cubic_misses(fibres.axis.points, fibres.fibres) * fibres.axis.emphasis[:, None]
     return _score(rung) < measured(misses[1:-1]).eased().score
@@ -236,7 +219,7 @@ def _chebyshev_levels(samples: Samples, at: int, fibres: Spanned) -> list[Rated]
         cells *= 2
 
 
-def _spanning_fibres(samples: Samples, at: int, goal: float) -> tuple[Axis, Fibres]:
+def spanning_fibres(samples: Samples, at: int, goal: Goal) -> Spanned:
     """Fibres along one axis: for a function, more only while they bring new directions."""
     axis, length = samples.axes[at], samples.shape[at]
     if samples.cost:
@@ -267,8 +250,8 @@ def _spanning_fibres(samples: Samples, at: int, goal: float) -> tuple[Axis, Fibr
         fibres = (sampled / sizes).swapaxes(0, 1).reshape(length, -1)
         if count == counts[-1]:
             break
-        level = max(goal / 100, samples.epsilon) * fibres.size**0.5
+        level = max(axis_goal(goal) / 100, samples.epsilon) * fibres.size**0.5
         half = fibres[:, : -(count // 2) * samples.outputs or None]
         if np.linalg.matrix_rank(fibres, level) <= np.linalg.matrix_rank(half, level / 30):
             break
-    return axis, fibres
+    return Spanned(axis, fibres, goal.most_nodes(at), goal.epsilon)

@@ -87,9 +87,6 @@ def _attempts(
 def _node_choices(
     samples: Samples, diagnosis: Diagnosis, counts: Sequence[int]
 ) -> Iterator[list[Indices]]:
-    if diagnosis.line_nodes is not None:
-        yield [diagnosis.line_nodes]
-        return
     biases = [denominator_bias(samples, at, k, fibre_count(samples)) for at, k in enumerate(counts)]
     yield list(map(fekete_nodes, samples.axes, counts, biases))
     generator = random_stream(samples.seed, Stream.NODES)

@@ -188,11 +188,7 @@ class Samples(Sized, abc.ABC):
     def pool(self) -> tuple[Where, Rows]:
         """The whole grid if it is small, else a part at random; shuffled, without missing ones."""
         most = int(min(POOL * (1 if self.cost else 2), self.affordable // 2 + 1))
-        generator = random_stream(self.seed, Stream.POOL)
-        if self.size <= 4 * most:
-            indices = _unravelled(generator.permutation(self.size)[:most], self.shape)
-        else:
-            indices = generator.integers(0, self.shape, (most, len(self.shape)))
+        indices = _pool_indices(self.seed, self.shape, most)
         values = self.observed(list(indices.T))
         where = list(indices[present := np.isfinite(values[:, 0])].T)
         return where, Rows(self.coordinates(where), values[present])
@@ -311,6 +307,15 @@ class Samples(Sized, abc.ABC):
         typical, largest = (np.where(largest > 0, size, 1.0) for size in (typical, largest))
         self.scale = np.ldexp(1.0, np.minimum(np.frexp(typical)[1], 1023))
         self.peak = largest / self.scale
+
+
+@functools.lru_cache(maxsize=1)
+def _pool_indices(seed: int, shape: tuple[int, ...], most: int) -> Int[np.ndarray, "count n"]:
+    """Small fits come in loops over one grid, and starting a generator is a twentieth of each."""
+    generator = random_stream(seed, Stream.POOL)
+    if (size := math.prod(shape)) <= 4 * most:
+        return _unravelled(generator.permutation(size)[:most], shape)
+    return generator.integers(0, shape, (most, len(shape)))
 
 
 def _unravelled(flat: np.ndarray, shape: Sequence[int]) -> Int[np.ndarray, "count n"]:

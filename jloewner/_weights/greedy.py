@@ -8,7 +8,6 @@ from .._kernels.loewner import loewner_rows
 from .._kernels.placement import WORK
 from .._kernels.triangular import near_null_vectors, triangular_factor
 from .._samples.axes import Axis, Indices
-from .nodes import exchanged_nodes
 from .rule import Fibres, Rule
 
 # How much worse a residual is worth taking, to be rid of a pole between two nodes.
@@ -19,10 +18,10 @@ _EXACT, _MOST_MAGNIFIED = 2.0**-46, 1e-10
 
 def shared_weights(axis: Axis, fibres: Fibres, nodes: Indices, left: Indices) -> Rule:
     """A least-squares null vector of all the fibres' Loewner matrices, stacked."""
-    return _solved(axis, axis.spacing() * axis.emphasis, fibres, nodes, left)[0]
+    return solved_rule(axis, axis.spacing() * axis.emphasis, fibres, nodes, left)[0]
 
 
-def _solved(
+def solved_rule(
     axis: Axis, counts: np.ndarray, fibres: Fibres, nodes: Indices, left: Indices
 ) -> tuple[Rule, np.ndarray]:
     """The rule, and its errors at the `left` points.
@@ -52,31 +51,21 @@ def _solved(
     return Rule(points, weights, nodes), np.fmin(np.sqrt(np.vecdot(misses, misses)), 1e300)
 
 
-def greedy_rules(
-    axis: Axis, fibres: Fibres, most: int, start: Indices | None = None
-) -> Iterator[tuple[Rule, float]]:
-    """Rules with ever more nodes, each placed at the worst sample, and their residuals.
-
-    The first has the nodes at `start`, if given. Its residual is then mostly rounding, whose worst
-    sample is a matter of luck. So all nodes move at each step, to where they magnify it least.
-    """
+def greedy_rules(axis: Axis, fibres: Fibres, most: int) -> Iterator[tuple[Rule, float]]:
+    """Rules with ever more nodes, each placed at the worst sample, and their residuals."""
     is_node, counts = np.zeros(axis.size, bool), axis.spacing() * axis.emphasis
     errors = np.linalg.norm(fibres - fibres.mean(axis=0), axis=1)
-    best, best_count, exact, stride = np.inf, 0, 0, int(start is None)
-    is_node[[] if start is None else start] = True
-    rule, most_exact = None, 4 if start is None else 2
+    best, best_count, exact, stride = np.inf, 0, 0, 1
     while True:
         for _ in range(stride):
             worst = int(np.where(is_node, -1, errors).argmax())
             is_node[worst] = True
             is_node[axis.partner[worst]] |= np.count_nonzero(is_node) < most
             errors[max(0, worst - 2) : worst + 3] = 0
-        if rule and start is not None:
-            is_node = ~axis.is_other(exchanged_nodes(axis, rule, is_node.nonzero()[0]))
         (nodes,), (left,) = is_node.nonzero(), (~is_node).nonzero()
         if len(nodes) > most or len(left) * fibres.shape[1] < max(1, len(nodes) - 1):
             return
-        rule, errors[left] = _solved(axis, counts, fibres, nodes, left)
+        rule, errors[left] = solved_rule(axis, counts, fibres, nodes, left)
         yield rule, (residual := float(errors[left].max()))
         # Large rules grow by a share, so that all steps together cost a few times the last.
         stride = 1 + len(nodes) // 24
@@ -89,5 +78,5 @@ def greedy_rules(
         exact += residual < _EXACT
         # Within a few digits of rounding, eight steps that gain nothing are enough.
         patience = 8 * stride if best < 1e-13 else best_count + 12
-        if is_dear or exact > most_exact or (best < 1e-2 and len(nodes) > best_count + patience):
+        if is_dear or exact > 4 or (best < 1e-2 and len(nodes) > best_count + patience):
             return

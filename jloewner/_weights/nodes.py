@@ -13,7 +13,9 @@ from .._samples.base import Samples
 from .rule import Rule
 
 
-def fekete_nodes(axis: Axis, count: int, bias: Float[np.ndarray, " m"] | float = 0.0) -> Indices:
+def fekete_nodes(
+    axis: Axis, count: int, bias: Float[np.ndarray, " m"] | float = 0.0, rounds: int = 3
+) -> Indices:
     """Nodes that about maximise the product of their distances times `exp(bias)` at each.
 
     With no bias they are like Chebyshev's. With `-log|q|` they condition interpolation by
@@ -22,7 +24,7 @@ def fekete_nodes(axis: Axis, count: int, bias: Float[np.ndarray, " m"] | float =
     nodes = spread(axis.size, count)
     logarithms = np.log(np.abs(axis.points - axis.points[nodes, None]) + 1e-300)
     total = logarithms.sum(axis=0) + bias
-    for place in list(range(count)) * 3:
+    for place in list(range(count)) * rounds:
         total -= logarithms[place]
         if (best := total.argmax()) != nodes[place]:
             nodes[place], logarithms[place] = (
@@ -87,7 +89,7 @@ def denominator_bias(samples: Samples, at: int, count: int, fibre_count: int) ->
 def left_points(axis: Axis, nodes: Indices, most: int) -> Indices:
     """The points that are not nodes, thinned evenly to at most `most`."""
     left = axis.others(nodes)
-    return left[spread(len(left), most)]
+    return left[spread(len(left), most)] if len(left) > most else left
 
 
 def moved_off(axis: Axis, nodes: Indices, dropped: Indices) -> Indices:
