@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 from truth import relative_error
 
 import jloewner as jl
@@ -72,6 +73,26 @@ def test_a_faint_kink_is_owned_up_to(height, power):
     x = np.linspace(0, 1, 150)
     model, report = jl.fit(function(x), [x])
     assert relative_error(model, function, FINE) < 10 * report.error
+
+
+@pytest.mark.parametrize("count", [50, 100, 600])
+def test_a_plain_kink_takes_one_model_that_beats_the_spline(count):
+    def function(x):
+        return np.abs(2 * x - 1)
+
+    x = np.linspace(0, 1, count)
+    model, report = jl.fit(function(x), [x])
+    error = relative_error(model, function, FINE)
+    assert len(report.history) == 1
+    assert report.error == pytest.approx(error, rel=0.2)
+    assert error < relative_error(CubicSpline(x, function(x)), function, FINE)
+
+
+def test_an_outlier_is_not_taken_for_a_kink():
+    x = np.linspace(0, 1, 200)
+    with pytest.warns(jl.FitWarning, match="outlier"):
+        model, _ = jl.fit(np.exp(x) + 1e-3 * (np.arange(len(x)) == 77), [x])
+    assert relative_error(model, np.exp, FINE) < 1e-13
 
 
 @pytest.mark.parametrize("place", [1, 3, 20])

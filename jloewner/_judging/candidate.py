@@ -27,8 +27,8 @@ class Candidate(NamedTuple):
         rivals: other models of the same samples. It is no better than its distance to the nearest.
         refit: makes it again without some places of each axis.
         is_screened: whether each variable's rule has been searched for poles already.
-        is_conclusive: whether it meets every sample so smoothly that they hold no outlier and no
-            kink, and no other method need be tried.
+        is_conclusive: whether it meets every sample, none is an outlier, and `held_out` counts
+            any kink, so that no other method need be tried.
         is_cut_short: whether the budget kept the method from the model that it wanted.
         doubt: where more scattered samples would help.
         noise: the noise that its residuals show, for samples whose diagnosis cannot.

@@ -63,7 +63,8 @@ def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
         return rung.errors.largest <= max(enough, goal.floor)
 
     best = _best_rung(rungs, rate, is_exact)
-    if best and (is_exact(best) or _is_proven(best, fibres, noise)):
+    most = fibres.axis.size // (2 if goal.is_long_line(samples) else 3)
+    if best and (is_exact(best) or (best.rule.size <= most and _is_proven(best, fibres, noise))):
         return ladder(next(rung for rung in rungs if rung.rule is best.rule), rungs, None)
     if samples.box and not noise:
         levels = _chebyshev_levels(samples, at, fibres)
@@ -166,7 +167,7 @@ def _misses(
 
 def _is_proven(rung: Rated, fibres: Spanned, noise: float) -> bool:
     """Where most samples are no nodes, they validate a rule. It need only beat local cubics."""
-    if noise or not rung.is_final or 3 * rung.rule.size > fibres.axis.size:
+    if noise or not rung.is_final:
         return False
     misses = cubic_misses(fibres.axis.points, fibres.fibres) * fibres.axis.emphasis[:, None]
     return _score(rung) < measured(misses[1:-1]).eased().score

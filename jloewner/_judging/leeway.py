@@ -8,7 +8,7 @@ from jaxtyping import Float, Inexact
 
 from .._kernels.neighbours import polynomial_at_zero
 from .._kernels.triangular import lapack, triangular_factor
-from .._samples.axes import EDGE_POINTS
+from .._samples.axes import EDGE_POINTS, Indices
 from .._weights.rule import Fibres, Rule
 from .errors import Errors, measured
 from .greedy_steps import Spanned, is_spurious
@@ -54,9 +54,12 @@ class Leeway:
         gain = np.abs(self._cardinal[:, : self.fibres.axis.size]).max()
         return bool(gain < _MOST_GAIN) and not self.is_spurious
 
-    def is_clear_of_poles(self) -> bool:
+    @property
+    def crowded(self) -> Indices:
+        """The places of the nodes that have a pole very close by."""
         is_inner = self.fibres.axis.is_other(self.fibres.axis.ends())[self.rule.places]
-        return bool((self._clearance > np.where(is_inner, _INNER_CLEARANCE, _END_CLEARANCE)).all())
+        is_clear = self._clearance > np.where(is_inner, _INNER_CLEARANCE, _END_CLEARANCE)
+        return self.rule.places[~is_clear]
 
     def inside(self, margin: int) -> float:
         """The largest error, but for so many cells at either end."""

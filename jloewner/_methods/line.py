@@ -8,14 +8,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._judging.bad_samples import outliers
 from .._judging.candidate import Candidate, Candidates
 from .._judging.diagnosis import Diagnosis
 from .._judging.errors import Errors
 from .._judging.goal import PROMISING, Goal
 from .._judging.greedy_steps import Rated, Spanned
-from .._judging.kinks import KINK_WIDTH
+from .._judging.kinks import KINK_WIDTH, kink_error
 from .._judging.ladders import spanning_fibres
 from .._judging.leeway import Leeway
+from .._samples.axes import Indices
 from .._samples.base import Samples
 from .._weights.line import most_line_nodes, pruned_nodes, sign_faults, solved_line
 from .._weights.nodes import exchanged_nodes, fekete_nodes
@@ -28,9 +30,7 @@ _ROUNDING, _NEAR_ROUNDING, _MATCH = 8, 50, 1000
 def line(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candidates:
     """It offers a model only if no other method could do much better."""
     find = _rational_rule if diagnosis.is_rational else _smooth_rule
-    best = find(spanning_fibres(samples, 0, goal), samples.epsilon, diagnosis, goal)
-    # Where few samples leave much open, the other methods are worth their time.
-    if best and (best.errors.largest <= PROMISING or goal.is_long_line(samples)):
+    if best := find(spanning_fibres(samples, 0, goal), samples, diagnosis, goal):
         is_direct = (best.rule.size,) == diagnosis.counts
         labels = ("direct", "decoupled") if is_direct else ("adaptive", "separable")
         model = product_model(samples, [best.rule])
@@ -38,12 +38,12 @@ def line(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candidates:
 
 
 def _rational_rule(
-    fibres: Spanned, epsilon: float, diagnosis: Diagnosis, goal: Goal
+    fibres: Spanned, samples: Samples, diagnosis: Diagnosis, goal: Goal
 ) -> Rated | None:
     """Of the function's own degree, an exact rule has no room for a spurious pole."""
     axis, mixtures, (is_certain,) = fibres.axis, fibres.mixtures, diagnosis.is_certain
     steps = [step := solved_line(axis, mixtures, fekete_nodes(axis, diagnosis.counts[0], rounds=1))]
-    while step.residual > _ROUNDING * epsilon / 2 and len(steps) < 3:
+    while step.residual > _ROUNDING * samples.epsilon / 2 and len(steps) < 3:
         nodes = exchanged_nodes(axis, step.rule, step.rule.places)
         steps.append(step := solved_line(axis, mixtures, nodes))
     rule, residual, _ = min(steps, key=lambda step: step.residual)
@@ -51,14 +51,43 @@ def _rational_rule(
     return Rated(rule, errors) if errors.largest <= goal.floor else None
 
 
-def _smooth_rule(fibres: Spanned, epsilon: float, diagnosis: Diagnosis, goal: Goal) -> Rated | None:
-    matches = list(_matches(fibres, diagnosis.counts[0], epsilon))
-    if not (best := next(filter(Leeway.is_sound, matches and _ranked(matches)), None)):
+def _smooth_rule(
+    fibres: Spanned, samples: Samples, diagnosis: Diagnosis, goal: Goal
+) -> Rated | None:
+    matches = list(_matches(fibres, diagnosis, samples.epsilon))
+    sound = filter(Leeway.is_sound, matches and _ranked(matches))
+    if not (best := next(sound, None)):
         return None
-    if best.inside(KINK_WIDTH) > goal.exact and any(map(len, diagnosis.kinks.values())):
+    is_suspect = best.inside(KINK_WIDTH) > goal.exact or len(best.crowded)
+    if is_suspect and len(_kinks(diagnosis)):
+        return _kinked_rule([best, *sound], samples, diagnosis)
+    # Where few samples leave much open, the other methods are worth their time.
+    if best.with_singularities.largest > PROMISING and not goal.is_long_line(samples):
         return None
     is_best = best.errors.largest <= goal.matching or best.beats_cubic()
     return Rated(best.rule, best.with_singularities) if is_best else None
+
+
+def _kinked_rule(matches: Sequence[Leeway], samples: Samples, diagnosis: Diagnosis) -> Rated | None:
+    """No sample shows where in its cell a kink lies. If that is all the doubt, none does better."""
+    if samples.is_weighted or diagnosis.has_steep_edge or len(outliers(samples)):
+        return None
+    rated = []
+    for match in matches:
+        model = product_model(samples, [match.rule])
+        at_kinks = kink_error(model, samples, 0, diagnosis.lines, _kinks(diagnosis))
+        if match.errors.largest <= at_kinks.largest:
+            rated.append(Rated(match.rule, match.with_singularities.worse(at_kinks)))
+    return min(rated, key=lambda each: each.errors.largest, default=None)
+
+
+def _kinks(diagnosis: Diagnosis) -> Indices:
+    return diagnosis.kinks.get(0, np.zeros(0, int))
+
+
+def _is_clear(step: Leeway, diagnosis: Diagnosis) -> bool:
+    """Whether poles come close to no sample, but for those beside a kink."""
+    return all((np.abs(at - 0.5 - _kinks(diagnosis)) < 2).any() for at in step.crowded)
 
 
 def _ranked(matches: Sequence[Leeway]) -> list[Leeway]:
@@ -70,9 +99,9 @@ def _ranked(matches: Sequence[Leeway]) -> list[Leeway]:
     return sorted(rivals, key=lambda s: s.errors.score / (2 if s is smallest else 1)) + ranked[2:]
 
 
-def _matches(fibres: Spanned, count: int, epsilon: float) -> Iterator[Leeway]:
+def _matches(fibres: Spanned, diagnosis: Diagnosis, epsilon: float) -> Iterator[Leeway]:
     """Each step adds the worst sample as a node, or drops one that made a spurious pole."""
-    axis, least, best, stalls = fibres.axis, np.inf, np.inf, 0
+    axis, (count,), least, best, stalls = fibres.axis, diagnosis.counts, np.inf, np.inf, 0
     nodes, most = fekete_nodes(axis, count, rounds=1), min(fibres.most, most_line_nodes(axis))
     while True:
         rule, residual, worst = solved_line(axis, fibres.mixtures, nodes)
@@ -80,7 +109,7 @@ def _matches(fibres: Spanned, count: int, epsilon: float) -> Iterator[Leeway]:
         # The search for poles is dear, and can wait unless it decides the next step.
         is_decisive = residual <= _ROUNDING * epsilon or len(sign_faults(rule))
         has_surplus = is_match and is_decisive and step.is_spurious
-        if is_match and not has_surplus and step.is_clear_of_poles():
+        if is_match and not has_surplus and _is_clear(step, diagnosis):
             best = min(best, residual / epsilon)
             yield step
         stalls, least = 0 if residual < least / 2 else stalls + 1, min(least, residual)
