@@ -32,9 +32,13 @@ class Hierarchy(NamedTuple):
 
 
 class SparseGrid(NamedTuple):
-    """Terms, with each one's lower neighbours among them. An `is_open` term has not been grown."""
+    """Terms, with each one's lower neighbours among them. An `is_open` term has not been grown.
+
+    `below` has the row of the lower neighbour in each variable, where the level is not 0.
+    """
 
     levels: Levels
+    below: Int[np.ndarray, "n terms"]
     values: Inexact[np.ndarray, "terms outputs"]
     surpluses: Inexact[np.ndarray, "terms outputs"]
     is_open: Bool[np.ndarray, " terms"]
@@ -54,30 +58,29 @@ def grown(
     sample: Callable[[Levels], np.ndarray],
 ) -> SparseGrid:
     """With the upper neighbours of the `chosen` terms, and whatever those rest on."""
-    count = len(hierarchies)
-    steps, limits = np.eye(count, dtype=int), [len(each.order) for each in hierarchies]
+    steps, limits = _steps(len(hierarchies)), [len(each.order) for each in hierarchies]
     if grid is None:
-        values = sample(levels := np.zeros((1, count), int))
-        return SparseGrid(levels, values, values, np.ones(1, bool))
-    is_open = grid.is_open.copy()
+        values = sample(levels := np.zeros((1, len(steps)), int))
+        return SparseGrid(levels, levels.T, values, values, np.ones(1, bool))
+    is_open, keys = grid.is_open.copy(), _keys(grid.levels)
     is_open[chosen] = False
-    closed = _keys(grid.levels)[~is_open]
-    wanted = (grid.levels[chosen][:, None] + steps).reshape(-1, count)
-    wanted = _new(wanted[(wanted < limits).all(axis=1)], grid.levels)
+    known, closed = np.sort(keys), np.sort(keys[~is_open])
+    wanted = _neighbours(grid.levels[chosen], 1, grid.levels[chosen] + 1 < limits, known)
     # A term is likely to be large only if all below it are. One exception keeps a surplus that
     # vanishes by chance from blocking everything above it.
     variable, term = np.nonzero(wanted.T)
-    is_unsure = ~_is_among(_keys(wanted)[term] - _steps(count)[variable], closed)
+    is_unsure = ~_is_among(_keys(wanted)[term] - steps[variable], closed)
     wanted = wanted[np.bincount(term[is_unsure], minlength=len(wanted)) <= 1]
-    levels = grid.levels
-    while len(wanted := _new(wanted, levels)):
-        levels = np.concatenate([levels, wanted])
-        wanted = (wanted[:, None] - steps)[wanted > 0]
-    if len(new := levels[len(grid.levels) :]) == 0:
+    if len(new := wanted) == 0:
         return grid._replace(is_open=is_open)
+    while len(wanted := _neighbours(wanted, -1, wanted > 0, np.sort(np.append(known, _keys(new))))):
+        new = np.concatenate([new, wanted])
+    order = (keys := np.append(keys, _keys(new))).argsort()
+    found = order.take(keys[order].searchsorted(_keys(new) - steps[:, None]), mode="clip")
+    levels, below = np.vstack([grid.levels, new]), np.hstack([grid.below, found])
     values = np.concatenate([grid.values, sample(new)])
-    is_open = np.append(is_open, np.ones(len(new), bool))
-    return SparseGrid(levels, values, _surpluses(levels, values, hierarchies), is_open)
+    surpluses = _surpluses(levels, below, values, hierarchies)
+    return SparseGrid(levels, below, values, surpluses, np.append(is_open, np.ones(len(new), bool)))
 
 
 def as_train(grid: SparseGrid, hierarchies: Sequence[Hierarchy], tol: float) -> list[Core]:
@@ -85,7 +88,7 @@ def as_train(grid: SparseGrid, hierarchies: Sequence[Hierarchy], tol: float) -> 
     # In orthonormal functions a cut is the best one. The change is triangular, so it adds no term.
     factored = [np.linalg.qr(each.nested) for each in hierarchies]
     rest = grid.surpluses.copy()
-    for (_, change), lines in zip(factored, _lines(grid.levels), strict=True):
+    for (_, change), lines in zip(factored, _lines(grid.levels, grid.below), strict=True):
         for level, rows in enumerate(lines):
             rest[rows[level]] *= change[level, level]
             for lower in range(level):
@@ -111,24 +114,21 @@ def open_sizes(grid: SparseGrid, peak: np.ndarray) -> Float[np.ndarray, " terms"
     return np.where(grid.is_open, (np.abs(grid.surpluses) / peak).max(axis=1), 0)
 
 
-def _surpluses(levels: Levels, values: np.ndarray, hierarchies: Sequence[Hierarchy]) -> np.ndarray:
+def _surpluses(
+    levels: Levels, below: np.ndarray, values: np.ndarray, hierarchies: Sequence[Hierarchy]
+) -> np.ndarray:
     """Forward substitution along every line of the grid, one variable after another."""
     rest = values.astype(np.result_type(values, *(each.nested for each in hierarchies)))
-    for (order, nested), lines in zip(hierarchies, _lines(levels), strict=True):
+    for (order, nested), lines in zip(hierarchies, _lines(levels, below), strict=True):
         for level, rows in enumerate(lines[1:], 1):
-            below = nested[order[level], :level] @ rest[rows[:level]].reshape(level, -1)
-            rest[rows[level]] -= below.reshape(-1, rest.shape[1])
+            known = nested[order[level], :level] @ rest[rows[:level]].reshape(level, -1)
+            rest[rows[level]] -= known.reshape(-1, rest.shape[1])
     return rest
 
 
-def _lines(levels: Levels) -> Iterator[list[Int[np.ndarray, "lower terms"]]]:
+def _lines(levels: Levels, below: np.ndarray) -> Iterator[list[Int[np.ndarray, "lower terms"]]]:
     """Per variable and level: the terms at that level, in the last row, and those below them."""
-    order = (keys := _keys(levels)).argsort()
-    keys, parents = keys[order], np.empty_like(order)
-    for column, step in zip(levels.T, _steps(levels.shape[1]), strict=True):
-        # The keys are in order, which makes the search several times faster.
-        is_raised = column[order] > 0
-        parents[order[is_raised]] = order[keys.searchsorted(keys[is_raised] - step)]
+    for column, parents in zip(levels.T.astype(np.int32, order="C"), below, strict=True):
         lines = []
         for level in range(column.max() + 1):
             rows = [np.flatnonzero(column == level)]
@@ -138,14 +138,19 @@ def _lines(levels: Levels) -> Iterator[list[Int[np.ndarray, "lower terms"]]]:
         yield lines
 
 
-def _new(wanted: Levels, known: Levels) -> Levels:
-    keys, first = np.unique(_keys(wanted), return_index=True)
-    return wanted[first[~_is_among(keys, _keys(known))]]
+def _neighbours(levels: Levels, step: int, is_allowed: np.ndarray, known: np.ndarray) -> Levels:
+    """The terms one `step` from these in an allowed variable, unless their keys are `known`."""
+    term, variable = np.nonzero(is_allowed)
+    order = (keys := _keys(levels)[term] + step * _steps(levels.shape[1])[variable]).argsort()
+    keys = keys[order]
+    order = order[(np.diff(keys, prepend=keys[:1] - 1) != 0) & ~_is_among(keys, known)]
+    found = levels[term[order]]
+    found[np.arange(len(order)), variable[order]] += step
+    return found
 
 
 def _is_among(keys: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """`numpy.isin`, in a fifth of its time. Some keys must be known."""
-    known = np.sort(known)
+    """`numpy.isin`, for `known` keys that are in order. There must be some."""
     return known.take(known.searchsorted(keys), mode="clip") == keys
 
 
