@@ -14,6 +14,9 @@ from .measure import REPEATS, table, target_row, targets_table, timed
 from .scattered import borehole_rows
 from .simulators import SIMULATORS
 
+# On a shared machine, one call's share varies by a fifth.
+LEAST_SECONDS = 15
+
 
 def large_array():
     x = jnp.linspace(0, 1, 90)
@@ -63,10 +66,16 @@ def measured(prepare, device):
     with jax.default_device(device):
         work = prepare()
         first, _ = timed(work)
-        own, whole = time.thread_time(), time.process_time()
-        second = np.mean([timed(work)[0] for _ in range(REPEATS)])
+        own, whole, later = time.thread_time(), time.process_time(), []
+        while len(later) < REPEATS or sum(later) < LEAST_SECONDS:
+            later.append(timed(work)[0])
         own, whole = time.thread_time() - own, time.process_time() - whole
-    return [f"{first:.1f}", f"{second:.2f}", f"{own / REPEATS:.2f}", f"{own / whole:.2f}"]
+    return [
+        f"{first:.1f}",
+        f"{np.mean(later):.2f}",
+        f"{own / len(later):.2f}",
+        f"{own / whole:.2f}",
+    ]
 
 
 def run(shared):
