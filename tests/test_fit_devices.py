@@ -1,5 +1,6 @@
 """`fit` and JAX's settings: precision, the device, compiled steps and meshes."""
 
+import collections
 import functools
 from unittest import mock
 
@@ -286,14 +287,16 @@ def test_fibres_in_bulk_fill_their_gaps(monkeypatch):
     assert relative_error(model, ridge, random_points([(0, 1)] * 4)) < 1e-5
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
-    texts, original = {}, placement.compiled
+def test_the_heavy_steps_lower_without_float64(monkeypatch):
+    texts, original = collections.defaultdict(dict), placement.compiled
 
     def recording(step, static=()):
         def call(*operands, **settings):
-            plain = jax.jit(functools.partial(step, **settings))
-            texts[step.__name__] = jax.export.export(plain, platforms=[platform])(*operands)
+            signature = str((jax.tree.map(jax.typeof, operands), settings))
+            if signature not in (known := texts[step.__name__]):
+                plain = jax.jit(functools.partial(step, **settings))
+                exported = jax.export.export(plain, platforms=["cuda", "tpu"])(*operands)
+                known[signature] = exported.mlir_module()
             return original(step, static)(*operands, **settings)
 
         return call
@@ -314,7 +317,7 @@ def test_the_heavy_steps_lower_without_float64(platform, monkeypatch):
         assert train(0.1, 0.2, 0.3, 0.4) == pytest.approx(0.5, rel=1e-4)
     assert {"slab_sizes", "slab_misses", "gathered", "_absorbed"} <= set(texts)
     assert {"_least_rank", "_solutions", "_pivot_order", "_through", "_factored"} <= set(texts)
-    assert not any("f64" in each.mlir_module() for each in texts.values())
+    assert not any("f64" in text for known in texts.values() for text in known.values())
 
 
 @pytest.mark.parametrize("weights", ["separable", "full"])
