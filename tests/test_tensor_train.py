@@ -12,6 +12,7 @@ from bench.catalogue import CASES
 from bench.functions import OTL_BOUNDS, TWENTY_DEGREES, chain, corner_pole, otl_circuit, twenty
 from jloewner._models import trial
 from jloewner._samples.array import ArraySamples
+from jloewner._samples.inquiries import Asked, in_step
 from jloewner._weights.tensor_train import _grown_span
 from jloewner._weights.value_slabs import ValueLevel
 
@@ -182,6 +183,28 @@ def test_fibres_of_many_variables_and_lengths_are_those_of_each_alone():
     for at, fibres in enumerate(samples.fibres_through(anchors)):
         expected = [values[(*row[:at], slice(None), *row[at + 1 :])] for row in anchors[at]]
         assert_allclose(fibres[..., 0] * samples.scale, expected)
+
+
+def test_variables_in_step_share_a_request_per_round():
+    shape, reads = (4, 7, 3), []
+
+    def read(where):
+        reads.append(where)
+        return (100 * where[0] + 10 * where[1] + where[2])[..., None]
+
+    def inquiry(at):
+        """Variable `at` asks `3 - at` times, so that the answers are ready in reverse order."""
+        found = []
+        for anchor in range(3 - at):
+            fibres = yield Asked(at, np.full((1, 3), anchor), np.arange(1, shape[at], 2))
+            found.append(fibres.ravel().tolist())
+        return found
+
+    expected = [[[100, 300], [111, 311], [122, 322]], [[10, 30, 50], [111, 131, 151]], [[1]]]
+    for together, count in ((True, 3), (False, 6)):
+        reads.clear()
+        assert list(in_step(map(inquiry, range(3)), read, together)) == expected
+        assert len(reads) == count
 
 
 def test_a_test_tail_that_no_other_spans_costs_one_rank():

@@ -10,6 +10,8 @@ from .._kernels.arrays import middle
 from .._kernels.triangular import thin_qr
 from .._samples.axes import spread
 from .._samples.base import Samples
+from .._samples.inquiries import Asked, Inquiry
+from .._samples.records import Sampled
 from .._samples.streams import fixed_noise
 from .._weights.least_squares import mixed_outputs
 
@@ -57,12 +59,14 @@ def fibre_count(samples: Samples) -> int:
     return int(np.clip(samples.affordable / (8 * sum(samples.shape)), 1, 4)) if samples.cost else 8
 
 
-def profile_axis(samples: Samples, axis: int, most_noise: Callable[[], float]) -> Profile:
+def profile_axis(samples: Samples, axis: int, most_noise: Callable[[], float]) -> Inquiry[Profile]:
     """Step 2 of the paper's Algorithm 1, on fibres at random, which are rarely degenerate."""
     # Long axes are thinned at first. What then looks like noise may be fast oscillation.
     first = samples.shape[axis] if samples.shape[axis] <= 160 else 100
     for count, most_points in ((fibre_count(samples), first), (min(fibre_count(samples), 2), 800)):
-        profile = _profile(samples, axis, count, most_points)
+        places = spread(samples.shape[axis], most_points)
+        asked = Asked(axis, samples.random_anchors(axis, count), places)
+        profile = _profile(samples, asked, (yield asked))
         if profile.noise and profile.noise > most_noise():
             profile = Profile(
                 len(profile.singular_values), False, False, 0.0, profile.singular_values
@@ -72,18 +76,16 @@ def profile_axis(samples: Samples, axis: int, most_noise: Callable[[], float]) -
     return profile
 
 
-def _profile(samples: Samples, axis: int, count: int, most_points: int) -> Profile:
-    positions = spread(samples.shape[axis], most_points)
-    anchors = samples.random_anchors(axis, count)
-    fibres = samples.observed(where := samples.along(axis, anchors, positions))
-    points, present = samples.axes[axis].points[positions], np.isfinite(fibres[..., 0])
+def _profile(samples: Samples, asked: Asked, fibres: Sampled) -> Profile:
+    points, present = samples.axes[asked.at].points[asked.places], np.isfinite(fibres[..., 0])
     if not present.any():
         return Profile(0, len(points) == 1, False, 0.0, np.ones(0))
     # A sample near zero is as uncertain as its neighbours, unless the user says otherwise.
     sizes = np.abs(fibres[present.any(axis=1)])
     middles = middle(sizes, 1) if present.all() else np.nanmedian(sizes, axis=1, keepdims=True)
     sizes = sizes + middles + 0.1 * middle(np.abs(fibres[present]))
-    sizes = samples.sizes_at(where, fibres)[present.any(axis=1)] if samples.is_weighted else sizes
+    if samples.is_weighted:
+        sizes = samples.sizes_at(samples.along(*asked), fibres)[present.any(axis=1)]
     rows = zip(fibres[present.any(axis=1)], present[present.any(axis=1)], sizes, strict=True)
     usable = [
         (points[kept], fibre[kept], size[kept]) for fibre, kept, size in rows if kept.sum() > 1

@@ -16,7 +16,7 @@ from .degrees import Profile, fibre_count, profile_axis
 from .edges import has_steep_edge
 from .goal import Goal
 from .kinks import kinked_cells
-from .ladders import Ladder, axis_ladder
+from .ladders import Ladder, axis_ladders
 from .refinement import close_noise
 from .spurious import may_stray
 
@@ -34,7 +34,8 @@ class Diagnosis:
             return ()
         ceiling = functools.cache(lambda: 10 * close_noise(samples) if samples.box else math.inf)
         try:
-            return tuple(profile_axis(samples, at, ceiling) for at in range(len(samples.axes)))
+            each = (profile_axis(samples, at, ceiling) for at in range(len(samples.axes)))
+            return tuple(samples.answers(each, fills=False))
         except BudgetSpentError:
             return (Profile(0, False, False, 0.0, np.ones(0)),) * len(samples.axes)
 
@@ -77,9 +78,7 @@ class Diagnosis:
         """Each variable's rules for separable weights."""
         # Along an axis that is too short or too rough to show it, noise may be systematic.
         levels = [self.noise * (p.noise > 0 or bool(self._samples.box)) for p in self.profiles]
-        return tuple(
-            axis_ladder(self._samples, at, self._goal, level) for at, level in enumerate(levels)
-        )
+        return tuple(axis_ladders(self._samples, self._goal, dict(enumerate(levels))))
 
     @functools.cached_property
     def probes(self) -> Points:

@@ -95,6 +95,17 @@ class _Step:
     rule: Rule
     residual: float
     fibres: Spanned
+    _distances: dict[int, Errors] = dataclasses.field(default_factory=dict)
+
+    def at_probes_from(self, other: "_Step") -> Errors:
+        """Neighbours judge each other, so each pair's distance is kept, with the smaller step."""
+        if (size := other.rule.size) < self.rule.size:
+            return other.at_probes_from(self)
+        if size not in self._distances:
+            gaps = self.fibres.apart(self.between, other.between, self.fibres.probes)
+            gaps = np.linalg.norm(gaps, axis=1)
+            self._distances[size] = Errors(float(gaps.max()), measured(gaps[EDGE_POINTS:]).rms)
+        return self._distances[size]
 
     @functools.cached_property
     def cardinal(self) -> np.ndarray:
@@ -194,8 +205,7 @@ def _doubt(steps: list[_Step], at: int, fibres: Spanned) -> Errors:
     residual = step.residual
 
     def distance(other: _Step) -> Errors:
-        gaps = np.linalg.norm(fibres.apart(step.between, other.between, fibres.probes), axis=1)
-        errors = Errors(float(gaps.max()), measured(gaps[EDGE_POINTS:]).rms)
+        errors = step.at_probes_from(other)
         if not len(sharp := step.sharp):
             return errors
         own, theirs = (s.rule.predict(fibres.axis, fibres.mixtures, sharp) for s in (step, other))

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._kernels.placement import CHUNK_NUMBERS
 from .._kernels.replay import Replayed
 from .._samples.axes import Axis
 from .._samples.base import Samples
+from .._samples.inquiries import Asked, Inquiry
 from .._weights.pole_free import chebyshev_rule
 from .._weights.rule import Fibres
 from .candidate import Verdict
@@ -45,15 +46,20 @@ def axis_goal(goal: Goal) -> float:
     return goal.error / (WORST_FIBRE * len(goal.names) ** 0.5)
 
 
-def axis_ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Ladder:
-    enough, fibres = axis_goal(goal), spanning_fibres(samples, at, goal)
+def axis_ladders(samples: Samples, goal: Goal, noises: Mapping[int, float]) -> list[Ladder]:
+    """Of the variables that have an entry in `noises`."""
+    return samples.answers(_ladder(samples, at, goal, noise) for at, noise in noises.items())
+
+
+def _ladder(samples: Samples, at: int, goal: Goal, noise: float) -> Inquiry[Ladder]:
+    enough, fibres = axis_goal(goal), (yield from spanning_fibres(samples, at, goal))
     rungs = Replayed(interpolating_steps(fibres, enough, noise))
 
     def rate(rung: Rated) -> Rated:
         return rung if samples.box else refitted(fibres, rung)
 
     def through(anchors: np.ndarray) -> Ladder:
-        return axis_ladder(samples.through(anchors), at, goal, noise)
+        return axis_ladders(samples.through(anchors), goal, {at: noise})[0]
 
     def ladder(top: Rated, rungs: Iterable[Rated], floor: Rated | None) -> Ladder:
         lower = Replayed(rung for rung in rungs if rung.rule.size < top.rule.size)
@@ -220,7 +226,7 @@ def _chebyshev_levels(samples: Samples, at: int, fibres: Spanned) -> list[Rated]
         cells *= 2
 
 
-def spanning_fibres(samples: Samples, at: int, goal: Goal) -> Spanned:
+def spanning_fibres(samples: Samples, at: int, goal: Goal) -> Inquiry[Spanned]:
     """Fibres along one axis: for a function, more only while they bring new directions."""
     axis, length = samples.axes[at], samples.shape[at]
     if samples.cost:
@@ -240,12 +246,12 @@ def spanning_fibres(samples: Samples, at: int, goal: Goal) -> Spanned:
     fibres = np.zeros((length, 0))
     for count in counts:
         anchors = np.concatenate([corners, samples.random_anchors(at, count)])
-        sampled = samples.at(where := samples.along(at, anchors))
+        sampled = yield Asked(at, anchors, np.arange(length))
         # In many variables a whole fibre may lie far above the bulk, and so may its rounding.
         sizes = np.maximum(np.minimum(samples.peak, 1), middle(np.abs(sampled), 1))
         if samples.is_weighted:
             # The sizes are split into a factor per fibre and one per point, which all fibres share.
-            given = samples.sizes_at(where, sampled)
+            given = samples.sizes_at(samples.along(at, anchors), sampled)
             sizes = np.exp(np.log(given).mean(axis=1, keepdims=True))
             axis = axis._replace(emphasis=np.sqrt(np.mean((sizes / given) ** 2, axis=(0, 2))))
         fibres = (sampled / sizes).swapaxes(0, 1).reshape(length, -1)

@@ -9,7 +9,7 @@ from .._judging.diagnosis import Diagnosis
 from .._judging.errors import Errors
 from .._judging.goal import Goal
 from .._judging.greedy_steps import Rated
-from .._judging.ladders import Ladder, axis_ladder, chosen_rungs, joint_error, shrunk
+from .._judging.ladders import Ladder, axis_ladders, chosen_rungs, joint_error, shrunk
 from .._judging.sweeps import (
     affordable_lines,
     as_columns,
@@ -39,10 +39,10 @@ def common_poles(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candidat
     """Vector fitting finds the poles from some lines; all lines then get their node values."""
     count = affordable_lines(samples, max(4, int(_MOST_LINES / max(1, samples.cost) ** 0.5)))
     data = as_columns(sweeps_through(samples, samples.random_anchors(0, count), goal))
+    noises = dict.fromkeys(range(1, len(samples.axes)), diagnosis.noise)
     ladders = [
-        _without_poles(axis_ladder(samples, at, goal, diagnosis.noise), axis, goal.most_nodes(at))
-        for at, axis in enumerate(samples.axes)
-        if at
+        _without_poles(ladder, samples.axes[at], goal.most_nodes(at))
+        for at, ladder in enumerate(axis_ladders(samples, goal, noises), 1)
     ]
     for tighten in (1, 10) if goal.tol else (1,):
         enough = goal.error / tighten / len(samples.axes) if goal.tol else 0

@@ -30,7 +30,8 @@ _ROUNDING, _NEAR_ROUNDING, _MATCH = 8, 50, 1000
 def line(samples: Samples, diagnosis: Diagnosis, goal: Goal) -> Candidates:
     """It offers a model only if no other method could do much better."""
     find = _rational_rule if diagnosis.is_rational else _smooth_rule
-    if best := find(spanning_fibres(samples, 0, goal), samples, diagnosis, goal):
+    (fibres,) = samples.answers([spanning_fibres(samples, 0, goal)])
+    if best := find(fibres, samples, diagnosis, goal):
         is_direct = (best.rule.size,) == diagnosis.counts
         labels = ("direct", "decoupled") if is_direct else ("adaptive", "separable")
         model = product_model(samples, [best.rule])

@@ -4,7 +4,7 @@ import abc
 import copy
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from .._models.trial import values_at
 from .axes import Axis, Indices
 from .box import Stations
 from .gaps import fill_gaps
+from .inquiries import Answer, Asked, Inquiry, fibres_asked, in_step
 from .memo import Memo
 from .oracle import Oracle
 from .records import Batches, Misses, Rows, Sampled, Scattered, Where
@@ -25,8 +26,7 @@ from .streams import Stream, random_stream
 
 # Random samples that judge a model, or set full weights: several for each of the most weights.
 POOL = 4096
-# Variables whose fibres are asked for together. Each is written out for all those fibres' points.
-_SHARING_A_REQUEST = 16
+_FEW_OUTPUTS = 64
 
 
 class Samples(Sized, abc.ABC):
@@ -247,21 +247,15 @@ class Samples(Sized, abc.ABC):
         return where
 
     def fibres_through(self, anchors: Sequence[Int[np.ndarray, "_fibres n"]]) -> list[Sampled]:
-        """`at`, along each variable through its own anchors. Several variables share a request."""
-        found = []
-        for first in range(0, len(anchors), _SHARING_A_REQUEST):
-            group = anchors[first : first + _SHARING_A_REQUEST]
-            shape = self.shape[first : first + len(group)]
-            ends = np.cumsum([0, *map(len, group)])
-            where = list(np.concatenate(group).T[:, :, None])
-            places = np.arange(max(shape))
-            for at, length in enumerate(shape):
-                where[first + at] = np.repeat(where[first + at], len(places), axis=1)
-                # A shorter fibre repeats its last point.
-                where[first + at][ends[at] : ends[at + 1]] = places.clip(0, length - 1)
-            parts = np.split(self.at(where), ends[1:-1])
-            found += [part[:, :length] for part, length in zip(parts, shape, strict=True)]
-        return found
+        """`at`, along each variable through its own anchors."""
+        asked = (Asked(at, own, np.arange(self.shape[at])) for at, own in enumerate(anchors))
+        return list(fibres_asked(asked, self.at))
+
+    def answers(self, inquiries: Iterable[Inquiry[Answer]], fills: bool = True) -> list[Answer]:
+        """They are sent what `at` gives, or `observed` unless it `fills`."""
+        # Fibres at hand, and those of many outputs, would gain nothing for the memory they take.
+        together = bool(self.cost) and self.outputs <= _FEW_OUTPUTS
+        return list(in_step(inquiries, self.at if fills else self.observed, together))
 
     def random_indices(self, count: int, stream: int) -> Int[np.ndarray, "count n"]:
         """Grid points at random, even among the samples and even in space by turns.

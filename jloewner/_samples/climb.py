@@ -29,8 +29,11 @@ def climb(
         trials = np.where(np.eye(count, dtype=bool), moves[:, :, None], points[:, None, None])
         scores = score(trials.reshape(-1, count)).reshape(moves.shape)
         chosen = np.take_along_axis(moves, scores.argmax(axis=1)[:, None], 1)[:, 0]
-        together = np.where(scores.max(axis=1) > best[:, None], chosen, points)
+        gains = scores.max(axis=1) > best[:, None]
+        together = np.where(gains, chosen, points)
+        # Unless several variables gain, all their moves together are a trial that is known.
+        joint = score(together) if gains.sum(axis=1).max() > 1 else best
         trials = np.hstack([points[:, None], trials.reshape(climbs, -1, count), together[:, None]])
-        scores = np.column_stack([best, scores.reshape(climbs, -1), score(together)])
+        scores = np.column_stack([best, scores.reshape(climbs, -1), joint])
         points, best = trials[each, scores.argmax(axis=1)], scores.max(axis=1)
     return points[best.argmax()]

@@ -83,6 +83,9 @@ def _least_rank(
     # Error left by earlier cores is not this one's to mend.
     inherited = misfits(_times(design, solutions).T)
     enough = xp.maximum(1.3 * inherited, xp.maximum(tol, 8 * xp.finfo(inherited.dtype).eps))
+    # Most levels of a draft are far from fitting at any rank. The host can tell in one product.
+    if xp is np and (misfits(shares @ images) > 4 * enough).any():
+        return directions, width + 1
 
     def bisect(step: AnyArray, too_few: AnyArray) -> AnyArray:
         tried = too_few + (2 ** (width.bit_length() - 1) >> step)
