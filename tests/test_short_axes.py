@@ -92,6 +92,18 @@ def test_a_variable_of_little_effect_does_not_vouch_for_a_short_one(effect):
     assert true < 10 * reported
 
 
+@pytest.mark.parametrize(("slope", "count"), [(0, 5), (1, 6), (1, 8), (1, 10), (0.3, 8)])
+def test_symmetry_does_not_vouch_for_a_kink_in_the_middle(slope, count):
+    """These samples are also those of a polynomial, or of a blend of lines."""
+    true, reported = true_and_reported(lambda x: np.abs(x - 0.5) + slope * (x - 0.5), [count])
+    assert true < 10 * reported
+
+
+@pytest.mark.parametrize(("degree", "count"), [(2, 4), (2, 5), (2, 6), (3, 6), (3, 7), (4, 9)])
+def test_a_polynomial_with_samples_to_spare_is_vouched_for(degree, count):
+    assert max(true_and_reported(lambda x: (x + 0.2) ** degree - x, [count])) < 1e-12
+
+
 def test_three_samples_of_several_outputs_show_a_shared_pole():
     x = np.array([0.0, 0.4, 1.0])
     model, _ = jl.fit(np.column_stack([x, 1 - 2 * x, 3 + x]) / (2 + x[:, None]), [x])

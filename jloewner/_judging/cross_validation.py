@@ -163,10 +163,23 @@ def _rms(entry: Rated) -> float:
 
 
 def _is_twinned(fibres: Spanned) -> bool:
-    """Whether the fibres are even or odd, so that a sample's mirror image would give it away."""
-    span = np.column_stack([np.ones(fibres.axis.size), fibres.mixtures])
-    ranks = [np.linalg.matrix_rank(m, rtol=1e-5) for m in (span, np.hstack([span, span[::-1]]))]
-    return fibres.axis.is_mirrored() and ranks[0] == ranks[1] <= fibres.axis.size // 2 + 1
+    """Whether the fibres are even or odd, so that a sample's mirror image would give it away.
+
+    A slope does not change that. But on under 6 points a parabola has too few others to show it.
+    """
+    points, count = fibres.axis.points, fibres.axis.size
+    if not fibres.axis.is_mirrored():
+        return False
+    slope = (points - points[0]) / np.abs(points - points[0]).max()
+    plain = np.column_stack([np.ones(count), fibres.mixtures])
+    return any(
+        _rank(span) == _rank(np.hstack([span, span[::-1]])) <= count // 2 + 1
+        for span in [plain, np.column_stack([plain, slope])][: 1 + (count >= 6)]
+    )
+
+
+def _rank(matrix: np.ndarray) -> int:
+    return int(np.linalg.matrix_rank(matrix, rtol=1e-5))
 
 
 def _folds(fibres: Spanned) -> list[_Fold]:

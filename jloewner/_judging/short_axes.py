@@ -42,12 +42,10 @@ def unverified_error(
             continue
         if spare == 0 and is_telling() and _fibres_confirm(diagnosis.profiles, model, at, lines):
             continue
-        rivals = (floater_hormann_weights(axis.points, order) for order in (8, 3, 1))
-        others = (cardinal_basis(between, axis.points, weights).T @ on for weights in rivals)
         rows = Rows(points_along(at, lines, between), off.reshape(-1, samples.outputs))
         emphasis = np.broadcast_to(samples.emphasis(rows), rows.values.shape).reshape(off.shape)
-        gaps = [(chordal(off, other) * emphasis).max() for other in others]
-        worst = max(worst, float(min(gaps) / samples.peak.min()))
+        gap = _gap_from_blends(axis, on, off, emphasis / samples.peak.min(), samples.epsilon)
+        worst = max(worst, gap)
     return Errors(worst, worst / 4)
 
 
@@ -65,6 +63,22 @@ def blind_error(samples: Samples) -> float:
             sizes = samples.sizes_at(where, fibres).max(axis=1)
             worst = max(worst, float((np.abs(fibres[:, 1] - fibres[:, 0]) / sizes).max() / 4))
     return worst
+
+
+def _gap_from_blends(
+    axis: Axis, on: np.ndarray, off: np.ndarray, emphasis: np.ndarray, epsilon: float
+) -> float:
+    """How far values `off` the samples are from the nearest blend of those `on` them."""
+
+    def gap(order: int) -> float:
+        weights = floater_hormann_weights(axis.points, order)
+        blend = cardinal_basis(axis.between(), axis.points, weights).T @ on
+        return float((chordal(off, blend) * emphasis).max())
+
+    # Symmetry can make a blend the model itself. That proves only a polynomial with two samples
+    # to spare, or a cubic.
+    least = min(map(gap, (8, 3, 1)))
+    return least if least > 100 * epsilon else gap(min(8, max(3, axis.size - 3)))
 
 
 def _is_even(axis: Axis, values: np.ndarray) -> bool:
