@@ -117,7 +117,26 @@ def run_one_variable(shared):
     named = table([*header, "time over AAA's", "target"], rows)
     drawn = [[f"{count:,}", *random_ratios(count, shared["seeds"])] for count in (100, 500, 2000)]
     header = ["samples", "median time over AAA's", "at most 3", "worst", "error over AAA's"]
-    return f"{named}\n\n{table(header, drawn)}"
+    return f"{named}\n\n{table(header, drawn)}\n\n{kink_table()}"
+
+
+def kink_table():
+    """abs(x) on every number of samples in some ranges."""
+    fine, rows = np.linspace(-1, 1, 20_001), []
+    for first, last in ((5, 10), (11, 30), (31, 64), (65, 100)):
+        grids = [np.linspace(-1, 1, count) for count in range(first, last + 1)]
+        pairs = [(lambda x=x: jl.fit(abs(x), [x]).model, lambda x=x: AAA(x, abs(x))) for x in grids]
+        with warnings.catch_warnings(action="ignore"):
+            times = [np.divide(*median_times(*fitters, repeats=11)) for fitters in pairs]
+            misses = [[np.abs(fit()(fine) - abs(fine)).max() for fit in pair] for pair in pairs]
+        within, errors = (
+            share(t <= 10 for t in times),
+            geometric_mean(np.divide(*np.array(misses).T)),
+        )
+        cells = [f"{np.median(times):.1f}", within, f"{max(times):.1f}", f"{errors:.2f}"]
+        rows.append([f"{first} to {last}", *cells])
+    header = ["samples of abs(x)", "median time over AAA's", "at most 10", "worst"]
+    return table([*header, "error over AAA's"], rows)
 
 
 def random_ratios(count, seeds):

@@ -38,6 +38,13 @@ def test_a_smooth_line_takes_one_model_and_reports_its_error(name, count):
     assert relative_error(model, SMOOTH[name], [x]) < 1e-13
 
 
+def test_the_report_does_not_follow_the_luck_of_the_solver():
+    """Other units change the rounding, and hardly the error beside the branch point."""
+    x, units = np.linspace(0, 1, 100), 1 + np.arange(12) / 7
+    reports = [float(jl.fit(unit * SMOOTH["branch"](x), [x]).report.error) for unit in units]
+    assert 5e-6 < np.median(reports) < 2.5e-4
+
+
 @pytest.mark.parametrize("count", [500, 2000, 8000])
 def test_many_samples_of_a_straight_line_do_not_add_up_their_rounding(count):
     x = np.linspace(0, 1, count)
@@ -75,7 +82,8 @@ def test_a_faint_kink_is_owned_up_to(height, power):
     assert relative_error(model, function, FINE) < 10 * report.error
 
 
-@pytest.mark.parametrize("count", [50, 100, 600])
+@pytest.mark.filterwarnings("ignore:The model's error:jloewner.FitWarning")
+@pytest.mark.parametrize("count", [12, 20, 21, 31, 40, 50, 65, 100, 600])
 def test_a_plain_kink_takes_one_model_that_beats_the_spline(count):
     def function(x):
         return np.abs(2 * x - 1)
@@ -86,6 +94,22 @@ def test_a_plain_kink_takes_one_model_that_beats_the_spline(count):
     assert len(report.history) == 1
     assert report.error == pytest.approx(error, rel=0.2)
     assert error < relative_error(CubicSpline(x, function(x)), function, FINE)
+
+
+def test_a_narrow_resonance_is_not_taken_for_a_kink():
+    def function(x):
+        return np.exp(2 * x) + 1e-4 / ((x - 0.43) ** 2 + 1e-4)
+
+    x = np.linspace(0, 1, 16)
+    assert relative_error(jl.fit(function(x), [x]).model, function, FINE) < 1e-7
+
+
+@pytest.mark.filterwarnings("ignore:The model's error:jloewner.FitWarning")
+@pytest.mark.parametrize("keywords", [{"degrees": 5}, {"max_degrees": 5}])
+def test_a_kink_keeps_to_the_degrees_given(keywords):
+    x = np.linspace(0, 1, 41)
+    model, _ = jl.fit(np.abs(x - 0.51), [x], **keywords)
+    assert model.degrees == (5,) if "degrees" in keywords else model.degrees[0] <= 5
 
 
 def test_an_outlier_is_not_taken_for_a_kink():

@@ -16,6 +16,7 @@ from .._methods.constant import constant
 from .._methods.direct import direct
 from .._methods.expansion import expansion
 from .._methods.floor import floor
+from .._methods.kinked_line import kinked_line
 from .._methods.least_squares import least_squares
 from .._methods.line import line
 from .._methods.moving_poles import MOST_PARAMETERS, moving_poles
@@ -38,14 +39,29 @@ class Case(NamedTuple):
     goal: Goal
 
     @property
-    def is_clean_line(self) -> bool:
-        """One variable's samples are at hand, and show a degree that no limit cuts.
+    def is_free_line(self) -> bool:
+        """One variable's samples are at hand, and the method is left open.
 
         Under `tol` a smaller model may do. Of very many samples, the direct method takes a few.
         """
-        samples, diagnosis, goal = self
+        samples, _, goal = self
         is_free = goal.algorithm == goal.weights == "auto" and not (goal.tol or samples.cost)
-        if not is_free or len(samples.axes) > 1 or samples.size > 8 * POOL:
+        return is_free and len(samples.axes) == 1 and samples.size <= 8 * POOL
+
+    @property
+    def is_kinked_line(self) -> bool:
+        """A free line's clean samples show a kink, and prove no rational function."""
+        samples, diagnosis, goal = self
+        if not self.is_free_line or goal.degrees or goal.max_degrees or diagnosis.noise:
+            return False
+        is_rational = diagnosis.is_rational and 2 * diagnosis.counts[0] < samples.size
+        return not is_rational and len(diagnosis.kinks.get(0, ())) > 0
+
+    @property
+    def is_clean_line(self) -> bool:
+        """A free line's samples show a degree that no limit cuts."""
+        samples, diagnosis, _ = self
+        if not self.is_free_line:
             return False
         (profile,), (count,) = diagnosis.profiles, diagnosis.counts
         # A plateau of a few roundings, as from a sine's large argument, is no noise to smooth.
@@ -129,6 +145,7 @@ class Step(NamedTuple):
 PLAN = (
     #    method           `algorithm`    `weights`              applies
     Step(line,            "auto",        "auto",                lambda c: c.is_clean_line),
+    Step(kinked_line,     "auto",        "auto",                lambda c: c.is_kinked_line),
     Step(direct,          "auto direct", "auto decoupled full", lambda c: c.few_weights),
     Step(rational_train,  "auto direct", "auto tensor-train",   lambda c: c.many_weights),
     Step(adaptive,        "adaptive",    "auto decoupled full", lambda c: c.low_degrees),

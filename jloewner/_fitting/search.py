@@ -13,7 +13,7 @@ from .._judging.budget import next_batch
 from .._judging.candidate import Candidates, Verdict
 from .._judging.compression import expansion, spanning_outputs
 from .._judging.diagnosis import Diagnosis
-from .._judging.goal import Goal
+from .._judging.goal import USELESS, Goal
 from .._judging.grids import finer_grid, first_grid
 from .._judging.judge import beats, glance, reviewed, scrutinise
 from .._judging.lost_edges import lost_edge
@@ -117,7 +117,7 @@ def _rounds(samples: Samples, goal: Goal, log: Log) -> Outcome:
             case = Case(*finer_grid(*case), case.goal)
     except BudgetSpentError:
         hit_budget = True
-    if case.goal.best_error > 0.5 and not (samples.scattered and case.goal.best):
+    if case.goal.best_error > USELESS and not (samples.scattered and case.goal.best):
         case, _ = _contest(LAST_RESORT(*case), case, log, hit_budget)
     case = _reviewed(case)
     return Outcome(case._replace(goal=preferring_match(*case)), hit_budget)

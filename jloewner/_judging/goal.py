@@ -17,6 +17,8 @@ ALGORITHMS = ("auto", "direct", "adaptive")
 WEIGHTS = ("auto", "decoupled", "full", "separable", "tensor-train")
 # Above this error the data are not rational, and more nodes will not make them so.
 PROMISING = 1e-3
+# Above this one a model may be no better than a constant.
+USELESS = 0.5
 # No candidate is worth trying for the sake of digits beyond this.
 _EXACT = 5e-13
 

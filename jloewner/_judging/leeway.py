@@ -25,11 +25,12 @@ _MOST_GAIN = 1e4
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Leeway:
-    """A rule for some fibres, and its residual at the samples."""
+    """A rule for some fibres, and its residual at the samples. `kinks` are cells to leave out."""
 
     fibres: Spanned
     rule: Rule
     residual: float
+    kinks: Indices | tuple[()] = ()
 
     @functools.cached_property
     def errors(self) -> Errors:
@@ -61,6 +62,10 @@ class Leeway:
         is_clear = self._clearance > np.where(is_inner, _INNER_CLEARANCE, _END_CLEARANCE)
         return self.rule.places[~is_clear]
 
+    def is_clear_but_at(self, kinks: Indices) -> bool:
+        """Whether poles come close to no sample, but for those beside these cells."""
+        return all((np.abs(at - 0.5 - kinks) < 2).any() for at in self.crowded)
+
     def inside(self, margin: int) -> float:
         """The largest error, but for so many cells at either end."""
         between = self._sizes[EDGE_POINTS:]
@@ -89,11 +94,17 @@ class Leeway:
         """What the residual becomes at each probe, through the weights and the node values."""
         fibres, axis = self.fibres, self.fibres.axis
         between = self._cardinal[:, axis.size :] / axis.emphasis[self.rule.places, None]
-        gains = np.array([self._gains_of_weights(), np.linalg.norm(between, axis=0)])
+        free, slack, unexplained = self._linearised()
+        gains = np.array([free, slack, np.linalg.norm(between, axis=0)])
         # Near a pole, the reciprocal counts.
         gains /= np.maximum(1, np.abs(self._values[axis.size :]).max(axis=1) / fibres.size) ** 2
-        free, fixed = axis.weighed(gains.T, fibres.probes).T
-        return self.residual * free**_NEXT_TERM + max(self.residual, fibres.epsilon) * fixed
+        for start, end in (axis.points[cell : cell + 2] for cell in self.kinks):
+            gains[:, np.abs(2 * fibres.probes - start - end) < abs(end - start)] = 0
+        free, slack, fixed = axis.weighed(gains.T, fibres.probes).T
+        # The next term is about half of that norm. Few spare samples may hide it by luck.
+        spare = (axis.size - self.rule.size) * fibres.mixtures.shape[1] - self.rule.size + 1
+        of_weights = unexplained * max(0.5, 2 / spare**0.5) * free**_NEXT_TERM + slack
+        return of_weights + max(self.residual, fibres.epsilon) * fixed
 
     @functools.cached_property
     def _cardinal(self) -> Inexact[np.ndarray, "k points"]:
@@ -104,17 +115,24 @@ class Leeway:
     def _values(self) -> Fibres:
         return self._cardinal.T @ self.fibres.mixtures[self.rule.places]
 
-    def _gains_of_weights(self) -> Float[np.ndarray, " probes"]:
-        """The most that a change of the weights does at each probe, if it does 1 at the samples.
+    def _linearised(
+        self,
+    ) -> tuple[Float[np.ndarray, " probes"], Float[np.ndarray, " probes"], float]:
+        """The least-squares problem for the weights, linearised here.
 
-        That is a prediction's standard deviation, in the least-squares problem linearised here.
+        Returns:
+            The most that a change of the weights does at each probe, if it does 1 at the samples:
+            a prediction's standard deviation. What the best change would do there. And the norm
+            of the residual that it would leave, which the solver's rounding has no part in.
         """
         axis, mixtures = self.fibres.axis, self.fibres.mixtures
         # A common factor of the weights changes nothing, so one of them is held.
         slopes = self._cardinal[1:, :, None] * (mixtures[self.rule.places[1:], None] - self._values)
-        slopes[:, : axis.size] *= axis.emphasis[:, None]
-        slopes = slopes.reshape(len(slopes), -1)
-        factor = triangular_factor(slopes[:, : mixtures.size].T)
-        gains, failed = lapack("trtrs", factor.dtype)(factor, slopes[:, mixtures.size :], trans=1)
-        squares = np.vecdot(gains.T, gains.T).real.reshape(-1, mixtures.shape[1]).sum(axis=1)
-        return np.sqrt(squares) + (np.inf if failed else 0)
+        misses = mixtures - self._values[: axis.size]
+        known = np.concatenate([slopes[:, : axis.size], misses[None]]) * axis.emphasis[:, None]
+        factor = triangular_factor(known.reshape(len(known), -1).T)
+        beyond = slopes[:, axis.size :].reshape(len(slopes), -1)
+        gains, failed = lapack("trtrs", factor.dtype)(factor[:-1, :-1], beyond, trans=1)
+        squares = np.array([np.vecdot(gains.T, gains.T).real, np.abs(factor[:-1, -1] @ gains) ** 2])
+        free, slack = np.sqrt(squares.reshape(2, -1, mixtures.shape[1]).sum(axis=2))
+        return free, slack + (np.inf if failed else 0), float(np.abs(factor[-1, -1]))

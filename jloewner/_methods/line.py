@@ -8,13 +8,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._judging.bad_samples import outliers
 from .._judging.candidate import Candidate, Candidates
 from .._judging.diagnosis import Diagnosis
 from .._judging.errors import Errors
 from .._judging.goal import PROMISING, Goal
 from .._judging.greedy_steps import Rated, Spanned
-from .._judging.kinks import KINK_WIDTH, kink_error
+from .._judging.kinked_steps import best_at_kinks
+from .._judging.kinks import KINK_WIDTH
 from .._judging.ladders import spanning_fibres
 from .._judging.leeway import Leeway
 from .._samples.axes import Indices
@@ -61,7 +61,8 @@ def _smooth_rule(
         return None
     is_suspect = best.inside(KINK_WIDTH) > goal.exact or len(best.crowded)
     if is_suspect and len(_kinks(diagnosis)):
-        return _kinked_rule([best, *sound], samples, diagnosis)
+        steps = [(step.rule, step.residual) for step in (best, *sound)]
+        return best_at_kinks(steps, fibres, samples, diagnosis)
     # Where few samples leave much open, the other methods are worth their time.
     if best.with_singularities.largest > PROMISING and not goal.is_long_line(samples):
         return None
@@ -69,26 +70,8 @@ def _smooth_rule(
     return Rated(best.rule, best.with_singularities) if is_best else None
 
 
-def _kinked_rule(matches: Sequence[Leeway], samples: Samples, diagnosis: Diagnosis) -> Rated | None:
-    """No sample shows where in its cell a kink lies. If that is all the doubt, none does better."""
-    if samples.is_weighted or diagnosis.has_steep_edge or len(outliers(samples)):
-        return None
-    rated = []
-    for match in matches:
-        model = product_model(samples, [match.rule])
-        at_kinks = kink_error(model, samples, 0, diagnosis.lines, _kinks(diagnosis))
-        if match.errors.largest <= at_kinks.largest:
-            rated.append(Rated(match.rule, match.with_singularities.worse(at_kinks)))
-    return min(rated, key=lambda each: each.errors.largest, default=None)
-
-
 def _kinks(diagnosis: Diagnosis) -> Indices:
     return diagnosis.kinks.get(0, np.zeros(0, int))
-
-
-def _is_clear(step: Leeway, diagnosis: Diagnosis) -> bool:
-    """Whether poles come close to no sample, but for those beside a kink."""
-    return all((np.abs(at - 0.5 - _kinks(diagnosis)) < 2).any() for at in step.crowded)
 
 
 def _ranked(matches: Sequence[Leeway]) -> list[Leeway]:
@@ -110,7 +93,7 @@ def _matches(fibres: Spanned, diagnosis: Diagnosis, epsilon: float) -> Iterator[
         # The search for poles is dear, and can wait unless it decides the next step.
         is_decisive = residual <= _ROUNDING * epsilon or len(sign_faults(rule))
         has_surplus = is_match and is_decisive and step.is_spurious
-        if is_match and not has_surplus and _is_clear(step, diagnosis):
+        if is_match and not has_surplus and step.is_clear_but_at(_kinks(diagnosis)):
             best = min(best, residual / epsilon)
             yield step
         stalls, least = 0 if residual < least / 2 else stalls + 1, min(least, residual)
