@@ -1,23 +1,23 @@
 """Rational surrogates of functions of many variables: the multivariate Loewner framework."""
 
-from ._fitting.fit import fit
-from ._fitting.interpolate import interpolate, loewner_matrix
-from ._fitting.report import Report
+from ._data.black_box import BlackBox
+from ._fit.approximate import approximate
+from ._fit.fit import fit
+from ._fit.interpolate import interpolate, loewner_matrix
+from ._fit.report import Report, Status
 from ._io.files import load, save
 from ._io.tables import from_table
-from ._judging.status import Status
 from ._kernels.cost import cost
 from ._kernels.warnings import FitWarning
 from ._models.base import Model
 from ._models.export import register_models as _register_models
 from ._models.forms import DenseModel, TensorTrainModel
-from ._samples.black_box import BlackBox
+from ._systems.box import stability
 from ._systems.kolmogorov import decouple
 from ._systems.monomials import monomials
 from ._systems.passivity import passivity
 from ._systems.poles import poles, residues, zeros
 from ._systems.realization import realize
-from ._systems.stability import stability
 from ._systems.state_space import state_space
 
 _register_models()
@@ -32,6 +32,7 @@ __all__ = [
     "Report",
     "Status",
     "TensorTrainModel",
+    "approximate",
     "cost",
     "decouple",
     "fit",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ._fitting.report import Report
+from ._fit.report import Report
 from ._io.comparison import Output, at_rows, section, selected
 from ._io.rulers import Sweep, cell_edges, refined, ruler_of, sampled_band, sweep_of
 from ._models.base import Model, require_model

@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._data.black_box import BlackBox
+from .._data.checks import check_leading_shape, flat_outputs, numeric_array
+from .._data.labelled import is_labelled, labelled_samples
+from .._data.traced import TracedFunction, on_rows
 from .._models.base import Model
 from .._models.display import abbreviated
 from .._models.layout import Entry, Layout
 from .._models.variables import axis_index, bind_grid
-from .._samples.black_box import BlackBox
-from .._samples.checks import check_leading_shape, numeric_array
-from .._samples.labelled import is_labelled, labelled_samples
-from .._samples.outputs import flat_outputs
-from .._samples.traced import TracedFunction, on_rows
 from .rulers import across_box, ruler_of
 
 Output = int | str | tuple[int | str, ...] | None

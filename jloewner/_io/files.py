@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._kernels.memory import TooLargeError, format_bytes
+from .._kernels.cost import TooLargeError, format_bytes
 from .._models.base import Model, require_model
 from .schema import Arrays, from_arrays, to_arrays
 

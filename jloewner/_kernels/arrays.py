@@ -30,7 +30,7 @@ def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
 
 def constant(array: AnyArray) -> AnyArray:
     """`array`, with no derivative."""
-    return jax.lax.stop_gradient(array) if isinstance(array, jax.Array) else array
+    return array if isinstance(array, np.ndarray) else jax.lax.stop_gradient(array)
 
 
 def cast(array: AnyArray, precision: np.dtype) -> AnyArray:
@@ -39,24 +39,6 @@ def cast(array: AnyArray, precision: np.dtype) -> AnyArray:
         return array
     dtype = np.result_type(precision, 1j if array.dtype.kind == "c" else 1)
     return array if array.dtype == dtype else array.astype(dtype)
-
-
-def middle(array: np.ndarray, axis: int = 0) -> np.ndarray:
-    """The upper median. On small arrays NumPy's own takes ten times as long."""
-    return np.partition(array, array.shape[axis] // 2, axis).take([array.shape[axis] // 2], axis)
-
-
-def distinct_rows(table: np.ndarray) -> np.ndarray:
-    """Each row where it first stands. `numpy.unique` along an axis takes ten times as long."""
-    rows = np.ascontiguousarray(table).view(f"V{table.shape[1] * table.itemsize}")
-    return table[np.sort(np.unique(rows, return_index=True)[1])]
-
-
-def repeated(count: int, step: Callable[[Any, AnyArray], AnyArray], state: AnyArray) -> AnyArray:
-    """`jax.lax.fori_loop` from 0, which compiles its step once; for NumPy, a plain loop."""
-    if namespace(state) is np:
-        return functools.reduce(lambda state, at: step(at, state), range(count), state)
-    return jax.lax.fori_loop(0, count, step, state)
 
 
 def carry_zeros(shape: tuple[int, ...], dtype: np.dtype, *inputs: Any) -> jax.Array:
@@ -97,3 +79,64 @@ def to_common_dtype(*arrays: AnyArray) -> tuple[AnyArray, ...]:
         return arrays
     dtype = inexact_dtype(*arrays)
     return tuple(jnp.asarray(array, dtype) for array in arrays)
+
+
+def put(array: AnyArray, index: Any, value: Any) -> AnyArray:
+    """`array` with `value` at `index`. A NumPy array is changed in place."""
+    if namespace(array, value) is np:
+        array[index] = value
+        return array
+    return jnp.asarray(array).at[index].set(value)
+
+
+def leading(array: AnyArray, count: Any) -> AnyArray:
+    """The first `count` entries where a new shape is free, and in JAX all: mask the others."""
+    return array[:count] if namespace(array, count) is np else array
+
+
+def loop_while(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    """`jax.lax.while_loop` over a tuple of arrays; for NumPy, a plain loop."""
+    if namespace(*state) is not np:
+        return jax.lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def branch(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`jax.lax.cond`; for NumPy, a plain `if`."""
+    if namespace(condition) is np:
+        return if_true() if condition else if_false()
+    return jax.lax.cond(condition, if_true, if_false)
+
+
+def or_one(sizes: AnyArray) -> AnyArray:
+    """Divisors, with 1 in place of 0."""
+    return namespace(sizes).where(sizes == 0, 1, sizes)
+
+
+def squares(array: AnyArray) -> AnyArray:
+    return array.real**2 + array.imag**2 if array.dtype.kind == "c" else array**2
+
+
+def rms(array: np.ndarray) -> float:
+    """Infinite for a fit that failed, so that it loses every comparison."""
+    return float(np.fmin(np.sqrt(squares(array).mean()), np.inf))
+
+
+def epsilon_of(array: AnyArray) -> float:
+    return float(np.finfo(array.dtype).eps)
+
+
+def spread(length: int, count: int) -> np.ndarray:
+    """At most `count` evenly spread indices below `length`, with both ends."""
+    count = min(count, length)
+    return (np.arange(count) * ((length - 1) / max(1, count - 1))).round().astype(int)
+
+
+def mixed(values: AnyArray, most: int) -> AnyArray:
+    """At most `most` fixed random mixtures of the last axis. They have its poles and its span."""
+    if values.shape[-1] <= most:
+        return values
+    mixing = np.random.default_rng(0).standard_normal((values.shape[-1], most))
+    return matmul(values, (mixing / len(mixing) ** 0.5).astype(values.dtype))

@@ -1,13 +1,13 @@
-"""Barycentric bases of one variable."""
+"""Barycentric bases of one variable, and their nodes."""
 
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Inexact, Int
+from jaxtyping import Bool, Complex, Inexact, Int
 
-from .arrays import AnyArray, namespace, to_common_dtype
+from .arrays import AnyArray, namespace, or_one, to_common_dtype
 
 
 def barycentric_basis(
@@ -28,12 +28,6 @@ def barycentric_basis(
         basis[at] = 1
         return basis
     return _differentiable_basis(*to_common_dtype(points, nodes))
-
-
-def log_basis_factor(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """`log|polynomial / its sum in the basis|`: of the distances to all nodes but the nearest."""
-    distances = np.log(np.abs(points - nodes[:, None]) + 1e-300)
-    return distances.sum(axis=0) - distances.min(axis=0)
 
 
 def _nearest_nodes(points: np.ndarray, nodes: np.ndarray) -> Int[np.ndarray, " m"]:
@@ -96,29 +90,66 @@ def cardinal_basis(
     return terms / terms.sum(axis=0, keepdims=True)
 
 
+def hidden(nodes: Inexact[AnyArray, " k"], is_used: Bool[AnyArray, " k"]) -> AnyArray:
+    """The nodes, with the unused ones so far away that none is ever the nearest."""
+    far = np.array(np.finfo(nodes.dtype).max / 4, nodes.dtype)
+    return namespace(nodes, is_used).where(is_used, nodes, far)
+
+
 def polynomial_weights(nodes: Inexact[np.ndarray, " k"]) -> Inexact[np.ndarray, " k"]:
     """`1 / prod(node - other nodes)`, up to a positive factor: the denominator is constant."""
-    return _exponential(-_log_products(nodes, nodes), nodes)
+    gaps = or_one(nodes[:, None] - nodes)
+    # The product itself would overflow.
+    logarithms = np.log(np.abs(gaps)).sum(axis=1)
+    return np.exp(logarithms.min() - logarithms) / np.sign(gaps).prod(axis=1)
 
 
-def change_of_nodes(
-    old: Inexact[np.ndarray, " k"], new: Inexact[np.ndarray, " count"]
-) -> Inexact[np.ndarray, "k count"]:
-    """Maps coefficients on `old` to those of the same polynomial on `new`, no fewer."""
-    gaps = new[None, :] - old[:, None]
-    own_factor = np.log(np.where(gaps == 0, 1, gaps).astype(complex))
-    logarithms = (_log_products(new, old) - _log_products(new, new))[None, :] - own_factor
-    # A node that stays takes nothing from the others.
-    logarithms[(gaps == 0).any(axis=0) & (gaps != 0)] = -np.inf
-    return _exponential(logarithms, gaps)
+def leja_order(points: np.ndarray, count: int, partner: np.ndarray | None = None) -> np.ndarray:
+    """Each point as far as can be from those before it, or else the `partner` of the last."""
+    order, distances = [np.abs(points - points.mean()).argmax()], np.ones(len(points))
+    while len(order) < count:
+        distances *= np.abs(points - points[order[-1]]) / distances.max()
+        twin = order[-1] if partner is None else partner[order[-1]]
+        order.append(twin if distances[twin] else distances.argmax())
+    return np.array(order)
 
 
-def _log_products(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """`log(prod(point - node))`, without the zero factors. The product itself would overflow."""
-    gaps = points[:, None] - nodes[None, :]
-    return np.log(np.where(gaps == 0, 1, gaps).astype(complex)).sum(axis=1)
+def newton_basis(points: np.ndarray, nodes: np.ndarray) -> Inexact[np.ndarray, "m k"]:
+    """Polynomials of rising degree. At Leja's nodes they are well conditioned."""
+    columns = [np.ones_like(points)]
+    for node in nodes[:-1]:
+        column = columns[-1] * (points - node)
+        columns.append(column / np.abs(column).max())
+    return np.column_stack(columns)
 
 
-def _exponential(logarithms: np.ndarray, like: np.ndarray) -> np.ndarray:
-    values = np.exp(logarithms - np.real(logarithms).max())
-    return values if np.iscomplexobj(like) else values.real
+def node_polynomial(points: np.ndarray, nodes: np.ndarray) -> Complex[np.ndarray, " m"]:
+    """The logarithm of the factor that makes a sum in `barycentric_basis` a polynomial."""
+    gaps = points - nodes[:, None]
+    gaps[np.abs(gaps).argmin(axis=0), np.arange(len(points))] = 1
+    return np.log(np.abs(gaps)).sum(axis=0) + 1j * np.angle(np.sign(gaps).prod(axis=0))
+
+
+def partners(points: Inexact[AnyArray, " k"]) -> Int[AnyArray, " k"]:
+    """For each point, the index of the one nearest to its conjugate."""
+    return abs(points[:, None] - points.conj()[None, :]).argmin(axis=1)
+
+
+def pairing(nodes: Complex[AnyArray, " k"]) -> Complex[AnyArray, "k k"]:
+    """The unitary matrix that takes conjugate values at conjugate nodes to real numbers."""
+    xp = namespace(nodes)
+    own = xp.eye(len(nodes), dtype=nodes.dtype)
+    height, mirror = nodes.imag[:, None], own[partners(nodes)]
+    paired = xp.where(height > 0, own + mirror, 1j * (own - mirror)) / 2**0.5
+    return xp.where(height == 0, own, paired)
+
+
+def paired(nodes: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, " k"]:
+    """A conjugate pair for each two neighbours. An odd node goes where stable poles are not."""
+    upper = np.real(nodes) + 1j * np.abs(np.imag(nodes))
+    upper = upper[np.lexsort((upper.real, upper.imag))]
+    if len(nodes) % 2 == 0:
+        return np.concatenate([upper[1::2], upper[1::2].conj()])
+    pairs = [np.delete(upper, odd).reshape(-1, 2) for odd in range(0, len(nodes), 2)]
+    odd = 2 * np.argmin([np.abs(np.diff(pair)[:, 0] / pair.sum(axis=1)).sum() for pair in pairs])
+    return np.append(paired(np.delete(upper, odd)), np.abs(upper[odd]))

@@ -1,7 +1,7 @@
 """Contractions of a coefficient tensor with one basis per variable."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -63,16 +63,6 @@ def contract_grid(
     return tensor.reshape(outputs, -1).T.reshape(*(basis.shape[1] for basis in bases), outputs)
 
 
-def contract_to_lines(
-    tensor: Inexact[np.ndarray, "*nodes outputs"], bases: Sequence[Inexact[AnyArray, "_k m"]]
-) -> Iterator[Inexact[np.ndarray, "m k outputs"]]:
-    """For each variable, contract all the others at scattered points."""
-    for axis in range(len(bases)):
-        moved, others = np.moveaxis(tensor, axis, -2), [*bases[:axis], *bases[axis + 1 :]]
-        sums = contract_points(moved.reshape(*moved.shape[:-2], -1), others).T if others else moved
-        yield sums.reshape(-1, *moved.shape[-2:])
-
-
 def outer_product(vectors: Sequence[Inexact[AnyArray, " _k"]]) -> Inexact[AnyArray, "*k"]:
     product = pointwise_kronecker([vector[:, None] for vector in vectors])
     return product.reshape([len(vector) for vector in vectors])
@@ -127,3 +117,13 @@ def contract_row_blocks(
     inputs = weights, values, trailing, *row_bases
     zeros = tuple(carry_zeros((count, points), dtype, *inputs) for count in (outputs, 1))
     return jax.lax.fori_loop(0, blocks, add_block, zeros)
+
+
+def nonzero_slices(matrix: AnyArray, counts: Sequence[int], split: int) -> list[AnyArray]:
+    """Per axis of an unfolded tensor, which slices are not all zero. Surplus rows are padding."""
+    rows = (matrix != 0).any(axis=1)[: math.prod(counts[:split])].reshape(counts[:split])
+    return [
+        half.any(axis=tuple(other for other in range(half.ndim) if other != axis))
+        for half in (rows, (matrix != 0).any(axis=0).reshape(counts[split:]))
+        for axis in range(half.ndim)
+    ]

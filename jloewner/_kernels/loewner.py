@@ -7,13 +7,11 @@ sample shares coordinates with a node.
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Inexact
 
 from .arrays import AnyArray, namespace
-from .contraction import pointwise_kronecker
 
 
 def loewner_rows(
@@ -31,24 +29,6 @@ def loewner_rows(
     else:
         differences = differences * basis[:, :, None]
     return differences.reshape(count, -1).T
-
-
-def kronecker_loewner_rows(
-    samples: Inexact[np.ndarray, "m outputs"],
-    node_values: Inexact[np.ndarray, "K outputs"],
-    bases: Sequence[Inexact[np.ndarray, "_k m"]],
-) -> Inexact[np.ndarray, "rows K"]:
-    """`loewner_rows` for the Kronecker product of bases, in cache-sized pieces of one array."""
-    first, *others = (np.repeat(basis, samples.shape[1], axis=1) for basis in bases)
-    rest = pointwise_kronecker(others) if others else 1
-    node_values = node_values.reshape(len(first), -1, 1, samples.shape[1])
-    dtype = np.result_type(samples, node_values, *bases)
-    columns = np.empty((*node_values.shape[:2], *samples.shape), dtype)
-    for piece, values, factor in zip(columns, node_values, first, strict=True):
-        flat = np.subtract(samples, values, out=piece).reshape(len(piece), -1)
-        flat *= rest
-        flat *= factor
-    return columns.reshape(-1, samples.size).T
 
 
 def fibre_loewner(

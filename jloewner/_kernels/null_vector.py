@@ -1,5 +1,7 @@
 """Null vectors of batches of matrices, with a derivative rule of their own."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,14 +9,15 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
 from . import jacobi
-from .arrays import AnyArray, matmul, namespace
-from .devices import platform
-from .triangular import triangular_factor
+from .arrays import AnyArray, constant, matmul, namespace
+from .linalg import solve_upper, triangular_factor
+from .placement import platform
 
 # Below this many matrices, compiling the vectorised kernel costs more than it saves. LAPACK
 # takes the matrices one by one, and an accelerator's batched SVD is launch-bound for longer.
 _LEAST_JACOBI_BATCH = {"cpu": 256}
 _LEAST_JACOBI_BATCH_ELSEWHERE = 4096
+_PULLS = (2, 10, 100)
 
 
 def last_singular_vector(
@@ -33,47 +36,64 @@ def last_singular_vector(
     return right[..., -1, :].conj(), singular
 
 
-def unit_column_null_vector(
-    matrices: Inexact[np.ndarray, "*batch rows k"],
-) -> Inexact[np.ndarray, "*batch k"]:
-    """The null vector after scaling columns to unit length, which keeps small weights accurate."""
-    lengths = np.linalg.norm(matrices, axis=-2)
-    lengths = np.where(lengths > 0, lengths, 1)
-    matrices = matrices / lengths[..., None, :]
-    if matrices.shape[-2] < matrices.shape[-1]:
-        # What the rows do not span is exactly null, and a QR finds that in a third of the time.
-        return np.linalg.qr(matrices.conj().swapaxes(-1, -2), "complete")[0][..., -1] / lengths
-    return last_singular_vector(matrices)[0] / lengths
-
-
-@jax.custom_jvp
 def null_vectors(
-    matrices: Inexact[Array, "rows k batch"],
-) -> tuple[Inexact[Array, "k batch"], Float[Array, " batch"]]:
+    matrices: Inexact[AnyArray, "rows k batch"],
+) -> tuple[Inexact[AnyArray, "k batch"], Float[AnyArray, " batch"]]:
     """Null vectors, and the squared gap: the last singular value but one, which sets them.
 
     A vector's length is near 1, its phase is arbitrary and its derivative is taken orthogonal to
     it, so divide by one of its entries before use. The gap has no derivative.
     """
-    rows, count, batch = matrices.shape
+    xp, (rows, count, batch) = namespace(matrices), matrices.shape
     least_batch = _LEAST_JACOBI_BATCH.get(platform(), _LEAST_JACOBI_BATCH_ELSEWHERE)
-    if count <= jacobi.MOST_COLUMNS and rows <= jacobi.MOST_ROWS and batch >= least_batch:
-        return jacobi.jacobi_null_vectors(matrices)
-    with jax.default_matmul_precision("highest"):
-        vectors, singular = last_singular_vector(jnp.moveaxis(matrices, -1, 0))
-    return vectors.T, singular[:, -2] ** 2
+    is_tiny = count <= jacobi.MOST_COLUMNS and rows <= jacobi.MOST_ROWS
+    if xp is not np and is_tiny and batch >= least_batch:
+        vectors, gaps = jacobi.jacobi_null_vectors(constant(matrices))
+    else:
+        with jax.default_matmul_precision("highest"):
+            vectors, singular = last_singular_vector(xp.moveaxis(constant(matrices), -1, 0))
+        vectors, gaps = vectors.T, singular[:, -2] ** 2
+    return vectors if xp is np else following_null_space(matrices, vectors), gaps
 
 
-@null_vectors.defjvp
-def _null_vectors_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def inverse_iteration(factor: Inexact[AnyArray, "k k"], start: AnyArray) -> AnyArray:
+    """A triangular matrix's null vector. Where several are as good, the one nearest to `start`."""
+    for is_adjoint in (True, False) * 3:
+        start = solve_upper(factor, start, is_adjoint)
+        start = start / abs(start).max()
+    return start
+
+
+def regularised_null_vectors(
+    factor: Inexact[AnyArray, "k k"], residual: AnyArray, prior: Inexact[AnyArray, " k"]
+) -> Inexact[AnyArray, "k pulls"]:
+    """Vectors that Tikhonov's term pulls ever harder towards `prior`, at a few times `residual`."""
+    xp = namespace(factor)
+    identity = xp.eye(len(factor), dtype=factor.dtype)
+    inverse = solve_upper(factor, identity * residual)
+    gram, pulled = inverse.conj().T @ inverse, inverse.conj().T @ prior
+    # Substitution comes last, so that its rounding leaves the residual small.
+    parts = [xp.linalg.solve(gram + identity / pull**2, pulled) for pull in _PULLS]
+    vectors = solve_upper(factor, xp.stack(parts, axis=1))
+    return vectors / abs(vectors).max(axis=0)
+
+
+@jax.custom_jvp
+def following_null_space(
+    matrices: Inexact[Array, "rows k batch"], vectors: Inexact[Array, "k batch"]
+) -> Inexact[Array, "k batch"]:
+    """`vectors`, differentiated as the matrices' null vectors."""
+    return vectors
+
+
+@following_null_space.defjvp
+def _null_vectors_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     """A bordered solve, which needs only the last singular value to be simple.
 
     With `G = A^H A`, solve `(G - sigma^2 + c v v^H) dv = -dG v`. It goes through the QR factors of
     `A` bordered by the row `sqrt(c) v^H`, so that the condition number is not squared.
     """
-    vectors, gap = null_vectors(primals[0])
+    vectors = following_null_space(*primals)
     a, da = (jnp.moveaxis(array, -1, 0) for array in (primals[0], tangents[0]))
     length = jnp.sqrt(jnp.sum(vectors.conj() * vectors, axis=0, keepdims=True))
     v = (vectors / length).T[..., None]
@@ -89,7 +109,7 @@ def _null_vectors_jvp(
     forcing += matmul(_adjoint(r_inverse), matmul(_adjoint(da), residual))
     dv = -matmul(solve, forcing)
     dv -= v * matmul(_adjoint(v), dv)
-    return (vectors, gap), (dv[..., 0].T * length, jnp.zeros_like(gap))
+    return vectors, dv[..., 0].T * length
 
 
 def _adjoint(matrices: Array) -> Array:

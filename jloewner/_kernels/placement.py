@@ -1,4 +1,4 @@
-"""Where a heavy step runs: in NumPy, where a new shape costs nothing, or compiled on the device."""
+"""Where work runs: on which device, and compiled or in NumPy, where a new shape costs nothing."""
 
 import contextlib
 import functools
@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.experimental
 import numpy as np
 
 from .arrays import AnyArray
@@ -14,43 +15,6 @@ from .arrays import AnyArray
 CHUNK_NUMBERS = 2**21
 # Multiplications that take a CPU core about as long as one compilation.
 WORK = 2**31
-
-
-def placed(array: AnyArray) -> AnyArray:
-    """A large array that one device holds stays there. Any other comes to the host."""
-    is_large = isinstance(array, jax.Array) and array.size > CHUNK_NUMBERS
-    return array if is_large and len(array.devices()) == 1 else np.asarray(array)
-
-
-def is_worth_compiling(work: float) -> bool:
-    return work >= WORK
-
-
-def run(step: Callable[..., Any], *operands: Any, work: float = 0, **static: Any) -> Any:
-    """`step(*operands, **static)`, a pure function for either namespace, with results on the host.
-
-    It is compiled if an operand is on the device, or if its `work` in multiplications is large.
-    Its results are then read-only.
-    """
-    is_placed = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(operands))
-    if not (is_placed or is_worth_compiling(work)):
-        return step(*operands, **static)
-    return jax.tree.map(np.asarray, on_device(step, *operands, **static))
-
-
-def on_device(step: Callable[..., Any], *operands: Any, **static: Any) -> Any:
-    """The compiled step. Its results stay on the device, for the next one."""
-    with at_full_precision():
-        return compiled(step, tuple(static))(*operands, **static)
-
-
-def moved(arrays: Any) -> Any:
-    """`jax.device_put` for shapes that recur: a program that does nothing is ten times faster."""
-    return compiled(_unchanged)(arrays)
-
-
-def _unchanged(arrays: Any) -> Any:
-    return arrays
 
 
 @contextlib.contextmanager
@@ -64,12 +28,6 @@ def at_full_precision() -> Iterator[None]:
         yield
 
 
-def padded_size(count: int, steps: int = 1) -> int:
-    """One of `steps` sizes per doubling, so that requests of every size share a few programs."""
-    unit = max(1, (1 << (count - 1).bit_length()) // (2 * steps))
-    return -(-count // unit) * unit
-
-
 def padded_to(array: np.ndarray, *lengths: int) -> np.ndarray:
     """Zeros added along the first axes."""
     padded = np.zeros(lengths + array.shape[len(lengths) :], array.dtype)
@@ -77,6 +35,57 @@ def padded_to(array: np.ndarray, *lengths: int) -> np.ndarray:
     return padded
 
 
+def run(step: Callable[..., Any], *operands: Any, compiled: bool, **static: Any) -> Any:
+    """`step(*operands, **static)`, a pure function for either namespace, with results on the host."""
+    if not compiled:
+        return step(*operands, **static)
+    with at_full_precision():
+        results = _program(step, tuple(static))(*operands, **static)
+    # A device without float64 answers in float32.
+    return jax.tree.map(lambda a: doubled(a) if a.dtype.kind in "fc" else np.array(a), results)
+
+
+def doubled(array: AnyArray) -> np.ndarray:
+    """A NumPy array in float64 or complex128."""
+    return np.asarray(array, complex if np.iscomplexobj(array) else float)
+
+
+def padded_size(count: int) -> int:
+    """The next power of two, so that requests of every size share a few programs."""
+    return 1 << (count - 1).bit_length()
+
+
 @functools.cache
-def compiled(step: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
+def _program(step: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
     return jax.jit(step, static_argnames=static)
+
+
+# Before JAX 0.8 it was experimental.
+_home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+enable_x64 = _home.enable_x64
+
+
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen
+
+
+def platform() -> str:
+    """`jax.default_backend`, which does not follow `jax.default_device`."""
+    is_chosen = jax.config.jax_default_device is not None  # pyright: ignore[reportAttributeAccessIssue]
+    return default_device().platform if is_chosen else jax.default_backend()
+
+
+def has_float64() -> bool:
+    return platform() != "tpu"
+
+
+def beside(array: Any) -> contextlib.AbstractContextManager[Any]:
+    """Make the default device the one that `array` was put on, if there is such a one."""
+    if isinstance(array, jax.Array) and array.committed and len(array.devices()) == 1:
+        (device,) = array.devices()
+        if device != default_device():
+            return jax.default_device(device)
+    return contextlib.nullcontext()

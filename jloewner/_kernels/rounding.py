@@ -1,15 +1,13 @@
 """Making and shrinking tensor trains."""
 
-import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Inexact
 
-from .arrays import AnyArray, namespace
-from .placement import is_worth_compiling, padded_size, padded_to, run
+from .arrays import namespace
+from .linalg import thin_qr
 from .train import Core
-from .triangular import thin_qr
 
 
 def split_fraction(
@@ -59,59 +57,18 @@ def truncated_factors(
     return left[:, :rank], singular[:rank, None] * right[:rank]
 
 
-def roundings(cores: Sequence[Core]) -> Callable[[float], list[Core]]:
-    """From `tol` to a train of lower ranks, with a relative error of about that at each of them.
-
-    The cores are turned once to each rank's singular vectors. After that, rounding is slicing.
-    """
-    cores, tails, largest = list(cores), [], max(cores, key=np.size)
-    # It takes as long as 24 products, and the cores of some four trains share the program.
-    work = 24 * 4 * len(cores) * largest.size * min(len(largest), largest.shape[2])
-
-    def factors(matrix: np.ndarray, turns: bool) -> tuple[np.ndarray, np.ndarray]:
-        return _factors(matrix, work * (2 * matrix.size > largest.size), turns)
-
+def rounded_train(cores: Sequence[Core], tol: float) -> list[Core]:
+    """A left-orthonormal train of lower ranks, with a relative error `tol` at each of them."""
+    cores = list(cores)
     for at in range(len(cores) - 1, 0, -1):
-        orthonormal, factor = factors(cores[at].reshape(len(cores[at]), -1).T, False)
+        orthonormal, factor = thin_qr(cores[at].reshape(len(cores[at]), -1).T)
         cores[at] = orthonormal.T.reshape(-1, *cores[at].shape[1:])
-        cores[at - 1] = np.tensordot(cores[at - 1], factor.T, 1)
+        cores[at - 1] = cores[at - 1] @ factor.T
     for at in range(len(cores) - 1):
-        rank, count, _ = cores[at].shape
-        orthonormal, factor = factors(cores[at].reshape(rank * count, -1), True)
-        cores[at] = orthonormal.reshape(rank, count, -1)
-        cores[at + 1] = np.tensordot(factor, cores[at + 1], 1)
-        tails.append(np.hypot.accumulate(np.hypot.reduce(np.abs(factor), axis=1)[::-1]))
-
-    def rounded(tol: float) -> list[Core]:
-        ranks = [max(1, int(np.count_nonzero(tail > tol * tail[-1]))) for tail in tails]
-        return cut_train(cores, [*ranks, cores[-1].shape[2]])
-
-    return rounded
-
-
-def _factors(
-    matrix: Inexact[np.ndarray, "rows columns"], work: float, turns: bool
-) -> tuple[Inexact[np.ndarray, "rows rank"], Inexact[np.ndarray, "rank columns"]]:
-    """An orthonormal factor and its cofactor. If it `turns`, strong directions come first."""
-    (rows, columns), rank = matrix.shape, min(matrix.shape)
-    if is_worth_compiling(work):
-        matrix = padded_to(matrix, padded_size(rows), padded_size(columns, 1 + (columns > 64)))
-    orthonormal, factor = run(_factored, matrix, work=work, turns=turns)
-    return orthonormal[:rows, :rank], factor[:rank, :columns]
-
-
-def _factored(matrix: AnyArray, turns: bool) -> tuple[AnyArray, AnyArray]:
-    orthonormal, triangle = thin_qr(matrix)
-    if not turns:
-        return orthonormal, triangle
-    turn, singular, right = namespace(matrix).linalg.svd(triangle, full_matrices=False)
-    return orthonormal @ turn, singular[:, None] * right
-
-
-def cut_train(cores: Sequence[Core], ranks: Iterable[int]) -> list[Core]:
-    """Only the first `ranks` directions after each core."""
-    pairs = zip(cores, itertools.pairwise([len(cores[0]), *ranks]), strict=True)
-    return [core[:before, :, :after] for core, (before, after) in pairs]
+        core, rest = truncated_factors(cores[at].reshape(-1, cores[at].shape[2]), tol)
+        cores[at] = core.reshape(*cores[at].shape[:2], -1)
+        cores[at + 1] = np.tensordot(rest, cores[at + 1], 1)
+    return cores
 
 
 def sort_train(cores: Sequence[Core], order: Sequence[int], tol: float) -> list[Core]:
@@ -122,7 +79,7 @@ def sort_train(cores: Sequence[Core], order: Sequence[int], tol: float) -> list[
         if order[start - 1] < order[start]:
             continue
         # Rounding leaves the cores orthonormal from the left, which makes each cut accurate.
-        cores = roundings(cores)(tol)
+        cores = rounded_train(cores, tol)
         for at in range(len(cores) - 1, start, -1):
             cores[at - 1 : at + 1] = _recut(np.tensordot(cores[at - 1], cores[at], 1), tol)
         for at in range(start, 0, -1):
@@ -143,11 +100,12 @@ def _recut(pair: Inexact[np.ndarray, "rank k next_k next_rank"], tol: float) -> 
 
 def add_trains(first: Sequence[Core], second: Sequence[Core]) -> list[Core]:
     """The train of the sum, whose ranks are the sums of theirs."""
-    cores = []
-    for a, b in zip(first, second, strict=True):
-        core = np.zeros((len(a) + len(b), a.shape[1], a.shape[2] + b.shape[2]), a.dtype)
-        core[: len(a), :, : a.shape[2]], core[len(a) :, :, a.shape[2] :] = a, b
-        cores.append(core)
+    xp = namespace(*first)
+    cores = [
+        xp.pad(a, [(0, len(b)), (0, 0), (0, b.shape[2])])
+        + xp.pad(b, [(len(a), 0), (0, 0), (a.shape[2], 0)])
+        for a, b in zip(first, second, strict=True)
+    ]
     cores[0] = cores[0].sum(axis=0, keepdims=True)
-    cores[-1] = np.add(*np.split(cores[-1], 2, axis=2))
+    cores[-1] = xp.add(*xp.split(cores[-1], 2, axis=2))
     return cores

@@ -1,15 +1,15 @@
 """Tensor trains: a tensor held as one `(rank, k, next rank)` core per axis."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact
 
-from .arrays import AnyArray, carry_zeros, constant, matmul, namespace
+from .arrays import AnyArray, carry_zeros, constant, inexact_dtype, matmul, namespace
 from .contraction import contract_axis
-from .stacking import padded_stack
 
 Core: TypeAlias = Inexact[AnyArray, "rank k next_rank"]
 # The numerator's contraction so far, and the denominator's.
@@ -93,26 +93,6 @@ def ratio_on_grid(
     return expand_train(trains[0]) / expand_train(trains[1])
 
 
-def lines_through(
-    numerator: Sequence[Core], denominator: Sequence[Core], bases: Sequence[AnyArray]
-) -> Iterator[Inexact[np.ndarray, "m k 2"]]:
-    """Per variable, the 1-D coefficients of the denominator and of the outputs' sum, by point."""
-    *cores, last = numerator
-    variables = list(
-        zip([*cores, last.sum(axis=2, keepdims=True)], denominator, bases, strict=True)
-    )
-    ones = np.ones((1, bases[0].shape[1]))
-    heads: States = ones, ones
-    tails: list[States] = [heads]
-    for above, below, basis in variables[:0:-1]:
-        tails.append(advanced(tails[-1], (above.T, below.T, basis), 1))
-    for variable in variables:
-        parts = zip(heads, variable, tails.pop(), strict=False)
-        sums = [(np.tensordot(h, c, (0, 0)) * t.T[:, None]).sum(axis=2) for h, c, t in parts]
-        yield np.stack(sums[::-1], axis=-1)
-        heads = advanced(heads, variable, 1)
-
-
 def advanced(
     states: States,
     variable: Sequence[AnyArray],
@@ -129,3 +109,24 @@ def advanced(
         size = xp.repeat(size.reshape(-1, group).max(axis=1), group)
     size = xp.where(size > 0, size, 1).astype(basis.dtype)[None, :]
     return above / size, below / size
+
+
+def padded_stack(arrays: Sequence[AnyArray], shape: Sequence[int]) -> AnyArray:
+    """The arrays along a new first axis, each padded with zeros to `shape`."""
+    dtypes = {array.dtype for array in arrays}
+    if namespace(*arrays) is np:
+        stack = np.zeros((len(arrays), *shape), np.result_type(*dtypes))
+        for row, array in zip(stack, arrays, strict=True):
+            row[tuple(map(slice, array.shape))] = array
+        return stack
+    # Arrays of one kind are joined as they are, and padded together.
+    kinds: dict[tuple[tuple[int, ...], np.dtype], list[int]] = {}
+    for at, array in enumerate(arrays):
+        kinds.setdefault((array.shape, array.dtype), []).append(at)
+    dtype, groups = inexact_dtype(*dtypes), []
+    for (own, _), members in kinds.items():
+        group = jax.lax.concatenate([arrays[at] for at in members], 0).reshape(len(members), *own)
+        widths = [(0, want - have, 0) for want, have in zip(shape, own, strict=True)]
+        groups.append(jax.lax.pad(group.astype(dtype), np.zeros((), dtype), [(0, 0, 0), *widths]))
+    order = np.argsort([at for members in kinds.values() for at in members]).astype(np.int32)
+    return groups[0] if len(groups) == 1 else jnp.concatenate(groups)[order]

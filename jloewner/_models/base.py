@@ -3,7 +3,7 @@
 import abc
 import math
 import types
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .._kernels.arrays import AnyArray, inexact_dtype, namespace
-from .._kernels.basis import barycentric_basis, stacked_bases
-from .._kernels.memory import require_memory
+from .._kernels.basis import barycentric_basis, hidden, stacked_bases
+from .._kernels.cost import require_memory
 from .._kernels.modules import assembled
 from . import evaluation
 from .box import Bounds, Box, as_bounds, box_around, box_summary, contains_points
@@ -73,9 +73,9 @@ class Model(eqx.Module):
     def _numbers_per_point(self) -> int:
         """The working memory of `_fraction`."""
 
-    def _lines(self, bases: Bases) -> Iterator[AnyArray]:
-        """Per variable, the 1-D coefficients along it through each point; for NumPy leaves."""
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _used(self) -> list[Bool[AnyArray, " _k"]]:
+        """Per variable, which nodes have a weight other than zero."""
 
     @property
     def degrees(self) -> tuple[int, ...]:
@@ -215,15 +215,16 @@ class Model(eqx.Module):
         names = self.names[:axis] + self.names[axis + 1 :]
         return evaluation.along_axis(self, broadcast_arguments(names, others, named), axis)
 
-    def _bases(self, coordinates: Sequence[Array]) -> list[Array]:
+    def _bases(self, coordinates: Sequence[Array], keeping: int | None = None) -> list[Array]:
+        """Without the unused nodes, but for those of the variable `keeping`."""
         self._require_single()
         dtype = inexact_dtype(self.dtype, *coordinates)
+        pairs = enumerate(zip(jax.lax.stop_gradient(self.nodes), self._used(), strict=True))
+        nodes = [own if at == keeping else hidden(own, used) for at, (own, used) in pairs]
         if dtype.kind == "f" and len(coordinates) > 2 and all(x.shape == (1,) for x in coordinates):
-            return stacked_bases(coordinates, jax.lax.stop_gradient(self.nodes), dtype)
-        return [
-            barycentric_basis(points, jax.lax.stop_gradient(nodes)).astype(dtype)
-            for points, nodes in zip(coordinates, self.nodes, strict=True)
-        ]
+            return stacked_bases(coordinates, nodes, dtype)
+        pairs = zip(coordinates, nodes, strict=True)
+        return [barycentric_basis(points, own).astype(dtype) for points, own in pairs]
 
     def _summary(self) -> dict[str, str]:
         degrees = (f"{name}: {d}" for name, d in zip(self.names, self.degrees, strict=True))

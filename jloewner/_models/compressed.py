@@ -1,7 +1,7 @@
 """A model of many outputs, stored as a few coefficients in a basis."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .._kernels.arrays import AnyArray, inexact_dtype, matmul, to_common_dtype
-from .._kernels.memory import require_memory
+from .._kernels.cost import require_memory
 from .base import Bases, Fraction, Model
 from .forms import DenseModel, TensorTrainModel
 from .variables import as_leaf
@@ -122,8 +122,8 @@ class CompressedModel(Model):
     def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
         return self._times_basis(self.inner._on_grid(bases))
 
-    def _lines(self, bases: Bases) -> Iterator[AnyArray]:
-        return self.inner._lines(bases)
+    def _used(self) -> list[AnyArray]:
+        return self.inner._used()
 
     def _numbers_per_point(self) -> int:
         return self.inner._numbers_per_point() + math.prod(self.output_shape)

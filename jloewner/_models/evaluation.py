@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from .._kernels.chunks import map_points
-from .._kernels.devices import platform
+from .._kernels.placement import platform
 from .variables import flattened
 
 # Numbers of working memory for one chunk of points: a CPU wants its cache, a GPU a full launch.
@@ -51,7 +51,7 @@ def along_axis(model: Any, others: Sequence[Array], axis: int) -> tuple[Array, A
     # At a node the basis is a unit vector, which picks out that node's coefficients.
     points = [jnp.repeat(value, count) for value in points]
     points.insert(axis, jnp.tile(jax.lax.stop_gradient(model.nodes[axis]), batch))
-    numerator, denominator = model._fraction(model._bases(points), group=count)
+    numerator, denominator = model._fraction(model._bases(points, keeping=axis), group=count)
     return (
         denominator.reshape(*shape, count),
         numerator.T.reshape(*shape, count, *model.output_shape),

@@ -1,17 +1,18 @@
 """The two forms in which a model is stored. Each converts to the other."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .._kernels import contraction, train
-from .._kernels.arrays import AnyArray, inexact_dtype
-from .._kernels.memory import require_memory
+from .._kernels.arrays import AnyArray, inexact_dtype, or_one
+from .._kernels.cost import require_memory
 from .._kernels.rounding import split_fraction
 from .._kernels.train import Core, expand_train
 from .base import Bases, Fraction, Model
@@ -116,9 +117,20 @@ class DenseModel(Model):
         above, below = self._coefficients(bases[0].dtype)
         return contraction.contract_grid(above, bases) / contraction.contract_grid(below, bases)
 
-    def _lines(self, bases: Bases) -> Iterator[AnyArray]:
-        above, below = self._coefficients(bases[0].dtype)
-        return contraction.contract_to_lines(np.concatenate([below, above], axis=-1), bases)
+    def _used(self) -> list[AnyArray]:
+        counts, split = self.weights.shape, contraction.balanced_split(self.weights.shape)
+        matrix = self.weights.reshape(math.prod(counts[:split]), -1)
+        return contraction.nonzero_slices(matrix, counts, split)
+
+    def _without_unused(self) -> "DenseModel":
+        """The same function without its unused nodes, unless it is traced or a stack."""
+        if self.nodes[0].ndim > 1 or any(isinstance(x, Tracer) for x in jax.tree.leaves(self)):
+            return self
+        if all(map(np.all, kept := jax.device_get(self)._used())):
+            return self
+        nodes = [axis[own] for axis, own in zip(jax.device_get(self.nodes), kept, strict=True)]
+        arrays = (np.asarray(array)[np.ix_(*kept)] for array in (self.weights, self.values))
+        return DenseModel(nodes, *arrays, names=self.names, conjugate=self.conjugate)._like(self)
 
     def _numbers_per_point(self) -> int:
         counts = self.weights.shape
@@ -191,7 +203,9 @@ class TensorTrainModel(Model):
             "Keep it as a tensor train: it takes the same calls.",
         )
         weights = expand_train(self.denominator)
-        values = (expand_train(self.numerator) / weights).reshape(counts + self.output_shape)
+        values = (expand_train(self.numerator) / or_one(weights)).reshape(
+            counts + self.output_shape
+        )
         return DenseModel(
             self.nodes, weights[..., 0], values, names=self.names, conjugate=self.conjugate
         )._like(self)
@@ -208,8 +222,8 @@ class TensorTrainModel(Model):
     def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
         return train.ratio_on_grid(self.numerator, self.denominator, bases)
 
-    def _lines(self, bases: Bases) -> Iterator[AnyArray]:
-        return train.lines_through(self.numerator, self.denominator, bases)
+    def _used(self) -> list[AnyArray]:
+        return [(core != 0).any(axis=(0, 2)) for core in self.denominator]
 
     def _numbers_per_point(self) -> int:
         return (max(self.degrees) + 1) * (len(self.nodes) + 2 * max(self.ranks, default=1))

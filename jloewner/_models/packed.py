@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,11 +11,10 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._kernels.arrays import AnyArray, carry_zeros, inexact_dtype
-from .._kernels.basis import barycentric_basis
+from .._kernels.arrays import carry_zeros, inexact_dtype
+from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.chunks import map_points
-from .._kernels.stacking import padded_stack
-from .._kernels.train import States, absorb_transposed, advanced
+from .._kernels.train import States, absorb_transposed, advanced, padded_stack
 from .evaluation import chunk_points
 from .meshes import outside_any_mesh
 from .variables import stacked
@@ -49,26 +48,17 @@ def packed(model: Any) -> PackedTrain:
             place = place if place is not None and place.is_fully_replicated else None
             return jax.device_put(_pack(jax.device_get(model)), place)
 
-    return kept_with(model, moved)
-
-
-def kept_with(model: Any, make: Callable[[], Any]) -> Any:
     key = id(model), jax.dtypes.canonicalize_dtype(float)
     if key not in _kept:
-        _kept[key] = make()
+        _kept[key] = moved()
         weakref.finalize(model, _kept.pop, key, None)
     return _kept[key]
-
-
-def padded_nodes(axes: Sequence[AnyArray], count: int, dtype: np.dtype) -> AnyArray:
-    """A padded node has zero weight, and lies so far away that it is never the nearest."""
-    return padded_stack(axes, (count,), float(np.finfo(dtype).max) / 4)
 
 
 def _pack(model: Any) -> PackedTrain:
     groups = model.nodes[:-1], model.nodes[-1:], model.numerator, model.denominator
     count, last_count, *ranks = (max(map(len, group)) for group in groups)
-    stacks = [padded_nodes(model.nodes[:-1], count, model.dtype)]
+    stacks = [padded_stack(model.nodes[:-1], (count,))]
     last = [model.nodes[-1]]
     for train, rank in zip((model.numerator, model.denominator), ranks, strict=True):
         cores = [core.T for core in train]
@@ -94,7 +84,7 @@ def _values_at(train: PackedTrain, coordinates: Sequence[Array]) -> Inexact[Arra
     dtype = inexact_dtype(points, *train.leading, *train.last)
 
     def operands(x: Array, nodes: Array, above: Array, below: Array) -> tuple[Array, Array, Array]:
-        basis = barycentric_basis(x, jax.lax.stop_gradient(nodes))
+        basis = barycentric_basis(x, hidden(jax.lax.stop_gradient(nodes), (below != 0).any((0, 2))))
         return above.astype(dtype), below.astype(dtype), basis.astype(dtype)
 
     def step(states: States, variable: Sequence[Array]) -> tuple[States, None]:

@@ -13,8 +13,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Inexact
 
-from .._kernels.contraction import balanced_split, contract_row_blocks, digits
-from .._kernels.memory import require_memory
+from .._kernels.contraction import balanced_split, contract_row_blocks, digits, nonzero_slices
+from .._kernels.cost import require_memory
 from .base import Bases, Fraction, Model
 from .forms import DenseModel
 from .meshes import by_rows, outside_any_mesh
@@ -129,6 +129,12 @@ class ShardedModel(Model):
         places = digits(jnp.arange(math.prod(shape)), shape)
         above, below = self._fraction([b[:, at] for b, at in zip(bases, places, strict=True)])
         return (above / below).T.reshape(*shape, len(above))
+
+    def _used(self) -> list[Array]:
+        order = self.row_variables + self._column_variables
+        counts = [self.degrees[axis] + 1 for axis in order]
+        used = nonzero_slices(self.row_weights, counts, len(self.row_variables))
+        return [used[at] for at in np.argsort(order)]
 
     def _numbers_per_point(self) -> int:
         return self.row_weights.shape[1] + len(self.row_weights) // self.mesh.size

@@ -12,11 +12,10 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Complex, Float
 
-from .._kernels.basis import barycentric_basis
-from .._kernels.conjugates import pairing
+from .._kernels.basis import barycentric_basis, pairing
 from .._kernels.contraction import pointwise_kronecker
+from .._kernels.linalg import triangular_factor
 from .._kernels.placement import CHUNK_NUMBERS
-from .._kernels.triangular import triangular_factor
 from .box import Box, Points, box_points
 from .gain import ZOOMED_PEAKS, Peaks, swept_peaks
 from .line import Line, dense_lines

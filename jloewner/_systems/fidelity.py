@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from .._data.checks import is_traced
 from .._kernels.arrays import AnyArray, matmul, namespace
 from .._kernels.basis import barycentric_basis
+from .._kernels.placement import doubled
 from .._kernels.warnings import FitWarning
 from .._models.base import Model
-from .._samples.checks import is_traced
-from .host import double
 from .line import Line, restrict
 
 # A conversion may keep this share of the precision's digits without comment.
@@ -105,7 +105,7 @@ def check_function(function: Callable[..., AnyArray], model: Model, name: str, a
     generator = np.random.default_rng(0)
     points = [generator.choice(between_nodes(np.asarray(x)), _POINT_PROBES) for x in model.nodes]
     lines = restrict(model, 0, points[1:], {})[0].each()
-    standard, firsts = standard_of(model, 0, model.dtype), double(points[0])
+    standard, firsts = standard_of(model, 0, model.dtype), doubled(points[0])
     with np.errstate(all="ignore"):
         expected = np.array([lines[at % len(lines)](firsts)[at] for at in range(len(firsts))])
         loss = float(mismatch(np.asarray(function(*points)).reshape(expected.shape), expected))

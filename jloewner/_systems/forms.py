@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from .._kernels.arrays import AnyArray, matmul, namespace
-from .._kernels.conjugates import pairing
+from .._kernels.basis import pairing
 from .line import Line
 
 

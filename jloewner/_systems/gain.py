@@ -55,7 +55,7 @@ def swept_peaks(
     line = without_idle_degrees(line)
     if abs(line.weights.sum()) <= VANISHING * np.abs(line.weights).sum():
         return _one_peak(np.inf, np.inf)
-    (poles,), _ = host_roots(line.nodes, line.weights[None])
+    (poles,), _ = host_roots(line.nodes, line.weights[None], line.is_used[None])
     if (poles.real >= 0).any():
         height = poles[poles.real.argmax()].imag
         return _one_peak(np.inf, abs(height) if is_real else height)

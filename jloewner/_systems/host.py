@@ -1,19 +1,16 @@
-"""Values computed on the host in double precision, also from inside a traced function."""
+"""What traced code cannot do by itself: compute on the host in double precision, and raise."""
 
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, UInt32
+from jaxtyping import Array, Bool, Complex, UInt32
 
+from .._data.checks import is_traced
 from .._kernels.arrays import AnyArray
-from .._samples.checks import is_traced
-
-
-def double(array: AnyArray) -> np.ndarray:
-    """A NumPy array in float64 or complex128."""
-    return np.asarray(array, complex if np.iscomplexobj(array) else float)
+from .._kernels.placement import doubled
 
 
 def on_host(
@@ -28,14 +25,14 @@ def on_host(
     So they cross in both directions as 32-bit words.
     """
     if not any(map(is_traced, arrays)):
-        results = function(*map(double, arrays))
+        results = function(*map(doubled, arrays))
         return [jnp.asarray(result.astype(dtype)) for result in results]
     are_complex, count = [np.iscomplexobj(array) for array in arrays], dtype.itemsize // 4
 
     def callback(*words: Array) -> list[np.ndarray]:
         numbers = (np.ascontiguousarray(each).view(dtype)[..., 0] for each in words)
         kinds = zip(numbers, are_complex, strict=True)
-        results = function(*(double(x if is_complex else np.real(x)) for x, is_complex in kinds))
+        results = function(*(doubled(x if is_complex else np.real(x)) for x, is_complex in kinds))
         return [np.ascontiguousarray(r, dtype)[..., None].view(np.uint32) for r in results]
 
     results = jax.pure_callback(
@@ -70,3 +67,21 @@ def _formula_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     return with_derivatives_of(*primals), tangents[1]
+
+
+Tree = TypeVar("Tree")
+
+
+def refuse_if(is_wrong: Bool[AnyArray, "..."], result: Tree, message: str) -> Tree:
+    """Raise a ValueError. Under `jit` or `vmap`, where that cannot be, return NaN instead."""
+    if is_traced(is_wrong):
+        return nan_if(is_wrong, result)
+    if is_wrong.any():
+        raise ValueError(message)
+    return result
+
+
+def nan_if(is_wrong: Bool[AnyArray, "..."], result: Tree) -> Tree:
+    # A product spoils the derivatives too, which a `where` would set to zero.
+    factor = jnp.where(is_wrong.any(), jnp.nan, 1.0)
+    return jax.tree.map(lambda array: array * factor.astype(array.dtype), result)

@@ -80,7 +80,7 @@ def decouple(model: Model) -> KolmogorovForm:
         [5, 5, -14, -14, 9, 9]
     """
     require_model(model)
-    dense = model.to_dense()
+    dense = model.to_dense()._without_unused()
     values = dense.values.reshape(dense.weights.size, *model.output_shape)
     nodes = jax.lax.stop_gradient(dense.nodes)
     return KolmogorovForm(nodes, _factors(dense.weights), values, model.names)

@@ -6,18 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Bool, Inexact
 
+from .._data.checks import is_traced
 from .._kernels.arrays import AnyArray, inexact_dtype, matmul
-from .._kernels.basis import barycentric_basis
-from .._kernels.compat import enable_x64
+from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.contraction import BLOCK_NUMBERS, contract_points
-from .._kernels.devices import has_float64
+from .._kernels.placement import doubled, enable_x64, has_float64
 from .._models.base import Model
 from .._models.forms import DenseModel
+from .._models.trial import dense
 from .._models.variables import broadcast_arguments
-from .._samples.checks import is_traced
-from .host import double
 
 
 class Line(NamedTuple):
@@ -28,8 +27,16 @@ class Line(NamedTuple):
     numerators: Inexact[AnyArray, "*batch k entries"]
 
     def __call__(self, points: Inexact[AnyArray, " m"]) -> Inexact[AnyArray, "m entries"]:
-        basis = barycentric_basis(points, self.nodes).T
+        basis = barycentric_basis(points, hidden(self.nodes, self.is_used)).T
         return matmul(basis, self.numerators) / matmul(basis, self.weights[:, None])
+
+    @property
+    def is_used(self) -> Bool[AnyArray, "*batch k"]:
+        return (self.weights != 0) | (self.numerators != 0).any(axis=-1)
+
+    def without_unused(self) -> "Line":
+        """Of a single line on the host."""
+        return Line(*(array[self.is_used] for array in self)) if self.is_used.any() else self
 
     def each(self) -> list["Line"]:
         """The lines of a batch."""
@@ -51,13 +58,13 @@ def restrict(
         raise ValueError("This is a stack of models: convert it under `jax.vmap`.")
     if any(map(is_traced, jax.tree.leaves((model, others)))):
         return _on_device(model, axis, others), dtype
-    others = [double(value) for value in others]
+    others = [doubled(value) for value in others]
     if isinstance(model, DenseModel) and model.values.size <= BLOCK_NUMBERS:
-        nodes, values = [double(x) for x in model.nodes], double(model.values)
-        return dense_lines(nodes, double(model.weights), values, axis, others), dtype
+        nodes, values = [doubled(x) for x in model.nodes], doubled(model.values)
+        return dense_lines(nodes, doubled(model.weights), values, axis, others), dtype
     with jax.ensure_compile_time_eval(), enable_x64(has_float64()):
         # The coordinates' precision sets that of the contraction.
-        return Line(*map(double, _on_device(model, axis, others))), dtype
+        return Line(*map(doubled, _on_device(model, axis, others))), dtype
 
 
 def _on_device(model: Model, axis: int, others: Sequence[Any]) -> Line:
@@ -78,7 +85,8 @@ def dense_lines(
     sums = np.concatenate([weights, weights * values.reshape(*weights.shape[:-1], -1)], axis=-1)
     if others:
         sums, others = np.moveaxis(sums, axis, -2), np.broadcast_arrays(*others)
-        pairs = zip(others, [*nodes[:axis], *nodes[axis + 1 :]], strict=True)
+        own = list(map(hidden, nodes, dense(nodes, weights[..., 0], values)._used()))
+        pairs = zip(others, [*own[:axis], *own[axis + 1 :]], strict=True)
         bases = [barycentric_basis(x.ravel(), own) for x, own in pairs]
         tensor = sums.reshape(*sums.shape[:-2], -1)
         step = max(1, 4 * BLOCK_NUMBERS // tensor.size * max(map(len, bases)))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Inexact
 
-from .._kernels.triangular import triangular_factor
+from .._kernels.linalg import triangular_factor
 from .fidelity import Standard, mismatch
 from .forms import StateSpace
 from .gain import MOST_STATES, exact_peaks, hamiltonian_eigenvalues

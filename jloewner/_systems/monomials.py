@@ -10,7 +10,7 @@ from .._kernels.arrays import carry_zeros
 from .._kernels.contraction import contract_grid
 from .._models.base import Model, require_model
 from .._models.forms import DenseModel
-from .guard import refuse_if
+from .host import refuse_if
 
 
 class Monomials(NamedTuple):
@@ -33,7 +33,7 @@ def monomials(model: Model) -> Monomials:
         [[1.0, 1.0], [4.0, -1.0]]
     """
     require_model(model)
-    coefficients, is_inaccurate = _convert(model.to_dense())
+    coefficients, is_inaccurate = _convert(model.to_dense()._without_unused())
     return refuse_if(
         is_inaccurate,
         coefficients,

@@ -57,7 +57,7 @@ def passivity(model: Model, /, *ranges: Range, **named: Range) -> Passivity:
     box = parameter_box(model, ranges, named)
 
     def lines_at(points: Points) -> list[Line]:
-        return restrict(model, 0, list(points.T), {})[0].each()
+        return [line.without_unused() for line in restrict(model, 0, list(points.T), {})[0].each()]
 
     point, (gains, frequencies) = highest_peaks(lines_at, box, size, model.conjugate)[0]
     margin = 1 - float(gains[0])

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
-from .._kernels.conjugates import partners
+from .._data.checks import is_traced
+from .._kernels.basis import partners
 from .._models.base import Model, require_model
 from .._models.variables import axis_index
-from .._samples.checks import is_traced
 from .fidelity import Standard, mismatch, standard_of, warn_of_loss
 from .forms import is_improper
 from .host import on_host, with_derivatives_of
@@ -38,7 +38,7 @@ def poles(
     """
     require_model(model)
     line, dtype = restrict(model, axis_index(model.names, axis), others, named)
-    return roots(line.nodes, line.weights, dtype)
+    return roots(line.nodes, line.weights, line.is_used, dtype)
 
 
 def zeros(
@@ -47,7 +47,7 @@ def zeros(
     """Each output's own zeros, as `poles` gives poles: shape `(*batch, *output, degree)`."""
     require_model(model)
     line, dtype = restrict(model, axis_index(model.names, axis), others, named)
-    found = roots(line.nodes, line.numerators.swapaxes(-1, -2), dtype)
+    found = roots(line.nodes, line.numerators.swapaxes(-1, -2), line.is_used[..., None, :], dtype)
     return found.reshape(*found.shape[:-2], *model.output_shape, found.shape[-1])
 
 
@@ -69,7 +69,7 @@ def residues(
     on_lines = functools.partial(_host_residues, standard_of(model, axis, dtype), shape)
     (result,) = on_host(on_lines, [shape], dtype, *line)
     if is_traced(line.weights):
-        formula = _formula(line, roots(line.nodes, line.weights, dtype))
+        formula = _formula(line, roots(line.nodes, line.weights, line.is_used, dtype))
         result = with_derivatives_of(result, formula)
     return result.reshape(shape[:-1] + model.output_shape)
 
@@ -95,7 +95,8 @@ def _host_residues(
     result, worst = np.zeros((len(lines), *shape[-2:]), complex), 0.0
     with np.errstate(all="ignore"):
         for at, line in enumerate(lines):
-            result[at], loss = _expansion(line, probes, standard)
+            line = line.without_unused()
+            result[at, : len(line.nodes) - 1], loss = _expansion(line, probes, standard)
             worst = max(worst, loss) if loss > standard.limit(line, probes) else worst
     if worst:
         advice = (
@@ -108,7 +109,7 @@ def _host_residues(
 
 def _expansion(line: Line, probes: np.ndarray, standard: Standard) -> tuple[np.ndarray, float]:
     """One line's residues, and the mismatch of their sum once they are rounded."""
-    found = host_roots(line.nodes, line.weights[None])[0][0]
+    found = host_roots(line.nodes, line.weights[None], line.is_used[None])[0][0]
     result = np.zeros((len(found), line.numerators.shape[1]), complex)
     if np.isnan(found).any() or not np.isfinite(line.numerators).all():
         return result * np.nan, 0.0

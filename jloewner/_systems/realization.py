@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
+from .._data.checks import is_traced
 from .._kernels.arrays import inexact_dtype, matmul
-from .._kernels.memory import require_memory
+from .._kernels.cost import require_memory
 from .._kernels.placement import CHUNK_NUMBERS
 from .._models.base import Model, require_model
+from .._models.forms import DenseModel
 from .._models.variables import axis_index, broadcast_arguments, flattened
-from .._samples.checks import is_traced
 from .fidelity import check_function
 
 Matrix = Inexact[Array, "_rows _columns"]
@@ -183,6 +184,7 @@ def realize(
         (6, 4)
     """
     require_model(model)
+    model = model._without_unused() if isinstance(model, DenseModel) else model
     counts = [degree + 1 for degree in model.degrees]
     total, (outputs, inputs) = math.prod(counts), ports(model.output_shape)
     compressed = compressed or len(counts) == 1

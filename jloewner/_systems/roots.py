@@ -6,10 +6,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Complex, Inexact
 
-from .._kernels.arrays import AnyArray
-from .._kernels.basis import barycentric_basis
-from .._kernels.conjugates import partners
-from .._samples.checks import is_traced
+from .._data.checks import is_traced
+from .._kernels.arrays import AnyArray, namespace
+from .._kernels.basis import barycentric_basis, partners
 from .host import on_host, with_derivatives_of
 from .line import Line
 
@@ -21,7 +20,10 @@ VANISHING = float(np.finfo(float).eps) ** 0.75
 
 
 def roots(
-    nodes: Inexact[AnyArray, " k"], coefficients: Inexact[AnyArray, "*batch k"], dtype: np.dtype
+    nodes: Inexact[AnyArray, " k"],
+    coefficients: Inexact[AnyArray, "*batch k"],
+    is_used: Bool[AnyArray, "*#batch k"],
+    dtype: np.dtype,
 ) -> Complex[Array, "*batch k-1"]:
     """The roots of `sum(coefficients / (x - nodes))`, with `inf` for each degree it falls short.
 
@@ -33,7 +35,9 @@ def roots(
     if count == 1:
         return jnp.zeros(shape, dtype)
     flat = coefficients.reshape(-1, count)
-    found, factors = on_host(host_roots, [(len(flat), count - 1), flat.shape], dtype, nodes, flat)
+    used = namespace(is_used).broadcast_to(is_used, coefficients.shape).reshape(flat.shape)
+    shapes = [(len(flat), count - 1), flat.shape]
+    found, factors = on_host(host_roots, shapes, dtype, nodes, flat, used)
     if is_traced(flat):
         found = jax.vmap(_differentiable, (None, 0, 0))(nodes, flat.astype(dtype) * factors, found)
     return found.reshape(shape)
@@ -65,7 +69,7 @@ def _differentiable(nodes: Array, coefficients: Array, found: Array) -> Array:
 
 
 def host_roots(
-    nodes: Inexact[np.ndarray, " k"], rows: Inexact[np.ndarray, "lines k"]
+    nodes: Inexact[np.ndarray, " k"], rows: Inexact[np.ndarray, "lines k"], is_used: np.ndarray
 ) -> tuple[Complex[np.ndarray, "lines k-1"], Complex[np.ndarray, "lines k"]]:
     """The roots of each row, and the factors that rid its coefficients of the infinite ones."""
     found, factors = np.full(rows[:, 1:].shape, np.inf, complex), np.ones(rows.shape, complex)
@@ -73,25 +77,25 @@ def host_roots(
         return found, factors
     centre = np.real(nodes).mean()
     radius = np.abs(nodes - centre).max()
-    points, is_real = (nodes - centre) / radius, _are_real(nodes, rows)
-    for at, row in enumerate(rows):
+    points = (nodes - centre) / radius
+    for at, (row, used) in enumerate(zip(rows, is_used != 0, strict=True)):
         if not np.isfinite(row).all():
             found[at] = np.nan
             continue
-        factors[at] = factor = deflation(points, row)
+        factors[at] = factor = deflation(points, row, used | ~used.any())
         kept, row = factor != 0, row * factor
         finite = centre + radius * _finite_roots(points[kept], row[kept])
         finite = _polished(nodes[kept], row[kept], finite)
-        found[at, : len(finite)] = _paired(finite) if is_real[at] and len(finite) else finite
+        is_real = len(finite) and _is_real(nodes[used], rows[at, used])
+        found[at, : len(finite)] = _paired(finite) if is_real else finite
     return found, factors
 
 
-def _are_real(nodes: np.ndarray, rows: np.ndarray) -> Bool[np.ndarray, " lines"]:
-    """Whether each sum is a real function's, with nodes and coefficients in conjugate pairs."""
-    partner = partners(nodes)
-    gaps = np.abs(rows - rows[:, partner].conj())
-    is_even = (gaps <= 8 * np.finfo(float).eps * np.abs(rows)).all(axis=1)
-    return is_even & (nodes == nodes[partner].conj()).all()
+def _is_real(nodes: np.ndarray, row: np.ndarray) -> bool:
+    """Whether the sum is a real function's, with nodes and coefficients in conjugate pairs."""
+    partner = partners(nodes) if len(nodes) else []
+    is_even = np.abs(row - row[partner].conj()) <= 8 * np.finfo(float).eps * np.abs(row)
+    return bool((is_even & (nodes == nodes[partner].conj())).all())
 
 
 def _paired(found: np.ndarray) -> np.ndarray:
@@ -102,9 +106,9 @@ def _paired(found: np.ndarray) -> np.ndarray:
     return (found + found[partner].conj()) / 2
 
 
-def deflation(nodes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+def deflation(nodes: np.ndarray, coefficients: np.ndarray, is_used: np.ndarray) -> np.ndarray:
     """Drop a node for each degree that is missing: multiple infinite eigenvalues would scatter."""
-    factor = np.ones_like(nodes)
+    factor = is_used.astype(nodes.dtype)
     while np.count_nonzero(factor) > 1:
         terms = coefficients * factor
         if abs(terms.sum()) > VANISHING * np.abs(terms).sum():

@@ -8,13 +8,13 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, ArrayLike
 
+from .._data.checks import is_traced
+from .._kernels.arrays import spread
+from .._kernels.placement import doubled
 from .._models.base import Model, require_model
-from .._samples.axes import spread
-from .._samples.checks import is_traced
 from .fidelity import Standard, between_nodes, mismatch, standard_of, warn_of_loss
 from .forms import StateSpace, is_improper, one_input, response, with_inputs
-from .guard import nan_if
-from .host import double
+from .host import nan_if
 from .line import Line, restrict
 from .minimal import minimal_system
 from .realization import ports
@@ -76,6 +76,7 @@ def state_space(
         return _traced(line, shape, is_real, bool(standard), target)
     if not all(np.isfinite(array).all() for array in line):
         raise ValueError("`model` is NaN or infinite at these `parameters`.")
+    line = line.without_unused()
     line = without_idle_degrees(line) if minimal else line
     if (standard or minimal) and is_improper(line, np.finfo(float if minimal else dtype).eps, True):
         raise ValueError(
@@ -109,7 +110,7 @@ def _checked(
     def rounded(system: StateSpace) -> tuple[float, StateSpace]:
         system = StateSpace(*(matrix.astype(dtype) for matrix in system))
         try:
-            actual = response(StateSpace(*map(double, system)), probes)
+            actual = response(StateSpace(*map(doubled, system)), probes)
         except np.linalg.LinAlgError:
             return np.inf, system
         return float(mismatch(np.vstack([actual, peaks]), np.vstack([expected, peaks]))), system
@@ -135,6 +136,9 @@ def _triangular(system: StateSpace) -> StateSpace:
 def _traced(
     line: Line, shape: tuple[int, int], is_real: bool, standard: bool, target: Standard
 ) -> StateSpace:
+    # The shapes are fixed, so an unused node stays, as a stable state that no output sees.
+    beyond = -abs(line.nodes).max() * (2 + jnp.cumsum(~line.is_used).astype(line.nodes.real.dtype))
+    line = line._replace(nodes=jnp.where(line.is_used, line.nodes, beyond.astype(line.nodes.dtype)))
     system, dropped = one_input(line, is_real, standard)
     is_wrong = dropped > target.epsilon**0.5
     if standard and len(system.A):

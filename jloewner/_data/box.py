@@ -1,0 +1,120 @@
+"""A box within which a function may be sampled anywhere, and how its points are named.
+
+A *station* is a number from 0 to 1 that names a point of one variable's range.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from .._kernels.arrays import cast
+
+Stations = Float[np.ndarray, "..."]
+
+# Fibres through the centre or through mirror-image points are so often degenerate.
+_BEND = 1.0731
+_TABLE = 257
+# Halvings of a climb's stride. Its leaps then end within 1e-16 of an edge.
+_CLIMB_STEPS = 7
+
+
+class Box(NamedTuple):
+    """`precision` is the model's: a node must be the very point that was sampled."""
+
+    bounds: list[tuple[complex, complex]]
+    precision: np.dtype
+
+    def points(self, at: int, stations: Stations) -> np.ndarray:
+        """Even stations give Chebyshev's points, bent a little."""
+        return self._table(self.bounds[at : at + 1], np.asarray(stations)[..., None])[..., 0]
+
+    def rows(self, stations: Float[np.ndarray, "m n"]) -> Inexact[np.ndarray, "m n"]:
+        return self._table(self.bounds, stations)
+
+    def _table(self, bounds: Sequence[tuple[complex, complex]], stations: Stations) -> np.ndarray:
+        """The last axis runs over `bounds`."""
+        low, high = np.transpose(bounds)
+        # Each half is measured from its own end, to come as close to it as numbers can.
+        up, down = (
+            np.sin(stations * np.pi / 2) ** 2,
+            _BEND * np.sin((1 - stations) * np.pi / 2) ** 2,
+        )
+        up, down = up / (up + down), down / (up + down)
+        inner = np.where(up < 0.5, low + (high - low) * up, high - (high - low) * down)
+        for at, (start, end) in enumerate(bounds):
+            ratio = complex(end / start) if start != 0 else 0j
+            if ratio.imag == 0 and ratio.real > 0 and abs(math.log10(ratio.real)) >= 2:
+                inner[..., at] = start * _half_logarithmic(up[..., at], ratio.real)
+        points = np.where(stations <= 0, low, np.where(stations >= 1, high, inner))
+        return cast(cast(points, self.precision), np.dtype(float))
+
+    def stations(self, point: Inexact[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """The inverse of `rows` for one point, by narrowing a table of stations."""
+        (low, high), each = np.transpose(self.bounds), np.arange(len(point))
+        below, above = np.zeros(len(point)), np.ones(len(point))
+        for _ in range(4):
+            table = np.linspace(below, above, _TABLE)
+            place = (np.real((self.rows(table[:-1]) - point) / (high - low)) < 0).sum(axis=0)
+            below, above = table[np.maximum(place - 1, 0), each], table[place, each]
+        return above
+
+    def random_rows(self, count: int, random: np.random.Generator) -> Inexact[np.ndarray, "m n"]:
+        """Two in three uniform, the third crowding to the edges as Chebyshev's points do."""
+        draws, (low, high) = random.random((count, len(self.bounds))), np.transpose(self.bounds)
+        uniform = cast(low + (high - low) * draws, self.precision)
+        return np.where(np.arange(count)[:, None] % 3, uniform, self.rows(draws))
+
+
+def _half_logarithmic(fraction: np.ndarray, ratio: float) -> np.ndarray:
+    """Over two decades or more, half of the way from 1 to `ratio` is measured by the logarithm."""
+    table = np.linspace(0, 1, _TABLE)
+    power = np.interp(fraction, ((ratio**table - 1) / (ratio - 1) + table) / 2, table)
+    # Newton's steps make the map analytic, which interpolation at its points relies on.
+    for _ in range(4):
+        excess = (ratio**power - 1) / (ratio - 1) + power - 2 * fraction
+        power = power - excess / (ratio**power * np.log(ratio) / (ratio - 1) + 1)
+    return ratio ** power.clip(0, 1)
+
+
+def edge_stations(shape: tuple[int, int], random: np.random.Generator) -> Stations:
+    """Points beside faces, edges and corners, at every depth down to rounding."""
+    depths = 2.0 ** -(random.uniform(1, 5.5, (shape[0], 1)) ** 2) * random.random(shape)
+    # Some keep to one side in all variables, as the diagonal does.
+    is_low = random.random(shape) < 0.5
+    is_low[::4], is_low[2::8] = True, False
+    is_free = random.random(shape) < random.uniform(-0.5, 1, (shape[0], 1))
+    return np.where(is_free, random.random(shape), np.where(is_low, depths, 1 - depths))
+
+
+def climb_cost(variables: int) -> int:
+    """The samples of one start."""
+    return _CLIMB_STEPS * (4 * variables + 1) + 1
+
+
+def climb(
+    score: Callable[[Stations], np.ndarray], starts: Float[np.ndarray, "climbs n"]
+) -> Float[np.ndarray, " n"]:
+    """The stations of a local maximum. Strides halve, and leaps to an edge grow."""
+    (climbs, count), each = starts.shape, np.arange(len(starts))
+    points, best = starts, score(starts)
+    for step in range(_CLIMB_STEPS):
+        room = np.minimum(points, 1 - points)
+        edge, stride = points.round(), 2.0 ** -(step + 2)
+        reach = np.minimum(stride, np.where(room > 0, room, stride))
+        # At an edge the model may be exact, and wrong beside it: look at every depth.
+        depth = np.where(room > 0, room / 2 ** (step + 1), stride**2)
+        moves = np.stack([points - reach, points + reach, np.abs(edge - depth), edge], 1).clip(0, 1)
+        trials = np.where(np.eye(count, dtype=bool), moves[:, :, None], points[:, None, None])
+        scores = score(trials.reshape(-1, count)).reshape(moves.shape)
+        chosen = np.take_along_axis(moves, scores.argmax(axis=1)[:, None], 1)[:, 0]
+        gains = scores.max(axis=1) > best[:, None]
+        together = np.where(gains, chosen, points)
+        # Unless several variables gain, all their moves together are a trial that is known.
+        joint = score(together) if gains.sum(axis=1).max() > 1 else best
+        trials = np.hstack([points[:, None], trials.reshape(climbs, -1, count), together[:, None]])
+        scores = np.column_stack([best, scores.reshape(climbs, -1), joint])
+        points, best = trials[each, scores.argmax(axis=1)], scores.max(axis=1)
+    return points[best.argmax()]

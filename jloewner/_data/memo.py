@@ -1,0 +1,131 @@
+"""Remembering values by point, for millions of points of hundreds of coordinates."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Inexact, Int, UInt64
+
+Points = Inexact[np.ndarray, "m n"]
+Values = Inexact[np.ndarray, "m ..."]
+
+
+class Request(NamedTuple):
+    """Points by their keys. Only those that turn out to be new need to be written out."""
+
+    keys: UInt64[np.ndarray, " m"]
+    points: Callable[[Int[np.ndarray, " count"]], Points]
+
+
+def listed(points: Points) -> Request:
+    return Request(_words(points, np.arange(points.shape[1])).sum(axis=1), points.__getitem__)
+
+
+def crossed(columns: Sequence[np.ndarray]) -> Request:
+    """One array per variable, which broadcast. Those of one shape are hashed as one table."""
+    shape, groups = np.broadcast_shapes(*{x.shape for x in columns}), {}
+    for at, column in enumerate(columns):
+        groups.setdefault(column.shape, []).append(at)
+    dtype = np.result_type(*{x.dtype for x in columns})
+    keys, tables = np.zeros(shape, np.uint64), []
+    for own, places in groups.items():
+        table = np.array([columns[at] for at in places], dtype).reshape(len(places), -1).T
+        keys += _words(table, np.array(places)).sum(axis=1).reshape(own)
+        tables.append((table, np.broadcast_to(np.arange(len(table)).reshape(own), shape)))
+
+    def points(chosen: np.ndarray) -> Points:
+        where = np.unravel_index(chosen, shape)
+        found = np.empty((len(columns), len(chosen)), dtype)
+        for places, (table, rows) in zip(groups.values(), tables, strict=True):
+            found[places] = table.T.take(rows[where], axis=1)
+        return found.T
+
+    return Request(keys.ravel(), points)
+
+
+class Memo:
+    """Values in the order they came, keyed by a 64-bit hash of the point in sorted runs.
+
+    Among ten million points, the chance of any two sharing a key is 3e-6.
+    """
+
+    def __init__(self) -> None:
+        self._runs: list[tuple[UInt64[np.ndarray, " m"], Int[np.ndarray, " m"]]] = []
+        self._buffer: Values = np.empty(0)
+        self._count = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def values(self) -> Values:
+        return self._buffer[: len(self)]
+
+    def get(self, points: Points, compute: Callable[[Points], Values], batch_size: int) -> Values:
+        rows = self.rows(listed(points), compute, batch_size)
+        return self.values[rows]
+
+    def rows(
+        self,
+        request: Request,
+        compute: Callable[[Points], Values],
+        batch_size: int,
+        reserve: Callable[[int], None] = lambda count: None,
+    ) -> Int[np.ndarray, " m"]:
+        """Where `values` has these points. New ones are reserved, then kept batch by batch."""
+        keys, first, inverse = _distinct(request.keys)
+        rows, missing = np.empty(len(keys), int), np.arange(len(keys))
+        for stored, places in self._runs:
+            at = np.minimum(np.searchsorted(stored, keys[missing]), len(stored) - 1)
+            found = stored[at] == keys[missing]
+            rows[missing[found]], missing = places[at[found]], missing[~found]
+        reserve(len(missing))
+        missing = missing[np.argsort(first[missing])]
+        for start in range(0, len(missing), batch_size):
+            batch = missing[start : start + batch_size]
+            rows[batch] = self._store(keys[batch], compute(request.points(first[batch])))
+        return rows[inverse]
+
+    def _write(self, values: Values) -> Int[np.ndarray, " m"]:
+        start, end = len(self), len(self) + len(values)
+        dtype = np.result_type(self._buffer, values) if start else values.dtype
+        if end > len(self._buffer) or dtype != self._buffer.dtype:
+            buffer = np.empty((2 * end, *values.shape[1:]), dtype)
+            if start:
+                buffer[:start] = self.values
+            self._buffer = buffer
+        self._buffer[start:end] = values
+        return np.arange(start, end)
+
+    def _store(self, keys: UInt64[np.ndarray, " m"], values: Values) -> Int[np.ndarray, " m"]:
+        rows = written = self._write(values)
+        runs = list(self._runs)
+        while runs and len(runs[-1][0]) <= 2 * len(keys):
+            keys, rows = map(np.concatenate, zip(runs.pop(), (keys, rows), strict=True))
+        order = np.argsort(keys, kind="stable")
+        # One assignment, so that an interrupt cannot leave the runs half merged.
+        self._runs, self._count = [*runs, (keys[order], rows[order])], len(self) + len(written)
+        return written
+
+
+def _distinct(keys: UInt64[np.ndarray, " m"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`numpy.unique` with its index and inverse, without its stable sort, which is far slower."""
+    ordered, is_new = keys[order := keys.argsort()], np.ones(len(keys), bool)
+    is_new[1:] = ordered[1:] != ordered[:-1]
+    inverse = np.empty_like(order)
+    inverse[order] = is_new.cumsum() - 1
+    return ordered[is_new], np.minimum.reduceat(order, is_new.nonzero()[0]), inverse
+
+
+def _words(points: Points, variables: np.ndarray) -> UInt64[np.ndarray, "m words"]:
+    """A word per real number of these variables. A point's key is the sum of its words."""
+    # Adding zero turns -0.0 into 0.0. The mixing steps are those of splitmix64.
+    words = np.ascontiguousarray(points + 0.0).view(np.uint64)
+    parts = words.shape[1] // len(variables)
+    places = (parts * variables[:, None] + np.arange(1, parts + 1)).ravel().astype(np.uint64)
+    words += places * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words ^= words >> np.uint64(shift)
+        words *= np.uint64(factor)
+    words ^= words >> np.uint64(31)
+    return words

@@ -1,0 +1,105 @@
+"""Running a function of plain numbers over a batch of points."""
+
+import concurrent.futures
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._models.display import abbreviated
+from .._models.layout import Path, leaves_of, nested, subscripts
+from .checks import name_of, numeric_array, wants_one_vector
+from .memo import Points
+
+_LABEL = "The function's result"
+Result = dict[Path, np.ndarray]
+
+
+class Pointwise:
+    """A simulator of batches, made of a function of one point.
+
+    Attributes:
+        finished: the latest batch's results by row. They outlive a failure in its middle.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], executor: concurrent.futures.Executor | None
+    ) -> None:
+        self.function, self.executor = function, executor
+        self.finished: dict[int, Result] = {}
+        self._shapes: dict[Path, tuple[int, ...]] | None = None
+
+    def __call__(self, points: Points) -> Any:
+        # Beside a complex variable, a real one is still passed as a float.
+        columns = [x if np.imag(x).any() else np.real(x) for x in np.asarray(points).T * 1.0]
+        rows = list(zip(*(column.tolist() for column in columns), strict=True))
+        self.finished = {}
+        if self.executor is None:
+            for at, row in enumerate(rows):
+                self._finish(at, row, lambda row=row: self.function(*row))
+        else:
+            self._run_on(self.executor, rows)
+        return self.stacked(range(len(rows)))
+
+    def _run_on(self, executor: concurrent.futures.Executor, rows: Sequence[Any]) -> None:
+        futures: dict[concurrent.futures.Future[Any], int] = {}
+        try:
+            for at, row in enumerate(rows):
+                futures[executor.submit(self.function, *row)] = at
+            for future in concurrent.futures.as_completed(futures):
+                self._finish(futures[future], rows[futures[future]], future.result)
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            for future, at in futures.items():
+                if future.done() and not future.cancelled() and future.exception() is None:
+                    with contextlib.suppress(TypeError, ValueError):
+                        self._finish(at, rows[at], future.result)
+            raise
+
+    def _finish(self, at: int, row: Sequence[complex], outcome: Callable[[], Any]) -> None:
+        try:
+            self.finished[at] = self._checked(outcome())
+        except Exception as error:
+            name = name_of(self.function)
+            if wants_one_vector(self.function, len(row), error):
+                raise TypeError(
+                    f"The function `{name}` takes one vector, but is called with one number per "
+                    f"variable. Pass `jl.BlackBox.pointwise(lambda *x: {name}(np.array(x)))`."
+                ) from error
+            error.add_note(
+                f"This was in `{name}({abbreviated(row)})`. To have a point left out, return NaN."
+            )
+            raise
+
+    def _checked(self, output: Any) -> Result:
+        """The output's arrays, copied: the function may reuse its buffer. Empty for a bare NaN."""
+        if isinstance(output, float | complex) and output != output:
+            return {}
+        leaves = leaves_of(output, _LABEL) if isinstance(output, Mapping) else [((), output)]
+        result = {path: np.array(numeric_array(x, _LABEL + subscripts(path))) for path, x in leaves}
+        shapes = {path: array.shape for path, array in result.items()}
+        self._shapes = self._shapes or shapes
+        if shapes != self._shapes:
+            raise ValueError(
+                f"{_LABEL} changed from {_described(self._shapes)} to {_described(shapes)}."
+            )
+        return result
+
+    def stacked(self, rows: Sequence[int]) -> Any:
+        """These rows of `finished`, as a simulator of batches returns them."""
+        results, columns = [self.finished[at] for at in rows], {}
+        for path, shape in (self._shapes or {(): ()}).items():
+            # In the lowest precision, so that a failure does not hide that of the others.
+            failed = np.full(shape, np.nan, np.float32)
+            column = [result.get(path, failed) for result in results]
+            columns[path] = np.stack(column) if any(results) else np.stack(column).astype(float)
+        return columns[()] if () in columns else nested(columns)
+
+    def __repr__(self) -> str:
+        return f"pointwise {self.function!r}"
+
+
+def _described(shapes: Mapping[Path, tuple[int, ...]]) -> str:
+    return abbreviated(f"{subscripts(path)} shape {s}".strip() for path, s in shapes.items())

@@ -1,0 +1,148 @@
+"""Evaluating a JAX function or a black box within a budget, once per point."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._kernels.arrays import cast, has_x64
+from .._kernels.placement import CHUNK_NUMBERS, doubled, enable_x64, padded_size
+from .._models.layout import Layout
+from .black_box import BlackBox
+from .memo import Memo, Points, Request, Values, listed
+from .traced import TracedFunction, on_rows
+
+# Float32 may lose half of its digits. A function that changes by more with x64 is another one.
+_ROUNDING = 1e-3
+# The default budgets guard a simulator's time, and the host's memory.
+_MOST_RUNS, _MOST_SAMPLES, _MOST_NUMBERS = 1_000_000, 5_000_000, 2**28
+# What a simulator's sample counts for, against a JAX function's.
+_COST_OF_SIMULATION = 16
+
+
+class BudgetSpentError(Exception):
+    """A request for samples would go over `max_samples`. None of it was evaluated."""
+
+
+class CompiledFunction:
+    """In float32, a twin in float64 takes over if the first points show it to be the same function.
+
+    Args:
+        dtypes: those of the variables, in the precision of the user's call.
+        x64: the user's setting.
+    """
+
+    def __init__(self, function: Callable[..., Any], dtypes: Sequence[np.dtype], x64: bool) -> None:
+        doubles = [cast(np.zeros(0, dtype), np.dtype(float)).dtype for dtype in dtypes]
+        self.is_short, self._twin = has_x64() and doubles != list(dtypes), None
+        try:
+            with enable_x64(x64 and has_x64()):
+                self.traced = TracedFunction(function, dtypes)
+        except TypeError:
+            if not self.is_short:
+                raise
+            # It may be written for float64, and only the grid be float32.
+            self.traced, self.is_short = TracedFunction(function, doubles), False
+        if self.is_short and self.traced.has_plain_arithmetic:
+            # A float32 carry or kernel does not mix with float64 arguments.
+            with contextlib.suppress(TypeError):
+                self._twin = TracedFunction(function, doubles)
+        # One size is compiled, and requests are cut and padded to it.
+        numbers = len(dtypes) + 4 * math.prod(self.traced.output_shape)
+        self._size = min(1024, padded_size(max(4, CHUNK_NUMBERS // 16 // numbers)))
+        self.batch_size = max(self._size, CHUNK_NUMBERS // numbers)
+
+    @property
+    def _layout(self) -> Layout | None:
+        return self.traced.layout
+
+    def _sample(self, points: Points) -> Values:
+        values = self._run(self.traced, points)
+        if twin := self._twin:
+            self._twin, precise = None, self._run(twin, points)
+            if precise.shape == values.shape and _agree(precise, values):
+                self.traced, self.is_short, values = twin, False, precise
+        return values
+
+    def _run(self, function: TracedFunction, points: Points) -> Values:
+        table = np.empty((points.shape[1], len(points) + -len(points) % self._size), points.dtype)
+        table[:, : len(points)], table[:, len(points) :] = points.T, points[-1:].T
+        # All are launched before the first is awaited.
+        results = [on_rows(function, b) for b in np.split(table, table.shape[1] // self._size, 1)]
+        return np.concatenate(results)[: len(points)].reshape(len(points), *function.output_shape)
+
+
+def _agree(precise: Values, rounded: Values) -> bool:
+    """Overflow in float32 is rounding too."""
+    is_finite = np.isfinite(precise) & np.isfinite(rounded)
+    gaps, sizes = (np.where(is_finite, np.abs(x), 0) for x in (precise - rounded, precise))
+    return bool((gaps.max(axis=0) <= _ROUNDING * sizes.max(axis=0)).all())
+
+
+class Sampler:
+    """The distinct points that one fit asks for, counted against its budget."""
+
+    def __init__(self, source: CompiledFunction | BlackBox, budget: int | None) -> None:
+        self.source, is_box = source, isinstance(source, BlackBox)
+        self.cost = _COST_OF_SIMULATION if is_box else 1
+        self.budget = budget or (_MOST_RUNS if is_box else _MOST_SAMPLES)
+        self._has_default_budget = budget is None
+        self.on_samples: Callable[[int], None] = lambda count: None
+        self._memo, self._count_elsewhere = Memo(), 0
+        self._kept: list[tuple[Points, np.ndarray]] = []
+        self._kept_numbers, self._keep_every = 0, 1
+
+    @property
+    def count(self) -> int:
+        return len(self._memo) + self._count_elsewhere
+
+    @property
+    def traced(self) -> TracedFunction | None:
+        """The function, if the fit's own programs can call it."""
+        return (
+            None
+            if isinstance(self.source, BlackBox) or self.source.is_short
+            else self.source.traced
+        )
+
+    def reserve(self, count: int) -> None:
+        if self.count + count > self.budget:
+            raise BudgetSpentError
+
+    def spend(self, count: int) -> None:
+        """Account for samples that a compiled solver takes by itself."""
+        # These never reach the host's memory, which the default budget guards.
+        self.budget += count * self._has_default_budget
+        self.reserve(count)
+        self._count_elsewhere += count
+
+    def __call__(self, points: Points | Request) -> Values:
+        request = points if isinstance(points, Request) else listed(points)
+        rows = self._memo.rows(request, self._evaluate, self.source.batch_size, self.reserve)
+        return self._memo.values[rows]
+
+    def taken(self, choose: Callable[[int], np.ndarray]) -> tuple[Points, Values]:
+        """Some of the samples so far. Once they are very many, an even share is left to choose."""
+        points, rows = self._joined()
+        chosen = choose(len(rows))
+        return points[chosen], doubled(self._memo.values[rows[chosen]])
+
+    def _joined(self) -> tuple[Points, np.ndarray]:
+        points, rows = map(np.concatenate, zip(*self._kept, strict=True))
+        self._kept = [(points, rows)]
+        return points, rows
+
+    def _evaluate(self, points: Points) -> Values:
+        self.on_samples(self.count)
+        values, rows = self.source._sample(points), len(self._memo) + np.arange(len(points))
+        if self._has_default_budget and not self.count:
+            self.budget = min(self.budget, _MOST_NUMBERS // max(1, math.prod(values.shape[1:])))
+        self._kept.append((points[:: self._keep_every].copy(), rows[:: self._keep_every]))
+        self._kept_numbers += self._kept[-1][0].size
+        if self._kept_numbers > CHUNK_NUMBERS:
+            points, rows = (array[::2].copy() for array in self._joined())
+            self._kept, self._kept_numbers = [(points, rows)], points.size
+            self._keep_every *= 2
+        return values

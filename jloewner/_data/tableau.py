@@ -1,0 +1,141 @@
+"""The paper's tableau, held as an array or as a function, for traced code."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, Int
+
+from .._kernels.arrays import AnyArray, inexact_dtype, namespace
+from .._kernels.basis import barycentric_basis
+from .._kernels.contraction import digits
+from .._models.forms import model_leaves
+from .._models.layout import Layout
+from .._models.variables import as_leaf, checked_names
+from .checks import check_leading_shape, checked_axis, flat_outputs, is_traced, per_variable
+from .traced import TracedFunction
+
+
+class Tableau(eqx.Module):
+    """Samples indexed, along each axis, by the right points and then the left ones.
+
+    `source` is an array, a `TracedFunction`, or with NumPy points a function of the indices.
+    """
+
+    source: Any
+    points: tuple[Inexact[Array, " _length"], ...]
+    counts: tuple[int, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    layout: Layout | None = eqx.field(static=True, default=None)
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.points)
+
+    @property
+    def nodes(self) -> tuple[Array, ...]:
+        return tuple(axis[:count] for axis, count in zip(self.points, self.counts, strict=True))
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        if callable(self.source):
+            return self.source.output_shape
+        return self.source.shape[len(self.points) :]
+
+    @property
+    def outputs(self) -> int:
+        return math.prod(self.output_shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        promote = np.result_type if namespace(*self.points) is np else inexact_dtype
+        return promote(*{array.dtype for array in (self.source, *self.points)})
+
+    @property
+    def epsilon(self) -> float:
+        """The samples' relative rounding error."""
+        return float(max(jnp.finfo(self.source.dtype).eps, jnp.finfo(self.dtype).eps))
+
+    def basis(self, axis: int) -> Inexact[Array, "k length"]:
+        """One variable's basis at all its points, right and left."""
+        points = self.points[axis]
+        return barycentric_basis(points, points[: self.counts[axis]]).astype(self.dtype)
+
+    def stacked_bases(self, axes: Sequence[int]) -> Inexact[Array, "k length axes"]:
+        """`basis` for several variables of one shape, compiled once for all of them."""
+        if namespace(*self.points) is np:
+            return np.stack(list(map(self.basis, axes)), axis=2)
+        points = jnp.stack([self.points[axis].astype(self.dtype) for axis in axes])
+        return jax.vmap(barycentric_basis, out_axes=2)(points, points[:, : self.counts[axes[0]]])
+
+    def take(self, indices: Sequence[Int[AnyArray, "*#batch"]]) -> Inexact[Array, "outputs *batch"]:
+        """The samples at one index array per variable; they have equal rank and broadcast."""
+        if isinstance(self.source, TracedFunction):
+            pairs = zip(self.points, indices, strict=True)
+            samples = self.source([_entries(axis, index) for axis, index in pairs])
+        elif callable(self.source):
+            samples = self.source(indices)
+        else:
+            flat = self.source.reshape(*self.lengths, self.outputs)
+            samples = jnp.moveaxis(flat.at[tuple(indices)].get(mode="clip"), -1, 0)
+        return samples.astype(self.dtype)
+
+    def corner(self, shape: Sequence[int]) -> Inexact[Array, "*shape outputs"]:
+        """The samples at the first `shape[axis]` points of every axis."""
+        flat = namespace(*self.points).arange(math.prod(shape))
+        return self.take(digits(flat, shape)).T.reshape(*shape, -1)
+
+
+def make_tableau(source: Any, right: Any, left: Any, names: Iterable[str] | None) -> Tableau:
+    """Check the arguments of `interpolate`. Traced points can be checked by shape only."""
+    right, left = per_variable(right, "right"), per_variable(left, "left")
+    if len(right) != len(left):
+        raise ValueError(f"`right` has {len(right)} variables, but `left` has {len(left)}.")
+    names = checked_names(names, len(right))
+    right, left = (
+        [checked_axis(axis, argument, names[at], at) for at, axis in enumerate(axes)]
+        for argument, axes in (("right", right), ("left", left))
+    )
+    dtypes, layout = [axis.dtype for axis in (*right, *left)], None
+    if not callable(source):
+        source, layout = flat_outputs(source, len(names))
+        lengths = [len(a) + len(b) for a, b in zip(right, left, strict=True)]
+        check_leading_shape(source.shape, lengths, names, "`right` and `left` together")
+        source = as_leaf(source, inexact_dtype(source.dtype))
+        dtypes.append(source.dtype)
+    dtype = inexact_dtype(*dtypes)
+    points, _ = model_leaves(list(map(_joined, right, left)), (), dtype)
+    for name, axis, nodes in zip(names, points, right, strict=True):
+        if not is_traced(axis):
+            _check_distinct(np.asarray(axis), len(nodes), name)
+    if callable(source) and not isinstance(source, TracedFunction):
+        source = TracedFunction(source, [axis.dtype for axis in points])
+    layout = source.layout if isinstance(source, TracedFunction) else layout
+    return Tableau(source, points, tuple(len(axis) for axis in right), names, layout)
+
+
+@jax.jit
+def _entries(axis: Array, index: Array) -> Array:
+    return axis.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _joined(right: AnyArray, left: AnyArray) -> AnyArray:
+    if is_traced(right) or is_traced(left):
+        dtype = inexact_dtype(right, left)
+        return jnp.concatenate([jnp.asarray(right, dtype), jnp.asarray(left, dtype)])
+    return np.concatenate([np.asarray(right), np.asarray(left)])
+
+
+def _check_distinct(points: np.ndarray, count: int, name: str) -> None:
+    for index, node in enumerate(points[:count]):
+        if node in points[count:]:
+            raise ValueError(
+                f"`right` and `left` overlap in variable {name}: both hold {node} in "
+                f"{points.dtype}. They must be disjoint."
+            )
+        if node in points[:index]:
+            raise ValueError(f"`right` repeats {node} in variable {name}, in {points.dtype}.")

@@ -1,0 +1,223 @@
+"""A user's function as a pytree, so that compiled programs are reused exactly when they may be."""
+
+import dataclasses
+import enum
+import functools
+import re
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+from jaxtyping import Array, Inexact
+
+from .._kernels.arrays import AnyArray, has_x64, inexact_dtype
+from .._kernels.placement import enable_x64, platform
+from .._models.layout import Layout
+from .checks import accepts, flat_outputs, name_of, wants_one_vector
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+# Enough for a notebook that goes back and forth between a few functions.
+_MOST_KEPT_FUNCTIONS = 8
+# Operations. LLVM's optimiser runs out of memory on one sum of 600 terms. Only an outermost `jit`
+# can turn it off.
+_MOST_OPTIMISED = 1200
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """A jaxpr that compares by what it computes."""
+
+    text: str = dataclasses.field(repr=False)
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+
+
+@functools.lru_cache(_MOST_KEPT_FUNCTIONS)
+def _compiled_for(program: _Program) -> dict[Callable[..., Any], Callable[..., Any]]:
+    return {}
+
+
+def jit_per_function(
+    static_argnums: Sequence[int] | int = (),
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` for work on a `TracedFunction`. Only the latest functions keep their programs."""
+
+    def is_function(node: Any) -> bool:
+        return isinstance(node, TracedFunction)
+
+    def decorate(work: Callable[..., Any]) -> Callable[..., Any]:
+        on_arrays = jax.jit(work, static_argnums=static_argnums)
+
+        @functools.wraps(work)
+        def call(*arguments: Any) -> Any:
+            nodes = jax.tree.leaves(arguments, is_leaf=is_function)
+            if (function := next(filter(is_function, nodes), None)) is None:
+                return on_arrays(*arguments)
+            compiled = _compiled_for(function.program)
+            if work not in compiled:
+                # JAX keeps a program as long as the object that it was made from.
+                compiled[work] = jax.jit(lambda *each: work(*each), static_argnums=static_argnums)
+            return compiled[work](*arguments)
+
+        return call
+
+    return decorate
+
+
+class TracedFunction(eqx.Module):
+    """A function of scalars, traced anew for each fit.
+
+    Caching on the function object would serve a stale program after a notebook changes a global
+    that the function reads. Here the arrays it closes over are leaves, and the rest is compared.
+    A dict of outputs becomes one vector, which `layout` describes.
+    """
+
+    constants: list[Array]
+    program: _Program = eqx.field(static=True)
+    output_shape: tuple[int, ...] = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+    layout: Layout | None = eqx.field(static=True)
+    has_x64: bool = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any], dtypes: Sequence[np.dtype]) -> None:
+        layouts = []
+
+        def as_array(*point: Array) -> Array:
+            result = _called(function, point)
+            with jax.numpy_dtype_promotion("standard"):
+                value, layout = flat_outputs(result, 0, "The function's result")
+            layouts.append(layout)
+            return jnp.asarray(value, inexact_dtype(value.dtype))
+
+        scalars = [jax.ShapeDtypeStruct((), dtype) for dtype in dtypes]
+        # By default an accelerator rounds products far above the noise floor of float32.
+        with jax.default_matmul_precision("highest"):
+            closed, output = jax.make_jaxpr(as_array, return_shape=True)(*scalars)
+        jaxpr, self.constants = closed.jaxpr, list(closed.consts)
+        self.program = _program(jaxpr, self.constants, scalars)
+        self.output_shape, self.dtype, self.layout = output.shape, output.dtype, layouts[0]
+        self.has_x64 = has_x64()
+
+    def __call__(self, coordinates: Sequence[Array]) -> Inexact[Array, "outputs *batch"]:
+        """Evaluate on arrays of equal rank that broadcast, without expanding them first."""
+        return _broadcast(self.program.jaxpr, self.constants, coordinates)
+
+    @property
+    def has_plain_arithmetic(self) -> bool:
+        """Whether more digits would only round less. Random numbers, say, would be others."""
+        return not re.search(r"random_|threefry|bitcast|callback", str(self.program.jaxpr))
+
+
+def on_rows(
+    function: TracedFunction, points: Inexact[AnyArray, "n m"]
+) -> Inexact[Array, "m outputs"]:
+    """Evaluate, compiled, at one row of coordinates per variable, with x64 as when traced.
+
+    It is no method, since Equinox takes longer to bind one than a small batch takes.
+    """
+    compiled, jaxpr = _compiled_for(function.program), function.program.jaxpr
+    if _at_rows not in compiled:
+        is_long = len(jaxpr.eqns) > _MOST_OPTIMISED and platform() == "cpu"
+        compiled[_at_rows] = jax.jit(
+            functools.partial(_at_rows, jaxpr),
+            compiler_options={"xla_backend_optimization_level": 0} if is_long else None,
+        )
+    with enable_x64(function.has_x64):
+        return compiled[_at_rows](function.constants, points)
+
+
+def _at_rows(jaxpr: Any, constants: Sequence[Array], points: Array) -> Array:
+    rows = zip(points, (variable.aval.dtype for variable in jaxpr.invars), strict=True)
+    coordinates = [(row if d.kind == "c" else row.real).astype(d) for row, d in rows]
+    return _broadcast(jaxpr, constants, coordinates).T
+
+
+def _broadcast(jaxpr: Any, constants: Sequence[Array], coordinates: Sequence[Array]) -> Array:
+    if coordinates[0].ndim == 0:
+        return jax.core.eval_jaxpr(jaxpr, constants, *coordinates)[0].ravel()
+    size = max(len(array) for array in coordinates)
+    axes = [0 if len(array) == size else None for array in coordinates]
+    arguments = [array if len(array) == size else array[0] for array in coordinates]
+    inner = functools.partial(_broadcast, jaxpr, constants)
+    return jax.vmap(inner, in_axes=(axes,), out_axes=1)(arguments)
+
+
+def _program(jaxpr: Any, constants: Sequence[Any], scalars: Sequence[Any]) -> _Program:
+    """With a text that is equal only for programs that compute the same."""
+    text = str(jaxpr)
+    # No text shows what a Python callback computes.
+    if re.search(r"callback\b", text):
+        return _Program(uuid.uuid4().hex, jaxpr)
+    if (literals := _literals(jaxpr)) is not None:
+        return _Program(text + repr(literals), jaxpr)
+    shapes = [jax.ShapeDtypeStruct(np.shape(c), jnp.result_type(c)) for c in constants]
+    # The jaxpr's own text leaves out the constants of nested `jit` calls.
+    lowered = jax.jit(lambda *args: jax.core.eval_jaxpr(jaxpr, *args)).lower(shapes, *scalars)
+    return _Program(text + lowered.as_text(), jaxpr)
+
+
+def _literals(jaxpr: Any) -> list[bytes] | None:
+    """Its numbers to the last bit, if its text shows all else. That saves lowering it."""
+    found, atoms = [], list(jaxpr.outvars)
+    for equation in jaxpr.eqns:
+        atoms += equation.invars
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            if inner.consts or (literals := _literals(inner.jaxpr)) is None:
+                return None
+            found += literals
+        elif not all(map(_is_plain, equation.params.values())):
+            return None
+    numbers: list[Any] = [atom for atom in atoms if isinstance(atom, Literal)]
+    if any(n.aval.shape or not isinstance(n.aval.dtype, np.dtype) for n in numbers):
+        return None
+    return found + [np.asarray(number.val).tobytes() for number in numbers]
+
+
+def _is_plain(parameter: Any) -> bool:
+    if isinstance(parameter, tuple):
+        return all(map(_is_plain, parameter))
+    return parameter is None or isinstance(parameter, int | str | np.dtype | enum.Enum)
+
+
+def _called(function: Callable[..., Any], point: Sequence[Array]) -> Any:
+    """`function(*point)` on tracers. A failure says what to write instead."""
+    try:
+        return function(*point)
+    except Exception as error:
+        name, count = name_of(function), len(point)
+        plain = f"pass `jl.BlackBox.pointwise({name})` to `jl.fit` in its place."
+        if wants_one_vector(function, count, error):
+            raise TypeError(
+                f"The function `{name}` takes one vector, but is called with one scalar per "
+                f"variable. Pass `lambda *x: {name}(jnp.stack(x))`."
+            ) from error
+        if accepts(function, count) and _is_from_tracing(error):
+            raise TypeError(
+                f"JAX cannot trace the function `{name}`, as with `math`, NumPy, SciPy or an `if` "
+                f"on an argument. To call it on plain numbers, {plain}"
+            ) from error
+        if isinstance(error, TypeError):
+            raise TypeError(
+                f"The function `{name}` failed on {count} scalars, one per variable: {error}"
+            ) from error
+        error.add_note(f"`{name}` was called on JAX tracers. If it needs plain numbers, {plain}")
+        raise
+
+
+def _is_from_tracing(error: BaseException | None) -> bool:
+    # NumPy and SciPy wrap JAX's error in their own, or name the type that they were given.
+    while error is not None:
+        if isinstance(error, _UNTRACEABLE) or re.search(r"Tracer\b|are immutable", str(error)):
+            return True
+        error = error.__cause__ or error.__context__
+    return False

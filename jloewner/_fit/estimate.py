@@ -1,0 +1,169 @@
+"""The three error estimators. Each gives a largest weighted error.
+
+| data | estimator |
+| --- | --- |
+| more samples can be had | `fresh_error`: at new points, and at the top of a climb from the worst |
+| fixed samples, some to spare | `held_out_error`, `cross_validated`: the solver without some of them |
+| a wide gap, a missing end | `baseline_error`: the distance from interpolants of other orders |
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Inexact
+
+from .._data.box import climb, climb_cost, edge_stations
+from .._data.grid import FunctionGrid
+from .._data.samples import distance, random_stream
+from .._kernels.arrays import AnyArray, epsilon_of, namespace, or_one, spread
+from .._kernels.basis import node_polynomial
+from .._models.base import Model
+from .._models.trial import Points, bases_at, is_on_host, values_at
+from .._solvers.aaa import Fibres
+from .._solvers.regression import Validation
+from .._solvers.separable import Factor
+from .._systems.roots import host_roots
+
+Mask = Bool[AnyArray, " m"]
+# Points at which two models of several variables are compared.
+PROBES = 1024
+
+
+def fresh_error(model: Model, grid: FunctionGrid, worst: Any) -> tuple[float, np.ndarray | None]:
+    """Beside edges and corners and at the model's poles, and up a climb; and where it is largest."""
+    box, count = grid.box, len(grid.axes)
+    if not box or 8 * climb_cost(count) > grid.affordable:
+        return 0.0, None
+
+    def errors(points: np.ndarray) -> np.ndarray:
+        columns = grid.columns(points)
+        return grid.errors(values_at(model, columns), grid.anywhere(points), columns)
+
+    random = random_stream(grid.seed, "edges")
+    edges = box.rows(edge_stations((min(grid.checks // 2, 64 * count), count), random))
+    # Between its points a grid is probed most where it was refined.
+    between = np.column_stack(
+        [random.choice(a.between(PROBES), len(edges) // 2) for a in grid.axes]
+    )
+    points = np.concatenate(
+        [edges, between, np.column_stack(poles_among(model, grid.columns(between)))]
+    )
+    starts = [box.stations(point) for point in (points[errors(points).argmax()], worst)]
+    top = box.rows(climb(lambda stations: errors(box.rows(stations)), np.array(starts))[None])
+    return float(errors(top)[0]), top[0]
+
+
+def held_out_error(
+    own: AnyArray, refits: Iterable[AnyArray], weights: AnyArray, to_beat: float = np.inf
+) -> Any:
+    """From a model's values between the samples, and those of its solver without some of them."""
+    xp, error = namespace(own), 0.0
+    for other in refits:
+        error = xp.maximum(error, (distance(own, other) * weights).max())
+        if xp is np and error > 4 * to_beat:
+            break
+    return error
+
+
+def baseline_error(own: np.ndarray, others: Iterable[np.ndarray], weights: np.ndarray) -> float:
+    """From an interpolant's values in wide cells, and those of the next orders up and down.
+
+    Leaving a sample out hardly changes an interpolant there.
+    """
+    return min(((distance(own, other) * weights).max(initial=0) for other in others), default=0)
+
+
+def cross_validated(
+    refits: Iterable[np.ndarray], folds: Sequence[np.ndarray], values: np.ndarray, own: np.ndarray
+) -> Validation:
+    """The hold-out for rows. Each refit gives its values at its fold's rows, then at the probes.
+
+    `own` is the whole fit at the probes. The deviation is the jackknife's.
+    """
+    parts = [np.split(refit, [len(fold)]) for refit, fold in zip(refits, folds, strict=True)]
+    held = np.concatenate(folds)
+    residuals = values[held] - np.concatenate([at_rows for at_rows, _ in parts])
+    variance = (
+        sum(distance(at_probes, own) ** 2 for _, at_probes in parts) * len(values) / len(held)
+    )
+    return Validation(residuals, np.sqrt(variance))
+
+
+def critical_folds(fibres: Fibres) -> list[Mask]:
+    """The samples to keep: all but that beside each end, and all but the least predictable.
+
+    A rational fit goes wrong unseen beside an edge, and any fit at a kink or a peak.
+    """
+    (axis, values, weights), present = fibres, fibres.is_present
+    xp = namespace(*axis, values)
+    is_end = xp.pad(axis.is_gap, 1, constant_values=True)
+    is_inner = present & ~is_end[:-1] & ~is_end[1:] & ~axis.mirrored
+    # With two samples, only a constant is left to compare with.
+    is_inner |= ~is_inner.any() & present & (present.cumsum() == 2)
+    low, high = (is_inner & (is_inner.cumsum() == rank) for rank in (1, is_inner.sum()))
+    is_other = is_inner & ~low & ~high
+    misses = xp.where(is_other, (cubic_misses(axis.points, values) * weights).max(axis=1), -1)
+    worst = is_other & (xp.arange(axis.size) == misses.argmax())
+    # The mirror image of an even or odd function's sample would give it away.
+    is_twin = is_inner & _is_symmetric(axis.points, values) & (axis.size > 4)
+    folds = (held | held[::-1] & is_twin for held in (low, high, worst))
+    return [~(held | held[axis.partner]) for held in folds]
+
+
+def _is_symmetric(points: AnyArray, values: AnyArray) -> AnyArray:
+    """Whether the fibres are even or odd about the middle, but for a straight line."""
+    share = ((points - points[0]) / or_one(points[-1] - points[0]))[:, None]
+    bent = values - values[0] - (values[-1] - values[0]) * share
+    asymmetry = (abs(bent + sign * bent[::-1]).max(axis=0) for sign in (1, -1))
+    return (
+        namespace(bent).minimum(*asymmetry) <= epsilon_of(values) ** 0.5 * abs(bent).max()
+    ).all()
+
+
+def cubic_misses(points: AnyArray, values: Inexact[AnyArray, "m columns"]) -> AnyArray:
+    """How far each sample is from the cubic through its four nearest neighbours."""
+    xp, places, width = namespace(points, values), np.arange(len(points)), min(4, len(points) - 1)
+    around = np.clip(places - 2, 0, len(points) - 1 - width) + np.arange(width)[:, None]
+    around += around >= places
+    offsets, own = points[around] - points, np.eye(width, dtype=bool)[..., None]
+    factors = xp.where(own, 1, offsets / or_one(offsets - offsets[:, None])).prod(axis=1)
+    return abs(values - sum(f[:, None] * values[at] for f, at in zip(factors, around, strict=True)))
+
+
+def beside_poles(factor: Factor, points: np.ndarray) -> np.ndarray:
+    """Points of the axis next to the poles within a cell of it, where a spike could hide."""
+    (poles,), _ = host_roots(factor.nodes, factor.weights[None], factor.weights[None] != 0)
+    if len(poles := poles[np.isfinite(poles)]) == 0:
+        return points[:0]
+    place = np.abs(poles[:, None] - points).argmin(axis=1)
+    probes = []
+    for side in (-1, 1):
+        step = points.take(place + side, mode="clip") - points[place]
+        shares = np.abs(((poles - points[place]) / step).real)
+        is_near = np.abs(poles - points[place]) < np.abs(step)
+        probes.append((points[place] + step * shares * (1 + epsilon_of(points) ** 0.5))[is_near])
+    return np.concatenate(probes)
+
+
+def poles_among(model: Model, probes: Points) -> list[np.ndarray]:
+    """Points next to a real denominator's zeros, by bisection between probes of opposite signs."""
+    if not is_on_host(model) or model.dtype.kind == "c":
+        return [x[:0] for x in probes]
+
+    def is_positive(points: Points) -> np.ndarray:
+        angles = np.imag(sum(map(node_polynomial, points, model.nodes)))
+        return model._fraction(bases_at(model, points))[1][0] * np.cos(angles) > 0
+
+    signs, table = is_positive(probes), np.array(probes)
+    count = min(16, signs.sum(), (~signs).sum())
+    low, high = (table[:, side][:, spread(side.sum(), count)] for side in (~signs, signs))
+    for _ in range(np.finfo(model.dtype).nmant // 2 if count else 0):
+        middle = (low + high) / 2
+        low, high = np.where(is_positive(list(middle)), (low, middle), (middle, high))  # fmt: skip
+    return list(low)
+
+
+def noise_peak(noise: float, count: float) -> float:
+    """The largest of `count` normal errors, with a margin: no model can claim less."""
+    return noise * float(np.sqrt(2 * np.log(count)) + 1)

@@ -1,0 +1,287 @@
+"""`fit`: from samples or a function to a validated model."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import ArrayLike
+
+from .._data.axis import make_axis
+from .._data.black_box import BlackBox
+from .._data.box import Box
+from .._data.checks import is_traced
+from .._data.grid import ArrayGrid, FunctionGrid, Grid, TooManyMissingError
+from .._data.problem import Problem, make_problem
+from .._data.sampler import BudgetSpentError, CompiledFunction, Sampler
+from .._data.samples import Samples
+from .._kernels.arrays import cast
+from .._kernels.placement import CHUNK_NUMBERS, beside, enable_x64, has_float64, padded_size
+from .._kernels.threads import blas_threads
+from .._kernels.warnings import FitWarning
+from .._models import trial
+from .._models.meshes import automatic_mesh, outside_any_mesh
+from .._systems.passivity import port_count
+from . import grids
+from .cleaning import fill_gaps, isolated_outliers, white_outputs
+from .options import (
+    Options,
+    PerVariable,
+    check_conjugate,
+    check_resolution,
+    check_stable,
+    checked_count,
+    checked_degrees,
+    checked_sizes,
+    more_precision,
+)
+from .report import Progress, Result, progress_bar
+from .result import conclude
+from .scattered import first_batch, grid_budget, scattered, table_rows
+from .search import Candidate, Search
+from .stable import make_physical
+
+
+def fit(
+    values: ArrayLike | Callable[..., Any] | BlackBox,
+    grid: PerVariable | None = None,
+    *,
+    points: Any = None,
+    bounds: PerVariable | None = None,
+    tol: float | None = None,
+    degrees: Sequence[int] | int | None = None,
+    max_degrees: Sequence[int] | int | None = None,
+    max_samples: int | None = None,
+    algorithm: str = "auto",
+    weights: str = "auto",
+    conjugate: bool = False,
+    stable: bool = False,
+    passive: bool = False,
+    relative_to: str | ArrayLike = "peak",
+    names: Iterable[str] | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    mesh: Mesh | None = None,
+) -> Result:
+    """Fit a rational surrogate, choosing its nodes, degrees and weights.
+
+    Args:
+        values: samples shaped like the grid and then the output, a dict of such, xarray data, a
+            function of one scalar per variable written in `jax.numpy`, or a `BlackBox`.
+        grid: one 1-D array per variable, real or complex, in any order; a dict also names them.
+        points: for scattered samples, an `(m, n)` array, or a dict or frame of n columns.
+        bounds: for a function, `(low, high)` per variable in place of a grid.
+        tol: return the smallest model found with at most this relative error. Without it, the
+            most accurate one that the data support.
+        degrees: the model's degrees. If the data support less, the surplus nodes are unused.
+        max_degrees: upper limits on the degrees.
+        max_samples: the most points at which to evaluate a function. By default 5 million, or
+            1 million for a black box.
+        algorithm: `"direct"` (degrees from ranks), `"adaptive"` (greedy nodes) or `"auto"`.
+        weights: `"decoupled"`, `"full"`, `"separable"`, `"tensor-train"` or `"auto"`.
+        conjugate: treat the data as a real system's response: complete them at the conjugates of
+            the first variable, and keep that symmetry exactly.
+        stable: also keep it proper, and its poles in the left half-plane, over the whole box.
+        passive: also keep S-parameters' singular values at or below 1, at every frequency.
+        relative_to: the size that errors are measured against, and so the samples' weight: each
+            output's `"peak"`, each sample's `"value"`, or an array that broadcasts against them.
+        names: the variables' names, for keyword calls, messages and plots.
+        seed: for the random fibres and validation points.
+        progress: show a bar. By default only on long fits, in a terminal or a notebook.
+        mesh: devices to split the fibres and the model over.
+
+    Returns:
+        `(model, report)`. A `FitWarning` is raised if the model misses `tol`, or without one has
+        an error above 1e-2, and if samples were left out.
+
+    Example:
+        >>> import numpy as np
+        >>> import jloewner as jl
+        >>> x, y = np.linspace(0, 1, 12), np.linspace(1, 2, 9)
+        >>> model, report = jl.fit(x[:, None] ** 2 / (x[:, None] + y), [x, y])
+        >>> model.degrees, report.converged, round(float(model(0.5, 1.5)), 5)
+        ((2, 1), True, 0.125)
+    """
+    problem = make_problem(values, grid, bounds, names, points)
+    if any(map(is_traced, (problem.source, *problem.axes))):
+        raise TypeError(
+            "`jl.fit` chooses shapes, so it cannot be traced. Use `jl.approximate` or "
+            "`jl.interpolate`."
+        )
+    with beside(problem.source):
+        precision = problem.precision
+    options = Options(
+        names=problem.names,
+        precision=precision,
+        tol=None if tol is None else float(tol),
+        degrees=checked_degrees(degrees, "degrees", problem.names),
+        max_degrees=checked_degrees(max_degrees, "max_degrees", problem.names),
+        max_samples=None if max_samples is None else checked_count(max_samples, "`max_samples`", 2),
+        algorithm=algorithm,
+        weights=weights,
+        conjugate=bool(conjugate or stable or passive),
+        stable=bool(stable or passive),
+        passive=bool(passive),
+        relative_to=checked_sizes(relative_to),
+        seed=checked_count(seed, "`seed`", 0),
+        mesh=None if mesh is None else automatic_mesh(mesh),
+    )
+    if options.stable:
+        check_stable(options, problem.axes)
+    if options.conjugate:
+        check_conjugate(problem)
+    check_resolution(problem, precision)
+    with (
+        beside(problem.source),
+        enable_x64(has_float64()),
+        # Candidates with a pole on a sample are expected: they give NaN, and lose.
+        np.errstate(all="ignore"),
+        blas_threads(single=True),
+        outside_any_mesh(),
+        progress_bar(progress) as bar,
+        _keeping_samples(values),
+    ):
+        search = _cleaned(_searched(_first_samples(problem, options, bar), options, bar))
+        make_physical(search)
+        result, messages = conclude(search, problem)
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def _searched(samples: Samples, options: Options, progress: Progress) -> Search:
+    """Solve, estimate the error, and grow or stop, as suits the kind of samples."""
+    _check_samples(samples, options)
+    search = Search(samples, options, progress)
+    try:
+        if isinstance(samples, Grid):
+            samples.fill = fill_gaps
+            (grids.within_bounds if samples.box else grids.on_grid)(search, samples)  # pyright: ignore[reportArgumentType]
+    except BudgetSpentError:
+        search.is_cut_short = True
+    scattered(search)
+    if search.error > 0.5:
+        _constant(search)
+    return search
+
+
+def _constant(search: Search) -> None:
+    """The model of last resort, which costs no sample."""
+    points, values = search.samples.at_hand()
+    ones = [np.ones((1, 1, 1))] * len(points)
+    mean = np.nanmean(values, axis=0)[None, None]
+    model = trial.train([np.real(x[:1]) + 0 * x[:1] for x in points], ones, [*ones[1:], mean])
+    # An array has at most 32 axes that broadcast.
+    if len(points) < 32 and search.options.weights != "tensor-train":
+        model = trial.dense(
+            model.nodes, np.ones((1,) * len(points)), mean.reshape(*[1] * len(points), -1)
+        )
+    spread = np.nanmax(search.samples.errors(mean[0], values, points))
+    search.submit(Candidate(model, "constant", "separable", lambda _: spread / 2, True))
+
+
+def _cleaned(search: Search) -> Search:
+    """A second search, if the first fell short and shows outliers or outputs that are only noise."""
+    grid = search.samples
+    if search.is_done or not isinstance(grid, Grid):
+        return search
+    is_white, means = np.zeros(1, bool), 0
+    if grid.outputs > 1 and search.error > 0.1:
+        with contextlib.suppress(BudgetSpentError):
+            is_white, means = white_outputs(grid)
+    if is_white.any() and not is_white.all():
+        grid = grid.on(grid.axes)
+        grid.muted = np.where(is_white, means, np.nan)
+    elif isinstance(grid, ArrayGrid) and len(outliers := isolated_outliers(grid, search.error)):
+        grid = grid.without(outliers)
+        grid.outliers = sorted(outliers.tolist())
+    else:
+        return search
+    return _searched(grid, search.options, search.progress)
+
+
+def _first_samples(problem: Problem, options: Options, progress: Progress) -> Samples:
+    source, axes, conjugate = problem.source, problem.axes, options.conjugate
+    if problem.has_rows:
+        if option := options.for_grids or ("max_samples" if options.max_samples else None):
+            raise ValueError(
+                f"`{option}` applies to a grid or to `bounds`, not to `points`. Leave it out."
+            )
+        return table_rows(source, axes, (len(axes[0]),), options)
+    if not problem.is_function:
+        try:
+            grid = ArrayGrid(source, axes, options.relative_to, conjugate, options.seed)
+        except TooManyMissingError:
+            if options.for_grids or math.prod(map(len, axes)) > CHUNK_NUMBERS:
+                raise
+            columns = [column.ravel() for column in np.meshgrid(*axes, indexing="ij")]
+            values = np.reshape(source, (-1, *source.shape[len(axes) :]))
+            rows = table_rows(values, columns, source.shape[: len(axes)], options)
+            rows.notices += (
+                f"The grid has {rows.missing:,} holes in {len(values):,} points, too many to "
+                "fill, so the rest were fitted as scattered samples.",
+            )
+            return rows
+        grid.check_repeats(options.names)
+        return grid
+    if not isinstance(source, BlackBox):
+        dtypes = [cast(axis[:0], options.precision).dtype for axis in axes]
+        source = CompiledFunction(source, dtypes, problem.has_x64)
+    box = Box(problem.bounds, options.precision) if problem.has_bounds else None
+    budget = grid_budget(options) if box else options.max_samples
+    sampler = Sampler(source, budget or options.max_samples)
+    sampler.on_samples = progress.on_samples
+    if box and budget == 0:
+        return first_batch(sampler, box, options)
+    if box:
+        # The first grid leaves the budget room for sixteen fibres of each variable.
+        cells = int(np.clip(padded_size(sampler.budget // (32 * len(axes)) + 1), 2, 16))
+        counts = (max(cells, padded_size(options.least_points(at))) for at in range(len(axes)))
+        axes = [box.points(at, np.linspace(0, 1, count + 1)) for at, count in enumerate(counts)]
+    axes = [make_axis(points, conjugate and at == 0) for at, points in enumerate(axes)]
+    return FunctionGrid(sampler, axes, box, options.relative_to, options.seed)
+
+
+def _check_samples(samples: Samples, options: Options) -> None:
+    if not samples.sampler and (options.max_samples or math.inf) < samples.count:
+        raise ValueError(
+            f"`max_samples` is {options.max_samples:,}, but `values` holds {samples.count:,} "
+            "samples, and all are used. It limits the calls to a function; pass fewer values."
+        )
+    for at, degree in enumerate(options.degrees or ()):
+        if isinstance(samples, Grid):
+            length, least = samples.shape[at], options.least_points(at)
+        else:
+            length, least = len(np.unique(samples.at_hand()[0][at])), degree + 1
+        if length < least:
+            raise ValueError(
+                f"Too few points: variable {options.names[at]} has {length}, but degree {degree} "
+                f"in `degrees` needs at least {least}."
+            )
+    if options.passive:
+        port_count(samples.output_shape, "`values`")
+    limits = np.finfo(options.precision)
+    for size in samples.scale * samples.peak if options.precision == np.float32 else ():
+        if not limits.tiny / limits.eps < size < limits.max * limits.eps**0.5:
+            raise ValueError(
+                f"The values are of size {size:.0e}, beyond what a float32 model can hold. "
+                f"{more_precision()}, or rescale them."
+            )
+
+
+@contextlib.contextmanager
+def _keeping_samples(source: Any) -> Iterator[None]:
+    """Hand the box out with an interrupt or a crash, in case the caller kept no name for it."""
+    try:
+        yield
+    except BaseException as error:
+        if isinstance(source, BlackBox) and len(source.points):
+            error.black_box = source  # pyright: ignore[reportAttributeAccessIssue]
+            error.add_note(
+                f"The BlackBox keeps its {len(source.points):,} samples, and `jl.fit` resumes from "
+                "them. It is this exception's `black_box`: `sys.last_value.black_box` at a prompt."
+            )
+        raise

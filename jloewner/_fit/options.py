@@ -1,0 +1,164 @@
+"""The keywords of `fit`, checked."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from .._data.checks import is_traced
+from .._data.problem import Problem
+from .._kernels.placement import has_float64
+
+PerVariable = Sequence[Any] | Mapping[str, Any]
+ALGORITHMS = ("auto", "direct", "adaptive")
+WEIGHTS = ("auto", "decoupled", "full", "separable", "tensor-train")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """`precision` is the real dtype of the model to return."""
+
+    names: tuple[str, ...]
+    precision: np.dtype
+    tol: float | None
+    degrees: tuple[int, ...] | None
+    max_degrees: tuple[int, ...] | None
+    max_samples: int | None
+    algorithm: str
+    weights: str
+    conjugate: bool
+    stable: bool
+    passive: bool
+    relative_to: Any
+    seed: int
+    mesh: Mesh | None
+
+    def __post_init__(self) -> None:
+        for argument, choices in (("algorithm", ALGORITHMS), ("weights", WEIGHTS)):
+            if (choice := getattr(self, argument)) not in choices:
+                raise ValueError(f"`{argument}` must be one of {choices}, got {choice!r}.")
+        if self.tol is not None and not 0 < self.tol < math.inf:
+            raise ValueError(f"`tol` must be positive and finite, got {self.tol}.")
+        if self.mesh is not None and self.weights == "tensor-train":
+            raise ValueError("`mesh` splits dense models; a tensor train is small and needs none.")
+        for name, degree, most in zip(self.names, self.degrees or (), self.max_degrees or ()):  # noqa: B905
+            if degree > most:
+                raise ValueError(f"`degrees` is {degree} for {name}, above `max_degrees`, {most}.")
+
+    @property
+    def for_grids(self) -> str | None:
+        """An option that was given, and that only a grid can follow."""
+        given = {
+            "passive": self.passive,
+            "stable": self.stable,
+            "algorithm": self.algorithm != "auto",
+            "weights": self.weights != "auto",
+            "mesh": self.mesh is not None,
+        }
+        return next((name for name, is_given in given.items() if is_given), None)
+
+    def allows(self, *weights: str) -> bool:
+        return self.weights in ("auto", *weights)
+
+    def most_nodes(self, axis: int) -> int:
+        limits = self.degrees or self.max_degrees
+        return limits[axis] + 1 if limits else np.iinfo(np.int32).max
+
+    def least_points(self, axis: int) -> int:
+        """A fibre sets degree d with 2d + 1 samples; many fibres together need only the nodes."""
+        degree = self.degrees[axis] if self.degrees else 0
+        return degree + 1 if self.weights == "separable" else 2 * degree + 1
+
+
+def checked_sizes(value: Any) -> Any:
+    """`relative_to`: one of its two words, or positive sizes."""
+    if is_traced(value) or (isinstance(value, str) and value in ("peak", "value")):
+        return value
+    if (sizes := np.asarray(value)).dtype.kind not in "iuf":
+        given = repr(value) if sizes.ndim == 0 else f"dtype {sizes.dtype}"
+        raise ValueError(f'`relative_to` must be "peak", "value" or real sizes, got {given}.')
+    if not (is_sound := np.isfinite(sizes) & (sizes > 0)).all():
+        raise ValueError(
+            f"`relative_to` must be positive and finite, but holds {sizes[~is_sound][0]}."
+        )
+    return sizes.astype(float)
+
+
+def checked_count(value: Any, argument: str, least: int) -> int:
+    """A whole number. `1e6` counts as one."""
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        raise TypeError(f"{argument} must be an integer, got {value!r}.")
+    if not float(value).is_integer() or value < least:
+        raise ValueError(f"{argument} must be an integer of at least {least}, got {value!r}.")
+    return int(float(value))
+
+
+def checked_degrees(value: Any, argument: str, names: Sequence[str]) -> tuple[int, ...] | None:
+    """One degree per variable, from a sequence or from one number for all."""
+    if value is None:
+        return None
+    entries = np.asarray(value).tolist()
+    entries = entries if isinstance(entries, list) else [entries] * len(names)
+    if len(entries) != len(names):
+        raise ValueError(
+            f"`{argument}` has {len(entries)} entries, but there are {len(names)} variables."
+        )
+    pairs = zip(entries, names, strict=True)
+    return tuple(checked_count(entry, f"`{argument}` for {name}", 0) for entry, name in pairs)
+
+
+def check_conjugate(problem: Problem) -> None:
+    for at, (name, axis) in enumerate(zip(problem.names, problem.axes, strict=True)):
+        is_complex = np.iscomplexobj(axis) if is_traced(axis) else bool(np.any(np.imag(axis)))
+        if is_complex != (at == 0):
+            raise ValueError(
+                "`conjugate=True` needs a complex first variable, such as `1j * omega`, and real "
+                f"others, but {name} is {'complex' if is_complex else 'real'}."
+            )
+
+
+def check_resolution(problem: Problem, precision: np.dtype) -> None:
+    for name, axis in zip(problem.names, problem.axes, strict=True):
+        if is_traced(axis):
+            continue
+        width = np.abs(axis * 1.0 - axis[0]).max()
+        if 0 < width < 100 * np.finfo(precision).eps * np.abs(axis).max():
+            raise ValueError(
+                f"Variable {name} spans {width:.3g} near {np.abs(axis).max():.3g}, which "
+                f"{precision} cannot resolve. {more_precision()}, or shift the variable."
+            )
+
+
+def more_precision() -> str:
+    return (
+        'Use float64, with `jax.config.update("jax_enable_x64", True)`'
+        if has_float64()
+        else "Fit on a CPU or GPU, in float64"
+    )
+
+
+def check_stable(options: Options, axes: Sequence[np.ndarray]) -> None:
+    """Before any sample is taken. `axes` holds each variable's points, or its bounds."""
+    asked = "`passive=True`" if options.passive else "`stable=True`"
+    for argument in ("algorithm", "weights"):
+        if getattr(options, argument) != "auto":
+            raise ValueError(f"{asked} has methods of its own: leave `{argument}` out.")
+    if options.degrees is not None:
+        raise ValueError(
+            f"{asked} cannot keep to `degrees`, since an idle degree is a pole at infinity. Use "
+            "`max_degrees`."
+        )
+    first, name = np.asarray(axes[0]), options.names[0]
+    # Rounding leaves a real part on points such as exp(1j * pi / 2) * omega.
+    if not np.imag(first).any() or (np.abs(np.real(first)) > 1e-7 * np.abs(first)).any():
+        raise ValueError(
+            f"{asked} needs a first variable on the imaginary axis, such as `1j * omega`, but "
+            f"{name} is not. For frequencies in hertz, pass `2j * pi * f`."
+        )
+    for name, axis in zip(options.names[1:], axes[1:], strict=True):
+        if np.imag(axis).any():
+            raise ValueError(f"{asked} needs real parameters, but {name} is complex.")

@@ -1,0 +1,195 @@
+"""What a fit says about itself, while it runs and when it ends."""
+
+import contextlib
+import enum
+import sys
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+from tqdm.std import tqdm
+
+from .._data.checks import is_traced
+from .._kernels.modules import assembled
+from .._models.base import Model
+from .._models.display import abbreviated, as_html, as_text
+
+# With no tolerance asked for, a larger error is a failure.
+ACCEPTABLE_ERROR = 1e-2
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. `message` says what to do about it."""
+
+    SUCCESS = 0
+    INACCURATE = 1
+    TOLERANCE_NOT_MET = 2
+    NOISE_LIMITED = 3
+    BUDGET_SPENT = 4
+    DEGENERATE_FIBRE = 5
+    ZERO_ANCHOR = 6
+    NOT_FINITE = 7
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.message}"
+
+
+_MESSAGES = {
+    Status.SUCCESS: "The model passed validation.",
+    Status.INACCURATE: "The model does not match the function between its nodes. Use more points.",
+    Status.TOLERANCE_NOT_MET: "No model met `tol`; this is the best one found. Loosen `tol`.",
+    Status.NOISE_LIMITED: "The noise in the samples limits the accuracy. Supply cleaner samples.",
+    Status.BUDGET_SPENT: "The sample budget ran out; this is the best model. Raise `max_samples`.",
+    Status.DEGENERATE_FIBRE: (
+        "The samples have a lower degree than the nodes allow, along a whole variable or along "
+        "one fibre, so the weights are not determined. Use fewer or other right points, or "
+        "`jl.fit`, which avoids this."
+    ),
+    Status.ZERO_ANCHOR: (
+        "A weight that links two fibres is zero, so their scales are not determined. Reorder or "
+        "move the right points, or use `jl.fit`, which avoids this."
+    ),
+    Status.NOT_FINITE: (
+        "A sample is NaN or infinite, or two points coincide. Move the points, or use `jl.fit`, "
+        "which leaves such samples out."
+    ),
+}
+
+
+class Step(NamedTuple):
+    """One model that a fit tried, with the samples used up to then."""
+
+    algorithm: str
+    weights: str
+    degrees: tuple[int, ...]
+    error: float
+    samples: int
+
+
+class Report(eqx.Module):
+    """How a fit went. It is a pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        error: an estimate of `max |model - f| / max |f|` over the whole box, for the worst
+            output; with `relative_to`, of the error over those sizes.
+        samples: how many function values were used.
+        algorithm: the algorithm that made the model.
+        weights: the kind of weights it has.
+        names: the variables' names.
+        history: every model tried, in order.
+        noise: the standard deviation of the noise found, relative to `max |f|`; 0 if none was.
+        singular_values: for each variable, those of its fibres' Loewner matrices, the largest
+            being 1. Empty where degrees were not looked for.
+        hopeless: the indices of outputs that are only noise, and were replaced by their means.
+    """
+
+    error: Float[Array, ""] | float
+    _code: Int[Array, ""] | int
+    samples: int = eqx.field(static=True)
+    algorithm: str = eqx.field(static=True)
+    weights: str = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    history: tuple[Step, ...] = eqx.field(static=True, default=())
+    noise: float = eqx.field(static=True, default=0.0)
+    singular_values: tuple[Float[np.ndarray, " _count"], ...] = ()
+    hopeless: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
+
+    @classmethod
+    def _of(cls, *values: Any) -> "Report":
+        """From every field in order. Equinox's checks of them take a twentieth of a small fit."""
+        return assembled(cls, dict(zip(cls.__dataclass_fields__, values, strict=True)))
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; under `jit` or `vmap`, an integer array that compares with one."""
+        return Status(int(self._code)) if _is_single(self._code) else self._code
+
+    @property
+    def converged(self) -> Any:
+        """Whether the status is `SUCCESS`; under `jit` or `vmap`, a boolean array."""
+        return self.status == Status.SUCCESS
+
+    def _summary(self) -> dict[str, str]:
+        single = _is_single(self._code)
+        rows = {
+            "status": str(self.status),
+            "error": f"{float(self.error):.1e}" if single else str(self.error),
+            "method": abbreviated([self.algorithm, f"{self.weights} weights"]),
+            "samples": f"{self.samples:,}",
+        }
+        rows |= {"hopeless outputs": abbreviated(map(list, self.hopeless))} if self.hopeless else {}
+        return rows | ({"noise": f"{self.noise:.1e}"} if self.noise else {})
+
+    def __repr__(self) -> str:
+        return as_text("Report", self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html("Report", self._summary())
+
+
+def _is_single(code: Any) -> bool:
+    return not is_traced(code) and np.ndim(code) == 0
+
+
+class Result(NamedTuple):
+    """What `fit`, `approximate` and `interpolate` return."""
+
+    model: Model
+    report: Report
+
+    def __repr__(self) -> str:
+        return f"{self.model!r}\n{self.report!r}"
+
+    def _repr_html_(self) -> str:
+        return self.model._repr_html_() + self.report._repr_html_()
+
+
+# A shorter fit ends before a bar could be read.
+_DELAY_SECONDS = 2.0
+
+
+class Progress:
+    """Counts samples, and keeps the history of the models tried."""
+
+    def __init__(self, bar: tqdm | None) -> None:
+        self._bar = bar
+        self.history: list[Step] = []
+
+    def on_samples(self, count: int) -> None:
+        if self._bar is not None:
+            self._bar.update(count - self._bar.n)
+
+    def on_model(self, step: Step) -> None:
+        self.history.append(step)
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"{step.weights} weights, error {step.error:.1e}", False)
+        self.on_samples(step.samples)
+
+
+@contextlib.contextmanager
+def progress_bar(requested: bool | None) -> Iterator[Progress]:
+    """`True` shows the bar at once, `False` never, and `None` on a long, watched fit."""
+    if not (_is_watched() if requested is None else requested):
+        yield Progress(None)
+        return
+    with tqdm(
+        desc="jloewner",
+        unit=" samples",
+        unit_scale=True,
+        miniters=0,
+        leave=False,
+        delay=0 if requested else _DELAY_SECONDS,
+    ) as bar:
+        yield Progress(bar)
+
+
+def _is_watched() -> bool:
+    # A script may import IPython too; only a notebook has a running kernel.
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", lambda: False)()

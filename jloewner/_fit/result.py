@@ -1,0 +1,125 @@
+"""From the best candidate to the user's model, report and warnings."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._data.grid import Grid
+from .._data.problem import Problem
+from .._data.samples import Rows
+from .._models import trial
+from .._models.compressed import CompressedModel
+from .._models.display import abbreviated
+from .._models.forms import DenseModel
+from .._models.renode import raised_to
+from .._models.sharded import shard
+from .report import ACCEPTABLE_ERROR, Report, Result, Status
+from .search import Search
+
+
+def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
+    samples, options = search.samples, search.options
+    if search.best is None:
+        raise ValueError("No model could be fitted: the samples hold no finite value.")
+    model: Any = search.best.model
+    if options.degrees not in (None, model.degrees):
+        inner = raised_to(getattr(model, "inner", model), options.degrees)
+        model = (
+            trial.compressed(inner, model.basis) if isinstance(model, CompressedModel) else inner
+        )
+    labels = {"names": options.names, "conjugate": options.conjugate}
+    model = trial.finished(model, samples.scale, samples.output_shape, **labels)
+    if options.mesh is not None and isinstance(model, DenseModel):
+        model = shard(model, options.mesh)
+    is_muted = (
+        np.zeros(0)
+        if samples.muted is None
+        else ~np.isnan(samples.muted).reshape(samples.output_shape)
+    )
+    hopeless = tuple(map(tuple, np.argwhere(is_muted).tolist()))
+    # A hopeless output is modelled by its mean, and so is off by about its own size.
+    error = max(search.error, 4 * search.epsilon, float(bool(hopeless)))
+    if error <= (options.tol or ACCEPTABLE_ERROR):
+        status = Status.SUCCESS
+    elif search.is_cut_short or samples.affordable <= 0:
+        status = Status.BUDGET_SPENT
+    elif error < 20 * search.noise:
+        status = Status.NOISE_LIMITED
+    else:
+        status = Status.TOLERANCE_NOT_MET if options.tol else Status.INACCURATE
+    is_table = isinstance(samples, Rows) and problem.has_rows
+    model = model._described(
+        covered=samples.covered if is_table and isinstance(samples, Rows) else problem.axes,
+        accuracy=min(error, search.accuracy),
+        layout=samples.sampler.source._layout if samples.sampler else problem.layout,
+    )
+    _, algorithm, weights, *_ = search.best
+    facts = samples.count, algorithm, weights, options.names, tuple(search.progress.history)
+    report = Report._of(error, int(status), *facts, search.noise, search.singular_values, hopeless)
+    return Result(model, report), list(_warnings(search, report))
+
+
+def _warnings(search: Search, report: Report) -> Iterator[str]:
+    """Each has one cause and one next step."""
+    samples, tol = search.samples, search.options.tol
+    yield from (*search.causes, *samples.notices)
+    if missing := samples.missing - len(samples.outliers):
+        yield f"{missing} NaN, infinite or on-pole samples were left out of the fit."
+    if samples.outliers:
+        yield (
+            f"{len(samples.outliers)} outliers were left out of the fit, as their neighbours do "
+            f"not bear them out: `values` at {abbreviated(samples.outliers)}. If they are real, "
+            "sample more densely around them."
+        )
+    if report.hopeless:
+        yield (
+            f"The outputs at {abbreviated(map(list, report.hopeless))} are only noise or "
+            "round-off, and were replaced by their means; the others have an error of "
+            f"{search.error:.1e}. Leave those outputs out."
+        )
+    elif isinstance(samples, Grid) and samples.cost and set(samples.shape) == {2}:
+        yield (
+            "`grid` has 2 points per variable, so nothing checks the model between them. For "
+            "ranges, pass `bounds=`."
+        )
+    elif not report.converged and not search.causes:
+        limit = f"`tol`, {tol:.1e}" if tol else f"{ACCEPTABLE_ERROR:.0e}"
+        yield f"The model's error, {report.error:.1e}, is above {limit}. {_cause(search, report)}"
+
+
+def _cause(search: Search, report: Report) -> str:
+    samples, options = search.samples, search.options
+    if report.status == Status.BUDGET_SPENT:
+        return report.status.message
+    if report.status == Status.NOISE_LIMITED:
+        step = "Loosen `tol`." if options.tol else "Supply cleaner samples."
+        return f"The samples have noise of {search.noise:.1e}. {step}"
+    if search.error < 100 * search.floor:
+        is_single = options.precision == np.float32
+        step = "Use float64, with `jax_enable_x64`." if is_single else "Loosen `tol`."
+        return f"That is near the rounding error. {step}"
+    degrees = search.best.model.degrees if search.best else ()
+    if any(degree + 2 >= options.most_nodes(at) for at, degree in enumerate(degrees)):
+        return (
+            f"The degrees are too low. Raise `{'degrees' if options.degrees else 'max_degrees'}`."
+        )
+    if options.weights in ("decoupled", "full") or options.algorithm != "auto":
+        argument = "weights" if options.weights != "auto" else "algorithm"
+        return f"This choice of `{argument}` does not suit the data. Leave it at its default."
+    if not isinstance(samples, Grid):
+        return "The rows do not settle the model between them. Add rows."
+    if samples.box:
+        worst = () if search.worst is None else np.real_if_close(search.worst)
+        near = f" near ({abbreviated(f'{x:.4g}' for x in worst)})" * bool(len(worst))
+        return f"The function is rough, or oscillates too fast{near}. Narrow `bounds`."
+    variables = zip(options.names, samples.shape, search.singular_values, strict=False)
+    if short := [
+        f"{name} ({m} points)"
+        for name, m, s in variables
+        if s.min(initial=1) > 64 * samples.epsilon and m > 1
+    ]:
+        return (
+            f"The samples do not show what lies between them. Add points to {abbreviated(short)}."
+        )
+    return "The samples do not settle the model between them. Sample more densely."

@@ -1,0 +1,160 @@
+"""What the fibres of each variable say: their span, and their degree."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._data.grid import Grid
+from .._kernels.arrays import mixed, or_one, spread
+from .._kernels.linalg import lapack
+from .._kernels.placement import padded_size, padded_to, run
+from .._solvers.aaa import Fibres, Steps, aaa
+from .estimate import Mask
+
+# A rational function's last singular value stands this far above rounding; a smooth one's fade.
+_CLEAR_GAP = 1e5
+# A degree is read from this many points of a fibre at most.
+_MOST_POINTS = 128
+# The fibres that a factor is fitted to, out of the most that are read.
+_MOST_SPANNING, _MOST_FIBRES = 32, 512
+
+
+class Variable(NamedTuple):
+    """One variable, as a few of its fibres show it.
+
+    Attributes:
+        degree: the largest rank of their Loewner matrices above rounding.
+        is_resolved: whether the samples were enough to show that the rank ends there.
+        is_rational: whether it ends abruptly.
+        singular_values: the largest at each position among the fibres, the first being 1.
+    """
+
+    fibres: Fibres
+    degree: int
+    is_resolved: bool
+    is_rational: bool
+    singular_values: Float[np.ndarray, " count"]
+
+    @property
+    def present(self) -> np.ndarray:
+        return np.flatnonzero(self.fibres.is_present)
+
+
+def folds_of(folds: Sequence[Mask], count: int) -> list[Mask]:
+    """The distinct `critical_folds`. If `count` nodes can spare them, both ends share one."""
+    low, high, worst = folds
+    folds = [low & high, worst] if (low & high).sum() >= 2 * count else [low, high, worst]
+    return [kept for kept in {kept.tobytes(): kept for kept in folds}.values() if not kept.all()]
+
+
+def read_fibres(grid: Grid, at: int, anchors: np.ndarray) -> Fibres:
+    """A column per anchor and output. A point at which all are missing gets no weight."""
+    where = grid.along(at, anchors)
+    values = grid.observed(where)
+    is_present = ~np.isnan(values[..., 0]).all(axis=1)
+    if np.isnan(values[is_present]).any():
+        values[is_present] = grid.at([i[is_present] if len(i) > 1 else i for i in where])
+    values[~is_present] = 0
+    # Above the peak, errors are relative.
+    weights = grid.weights(grid.coordinates(where), values) / (np.abs(values) / 2).clip(1)
+    weights, shape = weights * is_present[:, None, None], (len(values), -1)
+    return Fibres(grid.axes[at], values.reshape(shape), weights.reshape(shape))
+
+
+def spanning(fibres: Fibres, epsilon: float) -> Fibres:
+    """The few fibres that span the others best, by pivoted QR."""
+    axis, values, weights = fibres
+    if values.shape[1] == 1:
+        return fibres
+    weighted = values * weights
+    # Pivoting is slow, and a few mixtures of the rows give the same choice.
+    sketch = mixed(weighted.T, 2 * _MOST_SPANNING).T
+    triangle, order, *_ = lapack("geqp3", sketch.dtype)(sketch)
+    added = np.abs(triangle.diagonal()[:_MOST_SPANNING])
+    chosen = order[: max(1, np.count_nonzero(added > 4 * epsilon * added[0]))] - 1
+    return Fibres(axis, values[:, chosen], weights[:, chosen])
+
+
+def many_fibres(grid: Grid, at: int, count: int) -> Fibres:
+    """Those that span `count` of a function's fibres, or up to some hundreds of an array's."""
+    count = count if grid.cost else max(count, _MOST_FIBRES // grid.outputs)
+    corners = np.outer([0, 1], np.subtract(grid.shape, 1))[: 2 * (len(grid.axes) > 1)]
+    anchors = np.concatenate([grid.anchors(at, count), corners])
+    return spanning(read_fibres(grid, at, anchors), grid.epsilon)
+
+
+def greedy_steps(grid: Grid, fibres: Fibres, tol: float, most: int) -> Steps:
+    """AAA, on the device if the grid's work is done there: padded, so that few shapes compile."""
+    axis, values, weights = fibres
+    most = min(most, axis.size)
+    if not grid.is_compiled(values.size * most**2):
+        return aaa(fibres, tol, most, most)
+    length, columns, size = padded_size(axis.size), padded_size(values.shape[1]), _MOST_SPANNING
+    axis = axis._replace(
+        **{k: np.pad(v, (0, length - len(v)), "edge") for k, v in axis._asdict().items()}
+    )
+    axis = axis._replace(partner=np.append(fibres.axis.partner, np.arange(len(values), length)))
+    weights = np.broadcast_to(weights, values.shape)
+    padded = Fibres(axis, *(padded_to(array, length, columns) for array in (values, weights)))
+    most = min(most, (fibres.is_present.sum() * values.shape[1] + 1) // (values.shape[1] + 1))
+    while True:
+        steps = run(aaa, padded, tol, min(most, size), size=size, compiled=True)
+        if size >= most or steps.scores.min() <= tol or np.isinf(steps.residuals[-2:]).all():
+            return steps
+        size *= 2
+
+
+def survey(grid: Grid, at: int) -> Variable:
+    """Step 2 of the paper's Algorithm 1, on fibres at random, which are rarely degenerate."""
+    count = int(np.clip(grid.affordable / (8 * sum(grid.shape)), 1, 4 if grid.cost else 8))
+    fibres = read_fibres(grid, at, anchors := grid.anchors(at, count))
+    places = np.flatnonzero(fibres.is_present)
+    places = places[spread(len(places), _MOST_POINTS)]
+    if len(places) < 2:
+        return Variable(fibres, 0, True, True, np.ones(0))
+    values = fibres.values[places].reshape(len(places), len(anchors), -1)
+    # A sample near zero is as uncertain as its neighbours.
+    sizes = np.abs(values) + np.abs(values).mean(axis=0) / 2
+    sizes = or_one(
+        np.minimum(sizes, np.abs(values) + 2 * np.median(np.abs(values), axis=0))
+        + np.median(np.abs(values)) / 8
+    )
+    if values.shape[2] > 4:
+        values, sizes = (
+            mixed(values, 4),
+            np.hypot.reduce(sizes, 2)[..., None] / values.shape[2] ** 0.5 * np.ones(4),
+        )
+    singular = _singular_values(fibres.axis.points[places], values, sizes)
+    multiples = singular.max(axis=0) / (2 * grid.epsilon)
+    above = multiples[multiples > 1]
+    # Samples that came through a cancellation have lost a few digits. What is left at the foot of
+    # such a cliff is their rounding, and fitting it would add poles at random.
+    is_cliff = (above[1:] < _CLEAR_GAP**0.5) & (above[:-1] > _CLEAR_GAP**1.5 * above[1:])
+    above = above[: is_cliff.argmax() + 1] if is_cliff.any() else above
+    is_resolved = len(above) < len(multiples)
+    gap = min(_CLEAR_GAP, grid.epsilon ** (-1 / 3))
+    is_rational = is_resolved and above.min(initial=np.inf) > gap
+    return Variable(fibres, len(above), is_resolved, is_rational, multiples / (multiples[0] or 1))
+
+
+def _singular_values(points: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Of each fibre's Loewner matrix, scaled so that errors of these `sizes` make one of norm 1."""
+    cauchy = 1 / (points[1::2, None] - points[::2])
+
+    def loewner(array: np.ndarray, sign: int) -> np.ndarray:
+        array = array.transpose(1, 2, 0)
+        entries = (array[..., 1::2, None] + sign * array[..., None, ::2]) * cauchy
+        return entries.reshape(len(array), -1, cauchy.shape[1])
+
+    errors = np.abs(loewner(sizes, 1))
+    # Balance rows and columns by their error, or a few large samples would hide the rest.
+    columns = np.ones_like(errors[:, :1])
+    for _ in range(4):
+        rows = 1 / (errors @ columns.swapaxes(1, 2))
+        columns = 1 / (rows.swapaxes(1, 2) @ errors)
+    scales = (
+        columns / (errors @ columns.swapaxes(1, 2)) * (errors.shape[2] / errors.shape[1]) ** 0.5
+    )
+    return np.linalg.svd(loewner(values, -1) * scales, compute_uv=False)

@@ -1,1 +1,0 @@
-"""What the samples say, and how good a model of them is."""

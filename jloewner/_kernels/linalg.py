@@ -1,0 +1,89 @@
+"""QR, LU and triangular solves, in JAX or straight in LAPACK."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Inexact, Int
+
+from .arrays import AnyArray, namespace
+
+# Columns per panel of a QR: about the fastest from 30 columns to 400.
+_PANEL = 32
+
+
+def triangular_factor(
+    matrices: Inexact[AnyArray, "*batch rows k"], overwrite: bool = False
+) -> Inexact[AnyArray, "*batch _ k"]:
+    """The R of a QR factorisation: the same singular values and null space in fewer rows."""
+    if not (isinstance(matrices, np.ndarray) and matrices.ndim == 2 and matrices.size):
+        return namespace(matrices).linalg.qr(matrices, mode="r")
+    if (side := min(matrices.shape)) <= _PANEL:
+        packed, *_ = lapack("geqrf", matrices.dtype)(matrices, overwrite_a=overwrite)
+    else:
+        # LAPACK's recursive panels are matrix products; NumPy's routine goes column by column.
+        packed, *_ = lapack("geqrt", matrices.dtype)(_PANEL, matrices, overwrite)
+    return np.triu(packed[:side])
+
+
+def thin_qr(matrix: Inexact[AnyArray, "rows k"]) -> tuple[AnyArray, AnyArray]:
+    """`linalg.qr`. On the host it is several times faster than NumPy's on tall matrices."""
+    if not (isinstance(matrix, np.ndarray) and matrix.ndim == 2):
+        return namespace(matrix).linalg.qr(matrix)
+    side = min(matrix.shape)
+    packed, panels, _ = lapack("geqrt", matrix.dtype)(min(side, _PANEL), matrix)
+    start = np.eye(len(matrix), side, dtype=packed.dtype, order="F")
+    reflect = lapack("gemqrt", matrix.dtype)
+    return reflect(packed[:, :side], panels, start, overwrite_c=True)[0], np.triu(packed[:side])
+
+
+def solve_upper(factor: Inexact[AnyArray, "k k"], sides: AnyArray, adjoint: bool = False) -> Any:
+    """The solution of `factor @ x = sides`, or of the adjoint system; NaN if there is none."""
+    if namespace(factor, sides) is not np:
+        return jax.scipy.linalg.solve_triangular(factor, sides, trans=2 * adjoint)
+    found, failed = lapack("trtrs", np.result_type(factor, sides))(factor, sides, trans=2 * adjoint)
+    return found * np.nan if failed else found
+
+
+def whitener(gram: Inexact[AnyArray, "k k"], ridge: AnyArray) -> Inexact[AnyArray, "k k"]:
+    """The inverse of the Cholesky factor of `gram + diag(ridge)`; NaN if there is none."""
+    xp = namespace(gram)
+    identity = xp.eye(len(gram), dtype=gram.dtype)
+    gram = gram + identity * ridge
+    if xp is not np:
+        return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), identity, lower=True)
+    factor, failed = lapack("potrf", gram.dtype)(gram, lower=True)
+    return gram * np.nan if failed else lapack("trtri", gram.dtype)(factor, lower=True)[0]
+
+
+def pivot_rows(matrix: Inexact[AnyArray, "rows k"]) -> Int[AnyArray, " _k"]:
+    """A row for each column in turn, where the earlier columns predict it worst.
+
+    These are LU's pivots (DEIM: Chaturantabut and Sorensen). They do not depend on the columns'
+    sizes, nor on later columns.
+    """
+    if namespace(matrix) is not np:
+        return jax.lax.linalg.lu(matrix)[2][: matrix.shape[1]]
+    order, swaps = np.arange(len(matrix)), lapack("getrf", matrix.dtype)(matrix)[1]
+    for at, other in enumerate(swaps):
+        order[at], order[other] = order[other], order[at]
+    return order[: len(swaps)]
+
+
+def spanning_rows(matrix: Inexact[np.ndarray, "rows k"], count: int) -> Int[np.ndarray, " _count"]:
+    """The `k` rows that span a matrix best, then the best of the rest, and so on, by pivoted QR."""
+    chosen, rest = [], np.arange(len(matrix))
+    while len(chosen) < count and len(rest):
+        pivots = lapack("geqp3", matrix.dtype)(matrix[rest].T, overwrite_a=True)[1] - 1
+        chosen.extend(rest[pivots[: matrix.shape[1]]])
+        rest = np.delete(rest, pivots[: matrix.shape[1]])
+    return np.array(chosen[:count])
+
+
+@functools.cache
+def lapack(name: str, dtype: np.dtype) -> Any:
+    """On small matrices, SciPy's checked wrappers take longer than the routines."""
+    return scipy.linalg.get_lapack_funcs(name, dtype=dtype)

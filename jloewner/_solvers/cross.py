@@ -1,0 +1,166 @@
+"""The tensor-train cross: a train from a few fibres, at a cost linear in the number of variables.
+
+For functions of many variables and low rank. A sweep goes through the variables. A *head* fixes
+the earlier ones and a *tail* the later ones; the fibres through some of each make a *slab*, of
+about `rank^2 * nodes` samples, which gives one core.
+
+With separable weights only the values are learnt, as by Oseledets and Tyrtyshnikov (2010). For a
+rational function, numerator and denominator are both linear in `state (x) basis` on each tail's
+slab, so `numerator - f * denominator = 0` has them as its one null vector, and the span of those
+vectors over several tails is the core. A span does not depend on each vector's scale, so no weight
+is chained back to an anchor, and a degenerate fibre is only a few missing equations.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Inexact, Int
+
+from .._kernels.arrays import AnyArray, constant, epsilon_of, mixed, namespace, or_one, squares
+from .._kernels.linalg import pivot_rows, thin_qr, triangular_factor
+from .._kernels.null_vector import last_singular_vector
+from .._kernels.train import Core
+from .._models import trial
+from .._models.base import Model
+from .rational import unexplained
+from .separable import Factor
+
+Slabs = Inexact[AnyArray, "tails rows outputs"]
+Span = Inexact[AnyArray, "unknowns rank"]
+
+
+def value_core(
+    slab: Inexact[AnyArray, "rows columns"], tol: Any, most: Any, size: int
+) -> tuple[Inexact[AnyArray, "rows size"], Int[AnyArray, " size"], Bool[AnyArray, " size"]]:
+    """The core that gives all rows from a few, those rows, and which ranks are used.
+
+    A row is a head and a node. Unused ones are zero, and the first is used.
+    """
+    xp, fixed = namespace(slab), constant(slab)
+    # Far above the peak, a column's rounding would hide the others' directions.
+    sizes = abs(fixed).max(axis=0).clip(1)
+    orthonormal, triangle = thin_qr(fixed / sizes)
+    turn, singular, right = xp.linalg.svd(triangle, full_matrices=False)
+    left, singular, right = orthonormal @ turn[:, :size], singular[:size], right[:size]
+    least = xp.maximum(tol * abs(fixed / sizes).max(), 4 * epsilon_of(singular) * singular[0])
+    is_used = ((singular > least) & (xp.arange(size) < most)) | (xp.arange(size) == 0)
+    pivots = pivot_rows(left)
+    if xp is not np:
+        # Zero, with the derivative of these directions' combinations of the columns.
+        left += (slab - fixed) / sizes @ right.conj().T / or_one(singular * is_used)
+    square = xp.where(is_used[:, None] & is_used, left[pivots], xp.eye(size, dtype=left.dtype))
+    return xp.linalg.solve(square.T, (left * is_used).T).T, pivots, is_used
+
+
+def best_tails(
+    core: Core, state: Inexact[AnyArray, "next_rank tails"]
+) -> tuple[Inexact[AnyArray, "rank _count"], Int[AnyArray, " _count"], Int[AnyArray, " _count"]]:
+    """A step back through a train: the next state, and the node and old tail of each new tail."""
+    block = constant(core @ state).reshape(len(core), -1)
+    pivots = pivot_rows(block.T)
+    return block[:, pivots], pivots // state.shape[1], pivots % state.shape[1]
+
+
+def fixed_rank_cross(
+    sample: Callable[[Array], Array],
+    is_node: Bool[Array, "n k"],
+    tails: Int[Array, "tails n"],
+    rank: int,
+    tol: float,
+) -> list[Core]:
+    """Three sweeps, each with the best tails of the one before and the given ones beyond `rank`.
+
+    `sample` maps node indices `(..., n)` to values `(..., outputs)`. Every core has `k` nodes.
+    """
+    (count, nodes), variables = is_node.shape, jnp.arange(len(is_node))
+
+    def slab(at: Any, heads: Array, is_head: Array, tails: Array) -> Array:
+        index = jnp.where(variables < at, heads[:, None, None], tails[None, None])
+        index = jnp.where(variables == at, jnp.arange(nodes)[:, None, None], index)
+        is_row = (is_head[:, None] & is_node[at])[..., None, None]
+        return jnp.where(is_row, sample(index), 0).reshape(rank * nodes, -1)
+
+    def forward(state: tuple[Array, Array], level: tuple[Array, Array]) -> tuple[Any, Array]:
+        (heads, is_head), (at, tails) = state, level
+        samples = mixed(slab(at, heads, is_head, tails), 2 * len(tails))
+        core, pivots, is_used = value_core(samples, tol, rank, rank)
+        heads = heads[pivots // nodes].at[:, at].set(pivots % nodes)
+        return (heads, is_used), core.reshape(rank, nodes, rank)
+
+    def backward(state: tuple[Array, Array], level: tuple[Array, Array]) -> tuple[Any, Array]:
+        values, node, old = best_tails(level[1], state[0])
+        best = state[1][old].at[:, level[0]].set(jnp.where(is_node[level[0], node], node, 0))
+        return (values, best), jnp.concatenate([best, tails[rank:]])
+
+    def sweep(all_tails: Array) -> tuple[Array, Array]:
+        start = jnp.zeros((rank, count), tails.dtype), jnp.arange(rank) == 0
+        (heads, is_head), cores = jax.lax.scan(forward, start, (variables[:-1], all_tails))
+        return cores, slab(count - 1, heads, is_head, tails[:1]).reshape(rank, nodes, -1)
+
+    def improved(_: int, all_tails: Array) -> Array:
+        cores, last = jax.lax.stop_gradient(sweep(all_tails))
+        outputs = jnp.eye(last.shape[2], max(rank, last.shape[2]), dtype=last.dtype)
+        state, first = backward(
+            (outputs, jnp.zeros((len(outputs.T), count), tails.dtype)), (variables[-1], last)
+        )
+        _, others = jax.lax.scan(backward, state, (variables[1:-1], cores[1:]), reverse=True)
+        return jnp.concatenate([others, first[None]])
+
+    cores, last = sweep(jax.lax.fori_loop(0, 2, improved, jnp.stack([tails] * (count - 1))))
+    return [cores[0, :1], *cores[1:], last]
+
+
+def value_train(factors: Sequence[Factor], cores: Sequence[Core]) -> Model:
+    """The model whose samples at the factors' places are this train."""
+    above = []
+    for factor, core in zip(factors, cores, strict=True):
+        at_nodes = factor.to_nodes(core.swapaxes(0, 1).reshape(core.shape[1], -1))
+        at_nodes = at_nodes * factor.weights[:, None]
+        above.append(at_nodes.reshape(-1, len(core), core.shape[2]).swapaxes(0, 1))
+    below = [factor.weights[None, :, None] for factor in factors]
+    return trial.train([factor.nodes for factor in factors], below, above)
+
+
+def fractions(
+    design: Inexact[AnyArray, "rows unknowns"], slabs: Slabs
+) -> Inexact[AnyArray, "tails unknowns channels"]:
+    """Each slab's denominator, then its numerators, in a design with orthonormal columns."""
+    below, _ = last_singular_vector(_conditions(design, mixed(slabs, 4)))
+    above = design.conj().T @ (slabs * (below @ design.T)[..., None])
+    return namespace(design).concatenate([below[..., None], above], axis=-1)
+
+
+def misfit(design: AnyArray, slabs: Slabs, solutions: AnyArray) -> float:
+    fitted = design @ solutions
+    misses = np.abs(fitted[..., 1:] / fitted[..., :1] - slabs)
+    return float(np.nan_to_num(misses / squares(slabs).clip(1), nan=1).max())
+
+
+def polished(design: AnyArray, slabs: Slabs, span: Span) -> Span:
+    """A Gauss-Newton step on the span, for the least residual over all slabs together.
+
+    Where a variable has little effect, each slab's solution carries a small common factor of its
+    own. Left in, those factors inflate the rank, and grow from core to core.
+    """
+    xp, rank, slabs = namespace(design), span.shape[1], mixed(slabs, 2)
+    complement = xp.linalg.qr(span, "complete")[0][:, rank:]
+    within, others = design @ span, design @ complement
+    solutions = fractions(within, slabs).swapaxes(1, 2)[:, :, None, :]
+    linear = solutions[:, 1:] - xp.moveaxis(slabs, -1, 1)[..., None] * solutions[:, :1]
+    jacobian = (others[:, :, None] * linear[..., None, :]).reshape(*linear.shape[:3], -1)
+    system = xp.concatenate([jacobian, (linear * within).sum(axis=-1, keepdims=True)], axis=-1)
+    system = unexplained(within, system).reshape(len(slabs), -1, system.shape[-1])
+    # Each slab's own denominator moves with the span, so its directions are projected out.
+    free = xp.linalg.svd(_conditions(within, slabs), full_matrices=False)[0][..., :-1]
+    reduced = triangular_factor(xp.concatenate(unexplained(free, system)))
+    step = xp.linalg.lstsq(reduced[:, :-1], -reduced[:, -1], 1e-14)[0]
+    return thin_qr(span + complement @ step.reshape(-1, rank))[0]
+
+
+def _conditions(design: AnyArray, slabs: Slabs) -> Inexact[AnyArray, "tails conditions unknowns"]:
+    """What `f * denominator` leaves outside the design: it must vanish."""
+    outside = unexplained(design, slabs.swapaxes(1, 2)[..., None] * design)
+    return outside.reshape(len(slabs), -1, design.shape[1])

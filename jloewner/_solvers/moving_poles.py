@@ -1,0 +1,182 @@
+"""Poles that move: a denominator that is polynomial in the parameters, times one with common poles.
+
+For resonances that shift across a box of few parameters. While the denominator is found, each
+line of samples along the frequency has a numerator of its own. That leaves a small problem, solved
+by reweighting (Sanathanan and Koerner 1963). A step costs a vector fit's for each line.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+from numpy.polynomial.chebyshev import chebpts2, chebvander
+
+from .._kernels.basis import polynomial_weights
+from .._kernels.contraction import outer_product, pointwise_kronecker
+from .._kernels.linalg import solve_upper, triangular_factor
+from .rational import unexplained
+from .stable import Denominator, Poles, Responses, admissible, least_change, ridge_for, stacked
+
+
+class Sweeps(NamedTuple):
+    """Frequency responses at several parameter values, each scaled to [-1, 1]."""
+
+    points: Complex[np.ndarray, " m"]
+    parameters: Float[np.ndarray, "lines n"]
+    values: Complex[np.ndarray, "lines m outputs"]
+    weights: Float[np.ndarray, "lines m"]
+    epsilon: float
+
+    def lines(self, kept: np.ndarray) -> "Sweeps":
+        return Sweeps(
+            self.points, self.parameters[kept], self.values[kept], self.weights[kept], self.epsilon
+        )
+
+    def line(self, at: int) -> Responses:
+        return Responses(self.points, self.values[at], self.weights[at], self.epsilon)
+
+
+class Series(NamedTuple):
+    """A Chebyshev series in the parameters, and the RMS residual of the fit that it is part of."""
+
+    coefficients: Float[np.ndarray, "*degrees k"]
+    rms: float
+
+    @property
+    def degrees(self) -> np.ndarray:
+        return np.subtract(self.coefficients.shape[:-1], 1)
+
+    def at(self, parameters: np.ndarray) -> Float[np.ndarray, "lines k"]:
+        flat = self.coefficients.reshape(-1, self.coefficients.shape[-1])
+        return _terms(parameters, self.degrees) @ flat
+
+
+class MovingPoles(NamedTuple):
+    """The zeros of a series of coordinates in `reference`, and the `common` poles."""
+
+    series: Series
+    reference: Denominator
+    common: Poles
+
+    def whole(self) -> Denominator:
+        """The denominator for numerators, which `factor` then divides."""
+        return Denominator(np.append(self.reference.poles, self.common))
+
+    def factor(self, points: np.ndarray, parameters: np.ndarray) -> Complex[np.ndarray, "lines m"]:
+        return self.series.at(parameters) @ self.reference.basis(points).T
+
+    def bases(self, data: Sweeps) -> Float[np.ndarray, "lines 2*m k"]:
+        """Each line's weighted map from a numerator's coordinates to values."""
+        weights = data.weights / self.factor(data.points, data.parameters)
+        return stacked(weights[..., None] * self.whole().basis(data.points))
+
+
+def _terms(parameters: np.ndarray, degrees: np.ndarray) -> Float[np.ndarray, "lines terms"]:
+    pairs = zip(parameters.T, degrees, strict=True)
+    return pointwise_kronecker([chebvander(x, degree).T for x, degree in pairs]).T
+
+
+def at_rest(moving: Poles, common: Poles, count: int) -> MovingPoles:
+    """A start. Poles that will move are damped, so that they weight all of their way alike."""
+    reference = Denominator(np.minimum(moving.real, -np.abs(moving) / 4) + 1j * moving.imag)
+    return MovingPoles(Series(reference.one[(None,) * count], np.inf), reference, common)
+
+
+def refined(data: Sweeps, poles: MovingPoles, degrees: Sequence[int]) -> MovingPoles:
+    """The best denominator of these degrees that a few steps find. More steps only wander."""
+    is_new, widths = poles.series.rms == np.inf, [(0, n) for n in degrees - poles.series.degrees]
+    best = poles = poles._replace(
+        series=Series(np.pad(poles.series.coefficients, [*widths, (0, 0)]), np.inf)
+    )
+    for step in range(10):
+        # The common poles wait until the moving ones have found what moves.
+        rms, following = moving_step(
+            data, poles, best.series.rms if step else 0, is_new and step < 2
+        )
+        has_settled = step > 1 and 0.99 < rms / best.series.rms < 3 / 2
+        best = (
+            poles._replace(series=poles.series._replace(rms=rms)) if rms < best.series.rms else best
+        )
+        if has_settled or rms == np.inf:
+            break
+        poles = following
+    return best
+
+
+def moving_step(
+    data: Sweeps, poles: MovingPoles, error: float, are_alone: bool
+) -> tuple[float, MovingPoles]:
+    """The residual with these poles, and the next poles."""
+    if not np.isfinite(bases := poles.bases(data)).all():
+        return np.inf, poles
+    common, series = Denominator(poles.common[:0] if are_alone else poles.common), poles.series
+    own = poles.reference.basis(data.points) / poles.factor(data.points, data.parameters)[..., None]
+    shared = common.basis(data.points)
+    changes = np.concatenate([own, np.broadcast_to(shared, (len(own), *shared.shape))], axis=2)
+    weighted = (data.values * data.weights[..., None]).swapaxes(1, 2)
+    system = unexplained(
+        np.linalg.qr(bases)[0][:, None], stacked(weighted[..., None] * changes[:, None])
+    )
+    system = triangular_factor(system.reshape(len(own), -1, changes.shape[2]))
+    moving, fixed = np.split(system, [own.shape[2]], axis=2)
+    terms, residual = _terms(data.parameters, series.degrees), (fixed @ common.one).ravel()
+    system = np.hstack([_spread(terms, moving), fixed.reshape(len(residual), -1)])
+    # Neither factor may lower the residual by shrinking.
+    count, means = series.coefficients.size, np.zeros((system.shape[1], 2))
+    means[:count, 0] = (terms.T @ np.einsum("lm,lmk->lk", data.weights**2, own.real)).ravel()
+    means[count:, 1] = (data.weights**2).sum(axis=0) @ shared.real
+    change = least_change(system, residual, means, error)
+    coefficients = series.coefficients + change[:count].reshape(series.coefficients.shape)
+    poles = poles._replace(series=Series(coefficients / np.abs(coefficients).max(), series.rms))
+    if len(common.poles):
+        poles = poles._replace(
+            common=admissible(common.zeros(common.one + change[count:]), data.epsilon)
+        )
+    return float(np.linalg.norm(residual) / data.values.size**0.5), poles
+
+
+def _spread(terms: np.ndarray, blocks: Float[np.ndarray, "lines rows k"]) -> np.ndarray:
+    """Each line's equations, for the coefficients of a series."""
+    return (terms[:, None, :, None] * blocks[:, :, None]).reshape(
+        -1, terms.shape[1] * blocks.shape[2]
+    )
+
+
+class NumeratorProblem:
+    """Least squares for the numerator, with each line's equations cut to as many as unknowns."""
+
+    def __init__(self, data: Sweeps, poles: MovingPoles) -> None:
+        sides = stacked(data.values * data.weights[..., None])
+        orthonormal, self.factors = np.linalg.qr(poles.bases(data))
+        self.sides = orthonormal.swapaxes(1, 2) @ sides
+        self.rest, self.data, self.poles = (
+            np.sum((sides - orthonormal @ self.sides) ** 2),
+            data,
+            poles,
+        )
+
+    def solved(self, degrees: np.ndarray) -> Series:
+        system, size = (
+            _spread(_terms(self.data.parameters, degrees), self.factors),
+            self.data.values.size,
+        )
+        sides, count = self.sides.reshape(len(system), -1), system.shape[1]
+        ridge = ridge_for(self.poles.series.rms) * np.eye(count, count + sides.shape[1])
+        factor = triangular_factor(np.vstack([np.hstack([system, sides]), ridge]))[:count]
+        solution = solve_upper(factor[:, :count], factor[:, count:])
+        squares = self.rest + np.sum((system @ solution - sides) ** 2)
+        return Series(solution.reshape(*(degrees + 1), -1), (squares / size) ** 0.5)
+
+    def barycentric(self, numerator: Series) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+        """Nodes, weights and values, in the scaled variables."""
+        whole = self.poles.whole()
+        axes = [chebpts2(degree + 1) if degree else np.zeros(1) for degree in numerator.degrees]
+        parameters = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+        weights = outer_product([whole.weights, *map(polynomial_weights, axes)])
+        factor = self.poles.factor(whole.nodes, parameters).T.reshape(weights.shape)
+        values = whole.to_values @ numerator.at(parameters).reshape(
+            len(parameters), len(whole.nodes), -1
+        )
+        values = values.swapaxes(0, 1).reshape(*weights.shape, -1) / factor[..., None]
+        return [whole.nodes, *axes], weights * factor, values

@@ -1,0 +1,165 @@
+"""Sparse regression: an expansion in products of orthonormal functions, whose terms are chosen.
+
+For scattered samples of any number of variables. Terms are added in batches by orthogonal least
+squares (Chen, Billings and Luo 1989), from among the neighbours of those chosen before (Blatman
+and Sudret 2011). A round costs the rows times the square of the terms.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact, Int
+
+from .._kernels.arrays import AnyArray, epsilon_of, namespace, or_one, rms, squares
+from .._kernels.linalg import whitener
+from .bases import Tables
+from .products import Products
+
+Degrees = Int[np.ndarray, "terms n"]
+_LEAST_CANDIDATES = 200
+
+
+class Design(NamedTuple):
+    """Rows in random order. The first variable's functions and the targets carry their weights.
+
+    Attributes:
+        probes: the functions at points all over the box.
+        sizes: how many of each variable's functions may be used.
+        floor: the error under which a fit is exact.
+    """
+
+    tables: Tables
+    targets: Inexact[np.ndarray, "m outputs"]
+    probes: Inexact[np.ndarray, "n size probes"]
+    sizes: Int[np.ndarray, " n"]
+    floor: float
+    seed: int
+
+    def part(self, rows: slice | np.ndarray) -> "Design":
+        return self._replace(tables=self.tables[..., rows], targets=self.targets[rows])
+
+
+class Validation(NamedTuple):
+    """Residuals at leading rows that a fit did not see, and how far such fits move at the probes."""
+
+    residuals: Inexact[np.ndarray, "held outputs"]
+    deviation: Float[np.ndarray, "probes outputs"]
+
+
+class Expansion(NamedTuple):
+    """`score` is the leave-one-out error, which flatters terms chosen on the same rows."""
+
+    degrees: Degrees
+    coefficients: Inexact[np.ndarray, "terms outputs"]
+    score: float
+
+    def products(self, size: int) -> Products:
+        return Products(np.eye(size)[self.degrees.T].swapaxes(1, 2), self.coefficients)
+
+
+def term_values(tables: AnyArray, degrees: AnyArray) -> Inexact[AnyArray, "terms m"]:
+    return math.prod(tables[at][degrees[:, at]] for at in range(degrees.shape[1]))
+
+
+def normal_equations(
+    tables: AnyArray, targets: AnyArray, degrees: AnyArray, coefficients: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """For a correction to the coefficients, so that only the correction loses digits."""
+    terms = term_values(tables, degrees)
+    return terms.conj() @ terms.T, terms.conj() @ (targets - terms.T @ coefficients)
+
+
+def gram_whitener(gram: Inexact[AnyArray, "k k"], ridge: AnyArray = 0) -> AnyArray:
+    """With at least the ridge that rounding calls for."""
+    diagonal = or_one(namespace(gram).diag(gram).real)
+    return whitener(gram, ridge + 2 * len(gram) * epsilon_of(gram) * diagonal)
+
+
+def solved(white: AnyArray, right: AnyArray) -> AnyArray:
+    return white.conj().T @ (white @ right)
+
+
+def expansions(design: Design, most: int, barred: Degrees) -> Iterator[Expansion]:
+    """Ever longer ones, the r-th of a length that depends on r alone, until one is exact."""
+    tables, targets, _, sizes, floor, seed = design
+    random, degrees, length = np.random.default_rng(seed), np.zeros((1, len(sizes)), int), 1
+    while True:
+        terms = term_values(tables, degrees)
+        white = gram_whitener(terms.conj() @ terms.T)
+        coefficients, residuals = np.zeros(()), targets
+        # The normal equations lose digits, which the residual wins back.
+        for _ in range(3):
+            coefficients = coefficients + solved(white, terms.conj() @ residuals)
+            residuals = targets - terms.T @ coefficients
+        whitened = white @ terms.conj()
+        score = rms(residuals / (1 - squares(whitened).sum(axis=0))[:, None].clip(floor**0.5))
+        yield Expansion(degrees, coefficients, score)
+        if not floor < score < np.inf or length >= most:
+            return
+        # What each term takes off the squared residual.
+        worth = squares(coefficients).sum(axis=1) / squares(white).sum(axis=0)
+        candidates = _neighbours(degrees, worth**0.5, sizes, barred, random)
+        step = min(most - length, 2 + length // 3)
+        spare, length = length + step - len(degrees), length + step
+        offers = term_values(tables, candidates)
+        chosen, gains = _best_together(offers, whitened, residuals, spare + step // 2)
+        # A new term may also take the place of an old one that is worth less.
+        weakest = 1 + np.argsort(worth[1:])
+        swaps = sum(worth[at] < gain / 2 for at, gain in zip(weakest, gains[spare:], strict=False))
+        degrees = np.concatenate([degrees, candidates[chosen[: spare + swaps]]])
+        degrees = np.delete(degrees, weakest[:swaps], axis=0)
+
+
+def _best_together(
+    offers: np.ndarray, whitened: np.ndarray, residuals: np.ndarray, count: int
+) -> tuple[Int[np.ndarray, " chosen"], list[float]]:
+    """Candidates one at a time, each the best given those before: a pivoted Cholesky."""
+    pulls, norms = offers.conj() @ residuals, squares(offers).sum(axis=1)
+    short = np.argsort(-squares(pulls).sum(axis=1) / or_one(norms))[: _LEAST_CANDIDATES + count]
+    offers, pulls, least = offers[short], pulls[short], epsilon_of(norms) ** 0.5 * norms[short]
+    known = whitened @ offers.T
+    gram = offers.conj() @ offers.T - known.conj().T @ known
+    novelty, chosen, gains = np.diag(gram).real, [], []
+    factor = np.zeros((count, len(gram)), gram.dtype)
+    for step in range(count * bool(len(gram))):
+        gain = squares(pulls).sum(axis=1) / np.where(novelty > least, novelty, np.inf)
+        if not gain[at := gain.argmax()] > 0:
+            break
+        factor[step] = (gram[:, at] - factor[:step, at].conj() @ factor[:step]) / novelty[at] ** 0.5
+        pulls = pulls - factor[step, :, None] * pulls[at] / novelty[at] ** 0.5
+        novelty = novelty - squares(factor[step])
+        chosen.append(at)
+        gains.append(gain[at])
+    return short[chosen], gains
+
+
+def _neighbours(
+    degrees: Degrees,
+    strengths: Float[np.ndarray, " terms"],
+    sizes: Int[np.ndarray, " n"],
+    barred: Degrees,
+    random: np.random.Generator,
+) -> Degrees:
+    """Terms a step or two from these, those next to strong ones first.
+
+    Two steps pass over the zero coefficients of an even or odd function.
+    """
+    count, own = len(sizes), np.eye(len(sizes), dtype=int)
+    activity = np.sqrt(strengths**2 @ (degrees > 0)) / or_one(np.linalg.norm(strengths[1:])) + 0.05
+    steps = np.concatenate([own, 2 * own, -own])
+    odds = np.concatenate([activity, activity / 4, np.ones(count)])
+    # A variable may act only together with another, so every first-degree term is a parent.
+    parents = np.concatenate([degrees, own])
+    strengths = or_one(np.append(strengths, [np.median(strengths)] * count))
+    allowed = np.concatenate([parents + 1 < sizes, parents + 2 < sizes, parents > 0], axis=1)
+    parent, step = np.nonzero(allowed & np.all(parents < sizes, axis=1, keepdims=True))
+    key = random.integers(np.iinfo(int).max, size=count)
+    keys = (parents @ key)[parent] + (steps @ key)[step]
+    unique, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    priority = np.bincount(inverse, np.sqrt(strengths[parent] * odds[step]))
+    priority = priority * random.uniform(0.5, 1, len(priority))
+    fresh = np.flatnonzero(~np.isin(unique, np.concatenate([degrees, barred]) @ key))
+    best = first[fresh[np.argsort(-priority[fresh])][: _LEAST_CANDIDATES + 2 * len(degrees)]]
+    return parents[parent[best]] + steps[step[best]]

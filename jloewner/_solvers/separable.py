@@ -1,0 +1,133 @@
+"""Separable weights: the outer product of one barycentric factor per variable.
+
+For smooth, rough and noisy data in any number of variables; poor where poles move with a
+parameter. The cost is linear in the samples. A factor comes from AAA, or is free of poles: a
+polynomial, Floater and Hormann's blend (2007), or one that follows the cubic spline.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Inexact, Int
+from scipy.interpolate import make_interp_spline
+
+from .._data.axis import Axis
+from .._kernels.arrays import AnyArray, matmul, namespace, or_one
+from .._kernels.basis import barycentric_basis, hidden
+from .._kernels.contraction import outer_product
+from .._kernels.placement import CHUNK_NUMBERS
+from .._models import trial
+from .._models.base import Model
+from .aaa import Fibres
+
+
+class Factor(NamedTuple):
+    """Nodes and weights, and the map from the samples at `places` to the values at the nodes."""
+
+    nodes: Inexact[AnyArray, " k"]
+    weights: Inexact[AnyArray, " k"]
+    places: Int[AnyArray, " count"]
+    to_nodes: Callable[[AnyArray], AnyArray] = lambda samples: samples
+
+    def cardinal(self, points: AnyArray) -> Inexact[AnyArray, "m k"]:
+        """The rational functions that are 1 at one node and 0 at the others."""
+        terms = barycentric_basis(points, hidden(self.nodes, self.weights != 0)).T * self.weights
+        return terms / terms.sum(axis=1, keepdims=True)
+
+    def predict(self, fibres: AnyArray, points: AnyArray) -> Inexact[AnyArray, "m fibres"]:
+        """Fibres that are given on the whole axis, at other points."""
+        values, step = self.to_nodes(fibres[self.places]), 1 + CHUNK_NUMBERS // len(self.nodes)
+        parts = (points[start : start + step] for start in range(0, len(points), step))
+        return namespace(values).concatenate([matmul(self.cardinal(x), values) for x in parts])
+
+
+def product_model(
+    factors: Sequence[Factor], samples: Inexact[AnyArray, "*places outputs"]
+) -> Model:
+    xp = namespace(samples)
+    for at, factor in enumerate(factors):
+        fibres = xp.moveaxis(samples, at, 0)
+        at_nodes = factor.to_nodes(fibres.reshape(len(fibres), -1))
+        samples = xp.moveaxis(at_nodes.reshape(-1, *fibres.shape[1:]), 0, at)
+    weights = outer_product([factor.weights for factor in factors])
+    return trial.dense([factor.nodes for factor in factors], weights, samples)
+
+
+def smoothing(factor: Factor, fibres: Fibres) -> Factor:
+    """The same weights, with node values by least squares over all the samples present."""
+    places = np.flatnonzero(fibres.is_present)
+    weights = fibres.weights[places].max(axis=1)
+    design = np.nan_to_num(factor.cardinal(fibres.axis.points[places])) * weights[:, None]
+    lengths = or_one(np.linalg.norm(design, axis=0))
+    inverse = np.linalg.pinv(design / lengths) / lengths[:, None] * weights
+    return Factor(factor.nodes, factor.weights, places, inverse.__matmul__)
+
+
+def floater_hormann_weights(nodes: Inexact[np.ndarray, " k"], order: int) -> np.ndarray:
+    """Blend the polynomials through each `order + 1` consecutive nodes.
+
+    The nodes are in order along their line. Order 0 gives Berrut's alternating weights, and an
+    order of `k - 1` or more the polynomial through all of them.
+    """
+    order = min(order, len(nodes) - 1)
+    count, scaled = len(nodes) - order, nodes / (np.abs(nodes - nodes[0]).max() or 1)
+    # Each window is a column, so that the long axis is last.
+    places = np.arange(order + 1)[:, None] + np.arange(count)
+    windows = scaled[places]
+    gaps = windows[None] - windows[:, None] + np.eye(order + 1)[..., None]
+    weights = np.zeros_like(nodes)
+    np.add.at(weights, places[::-1], ((1 - places[0] % 2 * 2) / gaps.prod(axis=0))[::-1])
+    return weights / np.abs(weights).max()
+
+
+def blend(axis: Axis, places: np.ndarray, order: int, pieces: int = 1) -> Factor:
+    """Floater and Hormann's interpolant. With each cell cut in pieces, it follows the spline.
+
+    On uneven points their blend spreads the errors of the crowded ones; a spline does not.
+    """
+
+    def on_band(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cuts = points[:-1, None] + np.diff(points)[:, None] * (np.arange(pieces) / pieces)
+        nodes = np.append(cuts, points[-1])
+        return nodes, floater_hormann_weights(nodes, order)
+
+    factor, bands = _by_band(axis, places, on_band)
+
+    def along_spline(samples: np.ndarray) -> np.ndarray:
+        parts = []
+        for nodes, given in zip(
+            np.split(factor.nodes, bands), np.split(samples, bands), strict=True
+        ):
+            way = np.append(0, np.abs(np.diff(nodes)).cumsum())
+            parts.append(make_interp_spline(way[::pieces], given, min(3, len(given) - 1))(way))
+        return np.concatenate(parts)
+
+    return factor if pieces == 1 else factor._replace(to_nodes=along_spline)
+
+
+def chebyshev(axis: Axis, places: np.ndarray) -> Factor:
+    """For a smooth image of Chebyshev's points: converges as their polynomial does (Salzer)."""
+
+    def on_band(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights = (-1.0) ** np.arange(len(points))
+        weights[[0, -1]] /= 2
+        return points, weights
+
+    return _by_band(axis, places, on_band)[0]
+
+
+def _by_band(
+    axis: Axis, places: np.ndarray, on_band: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+) -> tuple[Factor, int]:
+    """A band of frequencies and its mirror image get weights apart: nothing is known between."""
+    places = np.union1d(places, axis.partner[places])
+    points = axis.points[places]
+    if not axis.mirrored.any() or (np.imag(points) == 0).any():
+        return Factor(*on_band(points), places), 1
+    upper = np.imag(points) > 0
+    nodes, weights = on_band(points[upper])
+    # A quarter turn between the two denominators keeps their sum from vanishing.
+    weights = weights / np.sign(weights[0]) * 1j**0.5
+    halves = [(array[::-1].conj(), array)[:: 1 if upper[-1] else -1] for array in (nodes, weights)]
+    return Factor(np.concatenate(halves[0]), np.concatenate(halves[1]), places), 2

@@ -1,0 +1,168 @@
+"""Stable poles that many frequency responses share, by relaxed vector fitting (Gustavsen 2006).
+
+For real systems sampled on the imaginary axis. A step costs the frequencies times the responses
+times the square of the order. Denominators are held in a barycentric form that rounding cannot
+destabilise. Frequencies are scaled to at most 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .._kernels.arrays import or_one, rms
+from .._kernels.basis import cardinal_basis, pairing
+from .._kernels.linalg import solve_upper, thin_qr, triangular_factor
+from .rational import unexplained
+
+Poles = Complex[np.ndarray, " n"]
+
+
+class Denominator:
+    """`sum(weights / (s - nodes))` with these zeros, which are closed under conjugation.
+
+    The nodes lie on the imaginary axis where the zeros' phase has grown by equal steps (Clark
+    points). The cardinal functions are then nearly orthogonal, however the zeros cluster. Functions
+    with this denominator are held as *coordinates*: their node values, paired into real numbers.
+
+    Attributes:
+        to_values: the matrix from coordinates to node values.
+        one: the coordinates of the constant 1.
+    """
+
+    def __init__(self, poles: Poles) -> None:
+        self.poles = poles = np.asarray(poles, complex)
+        # The resonances of the lossless system that these poles, and one more, are a damped form of.
+        more = np.append(poles, -np.pi / 4 * (np.median(np.abs(poles)) if len(poles) else 1))
+        coupling = np.tril(np.abs(np.outer(more.real, more.real)) ** 0.5, -1)
+        heights = np.linalg.eigvalsh(np.diag(more.imag) + 1j * (coupling - coupling.T))
+        self.nodes = nodes = 1j * (heights - heights[::-1]) / 2
+        gaps = or_one(nodes[:, None] - nodes)
+        logarithms = np.log(nodes[:, None] - poles).sum(axis=1) - np.log(gaps).sum(axis=1)
+        weights = np.exp(logarithms - logarithms.real.max())
+        self.weights = (weights + weights[::-1].conj()) / 2
+        self.to_values = pairing(nodes).conj().T
+        self.one = self.to_values.sum(axis=0).real
+
+    def basis(self, points: Complex[np.ndarray, " m"]) -> Complex[np.ndarray, "m k"]:
+        """The matrix from coordinates to values at the points."""
+        return cardinal_basis(points, self.nodes, self.weights).T @ self.to_values
+
+    def zeros(self, coordinates: Float[np.ndarray, "*batch k"]) -> Complex[np.ndarray, "*batch n"]:
+        """The zeros of such functions, in exactly conjugate pairs."""
+        back, balance = self.to_values, np.sqrt(np.abs(self.weights))
+        rotation = (back.conj().T * self.nodes @ back).real
+        column = (back.conj().T @ balance).real[:, None]
+        rows = (coordinates @ back.T * self.weights / balance @ back).real[..., None, :]
+        leading, least = rows @ column, 1e-14 * np.abs(rows) @ np.abs(column)
+        kernel = np.linalg.qr(rows.swapaxes(-1, -2), "complete")[0][..., 1:]
+        dynamics = rotation - column @ (rows @ rotation) / np.where(
+            abs(leading) > least, leading, least
+        )
+        return np.linalg.eigvals(kernel.swapaxes(-1, -2) @ dynamics @ kernel).astype(complex)
+
+
+def admissible(poles: Poles, epsilon: float, reflect: bool = True) -> Poles:
+    """The poles clear of the imaginary axis and of infinity; with `reflect`, left of that axis.
+
+    Their damping must outlast rounding, also that of the eigenvalue solvers that users will call.
+    """
+    poles = poles / np.maximum(1, np.abs(poles) / 1e3)
+    least = np.maximum(100 * epsilon * np.abs(poles), 1e-11)
+    sides = -1 if reflect else np.where(poles.real > 0, 1, -1)
+    return sides * np.maximum(np.abs(poles.real), least) + 1j * poles.imag
+
+
+def stacked(array: Complex[np.ndarray, "... m k"]) -> Float[np.ndarray, "... 2*m k"]:
+    """Complex equations for real unknowns, as real ones."""
+    return np.concatenate([array.real, array.imag], axis=-2)
+
+
+class Responses(NamedTuple):
+    """Samples at ascending frequencies, with peaks of about 1.
+
+    Attributes:
+        epsilon: the rounding unit of the model to be made.
+        reflect: whether unstable poles are moved to their mirror images.
+    """
+
+    points: Complex[np.ndarray, " m"]
+    values: Complex[np.ndarray, "m columns"]
+    weights: Float[np.ndarray, " m"]
+    epsilon: float
+    reflect: bool = True
+
+    def rows(self, kept: np.ndarray) -> "Responses":
+        return Responses(self.points[kept], self.values[kept], self.weights[kept], *self[3:])
+
+
+class PoleFit(NamedTuple):
+    """A denominator, and the best fit with it. `basis` and `residuals` are weighted."""
+
+    denominator: Denominator
+    basis: Complex[np.ndarray, "m k"]
+    orthonormal: Float[np.ndarray, "equations k"]
+    triangle: Float[np.ndarray, "k k"]
+    coordinates: Float[np.ndarray, "k columns"]
+    residuals: Complex[np.ndarray, "m columns"]
+    rms: float
+
+    @property
+    def poles(self) -> Poles:
+        return self.denominator.poles
+
+
+def ridge_for(error: float) -> float:
+    """Node values are expected within 100 peaks. Else a narrow band buys digits with huge ones."""
+    return max(error, 4 * np.finfo(float).eps) / 100
+
+
+def with_poles(data: Responses, poles: Poles, error: float) -> PoleFit:
+    """`error` is the RMS residual to expect."""
+    denominator = Denominator(admissible(poles, data.epsilon, data.reflect))
+    basis = denominator.basis(data.points) * data.weights[:, None]
+    orthonormal, triangle = thin_qr(
+        np.vstack([stacked(basis), ridge_for(error) * np.eye(len(poles) + 1)])
+    )
+    sides = data.values * data.weights[:, None]
+    coordinates = solve_upper(triangle, orthonormal[: 2 * len(basis)].T @ stacked(sides))
+    residuals = sides - basis @ coordinates
+    return PoleFit(
+        denominator, basis, orthonormal, triangle, coordinates, residuals, rms(residuals)
+    )
+
+
+def relocated(data: Responses, fit: PoleFit) -> PoleFit:
+    """One step: the next poles are the zeros of a factor that makes the samples fit these."""
+    if len(fit.poles) == 0:
+        return fit
+    one, products = fit.denominator.one, stacked(data.values.T[:, :, None] * fit.basis)
+    products = np.pad(products, [(0, 0), (0, len(one)), (0, 0)])
+    system = unexplained(fit.orthonormal, products).reshape(-1, len(one))
+    change = least_change(system, system @ one, fit.basis.real.T @ data.weights[:, None], fit.rms)
+    return with_poles(data, fit.denominator.zeros(one + change), fit.rms)
+
+
+def least_change(
+    system: np.ndarray, residual: np.ndarray, means: np.ndarray, error: float
+) -> np.ndarray:
+    """The change, orthogonal to `means`, that minimises `|residual + system @ change|`, damped."""
+    free = np.linalg.qr(means, "complete")[0][:, means.shape[1] :]
+    factor, count = triangular_factor(np.column_stack([system, -residual])), free.shape[1]
+    factor = np.column_stack([factor[:, :-1] @ free, factor[:, -1]])
+    factor = triangular_factor(np.vstack([factor, ridge_for(error) * np.eye(count, count + 1)]))
+    return free @ solve_upper(factor[:count, :-1], factor[:count, -1])
+
+
+def vector_fit(data: Responses, poles: Poles, error: float) -> PoleFit:
+    """The best of a few steps. Poles that have not settled go on moving at the next order."""
+    best = fit = with_poles(data, poles, error)
+    for _ in range(6):
+        fit = relocated(data, fit._replace(rms=best.rms))
+        has_settled, best = (
+            abs(fit.rms - best.rms) <= best.rms / 100,
+            min(best, fit, key=lambda f: f.rms),
+        )
+        if has_settled:
+            break
+    return best

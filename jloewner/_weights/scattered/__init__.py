@@ -1,1 +1,0 @@
-"""Solvers for samples at scattered points: arrays in, arrays out."""

@@ -1,0 +1,280 @@
+import itertools
+from unittest import mock
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from truth import random_points, relative_error
+
+import jloewner as jl
+from bench.catalogue import CASES
+from bench.functions import OTL_BOUNDS, TWENTY_DEGREES, chain, corner_pole, otl_circuit, twenty
+from jloewner._models import trial
+from jloewner._data.array import ArraySamples
+from jloewner._data.inquiries import Asked, in_step
+from jloewner._weights.tensor_train import _grown_span
+from jloewner._weights.value_slabs import ValueLevel
+
+
+def error_within(model, function, bounds):
+    return relative_error(model, function, random_points(bounds, 1000, seed=7))
+
+
+def test_twenty_variables_in_a_few_hundred_numbers():
+    model, report = jl.fit(twenty, bounds=[(1, 2)] * 20)
+    assert (report.weights, model.degrees) == ("tensor-train", TWENTY_DEGREES)
+    assert error_within(model, twenty, [(1, 2)] * 20) < 1e-9
+    assert model.size <= 5000
+    assert report.samples <= 100_000
+
+
+@pytest.mark.parametrize("function", [chain, corner_pole])
+def test_samples_grow_about_linearly(function):
+    counts = []
+    for count in (15, 45):
+        model, report = jl.fit(function, bounds=[(1, 2)] * count)
+        assert error_within(model, function, [(1, 2)] * count) < min(1e-9, 100 * report.error)
+        counts.append(report.samples)
+    assert counts[1] < 5 * counts[0]
+
+
+@pytest.mark.parametrize(
+    ("function", "bounds"), [(CASES[29].function, CASES[29].bounds), (otl_circuit, OTL_BOUNDS)]
+)
+@pytest.mark.parametrize("weights", ["auto", "tensor-train"])
+def test_black_boxes(function, bounds, weights):
+    box = jl.BlackBox(lambda points: function(*points.T))
+    model, report = jl.fit(box, bounds=bounds, tol=1e-6, weights=weights)
+    assert error_within(model, function, bounds) < 1e-6
+    assert len(np.unique(box.points, axis=0)) == len(box.points) == report.samples <= 300_000
+
+
+def test_smooth_function_with_two_outputs():
+    def function(*x):
+        return jnp.stack([jnp.exp(-sum(v * v for v in x) / 5), 1e-6 * jnp.log(2 + sum(x) / 9)], -1)
+
+    model, report = jl.fit(function, bounds=[(-1, 1)] * 9, tol=1e-7)
+    assert report.weights == "tensor-train"
+    assert error_within(model, function, [(-1, 1)] * 9) < 1e-7
+
+
+def test_degenerate_fibres_on_a_grid_through_zero():
+    def function(*x):
+        return (x[0] * x[1] * x[2] + x[3] * x[4]) / (3 + x[0] * x[5] + x[2] * x[4])
+
+    model, _ = jl.fit(function, [np.linspace(-1, 1, 7)] * 6, weights="tensor-train")
+    assert error_within(model, function, [(-1, 1)] * 6) < 1e-11
+
+
+def test_a_rational_function_keeps_its_rank_where_each_variable_does_little():
+    slopes = np.random.default_rng(0).uniform(0.3, 1, (4, 40)) / 26
+
+    def function(*x):
+        a, b, c, d = slopes @ np.array(x)
+        return (a * (1 - b) - 0.2) / (0.3 + c * (1 - d))
+
+    model, report = jl.fit(jl.BlackBox(lambda x: function(*x.T)), bounds=[(0, 1)] * 40)
+    # Numerator and denominator lie in the span of 1, a, b, ab, c, d and cd.
+    assert max(model.ranks) <= 7
+    assert report.samples < 100_000
+    assert error_within(model, function, [(0, 1)] * 40) < 1e-8
+
+
+def test_a_corner_far_above_the_bulk_raises_no_degree():
+    def function(*x):
+        return np.prod(1 + np.sin(2 * np.array(x) - 1) / 2, axis=0) + np.mean(x, axis=0)
+
+    model, _ = jl.fit(jl.BlackBox(lambda x: function(*x.T)), bounds=[(0, 1)] * 50)
+    assert max(model.degrees) < 12
+    # The corner is 1e7 times as high, and its rounding alone would be 1e-9 of the bulk.
+    assert error_within(model, function, [(0, 1)] * 50) < 1e-9
+
+
+def test_high_rank_stops_at_the_budget_and_says_so():
+    coupling = np.random.default_rng(0).standard_normal((10, 10)) / 4
+
+    def function(points):
+        return np.cos(np.einsum("mi,ij,mj->m", points, coupling, points))
+
+    with pytest.warns(jl.FitWarning, match="max_samples"):
+        model, report = jl.fit(
+            jl.BlackBox(function), bounds=[(-1, 1)] * 10, tol=1e-6, max_samples=60_000
+        )
+    assert report.status is jl.Status.BUDGET_SPENT
+    assert report.samples <= 60_000
+    error = error_within(model, lambda *x: function(np.stack(x, 1)), [(-1, 1)] * 10)
+    assert 0.2 < report.error / error < 20
+
+
+def test_poles_and_state_space_of_a_train():
+    def response(s, *k):
+        return 1 / (s * s + 0.2 * s + sum(k))
+
+    bounds = [(0.5j, 8j), *[(1, 2)] * 20]
+    box = jl.BlackBox(lambda points: response(*points.T))
+    model, report = jl.fit(box, bounds=bounds, conjugate=True)
+    assert report.weights == "tensor-train"
+    expected = -0.1 + np.array([-1j, 1j]) * np.sqrt(30 - 0.01)
+    assert_allclose(jl.poles(model, *[1.5] * 20), expected, rtol=1e-9)
+    system = jl.state_space(model, *[1.5] * 20, standard=True)
+    assert system.A.dtype == np.float64
+    assert_allclose(np.sort_complex(np.linalg.eigvals(system.A)), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("budget", "error"), [(2500, 1e-2), (6000, 1e-4)])
+def test_a_tight_budget_buys_lower_degrees(budget, error):
+    case = CASES[29]
+    box = jl.BlackBox(lambda points: case.function(*points.T))
+    model, report = jl.fit(box, bounds=case.bounds, max_samples=budget)
+    assert report.samples <= budget
+    assert error_within(model, case.function, case.bounds) < min(error, 10 * report.error)
+
+
+def test_a_logarithm_of_a_sum_holds_along_the_diagonal():
+    box = jl.BlackBox(lambda points: np.log(1 + points.sum(axis=1)))
+    model, report = jl.fit(box, bounds=[(0, 1)] * 20, tol=1e-4)
+    line = np.linspace(0, 1, 101) ** 3
+    assert report.converged
+    assert np.abs(np.asarray(model(*[line] * 20)) - np.log(1 + 20 * line)).max() < 1e-4 * np.log(21)
+
+
+def test_rules_hold_on_fibres_that_few_anchors_show():
+    """A variable is nearest to the branch point where only its two neighbours are large."""
+
+    def function(points):
+        return np.sqrt(1 + (points[:, 1:] * points[:, :-1]).sum(axis=1))
+
+    model, report = jl.fit(jl.BlackBox(function), bounds=[(0, 1)] * 9, tol=1e-6)
+    points = np.random.default_rng(0).uniform(-1, 1.5, (5000, 9)).clip(0, 1)
+    assert report.converged
+    assert np.abs(np.asarray(model(*points.T)) - function(points)).max() < 1e-6 * 3
+    assert report.samples < 150_000
+
+
+def test_the_tails_of_one_train_span_the_next_in_a_single_sweep():
+    def function(points):
+        return np.log(1 + (points**2).sum(axis=1)) / (2 + points[:, 0] * points[:, -1])
+
+    model, report = jl.fit(jl.BlackBox(function), bounds=[(0, 1)] * 9, tol=1e-8)
+    points = np.random.default_rng(0).random((5000, 9)) ** 3
+    assert np.abs(np.asarray(model(*points.T)) - function(points)).max() < 1e-8
+    assert report.samples < 250_000
+
+
+def test_rounding_spares_the_ranks_of_a_minimum_inside_the_box():
+    generator = np.random.default_rng([2, 12])
+    steepness, centre = generator.uniform(0.3, 1.5, 12), generator.random(12)
+
+    def function(points):
+        return np.sqrt(0.3 + (points - centre) ** 2 @ steepness)
+
+    source = jl.BlackBox(function)
+    model, report = jl.fit(source, bounds=[(0, 1)] * 12, tol=1e-4, weights="tensor-train")
+    assert float(model(*centre)) == pytest.approx(0.3**0.5, abs=1e-4 * function(1 - centre.round()))
+    assert report.samples < 20_000
+
+
+def test_fibres_of_many_variables_and_lengths_are_those_of_each_alone():
+    shape, generator = (3, 2, 5, *[1] * 13, 4, 2), np.random.default_rng(0)
+    values, axes = generator.random(shape), [np.arange(float(length)) for length in shape]
+    samples = ArraySamples(values, axes, list(map(str, range(18))), False, 0)
+    anchors = [generator.integers(0, shape, (1 + at % 3, 18)) for at in range(18)]
+    for at, fibres in enumerate(samples.fibres_through(anchors)):
+        expected = [values[(*row[:at], slice(None), *row[at + 1 :])] for row in anchors[at]]
+        assert_allclose(fibres[..., 0] * samples.scale, expected)
+
+
+def test_variables_in_step_share_a_request_per_round():
+    shape, reads = (4, 7, 3), []
+
+    def read(where):
+        reads.append(where)
+        return (100 * where[0] + 10 * where[1] + where[2])[..., None]
+
+    def inquiry(at):
+        """Variable `at` asks `3 - at` times, so that the answers are ready in reverse order."""
+        found = []
+        for anchor in range(3 - at):
+            fibres = yield Asked(at, np.full((1, 3), anchor), np.arange(1, shape[at], 2))
+            found.append(fibres.ravel().tolist())
+        return found
+
+    expected = [[[100, 300], [111, 311], [122, 322]], [[10, 30, 50], [111, 131, 151]], [[1]]]
+    for together, count in ((True, 3), (False, 6)):
+        reads.clear()
+        assert list(in_step(map(inquiry, range(3)), read, together)) == expected
+        assert len(reads) == count
+
+
+def test_a_test_tail_that_no_other_spans_costs_one_rank():
+    generator = np.random.default_rng(0)
+    slabs = generator.standard_normal((200, 4)) @ generator.standard_normal((4, 120))
+    slabs[0] += generator.standard_normal(120)
+    solver, tails = ValueLevel(np.eye(10), np.eye(12), 1), np.arange(200)
+    span, fits = _grown_span(solver, lambda at: slabs[at, :, None], tails, 3, 8, 1e-12, 64)
+    assert fits
+    assert span.shape[1] == 5
+    assert_allclose(slabs @ span @ span.T, slabs, atol=1e-11)
+
+
+def test_random_tails_stay_on_a_large_array_that_lost_a_plane():
+    values = np.ones((40,) * 3)
+    values[7] = np.nan
+    samples = ArraySamples(values, [np.arange(40.0)] * 3, "xyz", False, 0)
+    tails = samples.random_indices(8000, 0)[1::2]
+    assert (tails.min(axis=0).tolist(), tails.max(axis=0).tolist()) == ([0, 0, 0], [38, 39, 39])
+
+
+def test_random_tails_stay_on_axes_that_crowd_to_within_rounding_of_an_end():
+    axis = np.array([0, 0.5, 1 - 4e-16, 1 - 2e-16, 1])
+    samples = ArraySamples(np.ones((5,) * 6), [axis] * 6, "abcdef", False, 0)
+    # Every other one is even in space, so it is the nearest point to a uniform draw.
+    even = samples.random_indices(8000, 0)[1::2]
+    for column in even.T:
+        assert_allclose(
+            np.bincount(column, minlength=5) / len(column), [0.25, 0.5, 0.25, 0, 0], atol=0.03
+        )
+
+
+@pytest.mark.parametrize(("unit", "precision", "rtol"), [(1, "f8", 1e-11), (1j, "f4", 1e-4)])
+@pytest.mark.parametrize("rank", [1, 3])
+def test_a_train_on_and_off_its_grid_has_the_values_of_its_formula(unit, precision, rtol, rank):
+    generator, counts, units = np.random.default_rng(0), (4, 3, 5), (unit, 1, 1)
+    # Unsorted, longer than a byte can count, and with points that no sample uses.
+    grid = [generator.random(m) * u for m, u in zip((9, 300, 12), units, strict=True)]
+    nodes = [np.sort(axis[:k]) for axis, k in zip(grid, counts, strict=True)]
+    above, below = (
+        [
+            (1 + generator.random((a, k, b)) / 100) * (-1.0) ** np.arange(k)[:, None]
+            for a, k, b in zip(ranks, counts, ranks[1:], strict=False)
+        ]
+        for ranks in ((1, 4, 2, 2), (1, rank, rank, 1))
+    )
+    points = [generator.choice(axis[:-1], 5000) for axis in grid]
+    points[1][::7] += 1e-3
+    gaps = [x[:, None] - own for x, own in zip(points, nodes, strict=True)]
+    cauchy = [1 / np.where(gap == 0, 1e-50, gap) for gap in gaps]
+    top, bottom = (
+        np.einsum("zia,ajb,bkc,mi,mj,mk->mc", *cores, *cauchy, optimize=True)
+        for cores in (above, below)
+    )
+    model = trial.rounded(trial.train(nodes, below, above), np.dtype(precision))
+    with mock.patch.object(trial, "ratio_at_indices", wraps=trial.ratio_at_indices) as grouped:
+        found = trial.values_mostly_on(model, grid, points)
+    assert len(grouped.call_args.args[3][0]) == 5000 - len(points[1][::7])
+    assert found.dtype == model.dtype
+    assert_allclose(found, top / bottom, rtol=rtol)
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_300_factors_on_a_grid_do_not_overflow(rank):
+    nodes, ranks = np.array([0.0, 1.0]), [1, *[rank] * 299, 1]
+    weights = np.array([-1.0, 1.0])[:, None]
+    below = [weights * np.ones((a, 2, b)) for a, b in itertools.pairwise(ranks)]
+    above = [core * (1 + nodes / 100)[:, None] for core in below]
+    model = trial.rounded(trial.train([nodes] * 300, below, above), np.dtype("f4"))
+    grid = np.linspace(0, 30, 5)
+    points = np.random.default_rng(0).choice(grid, (300, 200))
+    found = trial.values_mostly_on(model, [grid] * 300, list(points))
+    assert_allclose(found[:, 0], (1 + points / 100).prod(axis=0), rtol=2e-3)
