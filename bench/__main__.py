@@ -5,6 +5,7 @@ from pathlib import Path
 
 from . import (
     accuracy,
+    approximate,
     census,
     dense,
     devices,
@@ -48,7 +49,10 @@ SECTIONS = {
     "devices": devices.run,
     "overhead": devices.run_overhead,
     "fitting": fitting.run,
+    "approximate": approximate.run,
 }
+# What `gpu` stands for: sections for an accelerator, which need no data and no extra package.
+GPU = ("approximate",)
 
 
 def with_section(page, name, text):
@@ -60,21 +64,26 @@ def with_section(page, name, text):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument(
+        "sections", nargs="*", help=f"gpu, or any of {', '.join(SECTIONS)}; all by default"
+    )
     parser.add_argument("--no-write", action="store_true", help="print only")
     parser.add_argument("--seeds", type=int, nargs="+", default=[201, 202], help="for the census")
     arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - set(SECTIONS):
+    if unknown := set(arguments.sections) - {*SECTIONS, "gpu"}:
         parser.error(f"unknown sections {sorted(unknown)}")
     configure()
     shared = {"seeds": arguments.seeds}
-    for name in arguments.sections or SECTIONS:
+    names = [name for given in arguments.sections for name in (GPU if given == "gpu" else [given])]
+    for name in names or SECTIONS:
         if (result := SECTIONS[name](shared)) is None:
             print(f"## {name}: skipped, its data are absent\n")
             continue
-        text = f"{result}\n\n{setting()}"
-        print(f"## {name}\n\n{text}\n", flush=True)
-        for page in () if arguments.no_write else DOCS.glob("*.md"):
+        # A section may add details, which are printed but stay out of the manual.
+        summary, *details = (result,) if isinstance(result, str) else result
+        text = f"{summary}\n\n{setting()}"
+        print(f"## {name}", *details, f"{text}\n", sep="\n\n", flush=True)
+        for page in () if arguments.no_write or "gpu" in arguments.sections else DOCS.glob("*.md"):
             if f"<!-- {name} -->" in page.read_text():
                 page.write_text(with_section(page.read_text(), name, text))
 

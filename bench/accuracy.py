@@ -6,20 +6,22 @@ import jloewner as jl
 
 from . import real_data
 from .catalogue import CASES, PEERS
-from .measure import geometric_mean, table, timed
+from .measure import geometric_mean, table, target_row, targets_table, timed
 
 RESCALINGS = 10
+LEAST_MET = 48
+MOST_OVER_SPLINE = 1.05
 
 
 def run(shared):
-    rows, met, shared["catalogue seconds"] = [], 0, 0.0
+    rows, missed, shared["catalogue seconds"] = [], [], 0.0
     for case in CASES:
         values, grid = case.samples()
         seconds, (model, report) = timed(lambda: jl.fit(values, grid))  # noqa: B023
         shared["catalogue seconds"] += seconds
         score = case.score(model)
         holds = score <= case.target and case.degrees in (None, model.degrees)
-        met += holds
+        missed += [] if holds else [case]
         peers = ["-" if peer is None else f"{peer:.0e}" for peer in case.peers]
         ours = f"{score:.0e}" if holds else f"**{score:.0e} (missed)**"
         degrees = " ".join(map(str, model.degrees))
@@ -40,12 +42,16 @@ def run(shared):
         f"{name} {sum(column)}"
         for name, column in zip(PEERS, zip(*reached, strict=True), strict=True)
     ]
+    met = len(CASES) - len(missed)
+    holds = met >= LEAST_MET and all(case.degrees is None for case in missed)
     summary = (
         f"Targets met of {len(CASES)}: **jloewner {met}**, {', '.join(counts)}; the best peer on "
-        f"each case, {sum(map(any, reached))}."
+        f"each case, {sum(map(any, reached))}. Missed: "
+        f"{', '.join(str(case.number) for case in missed) or 'none'}. The target is "
+        f"{LEAST_MET}, with every polynomial and rational case: {'met' if holds else '**missed**'}."
     )
     header = ["case", "kind", "target", "jloewner", "reported", "weights", "degrees", *PEERS]
-    return f"{summary}\n\n{table(header, rows)}"
+    return summary, table(header, rows)
 
 
 def run_rescaled(shared):
@@ -69,10 +75,30 @@ def run_rescaled(shared):
 def run_real_data(shared):
     if not real_data.FOLDER.is_dir():
         return None
-    scores = {name: real_data.hold_out(name) for name in real_data.SETS}
-    mean = geometric_mean(ours / spline for ours, spline in scores.values())
-    for name in (name for name in real_data.SETS if "transistor" in name):
-        scores[f"{name}, `conjugate=True`"] = real_data.hold_out(name, conjugate=True)
-    rows = [[name, f"{a:.1e}", f"{b:.1e}", f"{a / b:.2f}"] for name, (a, b) in scores.items()]
-    rows.insert(len(real_data.SETS), ["**geometric mean**", "", "", f"{mean:.2f}"])
-    return table(["data", "jloewner", "cubic spline", "ratio"], rows)
+    rows, ratios = [], []
+    cases = [(name, False) for name in real_data.SETS]
+    for name, conjugate in cases + [(name, True) for name, _ in cases if "transistor" in name]:
+        ours, spline = real_data.hold_out(name, conjugate)
+        traced, _ = real_data.hold_out(name, conjugate, real_data.approximated)
+        ratios.append((ours / spline, traced / spline))
+        errors = (f"{error:.1e}" for error in (ours, traced, spline))
+        label = name + ", `conjugate=True`" * conjugate
+        rows.append([label, *errors, *(f"{ratio:.2f}" for ratio in ratios[-1])])
+    means = (f"{geometric_mean(column):.2f}" for column in np.transpose(ratios[: len(cases)]))
+    rows.insert(len(cases), ["**geometric mean**", "", "", "", *means])
+    worst = max(ratio for ratio, _ in ratios)
+    check = target_row(
+        "`fit` over the spline, at worst",
+        f"{worst:.2f}",
+        MOST_OVER_SPLINE,
+        worst <= MOST_OVER_SPLINE,
+    )
+    header = [
+        "data",
+        "`fit`",
+        "`approximate`",
+        "spline",
+        "`fit` / spline",
+        "`approximate` / spline",
+    ]
+    return f"{table(header, rows)}\n\n{targets_table([check])}"

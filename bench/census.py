@@ -14,10 +14,10 @@ from scipy.interpolate import NdBSpline, make_interp_spline
 import jloewner as jl
 
 from .families import FAMILIES, Family, log_uniform
-from .measure import geometric_mean, table
+from .measure import geometric_mean, table, target_row, targets_table
 
 FORMS = ("array", "bounds", "black box")
-# These two serve the trial of constants. Rows are at random; stable fits are of responses.
+# These two serve other sections. Rows are at random; stable fits are of responses.
 OTHER_FORMS = ("rows", "stable")
 # Problems per family, for each form.
 DRAWS = {"array": 8, "bounds": 3, "black box": 1}
@@ -250,46 +250,58 @@ def under_seeds(seeds, *tables):
     return "\n\n".join([f"Seeds: {', '.join(map(str, seeds))}.", *tables])
 
 
+def share_row(work, flags, most=None, least=None):
+    """A count beside its limit, which is in hundredths."""
+    flags = list(flags)
+    rate = 100 * sum(flags)
+    if most is None:
+        return target_row(work, share(flags), f"at least {least}%", rate >= least * len(flags))
+    return target_row(work, share(flags), f"at most {most}%", rate <= most * len(flags))
+
+
 def summary(outcomes):
     arrays = [o for o in outcomes if o.form == "array"]
     sampled = [o for o in outcomes if o.form != "array"]
-    smooth = [o for o in sampled if o.variables <= 3 and o.kind != "rough" and o.is_clean]
-    rows = []
+    rows, figures = [], []
+    for name, group in (("arrays", arrays), ("functions", sampled)):
+        if group:
+            rows += [
+                share_row(
+                    f"{name}: converged, with a true error over 10 times the reported",
+                    (o.true > 10 * o.reported for o in group if o.converged),
+                    most=2,
+                ),
+                share_row(
+                    f"{name}: reported error over 30 times the true",
+                    (o.reported > 30 * o.true for o in group),
+                    most=12,
+                ),
+            ]
     if arrays:
-        rows += [
-            [
-                "arrays: converged, with a true error over 10 times the reported",
-                understated(arrays),
-            ],
-            [
-                "arrays: reported error over 30 times the true",
-                overstated(arrays),
-            ],
-            ["arrays: over twice the spline's RMS error", share(o.over_spline > 2 for o in arrays)],
+        work = "arrays: over twice the spline's RMS error"
+        rows.append(share_row(work, (o.over_spline > 2 for o in arrays), most=3))
+        figures += [
             [
                 "arrays: median RMS error over the spline's",
                 f"{np.median([o.over_spline for o in arrays]):.1e}",
             ],
+            ["arrays: median error", f"{np.median([o.true for o in arrays]):.1e}"],
             ["arrays: geometric mean error", f"{geometric_mean(o.true for o in arrays):.1e}"],
         ]
     if sampled:
-        rows += [
+        rows.append(share_row("functions: meet `tol`", (o.true <= TOL for o in sampled), least=95))
+        figures += [
             [
-                "functions of 1 to 3 variables, with no kink or noise: meet `tol`",
-                share(o.true <= TOL for o in smooth),
-            ],
-            ["all functions: meet `tol`", share(o.true <= TOL for o in sampled)],
-            [
-                "all functions: claim `tol`, and are 10 times off",
+                "functions: claim `tol`, and are 10 times off",
                 share(o.true > 10 * TOL for o in sampled if o.converged),
             ],
             [
-                "all functions: geometric mean samples",
+                "functions: geometric mean samples",
                 f"{geometric_mean(o.samples for o in sampled):,.0f}",
             ],
         ]
-    rows.append(["CPU time of all fits", f"{sum(o.seconds for o in outcomes):.0f} s"])
-    return table(["figure", "measured"], rows)
+    figures.append(["CPU time of all fits", f"{sum(o.seconds for o in outcomes):.0f} s"])
+    return targets_table([*rows, *([*figure, "", ""] for figure in figures)])
 
 
 def by_family(outcomes):
@@ -320,7 +332,7 @@ def by_family(outcomes):
 
 def run(shared):
     outcomes = [solve(problem) for seed in shared["seeds"] for problem in problems(seed)]
-    return under_seeds(shared["seeds"], summary(outcomes), by_family(outcomes))
+    return under_seeds(shared["seeds"], summary(outcomes)), by_family(outcomes)
 
 
 def run_short_axes(shared):

@@ -1,7 +1,7 @@
 """Large fits on the default device beside the host, and what the search for a method costs."""
 
 import itertools
-import time
+import statistics
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,6 @@ from . import fields
 from .measure import REPEATS, table, target_row, targets_table, timed
 from .scattered import borehole_rows
 from .simulators import SIMULATORS
-
-# On a shared machine, one call's share varies by a fifth.
-LEAST_SECONDS = 15
 
 
 def large_array():
@@ -62,20 +59,12 @@ WORK = {
 
 
 def measured(prepare, device):
-    """The first call's seconds, then a later one's: in all, on this thread, and its share."""
+    """The seconds of the first call, and of a later one."""
     with jax.default_device(device):
         work = prepare()
         first, _ = timed(work)
-        own, whole, later = time.thread_time(), time.process_time(), []
-        while len(later) < REPEATS or sum(later) < LEAST_SECONDS:
-            later.append(timed(work)[0])
-        own, whole = time.thread_time() - own, time.process_time() - whole
-    return [
-        f"{first:.1f}",
-        f"{np.mean(later):.2f}",
-        f"{own / len(later):.2f}",
-        f"{own / whole:.2f}",
-    ]
+        later = statistics.median(timed(work)[0] for _ in range(REPEATS))
+    return [f"{first:.1f}", f"{later:.2f}"]
 
 
 def run(shared):
@@ -85,13 +74,7 @@ def run(shared):
         for name, prepare in WORK.items()
         for device in devices
     ]
-    header = [
-        "first call (s)",
-        "later calls (s)",
-        "of it on the host (s)",
-        "host's share of the CPU",
-    ]
-    return table(["fit", "device", *header], rows)
+    return table(["fit", "device", "first call (s)", "later calls (s)"], rows)
 
 
 def run_overhead(shared):

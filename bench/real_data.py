@@ -6,6 +6,7 @@ The data belong to others and are not in this repository: see docs/benchmarks.md
 import os
 from pathlib import Path
 
+import jax
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
@@ -13,6 +14,7 @@ import jloewner as jl
 
 FOLDER = Path(os.environ.get("JLOEWNER_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SETS = ("circuit_sweep", "transistor", "transistor_vb", "transistor_vcb05", "engine", "f16_cm")
+MOST_DEGREE = 8
 
 
 def read(name):
@@ -24,8 +26,14 @@ def relative_errors(predicted, values, variables):
     return np.abs(np.asarray(predicted) - values) / np.abs(values).max(axis=tuple(range(variables)))
 
 
-def hold_out(name, conjugate=False):
-    """RMS errors of `fit` and of the spline, given every other point of each axis of 8 or more."""
+def approximated(values, grid, conjugate):
+    """A jitted `approximate`, with nodes at up to half of each axis's points."""
+    degrees = [min((len(axis) - 1) // 2, MOST_DEGREE) for axis in grid]
+    return jax.jit(lambda v: jl.approximate(v, grid, degrees=degrees, conjugate=conjugate))(values)
+
+
+def hold_out(name, conjugate=False, fitter=jl.fit):
+    """RMS errors of the fit and the spline, given every other point of each axis of 8 or more."""
     values, grid = read(name)
     if conjugate:
         values, grid = values.swapaxes(0, 1), grid[::-1]
@@ -35,7 +43,7 @@ def hold_out(name, conjugate=False):
     spline = values[np.ix_(*kept)]
     coarse = [axis[index] for axis, index in zip(grid, kept, strict=True)]
     units = [2j * np.pi if conjugate else 1] + [1] * (len(grid) - 1)
-    model, _ = jl.fit(spline, list(map(np.multiply, units, coarse)), conjugate=conjugate)
+    model, _ = fitter(spline, list(map(np.multiply, units, coarse)), conjugate=conjugate)
     ours = model.on_grid(list(map(np.multiply, units, grid)))
     for at, (points, axis) in enumerate(zip(coarse, grid, strict=True)):
         order = np.argsort(points)

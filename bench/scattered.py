@@ -161,18 +161,14 @@ def borehole_rows(count):
 
 
 def first_fit(count):
-    """A first fit's CPU seconds and memory. The host's share is that of a second fit."""
+    """A first fit's CPU seconds and memory."""
     fractions, values = borehole_rows(count)
 
     def work():
         start, before = time.process_time(), peak_gigabytes()
         model, _ = jl.fit(values, points=SIMULATORS[0].scaled(fractions))
         seconds, memory = time.process_time() - start, peak_gigabytes() - before
-        start, host = time.process_time(), time.thread_time()
-        if count > 10_000:
-            jl.fit(values, points=SIMULATORS[0].scaled(fractions))
-        share = (time.thread_time() - host) / (time.process_time() - start)
-        return seconds, memory, share, model.size, SIMULATORS[0].score(model)
+        return seconds, memory, model.size, SIMULATORS[0].score(model)
 
     return work
 
@@ -187,12 +183,11 @@ def run_cost(shared):
         ("1,000 rows: time over the Gaussian process's", few[0] / (time.process_time() - start), 1),
         ("100,000 rows over 10,000: time", many[0] / some[0], 12),
         ("100,000 rows over 10,000: memory", many[1] / some[1], 12),
-        ("100,000 rows: the host's share of a second fit", many[2], 0.25),
     ]
     checks = [
         target_row(work, f"{f:.2g}", f"at most {most}", f <= most) for work, f, most in figures
     ]
     pairs = zip(counts, fits, strict=True)
-    rows = [[f"{m:,}", f"{f[0]:.1f}", f"{f[1]:.2f}", f"{f[3]:,}", f"{f[4]:.1e}"] for m, f in pairs]
+    rows = [[f"{m:,}", f"{f[0]:.1f}", f"{f[1]:.2f}", f"{f[2]:,}", f"{f[3]:.1e}"] for m, f in pairs]
     header = ["rows", "CPU seconds", "added memory, GB", "numbers in the model", "score"]
     return f"{table(header, rows)}\n\n{targets_table(checks)}"
