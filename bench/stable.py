@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import scipy.signal
-import skrf.vectorFitting
 from scipy.interpolate import make_interp_spline
 from threadpoolctl import threadpool_limits
 
@@ -59,10 +58,14 @@ class HoldOut:
         return self.rms(values)
 
     def network(self):
+        import skrf
+
         frequency = skrf.Frequency.from_f(self.coarse[0].imag / (2 * np.pi), unit="Hz")
         return skrf.Network(frequency=frequency, s=self.given)
 
     def auto_fit(self, **options):
+        import skrf.vectorFitting
+
         fitter, start = skrf.vectorFitting.VectorFitting(self.network()), time.process_time()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
