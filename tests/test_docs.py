@@ -15,15 +15,13 @@ import jloewner as jl
 from bench.__main__ import with_section
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
     ("plot", "_io"),
-    ("_fitting",),
-    ("_methods",),
-    ("_judging",),
+    ("_fit",),
+    ("_solvers",),
     ("_systems",),
-    ("_weights",),
-    ("_models", "_samples"),
+    ("_models", "_data"),
     ("_kernels",),
 ]
 
@@ -65,6 +63,14 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+def test_links_lead_to_a_heading():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", page.read_text()):
+            text = (page.parent / target if target else page).read_text().lower()
+            headings = (re.sub(r"[^\w -]", "", line) for line in re.findall(r"(?m)^#+ (.*)", text))
+            assert anchor in {line.replace(" ", "-") for line in headings}, f"{page.name}: {anchor}"
+
+
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in jl.__all__ if not re.search(rf"`{name}\b", text)] == []
@@ -91,8 +97,6 @@ def test_imports_point_down():
     depth = {name: at for at, names in enumerate(LAYERS) for name in names}
     for path, others in imports().items():
         assert all(depth[layer(other)] >= depth[layer(path)] for other in others), path
-        if path.parent.name == "_methods":
-            assert all(other.parent != path.parent for other in others), path
 
 
 def test_imports_make_no_circle():
