@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ._fit.options import PerVariable
 from ._fit.report import Report
 from ._io.comparison import Output, at_rows, section, selected
-from ._io.rulers import Sweep, cell_edges, refined, ruler_of, sampled_band, sweep_of
+from ._io.rulers import Ruler, cell_edges, refined, ruler_of, sampled_band, sweep_of
 from ._models.base import Model, require_model
 from ._models.variables import axis_index
 from ._systems.poles import poles
@@ -18,19 +19,8 @@ try:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import LogNorm, Normalize
-    from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError("`jloewner.plot` needs Matplotlib: install the `plot` extra.") from error
-
-__all__ = [
-    "bode",
-    "convergence",
-    "error_map",
-    "parity",
-    "pole_trajectories",
-    "singular_values",
-    "slice",
-]
 
 _MOST_IN_LEGEND = 10
 _FLOOR = 1e-17
@@ -46,15 +36,10 @@ def singular_values(report: Report, *, ax: Axes | None = None) -> Axes:
     """Each variable's Loewner singular values. A cliff after the d-th means degree d."""
     if not report.singular_values:
         raise ValueError("`report` has no singular values: they come from `jl.fit`.")
-    ax = _axes(ax)
-    for name, values in zip(report.names, report.singular_values, strict=True):
-        ax.semilogy(
-            np.arange(1, len(values) + 1), np.maximum(values, _FLOOR), "o-", ms=4, label=name
-        )
-    ax.set(xlabel="index", ylabel="relative singular value")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    curves = dict(zip(report.names, report.singular_values, strict=True))
+    ax = _counted(ax, curves, xlabel="index", ylabel="relative singular value")
     if len(report.names) <= _MOST_IN_LEGEND:
-        _legend_above(ax, ax.lines, 5)
+        _legend_above(ax, ax.lines, 4)
     return ax
 
 
@@ -62,15 +47,12 @@ def convergence(report: Report, *, ax: Axes | None = None) -> Axes:
     """The error of each model tried. Those rejected for a spurious pole leave a gap."""
     if not report.history:
         raise ValueError("`report` has no history: it comes from `jl.fit`.")
-    ax = _axes(ax)
-    methods = [f"{step.algorithm}, {step.weights}" for step in report.history]
-    errors = np.maximum([step.error for step in report.history], _FLOOR)
-    for method in dict.fromkeys(methods):
-        shown = np.where((np.array(methods) == method) & (errors < 1e3), errors, np.nan)
-        ax.semilogy(np.arange(1, len(errors) + 1), shown, "o-", ms=4, label=method)
+    methods = np.array([f"{step.algorithm}, {step.weights}" for step in report.history])
+    errors = [step.error for step in report.history]
+    curves = {method: np.where(methods == method, errors, np.nan) for method in methods}
+    labels = {"xlabel": "model tried", "ylabel": "estimated relative error"}
+    ax = _counted(ax, curves, xlim=(0.5, len(errors) + 0.5), **labels)
     ax.axhline(max(float(report.error), _FLOOR), color="gray", ls=":", label="returned")
-    ax.set(xlabel="model tried", ylabel="estimated relative error", xlim=(0.5, len(errors) + 0.5))
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     _legend_above(ax, ax.lines, 2)
     return ax
 
@@ -78,7 +60,7 @@ def convergence(report: Report, *, ax: Axes | None = None) -> Axes:
 def slice(
     model: Model,
     values: Any = None,
-    grid: Sequence[ArrayLike] | Mapping[str, ArrayLike] | None = None,
+    grid: PerVariable | None = None,
     axis: int | str = 0,
     *,
     at: Mapping[str, complex] | None = None,
@@ -95,8 +77,7 @@ def slice(
             nearest sample is taken.
         output: which output, as an index, a key or a tuple of those; by default the first.
     """
-    require_model(model)
-    axis, shown = axis_index(model.names, axis), selected(model, output)
+    shown, axis = selected(model, output), axis_index(model.names, axis)
     point, expected, title = section(shown, values, grid, [axis], at or {}, _POINTS_OF_CURVE)
     ruler, fine = ruler_of(point[axis], model.names[axis]), refined(point[axis], 8)
     curve = shown.at(*point[:axis], fine, *point[axis + 1 :])
@@ -104,8 +85,7 @@ def slice(
     height, quantity = (np.abs, "magnitude") if is_complex else (np.real, "value")
     ax = _axes(ax)
     lines = ax.plot(ruler_of(fine, "").positions, height(curve), label="model")
-    ax.set(xlabel=ruler.label, xscale=ruler.scale, title=title)
-    ax.set_ylabel(shown.prefix + quantity)
+    ax.set(xlabel=ruler.label, ylabel=shown.prefix + quantity, xscale=ruler.scale, title=title)
     if is_complex and np.nanmax(np.abs(curve)) > _WIDE_RATIO * np.nanmin(np.abs(curve)) > 0:
         ax.set_yscale("log")
     if expected is None:
@@ -125,7 +105,7 @@ def slice(
 def error_map(
     model: Model,
     values: Any,
-    grid: Sequence[ArrayLike] | Mapping[str, ArrayLike] | None = None,
+    grid: PerVariable | None = None,
     axes: Sequence[int | str] = (0, 1),
     *,
     at: Mapping[str, complex] | None = None,
@@ -136,8 +116,7 @@ def error_map(
 
     Without a `grid`, a function or `BlackBox` is evaluated at 41 x 41 points of `model.bounds`.
     """
-    require_model(model)
-    free, shown = [axis_index(model.names, axis, "axes") for axis in axes], selected(model, output)
+    shown, free = selected(model, output), [axis_index(model.names, axis, "axes") for axis in axes]
     if len(free) != 2 or free[0] == free[1]:
         raise ValueError(f"`axes` must name two different variables, got {axes}.")
     point, expected, title = section(shown, values, grid, free, at or {}, _POINTS_OF_MAP)
@@ -146,13 +125,11 @@ def error_map(
     errors = np.abs(shown.at(*point) - expected)
     top = max(errors[np.isfinite(errors)].max(initial=0), _FLOOR * np.nanmax(np.abs(expected))) or 1
     # At a node the error is zero. A scale that reached it would show everything else as alike.
-    bottom = np.clip(np.nanquantile(errors, 0.1), 1e-4 * top, 0.1 * top)
+    norm = LogNorm(1e-4 * top, top, clip=True)
     x, y = (ruler_of(point[axis], model.names[axis]) for axis in free)
     ax = _axes(ax)
     ax.set(xlabel=x.label, ylabel=y.label, xscale=x.scale, yscale=y.scale, title=title)
-    cells = ax.pcolormesh(
-        cell_edges(x), cell_edges(y), errors.T, norm=LogNorm(bottom, top, clip=True), cmap="viridis"
-    )
+    cells = ax.pcolormesh(cell_edges(x), cell_edges(y), errors.T, norm=norm)
     label = f"{shown.prefix}|model - {'function' if callable(values) else 'data'}|"
     ax.figure.colorbar(cells, ax=ax, label=label, extend="min")
     return ax
@@ -169,7 +146,6 @@ def parity(
             `model.bounds` are ringed.
         output: which output, as an index, a key or a tuple of those; by default the first.
     """
-    require_model(model)
     shown = selected(model, output)
     columns, expected = at_rows(shown, values, points)
     if not (known := np.isfinite(expected)).any():
@@ -178,15 +154,14 @@ def parity(
     predicted, ax = shown.at(*columns), _axes(ax)
     is_complex = np.iscomplexobj(predicted) or np.iscomplexobj(expected)
     parts = {"real part": np.real, "imaginary part": np.imag} if is_complex else {"_": np.real}
-    lines = [
-        ax.plot(part(expected), part(predicted), ".", ms=4, label=label)[0]
-        for label, part in parts.items()
-    ]
+    lines = []
+    for label, part in parts.items():
+        lines += ax.plot(part(expected), part(predicted), ".", label=label)
     if model.bounds is not None and (outside := ~np.asarray(model.contains(*columns))).any():
         x, y = (np.ravel([f(v[outside]) for f in parts.values()]) for v in (expected, predicted))
         lines += ax.plot(x, y, "o", color="C3", mfc="none", label="outside the bounds")
     start = float(np.real(expected[0]))
-    ax.axline((start, start), slope=1, color="gray", lw=0.8, zorder=0)
+    ax.axline((start, start), slope=1, color="gray", zorder=0)
     errors = np.abs(predicted - expected) / (np.abs(expected).max() or 1)
     title = f"error over the peak: RMS {np.mean(errors**2) ** 0.5:.1e}, largest {errors.max():.1e}"
     ax.set(xlabel=f"{shown.prefix}data", ylabel=f"{shown.prefix}model", title=title)
@@ -214,22 +189,19 @@ def bode(
         output: which output, as an index, a key or a tuple of those; by default the first.
         ax: two axes, or one for the magnitude alone.
     """
-    require_model(model)
+    shown = selected(model, output)
     omega = sampled_band(model) if omega is None else np.asarray(omega)
-    sweep, shown = sweep_of(model, parameters, named, _POINTS_OF_SWEEP), selected(model, output)
-    response = shown.at(1j * omega[:, None], *sweep.parameters)
+    others, sweep = sweep_of(model, parameters, named, _POINTS_OF_SWEEP)
+    response = shown.at(1j * omega[:, None], *others)
     if ax is None:
         ax = plt.subplots(2, sharex=True, layout="constrained")[1]
     panels = tuple(np.ravel(np.array(ax, object)))
-    curves = {
-        "magnitude (dB)": 20
-        * np.log10(np.maximum(np.abs(response), np.finfo(response.dtype).tiny)),
-        "phase (degrees)": np.degrees(np.unwrap(np.angle(response), axis=0)),
-    }
-    colours = _colour_scale(panels, sweep)
+    gains = 20 * np.log10(np.maximum(np.abs(response), np.finfo(response.dtype).tiny))
+    phases = np.degrees(np.unwrap(np.angle(response), axis=0))
+    curves, colours = {"magnitude (dB)": gains, "phase (degrees)": phases}, _colours(panels, sweep)
     for panel, (label, columns) in zip(panels, curves.items(), strict=False):
         for column, colour in zip(columns.T, colours, strict=True):
-            panel.semilogx(omega, column, color=colour, lw=1.2)
+            panel.semilogx(omega, column, color=colour)
         panel.set_ylabel(label)
     panels[-1].set_xlabel(f"Im {model.names[0]}")
     return panels
@@ -243,24 +215,20 @@ def pole_trajectories(
     The view holds the poles near the sampled band; `ax.autoscale()` shows the far ones too.
     """
     require_model(model)
-    sweep = sweep_of(model, parameters, named, 3 * _POINTS_OF_SWEEP)
-    found = np.asarray(poles(model, *sweep.parameters)).reshape(len(sweep.values), model.degrees[0])
-    ax = _axes(ax)
-    colours = np.repeat(_colour_scale([ax], sweep), found.shape[1], axis=0)
-    colours, found = colours[np.isfinite(found.ravel())], found[np.isfinite(found)]
-    ax.scatter(np.real(found), np.imag(found), c=colours, s=12)
-    ax.axvline(0, color="gray", lw=0.8)
+    others, sweep = sweep_of(model, parameters, named, 3 * _POINTS_OF_SWEEP)
+    found, ax = np.ravel(poles(model, *others)), _axes(ax)
+    colours = np.repeat(_colours([ax], sweep), model.degrees[0], axis=0)
+    colours, found = colours[np.isfinite(found)], found[np.isfinite(found)]
+    ax.scatter(np.real(found), np.imag(found), c=colours, marker=".")
+    ax.axvline(0, color="gray")
     ax.set(xlabel=f"Re {model.names[0]}", ylabel=f"Im {model.names[0]}")
     reach = np.abs(np.asarray(model.nodes[0] if model.bounds is None else model.bounds[0])).max()
     near = found[np.abs(found) <= _FAR * reach]
-    sizes = np.abs(near[near != 0])
-    if len(sizes) and sizes.max() > _WIDE_RATIO * np.quantile(sizes, 0.1):
-        for set_scale, part in ((ax.set_xscale, np.real(near)), (ax.set_yscale, np.imag(near))):
-            least = np.quantile(
-                np.abs(part[np.abs(part) > 1e-9 * np.abs(near)]).tolist() or 1, 0.05
-            )
-            set_scale("symlog", linthresh=10 ** np.floor(np.log10(least)))
-        ax.xaxis.get_major_locator().set_params(numticks=7)  # pyright: ignore[reportCallIssue]
+    # A pole at zero comes out at rounding level.
+    sizes = np.abs(near[np.abs(near) > np.finfo(near.dtype).eps ** 0.5 * reach])
+    if len(sizes) and sizes.max() > _WIDE_RATIO * sizes.min():
+        ax.set_xscale("symlog", linthresh=sizes.min())
+        ax.set_yscale("symlog", linthresh=sizes.min())
     if 0 < len(near) < len(found):
         everything = ax.dataLim.frozen()
         ax.ignore_existing_data_limits = True
@@ -276,18 +244,28 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
+def _counted(ax: Axes | None, curves: Mapping[str, np.ndarray], **settings: Any) -> Axes:
+    """Labelled curves over 1, 2, ..., on a logarithmic scale."""
+    ax = _axes(ax)
+    for label, values in curves.items():
+        ax.semilogy(np.arange(len(values)) + 1, np.maximum(values, _FLOOR), "o-", ms=4, label=label)
+    ax.set(**settings)
+    ax.locator_params("x", integer=True, min_n_ticks=1)
+    return ax
+
+
 def _legend_above(ax: Axes, handles: Sequence[Any], columns: int) -> None:
     """Between the axes and their title, where it covers nothing."""
     place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
     legend = ax.legend(handles=list(handles), ncols=columns, frameon=False, **place)
     rows, size = -(-len(handles) // columns), legend.get_texts()[0].get_fontproperties().get_size()
-    ax.set_title(ax.get_title(), pad=(1 + 1.4 * rows) * size)
+    ax.set_title(ax.get_title(), pad=(1 + 2 * rows) * size)
 
 
-def _colour_scale(panels: Sequence[Axes], sweep: Sweep) -> np.ndarray:
-    ruler = ruler_of(sweep.values, sweep.name or "")
-    norm = LogNorm if ruler.scale == "log" else Normalize
-    scale = ScalarMappable(norm(ruler.positions.min(), ruler.positions.max()), "viridis")
-    if sweep.name is not None:
-        panels[0].figure.colorbar(scale, ax=list(panels), label=ruler.label)
-    return np.asarray(scale.to_rgba(ruler.positions))
+def _colours(panels: Sequence[Axes], sweep: Ruler) -> np.ndarray:
+    """One for each swept value, with their scale drawn beside the panels."""
+    scale = ScalarMappable((LogNorm if sweep.scale == "log" else Normalize)())
+    colours = np.asarray(scale.to_rgba(sweep.positions))
+    if sweep.label:
+        panels[0].figure.colorbar(scale, ax=list(panels), label=sweep.label)
+    return colours

@@ -48,7 +48,8 @@ class BlackBox:
             raise ValueError(f"`batch_size` must be at least 1, got {batch_size}.")
         self.simulator, self.batch_size = simulator, batch_size
         self._memo = Memo()
-        self._batches: list[Points] = []
+        # By first row, so that one whose values an interrupt cut off is written over.
+        self._batches: dict[int, Points] = {}
         self._layout: Layout | None = None
         self._lists_outputs: bool | None = None
 
@@ -76,15 +77,13 @@ class BlackBox:
         if not callable(f):
             raise TypeError(f"`f` must be callable, got {type(f).__name__}.")
         if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
-            raise TypeError(
-                f"`executor` must be one such as `ThreadPoolExecutor(8)`, got {executor!r}."
-            )
+            raise TypeError(f"`executor` must be like `ThreadPoolExecutor(8)`, got {executor!r}.")
         return cls(Pointwise(f, executor), batch_size)
 
     @property
     def points(self) -> Points:
         """Every point simulated so far, one per row."""
-        return np.concatenate(self._batches or [np.empty((0, 0))])[: len(self._memo)]
+        return np.concatenate([*self._batches.values()] or [np.empty((0, 0))])[: len(self._memo)]
 
     @property
     def values(self) -> Any:
@@ -102,7 +101,9 @@ class BlackBox:
                 result = self.simulator(points.copy())
         except BaseException as error:
             if isinstance(self.simulator, Pointwise):
-                self._keep_finished(self.simulator, points)
+                if any(self.simulator.finished.values()):
+                    rows, done = sorted(self.simulator.finished), self.simulator.stacked()
+                    self._memo.get(points[rows], lambda new: self._recorded(new, done), len(rows))
             elif isinstance(error, TypeError | ValueError) and not self._batches:
                 error.add_note(
                     f"`simulator` was given an array of {len(points)} points. For one point per "
@@ -111,15 +112,8 @@ class BlackBox:
             raise
         return self._recorded(points, result)
 
-    def _keep_finished(self, simulator: Pointwise, points: Points) -> None:
-        if any(simulator.finished.values()):
-            rows = sorted(simulator.finished)
-            result = simulator.stacked(rows)
-            self._memo.get(points[rows], lambda done: self._recorded(done, result), len(rows))
-
     def _recorded(self, points: Points, result: Any) -> Values:
-        leaves = leaves_of(result, _LABEL)
-        arrays = {path: self._by_point(leaf, len(points)) for path, leaf in leaves}
+        arrays = {path: self._by_point(x, len(points)) for path, x in leaves_of(result, _LABEL)}
         if self._layout and set(arrays) == {entry.path for entry in self._layout.entries}:
             arrays = {entry.path: arrays[entry.path] for entry in self._layout.entries}
         result = nested(arrays) if isinstance(result, Mapping) else arrays[()]
@@ -138,10 +132,7 @@ class BlackBox:
             pairs = zip(layout.entries, self._layout.entries, strict=True)
             layout = Layout(tuple(new if old.is_real else old for new, old in pairs))
         self._layout = layout
-        # An interrupt may have come between a batch's points and its values.
-        if sum(map(len, self._batches)) != len(self._memo):
-            self._batches = [self.points]
-        self._batches.append(points)
+        self._batches[len(self._memo)] = points
         return np.asarray(values)
 
     def _by_point(self, result: Any, count: int) -> Any:

@@ -1,6 +1,7 @@
 """Checks on the arrays and functions that users pass, shared by every entry point."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,9 @@ import numpy as np
 
 from .._kernels.arrays import AnyArray
 from .._models.layout import Layout, joined, leaves_of, subscripts
+from .._models.variables import checked_names
+
+Outputs = tuple[AnyArray, Layout | None]
 
 
 def is_traced(array: Any) -> bool:
@@ -21,50 +25,46 @@ def numeric_array(value: Any, label: str) -> AnyArray:
     """`value` as a NumPy array, or as it is if JAX holds it. Masked entries become NaN."""
     if isinstance(value, jax.Array):
         return value
-    if value is None:
-        raise TypeError(f"{label} must hold numbers, got None.")
-    if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
-        try:
-            return jnp.asarray(value)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{label} is a {type(value).__name__}, which stands for one array, but its "
-                "entries are not numbers of one shape. Use a dict for those."
-            ) from error
     if np.ma.is_masked(value):
         return np.ma.filled(np.ma.multiply(value, 1.0), np.nan)
+    has_tracers = isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value)))
     try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{label} is not a rectangular array: {error}") from None
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{label} must hold numbers, got dtype {array.dtype}.")
+        array = (jnp if has_tracers else np).asarray(value)
+    except (TypeError, ValueError) as error:
+        advice = " Use a dict for entries of different shapes." * has_tracers
+        raise ValueError(f"{label} is not a rectangular array: {error}{advice}") from None
+    if not has_tracers and array.dtype.kind not in "biufc":
+        given = "None" if value is None else f"dtype {array.dtype}"
+        raise TypeError(f"{label} must hold numbers, got {given}.")
     return array
 
 
-def per_variable(axes: Any, argument: str) -> list[Any]:
-    """The entries of an argument that holds one 1-D array per variable."""
-    try:
-        entries = list(axes)
-    except TypeError:
-        entries = []
-    if not entries or any(np.isscalar(e) or getattr(e, "ndim", 1) == 0 for e in entries):
+def on_host(array: AnyArray) -> AnyArray:
+    """A NumPy array, unless it is traced."""
+    return array if is_traced(array) else np.asarray(array)
+
+
+def real_if_possible(array: np.ndarray) -> np.ndarray:
+    """Beside a complex variable in one array, a real one has become complex too."""
+    return array if np.imag(array[np.isfinite(array)]).any() else np.real(array)
+
+
+def checked_axes(given: Any, argument: str, names: Any) -> tuple[list[AnyArray], tuple[str, ...]]:
+    """Each variable's points, 1-D, not empty and, where they are known, finite. And its name."""
+    axes = list(given) if np.iterable(given) else []
+    if not axes or any(np.isscalar(e) or getattr(e, "ndim", 1) == 0 for e in axes):
         raise ValueError(
             f"`{argument}` must be a list of one 1-D array per variable; for one variable, `[x]`."
         )
-    return entries
-
-
-def checked_axis(points: Any, argument: str, name: str, position: int) -> AnyArray:
-    """One variable's points: 1-D, not empty and, where they are known, finite."""
-    label = f"`{argument}[{position}]` (variable {name})"
-    axis = numeric_array(points, label)
-    if axis.ndim != 1 or axis.size == 0:
-        advice = " Pass the axes themselves, not a meshgrid of them." * (axis.ndim > 1)
-        raise ValueError(f"{label} must be a non-empty 1-D array, got shape {axis.shape}.{advice}")
-    if not is_traced(axis) and not (finite := np.isfinite(np.asarray(axis))).all():
-        raise ValueError(f"{label} has a NaN or infinite point, at index {np.argmin(finite)}.")
-    return axis
+    for at, name in enumerate(names := checked_names(names, len(axes))):
+        label = f"`{argument}[{at}]` (variable {name})"
+        axes[at] = axis = on_host(numeric_array(axes[at], label))
+        if axis.ndim != 1 or axis.size == 0:
+            advice = " Pass the axes themselves, not a meshgrid of them." * (axis.ndim > 1)
+            raise ValueError(f"{label} must be 1-D and not empty, got shape {axis.shape}.{advice}")
+        if not is_traced(axis) and not (finite := np.isfinite(axis)).all():
+            raise ValueError(f"{label} has a NaN or infinite point, at index {np.argmin(finite)}.")
+    return axes, names
 
 
 def check_leading_shape(
@@ -87,9 +87,7 @@ def check_leading_shape(
         raise ValueError(f"`values` has shape {shape}: it has no output.")
 
 
-def flat_outputs(
-    values: Any, leading: int, label: str = "`values`"
-) -> tuple[AnyArray, Layout | None]:
+def flat_outputs(values: Any, leading: int, label: str = "`values`") -> Outputs:
     """One array, and the dict's layout if it was a dict. The `leading` axes run over samples."""
     if not isinstance(values, Mapping):
         return numeric_array(values, label), None
@@ -106,19 +104,13 @@ def name_of(function: Callable[..., Any]) -> str:
 def accepts(function: Callable[..., Any], count: int) -> bool:
     """Whether it takes `count` positional arguments; true where its signature is hidden."""
     try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return True
-    try:
-        signature.bind(*[None] * count)
-    except TypeError:
-        return False
+        inspect.signature(function, follow_wrapped=False).bind(*[None] * count)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)
     return True
 
 
 def wants_one_vector(function: Callable[..., Any], count: int, error: BaseException) -> bool:
     """Whether `error`, raised on `count` scalars, shows a function of one vector."""
-    if not accepts(function, 1):
-        return False
-    signs = ("0-d", "not subscriptable", "non-iterable", "unsized object")
-    return not accepts(function, count) or any(sign in str(error) for sign in signs)
+    is_indexed = re.search("0-d|not subscriptable|non-iterable|unsized object", str(error))
+    return accepts(function, 1) and (bool(is_indexed) or not accepts(function, count))

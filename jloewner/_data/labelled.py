@@ -8,7 +8,8 @@ import numpy as np
 from .._models.labels import numeric_coordinate
 from .._models.layout import Entry, LabelledAxis, Layout, joined, leaves_of, subscripts
 
-Grid = dict[str, np.ndarray]
+# Attributes of dates, times, durations and intervals.
+_NO_NUMBERS = ("year", "hour", "total_seconds", "mid")
 
 
 def is_labelled(source: Any) -> bool:
@@ -18,7 +19,7 @@ def is_labelled(source: Any) -> bool:
     return isinstance(source, Mapping) and bool(source) and all(map(is_labelled, source.values()))
 
 
-def labelled_samples(source: Any) -> tuple[np.ndarray, Grid, Layout | None]:
+def labelled_samples(source: Any) -> tuple[np.ndarray, dict[str, np.ndarray], Layout | None]:
     """The values, the named grid, and the names and labels of the outputs if they have any.
 
     A dimension with a numeric coordinate is a variable. One with labels, or with no coordinate,
@@ -28,9 +29,8 @@ def labelled_samples(source: Any) -> tuple[np.ndarray, Grid, Layout | None]:
     grids = {path: _grid(array, f"`values`{subscripts(path)}") for path, array in arrays.items()}
     first, grid = next(iter(grids.items()))
     for path, other in grids.items():
-        if set(other) != set(grid) or not all(
-            np.array_equal(other[d], grid[d], True) for d in grid
-        ):
+        is_same = (np.array_equal(other[dim], grid[dim], equal_nan=True) for dim in grid)
+        if set(other) != set(grid) or not all(is_same):
             raise ValueError(
                 f"`values`{subscripts(path)} and {subscripts(first)} are not on one grid: their "
                 "numeric coordinates differ. Fit them apart."
@@ -40,9 +40,8 @@ def labelled_samples(source: Any) -> tuple[np.ndarray, Grid, Layout | None]:
     numbers = {path: _numbers(array) for path, array in arrays.items()}
     named = {str(dim): points for dim, points in grid.items()}
     if not isinstance(source, Mapping):
-        values = numbers[()]
-        entry = Entry((), values.shape[len(grid) :], False, axes[0])
-        return values, named, Layout((entry,)) if entry.axes else None
+        entry = Entry((), numbers[()].shape[len(grid) :], False, axes[0])
+        return numbers[()], named, Layout((entry,)) if entry.axes else None
     values, layout = joined(numbers, len(grid), "`values`")
     entries = (entry._replace(axes=own) for entry, own in zip(layout.entries, axes, strict=True))
     return values, named, Layout(tuple(entries))
@@ -61,25 +60,16 @@ def _grid(array: Any, label: str) -> dict[Any, np.ndarray]:
     for dim in (dim for dim in array.dims if dim in array.coords):
         coordinate = np.asarray(array.coords[dim])
         items = coordinate.tolist() if coordinate.dtype.kind == "O" else []
-        if coordinate.dtype.kind in "mM" or any(map(_is_time, items)):
+        if coordinate.dtype.kind in "mM" or any(hasattr(x, a) for x in items for a in _NO_NUMBERS):
             raise TypeError(
-                f"The coordinate {dim} of {label} holds times or periods, which have no unit as "
-                "numbers. Convert it to numbers, such as days since the first."
-            )
-        if any(hasattr(item, "mid") for item in items):
-            raise TypeError(
-                f"The coordinate {dim} of {label} holds intervals. Convert it to numbers, such as "
-                "their midpoints."
+                f"The coordinate {dim} of {label} holds times, periods or intervals. Convert it to "
+                "numbers, such as days since the first, or midpoints."
             )
         if (numbers := numeric_coordinate(coordinate)) is not None:
             grid[dim] = numbers
     if not grid:
         raise ValueError(f"No dimension of {label}, {array.dims}, has a numeric coordinate.")
     return grid
-
-
-def _is_time(item: Any) -> bool:
-    return any(hasattr(item, field) for field in ("year", "hour", "total_seconds"))
 
 
 def _output_axis(array: Any, dim: Any) -> LabelledAxis:

@@ -9,6 +9,9 @@ from jaxtyping import Inexact, Int, UInt64
 Points = Inexact[np.ndarray, "m n"]
 Values = Inexact[np.ndarray, "m ..."]
 
+# Odd, so that multiplying by it loses no bit.
+_MIXER = np.uint64(0xD6E8FEB86659FD93)
+
 
 class Request(NamedTuple):
     """Points by their keys. Only those that turn out to be new need to be written out."""
@@ -73,7 +76,9 @@ class Memo:
         reserve: Callable[[int], None] = lambda count: None,
     ) -> Int[np.ndarray, " m"]:
         """Where `values` has these points. New ones are reserved, then kept batch by batch."""
-        keys, first, inverse = _distinct(request.keys)
+        # Asked for the first places too, `unique` would take a stable sort, which is far slower.
+        keys, inverse = np.unique(request.keys, return_inverse=True)
+        np.minimum.at(first := np.full(len(keys), len(inverse)), inverse, np.arange(len(inverse)))
         rows, missing = np.empty(len(keys), int), np.arange(len(keys))
         for stored, places in self._runs:
             at = np.minimum(np.searchsorted(stored, keys[missing]), len(stored) - 1)
@@ -86,7 +91,7 @@ class Memo:
             rows[batch] = self._store(keys[batch], compute(request.points(first[batch])))
         return rows[inverse]
 
-    def _write(self, values: Values) -> Int[np.ndarray, " m"]:
+    def _store(self, keys: UInt64[np.ndarray, " m"], values: Values) -> Int[np.ndarray, " m"]:
         start, end = len(self), len(self) + len(values)
         dtype = np.result_type(self._buffer, values) if start else values.dtype
         if end > len(self._buffer) or dtype != self._buffer.dtype:
@@ -95,37 +100,23 @@ class Memo:
                 buffer[:start] = self.values
             self._buffer = buffer
         self._buffer[start:end] = values
-        return np.arange(start, end)
-
-    def _store(self, keys: UInt64[np.ndarray, " m"], values: Values) -> Int[np.ndarray, " m"]:
-        rows = written = self._write(values)
-        runs = list(self._runs)
+        rows, runs = np.arange(start, end), list(self._runs)
         while runs and len(runs[-1][0]) <= 2 * len(keys):
             keys, rows = map(np.concatenate, zip(runs.pop(), (keys, rows), strict=True))
         order = np.argsort(keys, kind="stable")
         # One assignment, so that an interrupt cannot leave the runs half merged.
-        self._runs, self._count = [*runs, (keys[order], rows[order])], len(self) + len(written)
-        return written
-
-
-def _distinct(keys: UInt64[np.ndarray, " m"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`numpy.unique` with its index and inverse, without its stable sort, which is far slower."""
-    ordered, is_new = keys[order := keys.argsort()], np.ones(len(keys), bool)
-    is_new[1:] = ordered[1:] != ordered[:-1]
-    inverse = np.empty_like(order)
-    inverse[order] = is_new.cumsum() - 1
-    return ordered[is_new], np.minimum.reduceat(order, is_new.nonzero()[0]), inverse
+        self._runs, self._count = [*runs, (keys[order], rows[order])], end
+        return np.arange(start, end)
 
 
 def _words(points: Points, variables: np.ndarray) -> UInt64[np.ndarray, "m words"]:
     """A word per real number of these variables. A point's key is the sum of its words."""
-    # Adding zero turns -0.0 into 0.0. The mixing steps are those of splitmix64.
+    # Adding zero turns -0.0 into 0.0.
     words = np.ascontiguousarray(points + 0.0).view(np.uint64)
     parts = words.shape[1] // len(variables)
     places = (parts * variables[:, None] + np.arange(1, parts + 1)).ravel().astype(np.uint64)
-    words += places * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        words ^= words >> np.uint64(shift)
-        words *= np.uint64(factor)
-    words ^= words >> np.uint64(31)
+    words += places * _MIXER
+    for _ in range(3):
+        words *= _MIXER
+        words ^= words >> np.uint64(32)
     return words

@@ -1,15 +1,15 @@
 """Running a function of plain numbers over a batch of points."""
 
-import concurrent.futures
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor, Future, as_completed
 from typing import Any
 
 import numpy as np
 
 from .._models.display import abbreviated
 from .._models.layout import Path, leaves_of, nested, subscripts
-from .checks import name_of, numeric_array, wants_one_vector
+from .checks import name_of, numeric_array, real_if_possible, wants_one_vector
 from .memo import Points
 
 _LABEL = "The function's result"
@@ -23,37 +23,31 @@ class Pointwise:
         finished: the latest batch's results by row. They outlive a failure in its middle.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], executor: concurrent.futures.Executor | None
-    ) -> None:
+    def __init__(self, function: Callable[..., Any], executor: Executor | None) -> None:
         self.function, self.executor = function, executor
         self.finished: dict[int, Result] = {}
         self._shapes: dict[Path, tuple[int, ...]] | None = None
 
     def __call__(self, points: Points) -> Any:
-        # Beside a complex variable, a real one is still passed as a float.
-        columns = [x if np.imag(x).any() else np.real(x) for x in np.asarray(points).T * 1.0]
-        rows = list(zip(*(column.tolist() for column in columns), strict=True))
+        rows = list(zip(*(real_if_possible(x).tolist() for x in points.T * 1.0), strict=True))
         self.finished = {}
         if self.executor is None:
             for at, row in enumerate(rows):
                 self._finish(at, row, lambda row=row: self.function(*row))
         else:
             self._run_on(self.executor, rows)
-        return self.stacked(range(len(rows)))
+        return self.stacked()
 
-    def _run_on(self, executor: concurrent.futures.Executor, rows: Sequence[Any]) -> None:
-        futures: dict[concurrent.futures.Future[Any], int] = {}
+    def _run_on(self, executor: Executor, rows: Sequence[Any]) -> None:
+        futures: dict[Future[Any], int] = {}
         try:
             for at, row in enumerate(rows):
                 futures[executor.submit(self.function, *row)] = at
-            for future in concurrent.futures.as_completed(futures):
+            for future in as_completed(futures):
                 self._finish(futures[future], rows[futures[future]], future.result)
         except BaseException:
-            for future in futures:
-                future.cancel()
             for future, at in futures.items():
-                if future.done() and not future.cancelled() and future.exception() is None:
+                if not future.cancel() and future.done() and future.exception() is None:
                     with contextlib.suppress(TypeError, ValueError):
                         self._finish(at, rows[at], future.result)
             raise
@@ -77,19 +71,18 @@ class Pointwise:
         """The output's arrays, copied: the function may reuse its buffer. Empty for a bare NaN."""
         if isinstance(output, float | complex) and output != output:
             return {}
-        leaves = leaves_of(output, _LABEL) if isinstance(output, Mapping) else [((), output)]
+        leaves = leaves_of(output, _LABEL)
         result = {path: np.array(numeric_array(x, _LABEL + subscripts(path))) for path, x in leaves}
         shapes = {path: array.shape for path, array in result.items()}
         self._shapes = self._shapes or shapes
         if shapes != self._shapes:
-            raise ValueError(
-                f"{_LABEL} changed from {_described(self._shapes)} to {_described(shapes)}."
-            )
+            was, now = _described(self._shapes), _described(shapes)
+            raise ValueError(f"{_LABEL} changed from {was} to {now}.")
         return result
 
-    def stacked(self, rows: Sequence[int]) -> Any:
-        """These rows of `finished`, as a simulator of batches returns them."""
-        results, columns = [self.finished[at] for at in rows], {}
+    def stacked(self) -> Any:
+        """The rows of `finished` in order, as a simulator of batches returns them."""
+        results, columns = [self.finished[at] for at in sorted(self.finished)], {}
         for path, shape in (self._shapes or {(): ()}).items():
             # In the lowest precision, so that a failure does not hide that of the others.
             failed = np.full(shape, np.nan, np.float32)

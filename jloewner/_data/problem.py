@@ -12,9 +12,9 @@ from .._kernels.placement import has_float64
 from .._models.layout import Layout
 from .._models.variables import checked_names
 from .black_box import BlackBox
-from .checks import check_leading_shape, checked_axis, flat_outputs, is_traced, per_variable
+from .checks import check_leading_shape, checked_axes, flat_outputs, is_traced, on_host
 from .labelled import is_labelled, labelled_samples
-from .table import read_table
+from .table import as_dict, check_rows, read_points
 
 
 class Problem(NamedTuple):
@@ -37,9 +37,8 @@ class Problem(NamedTuple):
         """The caller's precision: that of the arrays, as far as JAX and the device allow."""
         arrays = self.axes if self.is_function else [*self.axes, self.source]
         dtype = inexact_dtype(*{array.dtype for array in arrays})
-        return np.dtype(
-            float if jax.numpy.finfo(dtype).bits == 64 and has_float64() else np.float32
-        )
+        is_double = dtype in (np.float64, np.complex128) and has_float64()
+        return np.dtype(float if is_double else np.float32)
 
     @property
     def bounds(self) -> list[tuple[complex, complex]]:
@@ -47,16 +46,18 @@ class Problem(NamedTuple):
 
 
 def make_problem(source: Any, grid: Any, bounds: Any, names: Any, points: Any) -> Problem:
-    layout = None
+    layout, is_function = None, callable(source) or isinstance(source, BlackBox)
     if points is not None:
         if grid is not None or bounds is not None:
             raise ValueError("Pass only one of `grid`, `bounds` and `points`.")
-        if hasattr(source, "columns"):
-            source = {key: source[key] for key in source.columns}
-        if isinstance(source, Mapping):
-            source, layout = flat_outputs(source, 1)
-        source, columns, names = read_table(source, points, names)
-        return Problem(source, columns, False, names, True, layout)
+        if is_function:
+            raise TypeError("With `points`, `values` holds the results. A function takes `bounds`.")
+        (source, layout), columns = flat_outputs(as_dict(source), 1), read_points(points)
+        check_rows(source.shape, columns)
+        if all(isinstance(key, str) for key in columns):
+            names = _named_by_keys(names, tuple(columns), "points")
+        names = checked_names(names, len(columns))
+        return Problem(on_host(source), list(columns.values()), False, names, True, layout)
     if is_labelled(source):
         if grid is not None or bounds is not None:
             raise ValueError("A DataArray brings its own grid: pass neither `grid` nor `bounds`.")
@@ -66,36 +67,37 @@ def make_problem(source: Any, grid: Any, bounds: Any, names: Any, points: Any) -
             "`values` is a table. Pass its output columns as `values` and its inputs as "
             "`points=`; for the rows of a grid, use `jl.from_table`."
         )
-    is_function = callable(source) or isinstance(source, BlackBox)
     if (grid is None) == (bounds is None) or (bounds is not None and not is_function):
         raise ValueError(
             "Pass either `grid` or `bounds` with a function, and `grid` or `points` with an array."
         )
     argument, axes = ("grid", grid) if bounds is None else ("bounds", bounds)
     if isinstance(axes, Mapping):
-        keys, axes = tuple(axes), list(axes.values())
-        names = keys if names is None else checked_names(names, len(keys))
-        if names != keys and set(names) & set(keys):
-            raise ValueError(f"`names` is {names}, but `{argument}` names the variables {keys}.")
-    if bounds is not None and _is_pair(axes):
-        axes = [axes]
+        names, axes = _named_by_keys(names, tuple(axes), argument), list(axes.values())
+    # For one variable, `(low, high)` may stand on its own.
+    if bounds is not None and np.iterable(axes) and len(axes := list(axes)) == 2:
+        axes = axes if any(map(np.iterable, axes)) else [axes]
     if grid is not None and not is_function:
         _refuse_rows(source, axes)
-    axes = per_variable(axes, argument)
-    names = checked_names(names, len(axes))
-    axes = [checked_axis(axis, argument, names[at], at) for at, axis in enumerate(axes)]
+    axes, names = checked_axes(axes, argument, names)
     if callable(source):
         _check_parameter_order(source, names, argument)
     if not is_function:
         source, own = flat_outputs(source, len(axes))
         layout = layout or own
         check_leading_shape(source.shape, [len(axis) for axis in axes], names, "`grid`")
-    axes = [axis if is_traced(axis) else np.asarray(axis) for axis in axes]
     for name, axis in zip(names, axes, strict=True):
         if bounds is not None and not _is_interval(axis):
             given = f"shape {axis.shape}" if is_traced(axis) else axis.tolist()
             raise ValueError(f"`bounds` for {name} must be (low, high), got {given}.")
     return Problem(source, axes, bounds is not None, names, False, layout, has_x64())
+
+
+def _named_by_keys(names: Any, keys: tuple[str, ...], argument: str) -> tuple[str, ...]:
+    names = checked_names(keys if names is None else names, len(keys))
+    if names != keys and set(names) & set(keys):
+        raise ValueError(f"`names` is {names}, but `{argument}` names the variables {keys}.")
+    return names
 
 
 def _is_interval(ends: Any) -> bool:
@@ -104,21 +106,10 @@ def _is_interval(ends: Any) -> bool:
     return ends[0] != ends[1] if np.iscomplexobj(ends) else ends[0] < ends[1]
 
 
-def _is_pair(bounds: Any) -> bool:
-    """`(low, high)` on its own, for one variable."""
-    is_sequence = isinstance(bounds, list | tuple) or np.ndim(bounds) == 1
-    return is_sequence and len(bounds) == 2 and all(np.ndim(end) == 0 for end in bounds)
-
-
 def _refuse_rows(values: Any, grid: Any) -> None:
     """A matrix is a grid if its rows are the axes of `values`."""
-    shape, given = getattr(grid, "shape", ()), getattr(values, "shape", None)
-    if (
-        len(shape) == 2
-        and given
-        and given[0] == shape[0]
-        and given[: shape[0]] != shape[1:] * shape[0]
-    ):
+    shape, given = getattr(grid, "shape", ()), getattr(values, "shape", ())
+    if len(shape) == 2 and given[:1] == shape[:1] and given[: shape[0]] != shape[1:] * shape[0]:
         raise ValueError(
             f"`grid` has shape {shape}, like a table of points with one row per value. Pass it as "
             "`points=`; `grid` takes one 1-D array per variable."

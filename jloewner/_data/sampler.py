@@ -9,7 +9,6 @@ import numpy as np
 
 from .._kernels.arrays import cast, has_x64
 from .._kernels.placement import CHUNK_NUMBERS, doubled, enable_x64, padded_size
-from .._models.layout import Layout
 from .black_box import BlackBox
 from .memo import Memo, Points, Request, Values, listed
 from .traced import TracedFunction, on_rows
@@ -49,14 +48,11 @@ class CompiledFunction:
             # A float32 carry or kernel does not mix with float64 arguments.
             with contextlib.suppress(TypeError):
                 self._twin = TracedFunction(function, doubles)
+        self._layout = self.traced.layout
         # One size is compiled, and requests are cut and padded to it.
         numbers = len(dtypes) + 4 * math.prod(self.traced.output_shape)
         self._size = min(1024, padded_size(max(4, CHUNK_NUMBERS // 16 // numbers)))
         self.batch_size = max(self._size, CHUNK_NUMBERS // numbers)
-
-    @property
-    def _layout(self) -> Layout | None:
-        return self.traced.layout
 
     def _sample(self, points: Points) -> Values:
         values = self._run(self.traced, points)
@@ -67,8 +63,7 @@ class CompiledFunction:
         return values
 
     def _run(self, function: TracedFunction, points: Points) -> Values:
-        table = np.empty((points.shape[1], len(points) + -len(points) % self._size), points.dtype)
-        table[:, : len(points)], table[:, len(points) :] = points.T, points[-1:].T
+        table = np.pad(points.T, [(0, 0), (0, -len(points) % self._size)], "edge")
         # All are launched before the first is awaited.
         results = [on_rows(function, b) for b in np.split(table, table.shape[1] // self._size, 1)]
         return np.concatenate(results)[: len(points)].reshape(len(points), *function.output_shape)
@@ -101,11 +96,8 @@ class Sampler:
     @property
     def traced(self) -> TracedFunction | None:
         """The function, if the fit's own programs can call it."""
-        return (
-            None
-            if isinstance(self.source, BlackBox) or self.source.is_short
-            else self.source.traced
-        )
+        source = self.source
+        return None if isinstance(source, BlackBox) or source.is_short else source.traced
 
     def reserve(self, count: int) -> None:
         if self.count + count > self.budget:
@@ -125,13 +117,15 @@ class Sampler:
 
     def taken(self, choose: Callable[[int], np.ndarray]) -> tuple[Points, Values]:
         """Some of the samples so far. Once they are very many, an even share is left to choose."""
-        points, rows = self._joined()
+        points, rows = self._joined(1)
         chosen = choose(len(rows))
         return points[chosen], doubled(self._memo.values[rows[chosen]])
 
-    def _joined(self) -> tuple[Points, np.ndarray]:
-        points, rows = map(np.concatenate, zip(*self._kept, strict=True))
-        self._kept = [(points, rows)]
+    def _joined(self, step: int) -> tuple[Points, np.ndarray]:
+        """The kept points and their rows in the memo, thinned for good to every `step`-th."""
+        points, rows = (np.concatenate(parts)[::step] for parts in zip(*self._kept, strict=True))
+        self._kept, self._kept_numbers = [(points, rows)], points.size
+        self._keep_every *= step
         return points, rows
 
     def _evaluate(self, points: Points) -> Values:
@@ -142,7 +136,5 @@ class Sampler:
         self._kept.append((points[:: self._keep_every].copy(), rows[:: self._keep_every]))
         self._kept_numbers += self._kept[-1][0].size
         if self._kept_numbers > CHUNK_NUMBERS:
-            points, rows = (array[::2].copy() for array in self._joined())
-            self._kept, self._kept_numbers = [(points, rows)], points.size
-            self._keep_every *= 2
+            self._joined(2)
         return values

@@ -1,7 +1,7 @@
 """The paper's tableau, held as an array or as a function, for traced code."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from typing import Any
 
 import equinox as eqx
@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
-from .._kernels.arrays import AnyArray, inexact_dtype, namespace
+from .._kernels.arrays import AnyArray, inexact_dtype, namespace, to_common_dtype
 from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import digits
 from .._models.forms import model_leaves
 from .._models.layout import Layout
-from .._models.variables import as_leaf, checked_names
-from .checks import check_leading_shape, checked_axis, flat_outputs, is_traced, per_variable
+from .._models.variables import as_leaf
+from .checks import check_leading_shape, checked_axes, flat_outputs, is_traced
 from .traced import TracedFunction
 
 
@@ -42,7 +42,7 @@ class Tableau(eqx.Module):
 
     @property
     def output_shape(self) -> tuple[int, ...]:
-        if callable(self.source):
+        if hasattr(self.source, "output_shape"):
             return self.source.output_shape
         return self.source.shape[len(self.points) :]
 
@@ -65,20 +65,13 @@ class Tableau(eqx.Module):
         points = self.points[axis]
         return barycentric_basis(points, points[: self.counts[axis]]).astype(self.dtype)
 
-    def stacked_bases(self, axes: Sequence[int]) -> Inexact[Array, "k length axes"]:
-        """`basis` for several variables of one shape, compiled once for all of them."""
-        if namespace(*self.points) is np:
-            return np.stack(list(map(self.basis, axes)), axis=2)
-        points = jnp.stack([self.points[axis].astype(self.dtype) for axis in axes])
-        return jax.vmap(barycentric_basis, out_axes=2)(points, points[:, : self.counts[axes[0]]])
-
     def take(self, indices: Sequence[Int[AnyArray, "*#batch"]]) -> Inexact[Array, "outputs *batch"]:
         """The samples at one index array per variable; they have equal rank and broadcast."""
         if isinstance(self.source, TracedFunction):
             pairs = zip(self.points, indices, strict=True)
             samples = self.source([_entries(axis, index) for axis, index in pairs])
         elif callable(self.source):
-            samples = self.source(indices)
+            samples: Any = self.source(indices)
         else:
             flat = self.source.reshape(*self.lengths, self.outputs)
             samples = jnp.moveaxis(flat.at[tuple(indices)].get(mode="clip"), -1, 0)
@@ -92,14 +85,10 @@ class Tableau(eqx.Module):
 
 def make_tableau(source: Any, right: Any, left: Any, names: Iterable[str] | None) -> Tableau:
     """Check the arguments of `interpolate`. Traced points can be checked by shape only."""
-    right, left = per_variable(right, "right"), per_variable(left, "left")
-    if len(right) != len(left):
+    right, names = checked_axes(right, "right", names)
+    if isinstance(left, Sized) and len(left) != len(right):
         raise ValueError(f"`right` has {len(right)} variables, but `left` has {len(left)}.")
-    names = checked_names(names, len(right))
-    right, left = (
-        [checked_axis(axis, argument, names[at], at) for at, axis in enumerate(axes)]
-        for argument, axes in (("right", right), ("left", left))
-    )
+    left, _ = checked_axes(left, "left", names)
     dtypes, layout = [axis.dtype for axis in (*right, *left)], None
     if not callable(source):
         source, layout = flat_outputs(source, len(names))
@@ -107,11 +96,11 @@ def make_tableau(source: Any, right: Any, left: Any, names: Iterable[str] | None
         check_leading_shape(source.shape, lengths, names, "`right` and `left` together")
         source = as_leaf(source, inexact_dtype(source.dtype))
         dtypes.append(source.dtype)
-    dtype = inexact_dtype(*dtypes)
-    points, _ = model_leaves(list(map(_joined, right, left)), (), dtype)
+    joined = [namespace(*x).concatenate(to_common_dtype(*x)) for x in zip(right, left, strict=True)]
+    points, _ = model_leaves(joined, (), inexact_dtype(*dtypes))
     for name, axis, nodes in zip(names, points, right, strict=True):
         if not is_traced(axis):
-            _check_distinct(np.asarray(axis), len(nodes), name)
+            _check_distinct(np.asarray(axis), len(nodes), f"variable {name}, in {axis.dtype}")
     if callable(source) and not isinstance(source, TracedFunction):
         source = TracedFunction(source, [axis.dtype for axis in points])
     layout = source.layout if isinstance(source, TracedFunction) else layout
@@ -123,19 +112,9 @@ def _entries(axis: Array, index: Array) -> Array:
     return axis.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _joined(right: AnyArray, left: AnyArray) -> AnyArray:
-    if is_traced(right) or is_traced(left):
-        dtype = inexact_dtype(right, left)
-        return jnp.concatenate([jnp.asarray(right, dtype), jnp.asarray(left, dtype)])
-    return np.concatenate([np.asarray(right), np.asarray(left)])
-
-
-def _check_distinct(points: np.ndarray, count: int, name: str) -> None:
+def _check_distinct(points: np.ndarray, count: int, where: str) -> None:
     for index, node in enumerate(points[:count]):
         if node in points[count:]:
-            raise ValueError(
-                f"`right` and `left` overlap in variable {name}: both hold {node} in "
-                f"{points.dtype}. They must be disjoint."
-            )
+            raise ValueError(f"`right` and `left` overlap in {where}: both hold {node}.")
         if node in points[:index]:
-            raise ValueError(f"`right` repeats {node} in variable {name}, in {points.dtype}.")
+            raise ValueError(f"`right` repeats {node} in {where}.")

@@ -1,7 +1,6 @@
 """A user's function as a pytree, so that compiled programs are reused exactly when they may be."""
 
 import dataclasses
-import enum
 import functools
 import re
 import uuid
@@ -13,7 +12,6 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array, Inexact
 
 from .._kernels.arrays import AnyArray, has_x64, inexact_dtype
@@ -21,11 +19,6 @@ from .._kernels.placement import enable_x64, platform
 from .._models.layout import Layout
 from .checks import accepts, flat_outputs, name_of, wants_one_vector
 
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 # Enough for a notebook that goes back and forth between a few functions.
 _MOST_KEPT_FUNCTIONS = 8
 # Operations. LLVM's optimiser runs out of memory on one sum of 600 terms. Only an outermost `jit`
@@ -46,27 +39,20 @@ def _compiled_for(program: _Program) -> dict[Callable[..., Any], Callable[..., A
     return {}
 
 
-def jit_per_function(
-    static_argnums: Sequence[int] | int = (),
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` for work on a `TracedFunction`. Only the latest functions keep their programs."""
-
-    def is_function(node: Any) -> bool:
-        return isinstance(node, TracedFunction)
+def jit_per_function(static_argnums: Sequence[int]) -> Callable[..., Callable[..., Any]]:
+    """`jax.jit` for work on a `Tableau`. Only the latest functions keep their programs."""
 
     def decorate(work: Callable[..., Any]) -> Callable[..., Any]:
-        on_arrays = jax.jit(work, static_argnums=static_argnums)
+        on_arrays = {}
 
         @functools.wraps(work)
-        def call(*arguments: Any) -> Any:
-            nodes = jax.tree.leaves(arguments, is_leaf=is_function)
-            if (function := next(filter(is_function, nodes), None)) is None:
-                return on_arrays(*arguments)
-            compiled = _compiled_for(function.program)
+        def call(tableau: Any, *others: Any) -> Any:
+            is_function = isinstance(tableau.source, TracedFunction)
+            compiled = _compiled_for(tableau.source.program) if is_function else on_arrays
             if work not in compiled:
                 # JAX keeps a program as long as the object that it was made from.
                 compiled[work] = jax.jit(lambda *each: work(*each), static_argnums=static_argnums)
-            return compiled[work](*arguments)
+            return compiled[work](tableau, *others)
 
         return call
 
@@ -117,9 +103,7 @@ class TracedFunction(eqx.Module):
         return not re.search(r"random_|threefry|bitcast|callback", str(self.program.jaxpr))
 
 
-def on_rows(
-    function: TracedFunction, points: Inexact[AnyArray, "n m"]
-) -> Inexact[Array, "m outputs"]:
+def on_rows(function: TracedFunction, points: AnyArray) -> Inexact[Array, "m outputs"]:
     """Evaluate, compiled, at one row of coordinates per variable, with x64 as when traced.
 
     It is no method, since Equinox takes longer to bind one than a small batch takes.
@@ -127,10 +111,8 @@ def on_rows(
     compiled, jaxpr = _compiled_for(function.program), function.program.jaxpr
     if _at_rows not in compiled:
         is_long = len(jaxpr.eqns) > _MOST_OPTIMISED and platform() == "cpu"
-        compiled[_at_rows] = jax.jit(
-            functools.partial(_at_rows, jaxpr),
-            compiler_options={"xla_backend_optimization_level": 0} if is_long else None,
-        )
+        options = {"xla_backend_optimization_level": 0} if is_long else None
+        compiled[_at_rows] = jax.jit(functools.partial(_at_rows, jaxpr), compiler_options=options)
     with enable_x64(function.has_x64):
         return compiled[_at_rows](function.constants, points)
 
@@ -157,36 +139,10 @@ def _program(jaxpr: Any, constants: Sequence[Any], scalars: Sequence[Any]) -> _P
     # No text shows what a Python callback computes.
     if re.search(r"callback\b", text):
         return _Program(uuid.uuid4().hex, jaxpr)
-    if (literals := _literals(jaxpr)) is not None:
-        return _Program(text + repr(literals), jaxpr)
     shapes = [jax.ShapeDtypeStruct(np.shape(c), jnp.result_type(c)) for c in constants]
-    # The jaxpr's own text leaves out the constants of nested `jit` calls.
+    # The jaxpr's own text may round numbers, and leaves out the constants of nested `jit` calls.
     lowered = jax.jit(lambda *args: jax.core.eval_jaxpr(jaxpr, *args)).lower(shapes, *scalars)
     return _Program(text + lowered.as_text(), jaxpr)
-
-
-def _literals(jaxpr: Any) -> list[bytes] | None:
-    """Its numbers to the last bit, if its text shows all else. That saves lowering it."""
-    found, atoms = [], list(jaxpr.outvars)
-    for equation in jaxpr.eqns:
-        atoms += equation.invars
-        if equation.primitive.name == "jit":
-            inner = equation.params["jaxpr"]
-            if inner.consts or (literals := _literals(inner.jaxpr)) is None:
-                return None
-            found += literals
-        elif not all(map(_is_plain, equation.params.values())):
-            return None
-    numbers: list[Any] = [atom for atom in atoms if isinstance(atom, Literal)]
-    if any(n.aval.shape or not isinstance(n.aval.dtype, np.dtype) for n in numbers):
-        return None
-    return found + [np.asarray(number.val).tobytes() for number in numbers]
-
-
-def _is_plain(parameter: Any) -> bool:
-    if isinstance(parameter, tuple):
-        return all(map(_is_plain, parameter))
-    return parameter is None or isinstance(parameter, int | str | np.dtype | enum.Enum)
 
 
 def _called(function: Callable[..., Any], point: Sequence[Array]) -> Any:
@@ -206,18 +162,14 @@ def _called(function: Callable[..., Any], point: Sequence[Array]) -> Any:
                 f"JAX cannot trace the function `{name}`, as with `math`, NumPy, SciPy or an `if` "
                 f"on an argument. To call it on plain numbers, {plain}"
             ) from error
-        if isinstance(error, TypeError):
-            raise TypeError(
-                f"The function `{name}` failed on {count} scalars, one per variable: {error}"
-            ) from error
-        error.add_note(f"`{name}` was called on JAX tracers. If it needs plain numbers, {plain}")
+        given = f"`{name}` was called on {count} scalar JAX tracers, one per variable."
+        error.add_note(f"{given} If it needs plain numbers, {plain}")
         raise
 
 
 def _is_from_tracing(error: BaseException | None) -> bool:
     # NumPy and SciPy wrap JAX's error in their own, or name the type that they were given.
-    while error is not None:
-        if isinstance(error, _UNTRACEABLE) or re.search(r"Tracer\b|are immutable", str(error)):
-            return True
-        error = error.__cause__ or error.__context__
-    return False
+    is_named = re.search(r"Tracer\b|are immutable", str(error))
+    if is_named or isinstance(error, jax.errors.JAXTypeError):
+        return True
+    return error is not None and _is_from_tracing(error.__cause__ or error.__context__)

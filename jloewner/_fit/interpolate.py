@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from .._data.tableau import Tableau, make_tableau
 from .._data.traced import jit_per_function
+from .._kernels.arrays import or_one
 from .._kernels.contraction import digits, pointwise_kronecker
 from .._kernels.cost import TooLargeError, require_memory
 from .._kernels.loewner import loewner_rows
@@ -23,19 +24,13 @@ from .._models.forms import DenseModel
 from .._models.meshes import automatic_mesh, call_automatically, outside_any_mesh
 from .._models.sharded import ShardedModel, shard
 from .._solvers.decoupled import decoupled_samples, decoupled_weights, sharded_decoupled_weights
-from .._solvers.loewner import (
-    Solution,
-    full_samples,
-    full_weights,
-    separable_samples,
-    separable_weights,
-)
+from .._solvers.loewner import Solution, full_weights, separable_samples, separable_weights
 from .report import ACCEPTABLE_ERROR, Report, Result, Status
 
 _SOLVERS = {
     "decoupled": (decoupled_weights, decoupled_samples),
     "separable": (separable_weights, separable_samples),
-    "full": (full_weights, full_samples),
+    "full": (full_weights, lambda tableau: math.prod(tableau.lengths)),
 }
 
 
@@ -105,11 +100,8 @@ def loewner_matrix(
     tableau = make_tableau(values, right, left, None)
     counts = tableau.counts
     lefts = [length - count for length, count in zip(tableau.lengths, counts, strict=True)]
-    require_memory(
-        2 * math.prod(lefts) * tableau.outputs * math.prod(counts) * tableau.dtype.itemsize,
-        f"The Loewner matrix of {math.prod(counts):,} columns",
-        "`jl.interpolate` finds its null vector without forming it.",
-    )
+    size = math.prod([*lefts, *counts]) * tableau.outputs * tableau.dtype.itemsize
+    require_memory(2 * size, "The Loewner matrix", "`jl.interpolate` need not form it.")
     places = digits(jnp.arange(math.prod(lefts)), lefts)
     indices = [count + place for count, place in zip(counts, places, strict=True)]
     cauchy = [
@@ -136,9 +128,7 @@ def _unsplit(method: str) -> Callable[..., tuple[Model, Array, Array]]:
 
 
 @jit_per_function(static_argnums=(1, 2))
-def compiled_model(
-    tableau: Tableau, method: str, mesh: Mesh | None
-) -> tuple[Model, Float[Array, "2"]]:
+def compiled_model(tableau: Tableau, method: str, mesh: Mesh | None) -> tuple[Model, Array]:
     """The model, and the margins by which the samples set its weights."""
     nodes, names = tableau.nodes, tableau.names
     if mesh is not None and method == "decoupled":
@@ -157,9 +147,7 @@ def _in_parts(solve: Callable[..., Solution], mesh: Mesh, tableau: Tableau) -> S
 
 
 @_in_parts.defjvp
-def _whole_jvp(
-    solve: Callable[..., Solution], mesh: Mesh, primals: tuple[Tableau], tangents: tuple[Tableau]
-) -> tuple[Solution, Solution]:
+def _whole_jvp(solve: Callable[..., Solution], mesh: Mesh, primals: Any, tangents: Any) -> Any:
     """The parts' triangular factors are singular, and have no derivative."""
     return jax.jvp(solve, primals, tangents)
 
@@ -174,13 +162,14 @@ def check_sizes(tableau: Tableau, method: str, mesh: Mesh | None) -> None:
                 f"Too few points: `left` has {length - count} for variable {name}, but degree "
                 f"{count - 1} ({count} right points) needs at least {needed}."
             )
-    what = f"A dense model of {total:,} weights"
-    advice = (
-        'Split it over more devices with `mesh=`, or use `jl.fit(..., weights="tensor-train")`.'
-    )
-    require_memory(total * (tableau.outputs + 1) * tableau.dtype.itemsize // devices, what, advice)
-    if total // devices >= 2**31:
+    what, size = f"A dense model of {total:,} weights", total * tableau.dtype.itemsize // devices
+    advice = 'Split it over devices with `mesh=`, or use `jl.fit(..., weights="tensor-train")`.'
+    require_memory(size * (tableau.outputs + 1), what, advice)
+    if total // devices > np.iinfo(np.int32).max:
         raise TooLargeError(f"{what} is too large: one device indexes at most 2**31. {advice}")
+    rows = {"separable": max(tableau.lengths), "full": math.prod(tableau.lengths)}.get(method, 0)
+    what = f"The Loewner matrix of {total:,} {method} weights"
+    require_memory(3 * rows * tableau.outputs * size, what, 'Use `weights="decoupled"`.')
 
 
 def _validation_indices(tableau: Tableau) -> Int[np.ndarray, "points variables"]:
@@ -198,23 +187,20 @@ def _validation_error(model: Model, tableau: Tableau) -> Float[Array, ""]:
     indices = list(_validation_indices(tableau).T.astype(np.int32))
     expected = tableau.take(indices)
     above, below = model._fraction([tableau.basis(at)[:, i] for at, i in enumerate(indices)])
-    errors = jnp.abs(above / jnp.where(below == 0, 1, below) - expected)
-    errors = jnp.where(below == 0, jnp.inf, errors).max(axis=1)
+    errors = jnp.where(below == 0, jnp.inf, jnp.abs(above / or_one(below) - expected)).max(axis=1)
     at_nodes = tableau.take([i % count for i, count in zip(indices, tableau.counts, strict=True)])
     sizes = jnp.maximum(jnp.abs(expected), jnp.abs(at_nodes)).max(axis=1)
-    return (errors / jnp.where(sizes > 0, sizes, 1)).max()
+    return (errors / or_one(sizes)).max()
 
 
 def _status_code(error: Array, margins: Array, epsilon: float) -> Int[Array, ""]:
     # A thin margin is only a fault if it cost digits; a zero one always leaves the weights open.
-    thin = jnp.where(error > epsilon**0.6, epsilon**-0.4, 2.0) ** 2
+    harmless = epsilon**0.6
+    thin = jnp.where(error > harmless, harmless / epsilon, 2.0) ** 2
     faults = {
         Status.NOT_FINITE: jnp.isnan(error) | jnp.isnan(margins).any(),
         Status.DEGENERATE_FIBRE: margins[0] < thin,
         Status.ZERO_ANCHOR: margins[1] < thin,
         Status.INACCURATE: error > ACCEPTABLE_ERROR,
     }
-    code = jnp.int32(Status.SUCCESS)
-    for status, found in reversed(faults.items()):
-        code = jnp.where(found, np.int32(status), code)
-    return code
+    return jnp.select([*faults.values()], [*map(np.int32, faults)], np.int32(Status.SUCCESS))

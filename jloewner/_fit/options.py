@@ -82,9 +82,7 @@ def checked_sizes(value: Any) -> Any:
         given = repr(value) if sizes.ndim == 0 else f"dtype {sizes.dtype}"
         raise ValueError(f'`relative_to` must be "peak", "value" or real sizes, got {given}.')
     if not (is_sound := np.isfinite(sizes) & (sizes > 0)).all():
-        raise ValueError(
-            f"`relative_to` must be positive and finite, but holds {sizes[~is_sound][0]}."
-        )
+        raise ValueError(f"`relative_to` must be positive and finite, got {sizes[~is_sound][0]}.")
     return sizes.astype(float)
 
 
@@ -104,9 +102,7 @@ def checked_degrees(value: Any, argument: str, names: Sequence[str]) -> tuple[in
     entries = np.asarray(value).tolist()
     entries = entries if isinstance(entries, list) else [entries] * len(names)
     if len(entries) != len(names):
-        raise ValueError(
-            f"`{argument}` has {len(entries)} entries, but there are {len(names)} variables."
-        )
+        raise ValueError(f"`{argument}` has {len(entries)} entries, for {len(names)} variables.")
     pairs = zip(entries, names, strict=True)
     return tuple(checked_count(entry, f"`{argument}` for {name}", 0) for entry, name in pairs)
 
@@ -123,9 +119,7 @@ def check_conjugate(problem: Problem) -> None:
 
 def check_resolution(problem: Problem, precision: np.dtype) -> None:
     for name, axis in zip(problem.names, problem.axes, strict=True):
-        if is_traced(axis):
-            continue
-        width = np.abs(axis * 1.0 - axis[0]).max()
+        width = 0 if is_traced(axis) else np.abs(axis * 1.0 - axis[0]).max()
         if 0 < width < 100 * np.finfo(precision).eps * np.abs(axis).max():
             raise ValueError(
                 f"Variable {name} spans {width:.3g} near {np.abs(axis).max():.3g}, which "
@@ -134,11 +128,9 @@ def check_resolution(problem: Problem, precision: np.dtype) -> None:
 
 
 def more_precision() -> str:
-    return (
-        'Use float64, with `jax.config.update("jax_enable_x64", True)`'
-        if has_float64()
-        else "Fit on a CPU or GPU, in float64"
-    )
+    if has_float64():
+        return 'Use float64, with `jax.config.update("jax_enable_x64", True)`'
+    return "Fit on a CPU or GPU, in float64"
 
 
 def check_stable(options: Options, axes: Sequence[np.ndarray]) -> None:

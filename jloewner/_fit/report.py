@@ -21,45 +21,36 @@ ACCEPTABLE_ERROR = 1e-2
 
 
 class Status(enum.IntEnum):
-    """How a fit ended. `message` says what to do about it."""
+    """How a fit ended. `message` says what to do about it. The codes count up from 0."""
 
-    SUCCESS = 0
-    INACCURATE = 1
-    TOLERANCE_NOT_MET = 2
-    NOISE_LIMITED = 3
-    BUDGET_SPENT = 4
-    DEGENERATE_FIBRE = 5
-    ZERO_ANCHOR = 6
-    NOT_FINITE = 7
-
-    @property
-    def message(self) -> str:
-        return _MESSAGES[self]
-
-    def __str__(self) -> str:
-        return f"{self.name}: {self.message}"
-
-
-_MESSAGES = {
-    Status.SUCCESS: "The model passed validation.",
-    Status.INACCURATE: "The model does not match the function between its nodes. Use more points.",
-    Status.TOLERANCE_NOT_MET: "No model met `tol`; this is the best one found. Loosen `tol`.",
-    Status.NOISE_LIMITED: "The noise in the samples limits the accuracy. Supply cleaner samples.",
-    Status.BUDGET_SPENT: "The sample budget ran out; this is the best model. Raise `max_samples`.",
-    Status.DEGENERATE_FIBRE: (
+    SUCCESS = "The model passed validation."
+    INACCURATE = "The model does not match the function between its nodes. Use more points."
+    TOLERANCE_NOT_MET = "No model met `tol`; this is the best one found. Loosen `tol`."
+    NOISE_LIMITED = "The noise in the samples limits the accuracy. Supply cleaner samples."
+    BUDGET_SPENT = "The sample budget ran out; this is the best model. Raise `max_samples`."
+    DEGENERATE_FIBRE = (
         "The samples have a lower degree than the nodes allow, along a whole variable or along "
         "one fibre, so the weights are not determined. Use fewer or other right points, or "
         "`jl.fit`, which avoids this."
-    ),
-    Status.ZERO_ANCHOR: (
+    )
+    ZERO_ANCHOR = (
         "A weight that links two fibres is zero, so their scales are not determined. Reorder or "
         "move the right points, or use `jl.fit`, which avoids this."
-    ),
-    Status.NOT_FINITE: (
+    )
+    NOT_FINITE = (
         "A sample is NaN or infinite, or two points coincide. Move the points, or use `jl.fit`, "
         "which leaves such samples out."
-    ),
-}
+    )
+
+    message: str
+
+    def __new__(cls, message: Any) -> "Status":
+        status = int.__new__(cls, len(cls.__members__))
+        status._value_, status.message = int(status), message
+        return status
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.message}"
 
 
 class Step(NamedTuple):
@@ -116,10 +107,9 @@ class Report(eqx.Module):
         return self.status == Status.SUCCESS
 
     def _summary(self) -> dict[str, str]:
-        single = _is_single(self._code)
         rows = {
             "status": str(self.status),
-            "error": f"{float(self.error):.1e}" if single else str(self.error),
+            "error": f"{float(self.error):.1e}" if _is_single(self._code) else str(self.error),
             "method": abbreviated([self.algorithm, f"{self.weights} weights"]),
             "samples": f"{self.samples:,}",
         }
@@ -150,10 +140,6 @@ class Result(NamedTuple):
         return self.model._repr_html_() + self.report._repr_html_()
 
 
-# A shorter fit ends before a bar could be read.
-_DELAY_SECONDS = 2.0
-
-
 class Progress:
     """Counts samples, and keeps the history of the models tried."""
 
@@ -178,14 +164,9 @@ def progress_bar(requested: bool | None) -> Iterator[Progress]:
     if not (_is_watched() if requested is None else requested):
         yield Progress(None)
         return
-    with tqdm(
-        desc="jloewner",
-        unit=" samples",
-        unit_scale=True,
-        miniters=0,
-        leave=False,
-        delay=0 if requested else _DELAY_SECONDS,
-    ) as bar:
+    # A fit of under two seconds ends before a bar could be read.
+    timing: dict[str, Any] = {"miniters": 0, "delay": 0 if requested else 2}
+    with tqdm(desc="jloewner", unit=" samples", unit_scale=True, leave=False, **timing) as bar:
         yield Progress(bar)
 
 

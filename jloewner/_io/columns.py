@@ -1,47 +1,40 @@
 """Finding a table's columns, and reading them as numbers."""
 
+import contextlib
 import difflib
-import math
 import re
-import textwrap
-from collections.abc import Sequence
+import reprlib
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Inexact
 
+from .._data.checks import real_if_possible
+from .._data.table import as_dict
 from .._models.display import abbreviated
 
 _BLANKS = ("", "none", "null", "<na>", "na", "n/a", "#n/a")
 _SIGNS = str.maketrans("\N{MINUS SIGN}\N{FULLWIDTH FULL STOP}", "-.")
 # In a shorter name the case carries meaning, as in `t` and `T`.
 _LEAST_CASELESS = 3
-_MOST_SHOWN_CHARACTERS = 200
 
 
 def read_columns(table: Any, names: Sequence[Any]) -> dict[Any, Inexact[np.ndarray, " rows"]]:
     """The named columns, with NaN in blank cells."""
-    known = _header(table)
-    found = [_matching(name, known) for name in names]
-    if not found or len(set(found)) < len(found):
-        raise ValueError("`inputs` and `outputs` must each name a column, and no column twice.")
+    if not isinstance(table := as_dict(table), Mapping):
+        raise TypeError(
+            "`table` must be a data frame, a dict of columns or a structured array, got "
+            f"{type(table).__name__}. Read a file with `pandas.read_csv` first."
+        )
+    found = [_matching(name, list(table)) for name in names]
+    if len(set(found)) < len(found):
+        raise ValueError("`inputs` and `outputs` must name no column twice.")
     columns = {name: _numbers(table[key], name) for name, key in zip(names, found, strict=True)}
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The columns must be equally long, got {lengths}.")
     return columns
-
-
-def _header(table: Any) -> list[Any]:
-    if hasattr(table, "columns"):
-        return list(table.columns)
-    fields = getattr(getattr(table, "dtype", None), "names", None)
-    if known := list(fields or getattr(table, "keys", list)()):
-        return known
-    raise TypeError(
-        "`table` must be a data frame, a dict of columns or a structured array, got "
-        f"{type(table).__name__}. Read a file with `pandas.read_csv` first."
-    )
 
 
 def _matching(name: Any, known: Sequence[Any]) -> Any:
@@ -55,8 +48,7 @@ def _matching(name: Any, known: Sequence[Any]) -> Any:
 
     if len(matches := [label for label in known if plain(label) == plain(name)]) == 1:
         return matches[0]
-    listed = abbreviated(repr(label)[:_MOST_SHOWN_CHARACTERS] for label in known)
-    listed = textwrap.shorten(listed, _MOST_SHOWN_CHARACTERS + 50, placeholder=" ...")
+    listed = abbreviated(map(reprlib.repr, known))
     raise ValueError(f"`table` has no column {name!r}; it has {listed}.{_cause(name, known)}")
 
 
@@ -80,26 +72,20 @@ def _numbers(given: Any, name: Any) -> Inexact[np.ndarray, " rows"]:
     column = np.asarray(given.tolist() if np.ma.is_masked(given) else given)
     if column.ndim != 1:
         raise ValueError(f"Column {name!r} must be 1-D, got shape {column.shape}.")
-    if column.dtype.kind in "fc":
-        return column
-    if column.dtype.kind in "iub":
-        return column.astype(float)
+    if column.dtype.kind in "biufc":
+        return column.astype(np.result_type(column, 1.0))
     parsed = np.array([_number(entry, name, row) for row, entry in enumerate(column)], complex)
-    return parsed if np.imag(parsed).any() else np.real(parsed)
+    return real_if_possible(parsed)
 
 
 def _number(entry: Any, name: Any, row: int) -> complex:
     text = (entry.decode(errors="replace") if isinstance(entry, bytes) else str(entry)).strip()
-    try:
-        return math.nan if text.casefold() in _BLANKS else complex(text.translate(_SIGNS))
-    except ValueError:
-        if re.fullmatch(r"[-+]?[\d.,\s]*\d(e[-+]?\d+)?", text, re.IGNORECASE):
-            # 1,234 is two different numbers, depending on where the file was written.
-            advice = "Read the file with the `decimal=` and `thousands=` that it uses."
-        elif row == 0 and not re.search(r"\d", text):
-            advice = "If this row holds the units, drop it."
-        else:
-            advice = "Correct the cell, or drop its row."
-        raise ValueError(
-            f"Column {name!r} has {text!r} in row {row}, not a number. {advice}"
-        ) from None
+    with contextlib.suppress(ValueError):
+        return np.nan if text.casefold() in _BLANKS else complex(text.translate(_SIGNS))
+    advice = "Correct the cell, or drop its row."
+    if re.fullmatch(r"[-+]?[\d.,\s]*\d(e[-+]?\d+)?", text, re.IGNORECASE):
+        # 1,234 is two different numbers, depending on where the file was written.
+        advice = "Read the file with the `decimal=` and `thousands=` that it uses."
+    elif row == 0 and not re.search(r"\d", text):
+        advice = "If this row holds the units, drop it."
+    raise ValueError(f"Column {name!r} has {text!r} in row {row}, not a number. {advice}")

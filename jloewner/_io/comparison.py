@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from .._data.black_box import BlackBox
-from .._data.checks import check_leading_shape, flat_outputs, numeric_array
+from .._data.checks import check_leading_shape, flat_outputs
 from .._data.labelled import is_labelled, labelled_samples
-from .._data.traced import TracedFunction, on_rows
-from .._models.base import Model
+from .._data.sampler import CompiledFunction
+from .._data.table import as_dict, check_rows, read_points
+from .._models.base import Model, require_model
 from .._models.display import abbreviated
 from .._models.layout import Entry, Layout
 from .._models.variables import axis_index, bind_grid
@@ -40,10 +41,8 @@ class Selected(NamedTuple):
                 raise ValueError(f"`values` has the outputs {layout}, but the model has {own}.")
             return flat[..., places.index(_places(own)[self.place])]
         if flat.shape[-1] != math.prod(self.model.output_shape):
-            raise ValueError(
-                f"`values` has outputs of shape {values.shape[leading:]}, but the model's have "
-                f"shape {self.model.output_shape}."
-            )
+            given, wanted = values.shape[leading:], self.model.output_shape
+            raise ValueError(f"`values` has outputs of shape {given}, but the model has {wanted}.")
         return flat[..., self.place]
 
 
@@ -53,6 +52,7 @@ def _places(layout: Layout) -> list[tuple[Any, ...]]:
 
 def selected(model: Model, output: Output) -> Selected:
     """`output` lists keys, then indices or labels. By default it is the first output."""
+    require_model(model)
     layout = model._layout or Layout((Entry((), model.output_shape, False),))
     places = _places(layout)
     asked = places[0] if output is None else tuple(np.ravel(np.array(output, object)))
@@ -76,18 +76,14 @@ def _position(index: Any, length: int, labels: Sequence[Any] | None) -> Any:
     return index + length if index < 0 else index
 
 
-class Section(NamedTuple):
-    """Samples along the free variables. `point` holds their sorted axes, and the others' values."""
-
-    point: list[Any]
-    expected: np.ndarray | None
-    title: str
-
-
 def section(
     output: Selected, values: Any, grid: Any, free: Sequence[int], at: Mapping[str, Any], count: int
-) -> Section:
-    """Cut through an array on its grid, or sample a function on a grid or across the box."""
+) -> tuple[list[Any], np.ndarray | None, str]:
+    """Cut through an array on its grid, or sample a function on a grid or across the box.
+
+    Returns:
+        The free variables' sorted axes among the others' values, the samples there, and a title.
+    """
     model, layout = output.model, None
     if is_labelled(values) and grid is None:
         values, grid, layout = labelled_samples(values)
@@ -98,13 +94,10 @@ def section(
     if is_array and grid is None:
         raise TypeError("`values` is an array, so `grid` must say where it was sampled.")
     frozen = {axis_index(model.names, name, "at"): value for name, value in at.items()}
-    if grid is not None:
-        axes = [np.asarray(points) for points in bind_grid(model.names, grid)]
-    else:
-        axes = [
-            np.array([frozen[a]]) if a in frozen and a not in free else across_box(model, a, count)
-            for a in range(len(model.names))
-        ]
+    if grid is None:
+        given = {axis: [value] for axis, value in frozen.items() if axis not in free}
+        grid = [given.get(a) or across_box(model, a, count) for a in range(len(model.names))]
+    axes = [np.asarray(points) for points in bind_grid(model.names, grid)]
     index: list[Any] = [len(points) // 2 for points in axes]
     for axis, value in frozen.items():
         index[axis] = np.abs(axes[axis] - value).argmin()
@@ -121,7 +114,7 @@ def section(
         point = [x if a in free else frozen.get(a, x) for a, x in enumerate(point)]
         expected = None if values is None else _sampled(output, values, point)
     named = (pair for a, pair in enumerate(zip(model.names, point, strict=True)) if a not in free)
-    return Section(point, expected, abbreviated(f"{name} = {_text(x)}" for name, x in named))
+    return point, expected, abbreviated(f"{name} = {_text(x)}" for name, x in named)
 
 
 def _text(value: Any) -> str:
@@ -130,41 +123,25 @@ def _text(value: Any) -> str:
 
 def _sampled(output: Selected, source: Any, point: Sequence[Any]) -> np.ndarray:
     columns = np.broadcast_arrays(*(np.asarray(x) * 1.0 for x in point))
-    rows = np.stack([column.ravel() for column in columns])
     if not isinstance(source, BlackBox):
         try:
             dtypes = [jax.dtypes.canonicalize_dtype(column.dtype) for column in columns]
-            source = TracedFunction(source, dtypes)
+            source = CompiledFunction(source, dtypes, True)
         except TypeError:
             source = BlackBox.pointwise(source)
-    if isinstance(source, BlackBox):
-        values, layout = source._sample(rows.T), source._layout
-    else:
-        values, layout = np.asarray(on_rows(source, rows)), source.layout
-    return output.of(values, 1, layout).reshape(columns[0].shape)
+    values = source._sample(np.column_stack([column.ravel() for column in columns]))
+    return output.of(values, 1, source._layout).reshape(columns[0].shape)
 
 
 def at_rows(output: Selected, values: Any, points: Any) -> tuple[list[np.ndarray], np.ndarray]:
-    """One column of `points` per variable, and the output's `values` there."""
-    names = output.model.names
-    if hasattr(points, "columns") or isinstance(points, Mapping):
-        known = list(getattr(points, "columns", points))
-        if missing := [name for name in names if name not in known]:
-            if len(known) != len(names) or len(missing) < len(names):
-                raise ValueError(f"`points` has no column {abbreviated(missing)}.")
-            names = known
-        columns = [np.asarray(numeric_array(points[name], "`points`")) for name in names]
-    else:
-        table = np.asarray(numeric_array(points, "`points`"))
-        table = table[:, None] if table.ndim == 1 and len(names) == 1 else table
-        if table.shape[1:] != (len(names),):
-            raise ValueError(f"`points` must have shape (m, {len(names)}), got {table.shape}.")
-        columns = [x if np.imag(x).any() else np.real(x) for x in table.T]
+    """One column of `points` per variable, by name or else in order, and the `values` there."""
+    names, table = output.model.names, read_points(points)
+    missing = [name for name in names if name not in table]
+    if missing and not len(missing) == len(table) == len(names):
+        raise ValueError(f"`points` needs a column for each of {abbreviated(names)}.")
+    table = table if missing else {name: table[name] for name in names}
     if callable(values) or isinstance(values, BlackBox):
-        return columns, _sampled(output, values, columns)
-    if hasattr(values, "columns"):
-        values = {name: values[name] for name in values.columns}
-    data, layout = flat_outputs(values, 1)
-    if data.shape[:1] != columns[0].shape:
-        raise ValueError(f"`values` has shape {data.shape}, for {len(columns[0])} `points`.")
-    return columns, output.of(np.asarray(data), 1, layout)
+        return list(table.values()), _sampled(output, values, list(table.values()))
+    data, layout = flat_outputs(as_dict(values), 1)
+    check_rows(data.shape, table)
+    return list(table.values()), output.of(np.asarray(data), 1, layout)

@@ -12,6 +12,7 @@ import zlib
 from pathlib import Path
 
 import numpy as np
+from numpy.lib import format as npy
 
 from .._kernels.cost import TooLargeError, format_bytes
 from .._models.base import Model, require_model
@@ -32,23 +33,24 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
     draft = target.with_name(f".jloewner-{uuid.uuid4().hex}.tmp")
+    opener = functools.partial(_open_like, target.stat()) if target.is_file() else None
     try:
-        with open(draft, "xb", opener=functools.partial(_open_like, target)) as file:
+        with open(draft, "xb", opener=opener) as file:
             np.savez(file, **arrays)  # pyright: ignore[reportArgumentType]
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
-    _sync_folder(target.parent)
+    # Make the rename outlast a power cut. Windows and some network drives cannot.
+    with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+        stack.callback(os.close, folder := os.open(target.parent, os.O_RDONLY))
+        os.fsync(folder)
 
 
-def _open_like(target: Path, draft: str | Path, flags: int) -> int:
+def _open_like(old: os.stat_result, draft: str | Path, flags: int) -> int:
     """Create the draft, at no time open to anyone whom the file that it replaces keeps out."""
-    if not target.is_file():
-        return os.open(draft, flags, 0o666)
-    old, descriptor = target.stat(), os.open(draft, flags, 0o600)
-    mode = stat.S_IMODE(old.st_mode)
+    descriptor, mode = os.open(draft, flags, 0o600), stat.S_IMODE(old.st_mode)
     if os.fstat(descriptor).st_gid != old.st_gid:
         try:
             os.chown(draft, -1, old.st_gid)
@@ -60,16 +62,6 @@ def _open_like(target: Path, draft: str | Path, flags: int) -> int:
     return descriptor
 
 
-def _sync_folder(folder: Path) -> None:
-    """Make a rename outlast a power cut. Windows and some network drives cannot."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
 def load(path: str | os.PathLike[str], *, max_bytes: int = 2**33) -> Model:
     """Read a model that `save` wrote, in this release or an earlier one. No code is unpickled.
 
@@ -78,16 +70,14 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**33) -> Model:
         max_bytes: refuse a file whose arrays declare more than this, before reading them.
     """
     try:
-        arrays = _read(Path(path), max_bytes)
-        model = from_arrays(arrays)
+        model = from_arrays(arrays := _read(Path(path), max_bytes))
     except TooLargeError:
         raise
     except KeyError as error:
         raise ValueError(f"Cannot load {path}: it lacks the array {error}.") from None
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
-        raise ValueError(
-            f"Cannot load {path}: it is truncated, damaged or not an .npz file ({error})."
-        ) from None
+        cause = f"it is truncated, damaged or not an .npz file ({error})"
+        raise ValueError(f"Cannot load {path}: {cause}.") from None
     except (ValueError, TypeError) as error:
         raise ValueError(f"Cannot load {path}: {error}") from None
     if np.finfo(model.dtype).bits < np.finfo(arrays["nodes_0"].dtype).bits:
@@ -101,29 +91,23 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**33) -> Model:
 
 def _read(path: Path, max_bytes: int) -> Arrays:
     with zipfile.ZipFile(path) as archive:
-        entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
-        if "format" not in entries:
+        if "format.npy" not in archive.namelist():
             raise ValueError("it is not a jloewner model.")
-        declared = {key: _declared_bytes(archive, entry) for key, entry in entries.items()}
+        declared = {entry: _declared_bytes(archive, entry) for entry in archive.infolist()}
         if (total := sum(declared.values())) > max_bytes:
             raise TooLargeError(
                 f"{path} declares a size of {format_bytes(total)}, above the limit of "
                 f"{format_bytes(max_bytes)}. If you trust it, raise `max_bytes`."
             )
-        arrays = {}
-        for key, entry in entries.items():
-            if declared[key] > entry.file_size:
-                raise EOFError(f"the array {key} is shorter than it declares")
-            with archive.open(entry) as file:
-                arrays[key] = np.lib.format.read_array(file, allow_pickle=False)
-    return arrays
+        if short := [entry.filename for entry, size in declared.items() if size > entry.file_size]:
+            raise EOFError(f"{short[0]} is shorter than it declares")
+        read = functools.partial(npy.read_array, allow_pickle=False)
+        return {e.filename.removesuffix(".npy"): read(archive.open(e)) for e in declared}
 
 
 def _declared_bytes(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> int:
     with archive.open(entry) as file:
-        is_short = np.lib.format.read_magic(file) == (1, 0)
-        read = (
-            np.lib.format.read_array_header_1_0 if is_short else np.lib.format.read_array_header_2_0
-        )
+        is_short = npy.read_magic(file) == (1, 0)
+        read = npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0
         shape, _, dtype = read(file)
     return abs(math.prod(shape)) * max(1, dtype.itemsize)

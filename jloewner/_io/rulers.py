@@ -10,6 +10,8 @@ from .._models.variables import bind_arguments
 
 # A range wider than this, on one side of zero, is crossed in even ratios.
 _WIDE_RATIO = 30
+# Points this close to a line or a circle, for their size, lie on it.
+_ROUNDING = 1e-6
 
 
 class Ruler(NamedTuple):
@@ -33,7 +35,7 @@ def ruler_of(points: np.ndarray, name: str) -> Ruler:
 def _is_arc(points: np.ndarray) -> bool:
     radii = np.abs(points)
     is_curved = len(points) > 2 and np.real(points).any() and np.imag(points).any()
-    return bool(is_curved and np.ptp(radii) <= 1e-6 * radii.max())
+    return bool(is_curved and np.ptp(radii) <= _ROUNDING * radii.max())
 
 
 def _is_logarithmic(positions: np.ndarray) -> bool:
@@ -41,10 +43,8 @@ def _is_logarithmic(positions: np.ndarray) -> bool:
     if len(positions) < 3 or not 0 < 10 * positions[0] <= positions[-1]:
         return False
     even = np.linspace(0, 1, len(positions))
-    linear, log = (
-        np.abs((x - x[0]) / (x[-1] - x[0]) - even).mean() for x in (positions, np.log(positions))
-    )
-    return bool(log < linear)
+    spreads = [(x - x[0]) / (x[-1] - x[0]) for x in (positions, np.log(positions))]
+    return bool(np.abs(spreads - even).mean(axis=1).argmin())
 
 
 def refined(points: np.ndarray, factor: int) -> np.ndarray:
@@ -63,9 +63,9 @@ def across_box(model: Model, axis: int, count: int) -> np.ndarray:
         raise ValueError(f"The model has no `bounds`, so the points for {name} must be given.")
     low, high = bounds[axis]
     width = complex(high - low)
-    if min(width.real, width.imag) > 1e-6 * abs(width):
+    if min(width.real, width.imag) > _ROUNDING * abs(width):
         raise ValueError(f"The samples of {name} lie on a curve, so its points must be given.")
-    if low and abs(np.angle(high / low)) < 1e-6 and abs(high / low) > _WIDE_RATIO:
+    if low and abs(np.angle(high / low)) < _ROUNDING and abs(high / low) > _WIDE_RATIO:
         return low * np.geomspace(1, abs(high / low), count)
     return np.linspace(low, high, count)
 
@@ -86,28 +86,21 @@ def cell_edges(ruler: Ruler) -> np.ndarray:
     return np.concatenate([x[:1], middles, x[-1:]])
 
 
-class Sweep(NamedTuple):
-    """The parameters, and the name and values of the one that is swept."""
-
-    parameters: list[np.ndarray]
-    name: str | None
-    values: np.ndarray
-
-
 def sweep_of(
     model: Model, positional: Sequence[Any], named: Mapping[str, Any], count: int
-) -> Sweep:
-    """A parameter left out is in the middle of its bounds; if none is swept, the first such is."""
+) -> tuple[list[np.ndarray], Ruler]:
+    """The parameters, and the ruler of the one that is swept; if none is, it has no label.
+
+    A parameter left out is in the middle of its bounds; if none is swept, the first such is.
+    """
     names, named = model.names[1:], dict(named)
-    is_swept = any(np.ndim(value) for value in (*positional, *named.values()))
     for axis, name in enumerate(names, 1):
         if axis > len(positional) and name not in named and model.bounds is not None:
-            named[name] = (
-                across_box(model, axis, 3)[1] if is_swept else across_box(model, axis, count)
-            )
-            is_swept = True
+            is_swept = any(np.ndim(value) for value in (*positional, *named.values()))
+            points = across_box(model, axis, 3 if is_swept else count)
+            named[name] = points[1] if is_swept else points
     others = [np.asarray(value) for value in bind_arguments(names, positional, named)]
-    swept = [(name, value) for name, value in zip(names, others, strict=True) if value.ndim]
-    if len(swept) > 1 or any(value.ndim > 1 for value in others):
+    swept = [ruler_of(value, name) for name, value in zip(names, others, strict=True) if value.ndim]
+    if sum(value.ndim for value in others) > 1:
         raise ValueError("Only one parameter can be swept, as a 1-D array; the rest are scalars.")
-    return Sweep(others, *swept[0]) if swept else Sweep(others, None, np.zeros(1))
+    return others, swept[0] if swept else ruler_of(np.zeros(1), "")

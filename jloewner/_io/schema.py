@@ -1,5 +1,7 @@
 """A model as named arrays, and back. The format is described in docs/data.md."""
 
+import contextlib
+
 import jax
 import numpy as np
 
@@ -24,14 +26,12 @@ def to_arrays(model: Model) -> Arrays:
         kind, lists, arrays = "dense", {}, {"weights": dense.weights, "values": dense.values}
     for label, items in {"nodes": model.nodes, **lists}.items():
         arrays |= {f"{label}_{at}": item for at, item in enumerate(items)}
+    if isinstance(model, CompressedModel):
+        arrays |= {"basis": model.basis}
     header = {"format": FORMAT, "version": VERSION, "kind": kind}
     labels = {"names": model.names, "conjugate": model.conjugate}
-    optional = {
-        "basis": model.basis if isinstance(model, CompressedModel) else None,
-        "bounds": model._box,
-        "error": model._error,
-        "outputs": model._layout and model._layout.to_json(),
-    }
+    layout = model._layout and model._layout.to_json()
+    optional = {"bounds": model._box, "error": model._error, "outputs": layout}
     everything = header | labels | jax.device_get(arrays) | optional
     return {key: np.asarray(item) for key, item in everything.items() if item is not None}
 
@@ -50,12 +50,9 @@ def from_arrays(arrays: Arrays) -> Model:
     for key, shape in {"bounds": (len(model.names), 2, 2), "error": ()}.items():
         if key in arrays and (arrays[key].shape != shape or arrays[key].dtype.kind != "f"):
             raise ValueError(f"its array {key} must be real and of shape {shape}.")
-    box = arrays.get("bounds")
-    return model._described(
-        covered=None if box is None else list(box[..., 0] + 1j * box[..., 1]),
-        accuracy=arrays.get("error"),
-        layout=_layout(str(arrays["outputs"])) if "outputs" in arrays else None,
-    )
+    covered = list(arrays["bounds"] @ [1, 1j]) if "bounds" in arrays else None
+    layout = _layout(str(arrays["outputs"])) if "outputs" in arrays else None
+    return model._described(covered=covered, accuracy=arrays.get("error"), layout=layout)
 
 
 def _stored_form(arrays: Arrays) -> Model:
@@ -81,11 +78,9 @@ def _numbers(arrays: Arrays, key: str) -> np.ndarray:
 
 
 def _layout(text: str) -> Layout:
-    try:
+    with contextlib.suppress(AttributeError, TypeError, ValueError):
         layout = Layout.from_json(text)
         paths = [entry.path for entry in layout.entries]
         if paths == [()] or list(dict(leaves_of(layout.nested(paths), ""))) == paths:
             return layout
-    except (AttributeError, TypeError, ValueError):
-        pass
     raise ValueError("its array outputs does not describe a dict.")

@@ -2,11 +2,11 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Inexact, Int
+from jaxtyping import Int
 
 from .._kernels.warnings import FitWarning
 from .columns import read_columns
@@ -19,6 +19,8 @@ _COMPLETE = 0.9
 # against their own size.
 _JITTER = 0.02
 _JITTER_OF_A_CONSTANT = 1e-7
+
+Rows = Int[np.ndarray, " rows"]
 
 
 def from_table(
@@ -58,20 +60,17 @@ def from_table(
             raise ValueError(f"Column {name!r} has no finite coordinate in row {blank[0]}.")
     grid, places = _grid({name: columns[name] for name in inputs}, rows)
     shape = tuple(map(len, grid))
-    values = _scatter({name: columns[name] for name in outputs}, places, shape, rows)
+    flat = np.ravel_multi_index(tuple(places), shape)
+    values = {name: _scatter(name, columns[name], flat, shape, rows) for name in outputs}
     for name, axis, place in zip(inputs, grid, places, strict=True):
         if shift := np.abs(columns[name] - axis[place]).max():
-            message = (
-                f"Column {name!r}: merged jitter of up to {shift:.2g} into {len(axis)} levels."
-            )
-            warnings.warn(message, FitWarning, stacklevel=2)
+            merged = f"merged jitter of up to {shift:.2g} into {len(axis)} levels"
+            warnings.warn(f"Column {name!r}: {merged}.", FitWarning, stacklevel=2)
     if named:
         grid = {str(name): axis for name, axis in zip(inputs, grid, strict=True)}
-    if named and not is_scalar:
-        kinds = (np.asarray if np.iscomplexobj(columns[name]) else np.real for name in outputs)
-        pairs = enumerate(zip(outputs, kinds, strict=True))
-        return {name: kind(values[..., at]) for at, (name, kind) in pairs}, grid
-    return values[..., 0] if is_scalar else values, grid
+    if is_scalar:
+        return values[outputs[0]], grid
+    return values if named else np.stack(list(values.values()), axis=-1), grid
 
 
 def _listed(names: Any) -> list[Any]:
@@ -82,9 +81,7 @@ def _is_one_name(names: Any) -> bool:
     return isinstance(names, str) or not isinstance(names, Iterable)
 
 
-def _grid(
-    columns: dict[str, np.ndarray], row_numbers: Int[np.ndarray, " rows"]
-) -> tuple[list[np.ndarray], list[Int[np.ndarray, " rows"]]]:
+def _grid(columns: dict[str, np.ndarray], row_numbers: Rows) -> tuple[list[np.ndarray], list[Rows]]:
     """Each input's levels, and each row's place among them."""
     levels = [np.unique(column, return_inverse=True) for column in columns.values()]
     distinct_rows = len(np.unique([place for _, place in levels], axis=1).T)
@@ -103,7 +100,7 @@ def _grid(
     return grid, places
 
 
-def _merged(column: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " rows"]]:
+def _merged(column: np.ndarray) -> tuple[np.ndarray, Rows]:
     # Around zero there is no size to go by. But the low end of a logarithmic axis has the rows of
     # several levels, and jitter only those of one, which a first pass tells.
     place = _levels(column, 1.5 * np.bincount(_levels(column, 0)).max())
@@ -111,7 +108,7 @@ def _merged(column: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " rows"]]:
     return column[order[np.cumsum(counts) - (counts + 1) // 2]], place
 
 
-def _levels(column: np.ndarray, most_rows_at_zero: float) -> Int[np.ndarray, " rows"]:
+def _levels(column: np.ndarray, most_rows_at_zero: float) -> Rows:
     """Split the sorted coordinates at their widest gaps, until each run is jitter or one value."""
     distinct, place, counts = np.unique(column, return_inverse=True, return_counts=True)
     gaps = np.concatenate([[np.inf], np.abs(np.diff(distinct)), [np.inf]])
@@ -133,24 +130,19 @@ def _levels(column: np.ndarray, most_rows_at_zero: float) -> Int[np.ndarray, " r
 
 
 def _scatter(
-    columns: dict[str, np.ndarray],
-    places: Sequence[np.ndarray],
-    shape: tuple[int, ...],
-    row_numbers: Int[np.ndarray, " rows"],
-) -> Inexact[np.ndarray, "*grid outputs"]:
-    flat = np.ravel_multi_index(tuple(places), shape)
-    values = np.full((math.prod(shape), len(columns)), np.nan, np.result_type(*columns.values()))
-    for output, (name, column) in enumerate(columns.items()):
-        rows = np.flatnonzero(np.isfinite(column))
-        _, first, inverse = np.unique(flat[rows], return_index=True, return_inverse=True)
-        twins = rows[first[inverse]]
-        slack = 64 * np.finfo(column.dtype).eps * np.abs(column[rows]).max(initial=0)
-        if len(clashes := np.flatnonzero(np.abs(column[rows] - column[twins]) > slack)):
-            row, twin = rows[clashes[0]], twins[clashes[0]]
-            raise ValueError(
-                f"Row {row_numbers[row]} repeats the point of row {row_numbers[twin]}, but column "
-                f"{name!r} conflicts: {column[row]} against {column[twin]}. Drop or average the "
-                "duplicates, or add the input that tells them apart."
-            )
-        values[flat[rows], output] = column[twins]
-    return values.reshape(*shape, len(columns))
+    name: str, column: np.ndarray, flat: Rows, shape: tuple[int, ...], row_numbers: Rows
+) -> np.ndarray:
+    """One output on the grid, from each row's `flat` place in it."""
+    values, rows = np.full(shape, np.nan, column.dtype), np.flatnonzero(np.isfinite(column))
+    _, first, inverse = np.unique(flat[rows], return_index=True, return_inverse=True)
+    twins = rows[first[inverse]]
+    slack = 64 * np.finfo(column.dtype).eps * np.abs(column[rows]).max(initial=0)
+    if len(clashes := np.flatnonzero(np.abs(column[rows] - column[twins]) > slack)):
+        row, twin = rows[clashes[0]], twins[clashes[0]]
+        raise ValueError(
+            f"Row {row_numbers[row]} repeats the point of row {row_numbers[twin]}, but column "
+            f"{name!r} conflicts: {column[row]} against {column[twin]}. Drop or average the "
+            "duplicates, or add the input that tells them apart."
+        )
+    values.flat[flat[rows]] = column[twins]
+    return values

@@ -10,16 +10,17 @@ the *tile*, solved as one batch. The rest are *streamed*: each of their fibres i
 taken for the whole tile at once. On the host the tile is the whole tree.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Float, Inexact, Int
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
 
 from .._data.tableau import Tableau
 from .._kernels.arrays import constant, matmul, namespace
@@ -27,8 +28,7 @@ from .._kernels.contraction import digits
 from .._kernels.loewner import fibre_loewner
 from .._kernels.null_vector import null_vectors
 from .._kernels.placement import platform
-from .._models.meshes import by_rows
-from .loewner import Solution, relative_to_largest, single_null_vector
+from .loewner import Solution, in_shares, relative_to_largest, single_null_vector
 
 # Loewner entries in flight at once: a CPU wants them in its cache, a GPU wants a full launch.
 _TILE_ENTRIES = {"cpu": 2**17}
@@ -39,14 +39,16 @@ _MOST_TILE_SHARES = 16
 _LEAST_POOLED_COUNT = 6
 _POOLED_FIBRES = 32
 
+# An index array for each of some axes.
+Index = dict[int, Int[Array, " #fibres"]]
+
 
 class Fibres(NamedTuple):
-    """Fibres of one shape: the axis that each runs along, and its anchor's index in each axis."""
+    """Fibres of one shape: their number by axis, and each one's axis and its anchor's indices."""
 
-    axes: tuple[int, ...]
-    sizes: tuple[int, ...]
+    sizes: dict[int, int]
     direction: Int[Array, " fibres"]
-    anchor: dict[int, Int[Array, " fibres"]]
+    anchor: Index
 
 
 def split_variables(counts: Sequence[int], tile_size: int) -> tuple[list[int], list[int]]:
@@ -66,22 +68,15 @@ def fibre_groups(order: Sequence[int], tableau: Tableau, first_level: int = 0) -
     """The tree over the variables in `order`. Levels of one shape share a group, and so code."""
     xp, counts, lengths = namespace(*tableau.points), tableau.counts, tableau.lengths
     ordered = [counts[axis] for axis in order]
-    shapes = [(counts[axis], lengths[axis]) for axis in order]
-    for (count, _), group in itertools.groupby(
-        range(first_level, len(order)), key=shapes.__getitem__
-    ):
-        if count == 1:
-            continue
-        levels = list(group)
-        axes = tuple(order[level] for level in levels)
-        sizes = tuple(math.prod(ordered[:level]) for level in levels)
-        starts = np.cumsum([0, *sizes[:-1]], dtype=np.int32)
-        spans = np.array([math.prod(ordered[level:]) for level in levels], np.int32)
-        fibre = xp.arange(sum(sizes), dtype=np.int32)
-        level = (fibre[:, None] >= starts[None, 1:]).sum(axis=1, dtype=np.int32)
-        flat = (fibre - xp.asarray(starts)[level] + 1) * xp.asarray(spans)[level] - 1
-        anchor = dict(zip(order, digits(flat, ordered), strict=True))
-        yield Fibres(axes, sizes, xp.asarray(axes, np.int32)[level], anchor)
+    levels = [level for level in range(first_level, len(order)) if ordered[level] > 1]
+    for _, group in itertools.groupby(levels, key=lambda at: (ordered[at], lengths[order[at]])):
+        sizes = {order[level]: math.prod(ordered[:level]) for level in group}
+        # A level's fibres end equal runs of the tree's leaves.
+        spans = {axis: math.prod(ordered) // size for axis, size in sizes.items()}
+        ends = [xp.arange(1, sizes[axis] + 1, dtype=np.int32) * spans[axis] - 1 for axis in sizes]
+        anchor = dict(zip(order, digits(xp.concatenate(ends), ordered), strict=True))
+        direction = xp.concatenate([xp.full(size, axis, np.int32) for axis, size in sizes.items()])
+        yield Fibres(sizes, direction, anchor)
 
 
 def decoupled_samples(tableau: Tableau) -> int:
@@ -106,9 +101,8 @@ def decoupled_weights(tableau: Tableau) -> Solution:
     tile, streamed = split_variables(counts, _tile_size(tableau))
     # Neighbours in memory of the same kind merge, which keeps the updates low in rank.
     runs = [list(run) for _, run in itertools.groupby(range(len(counts)), key=tile.__contains__)]
-    shape = [math.prod(counts[axis] for axis in run) for run in runs]
     rows = jnp.arange(math.prod(counts[axis] for axis in tile), dtype=np.int32)
-    weights, values, margins = _walk(tableau, tile, streamed, rows, runs, shape)
+    weights, values, (margins,) = _walk(tableau, rows, tile, streamed, runs)
     return Solution(weights.reshape(counts), values.reshape(counts + tableau.output_shape), margins)
 
 
@@ -120,19 +114,8 @@ def sharded_decoupled_weights(tableau: Tableau, mesh: Mesh) -> tuple[Solution, t
     counts = tableau.counts
     tile_size = _tile_size(tableau) * min(mesh.size, _MOST_TILE_SHARES)
     tile, streamed = split_variables(counts, min(tile_size, math.prod(counts) - 1))
-    share = -(-math.prod(counts[axis] for axis in tile) // mesh.size)
-    shape = [share, math.prod(counts[axis] for axis in streamed)]
-
-    def on_device(tableau: Tableau) -> Solution:
-        rows = jax.lax.axis_index(mesh.axis_names) * share + jnp.arange(share, dtype=np.int32)
-        weights, values, margins = _walk(
-            tableau, tile, streamed, rows, [tile, sorted(streamed)], shape
-        )
-        return Solution(weights, values, margins[None])
-
-    weights, values, margins = jax.shard_map(
-        on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=by_rows(mesh), check_vma=False
-    )(tableau)
+    walk = functools.partial(_walk, tile=tile, streamed=streamed, runs=[tile, sorted(streamed)])
+    weights, values, margins = in_shares(walk, tableau, math.prod(counts[a] for a in tile), mesh)
     return Solution(weights, values, margins.min(axis=0)), tuple(sorted(tile))
 
 
@@ -142,140 +125,109 @@ def _tile_size(tableau: Tableau) -> int:
     return max(1, entries // (count * (length - count) * tableau.outputs))
 
 
-def _solve_fibres(
-    samples: Inexact[Array, "outputs length fibres"],
-    bases: Inexact[Array, "k q #fibres"],
-    epsilon: float,
-) -> tuple[Inexact[Array, "k fibres"], Float[Array, "2 fibres"]]:
-    """Each fibre's null vector over its last entry, and its margins."""
-    xp, count = namespace(bases), len(bases)
-    samples = relative_to_largest(samples, 1)
-    vectors, gaps = null_vectors(fibre_loewner(samples[:, count:], samples[:, :count], bases))
-    anchors = vectors[-1]
-    squared = gaps * (count / (len(samples) * xp.sum(xp.abs(bases) ** 2, (0, 1))))
-    margins = xp.stack([squared, squared * xp.abs(anchors) ** 2]) / epsilon**2
-    ratios = vectors / xp.where(anchors == 0, epsilon, anchors)[None]
-    return ratios, constant(margins)
+def _fibre_matrices(tableau: Tableau, group: Fibres) -> tuple[Array, Array, Array]:
+    """Along each fibre, its samples, its Loewner matrix, and the squared norm of its basis.
 
-
-def _sample_fibres(
-    tableau: Tableau, group: Fibres, direction: Array, anchor: Mapping[int, Array]
-) -> tuple[Inexact[Array, "outputs length fibres"], Inexact[Array, "k q #fibres"]]:
-    """The samples along fibres of a group, and the basis at each one's left points."""
-    count, length = tableau.counts[group.axes[0]], tableau.lengths[group.axes[0]]
-    xp = namespace(direction)
-    along = xp.arange(length, dtype=np.int32)[:, None]
-    indices = [anchor[axis][None] for axis in range(len(tableau.counts))]
-    for axis in group.axes:
-        indices[axis] = xp.where(direction[None] == axis, along, indices[axis])
-    bases = tableau.stacked_bases(group.axes)[:, count:]
+    The fibres run along the last axis of each.
+    """
+    xp, axes, direction = namespace(*tableau.points), list(group.sizes), group.direction[None]
+    count, length = tableau.counts[axes[0]], tableau.lengths[axes[0]]
+    indices = [group.anchor[axis][None] for axis in range(len(tableau.counts))]
+    for axis in axes:
+        along = xp.arange(length, dtype=np.int32)[:, None]
+        indices[axis] = xp.where(direction == axis, along, indices[axis])
+    bases = xp.stack([tableau.basis(axis)[:, count:] for axis in axes], axis=2)
     # Chosen by a product: XLA fuses an index into every consumer, which then does not vectorise.
-    chosen = (np.array(group.axes, np.int32)[:, None] == direction[None]).astype(bases.dtype)
-    return tableau.take(indices), matmul(bases, chosen)
+    bases = matmul(bases, (np.array(axes, np.int32)[:, None] == direction).astype(bases.dtype))
+    scaled = relative_to_largest(samples := tableau.take(indices), 1)
+    matrices = fibre_loewner(scaled[:, count:], scaled[:, :count], bases)
+    return samples, matrices, xp.sum(xp.abs(bases) ** 2, (0, 1))
 
 
-def _tile_weights(
-    tableau: Tableau, tile: Sequence[int], anchors: Mapping[int, Array]
-) -> tuple[Inexact[Array, " tile"], Float[Array, "2"]]:
-    """The paper's product over the tile's levels, flat in the order of the tree."""
-    xp = namespace(*tableau.points)
-    pool_root = len(tile) > 1 and tableau.counts[tile[0]] >= _LEAST_POOLED_COUNT
-    weights = xp.ones(tableau.counts[tile[0]] if pool_root else 1, tableau.dtype)
+def _solve_fibres(tableau: Tableau, group: Fibres) -> tuple[Array, Array, Float[Array, "2 fibres"]]:
+    """Each fibre's samples, its null vector over its last entry, and its margins."""
+    samples, matrices, squares = _fibre_matrices(tableau, group)
+    xp, (vectors, gaps) = namespace(matrices), null_vectors(matrices)
+    anchors, squared = vectors[-1], gaps * (len(vectors) / (tableau.outputs * squares))
+    margins = xp.stack([squared, squared * xp.abs(anchors) ** 2]) / tableau.epsilon**2
+    ratios = vectors / xp.where(anchors == 0, tableau.epsilon, anchors)[None]
+    return samples, ratios, constant(margins)
+
+
+def _tile_weights(tableau: Tableau, tile: Sequence[int], anchors: Index) -> tuple[Array, Array]:
+    """The paper's product over the tile's levels, flat in the order of the tree, and its margins.
+
+    A long fibre is close to one of lower degree, so alone it sets its weights poorly. A long root
+    is therefore solved last, from many parallel fibres. These have other denominators, and with
+    their columns scaled by the product of the deeper levels they share its null vector.
+    """
+    xp, count = namespace(*tableau.points), tableau.counts[tile[0]]
+    pool_root = len(tile) > 1 and count >= _LEAST_POOLED_COUNT
+    weights = xp.ones(count if pool_root else 1, tableau.dtype)
     margins = xp.full(2, xp.inf, xp.finfo(tableau.dtype).dtype)
-    for group in fibre_groups(tile, tableau, first_level=int(pool_root)):
-        sampled = _sample_fibres(tableau, group, group.direction, {**anchors, **group.anchor})
-        ratios, least = _solve_fibres(*sampled, tableau.epsilon)
+    for sizes, direction, anchor in fibre_groups(tile, tableau, first_level=int(pool_root)):
+        _, ratios, least = _solve_fibres(tableau, Fibres(sizes, direction, anchors | anchor))
         margins = xp.minimum(margins, least.min(axis=1))
-        for factor in xp.split(ratios.T, np.cumsum(group.sizes[:-1], dtype=int)):
+        for factor in xp.split(ratios.T, np.cumsum(list(sizes.values()))[:-1]):
             weights = (weights[:, None] * factor).ravel()
     if not pool_root:
         return weights, margins
-    weights = weights.reshape(tableau.counts[tile[0]], -1)
-    root, least = _pooled_root(tableau, tile, anchors, weights)
+    weights = weights.reshape(count, -1)
+    chosen = np.random.default_rng(0).permutation(weights.shape[1])[:_POOLED_FIBRES]
+    places = digits(chosen.astype(np.int32), [tableau.counts[axis] for axis in tile])
+    anchors = anchors | dict(zip(tile, places, strict=True))
+    pool = Fibres({tile[0]: len(chosen)}, xp.full(len(chosen), tile[0], np.int32), anchors)
+    _, matrices, squares = _fibre_matrices(tableau, pool)
+    matrices = (matrices * relative_to_largest(weights[:, chosen], 0)[None]).swapaxes(1, 2)
+    root, least = single_null_vector(matrices.reshape(-1, count), squares.sum(), tableau)
     return (root[:, None] * weights).ravel(), xp.minimum(margins, least)
 
 
-def _pooled_root(
-    tableau: Tableau,
-    tile: Sequence[int],
-    anchors: Mapping[int, Array],
-    deeper: Inexact[Array, "k rest"],
-) -> tuple[Inexact[Array, " k"], Float[Array, "2"]]:
-    """The root's null vector from many parallel fibres, given the product of the deeper levels.
-
-    A long fibre is close to one of lower degree, so alone it sets its weights poorly. Its
-    neighbours have other denominators, and with their columns scaled they share its null vector.
-    """
-    xp, root, (count, rest) = namespace(deeper), tile[0], deeper.shape
-    chosen = np.random.default_rng(0).permutation(rest)[:_POOLED_FIBRES].astype(np.int32)
-    places = digits(chosen, [tableau.counts[axis] for axis in tile[1:]])
-    index = {**anchors, **dict(zip(tile[1:], places, strict=True))}
-    along = np.arange(tableau.lengths[root], dtype=np.int32)[:, None]
-    indices = [along if axis == root else index[axis][None] for axis in range(len(tableau.counts))]
-    samples = relative_to_largest(tableau.take(indices), 1)
-    basis = tableau.basis(root)[:, count:, None]
-    matrices = fibre_loewner(samples[:, count:], samples[:, :count], basis)
-    matrices = matrices * relative_to_largest(deeper[:, chosen], 0)[None]
-    rounding = tableau.epsilon * xp.sqrt(samples[:, 0].size * xp.sum(xp.abs(basis) ** 2) / count)
-    return single_null_vector(matrices.swapaxes(1, 2).reshape(-1, count), rounding)
-
-
 def _walk(
-    tableau: Tableau,
-    tile: Sequence[int],
-    streamed: Sequence[int],
-    rows: Array,
-    runs: Sequence[Sequence[int]],
-    shape: Sequence[int],
+    tableau: Tableau, rows: Array, tile: list[int], streamed: list[int], runs: list[list[int]]
 ) -> Solution:
-    """Fill arrays of `shape`, whose axes merge the variables in `runs`, for some rows of the tile.
+    """Fill arrays whose axes merge the variables in `runs`, for some rows of the tile.
 
-    Rows beyond the tile's end are padding: they repeat the first rows with weight zero.
+    Rows beyond the tile's end are padding: they repeat the first rows with weight zero. The
+    margins have a leading axis of 1, along which those of several devices join.
     """
     counts, outputs = tableau.counts, tableau.output_shape
+    shape = [len(rows) if run == tile else math.prod(counts[a] for a in run) for run in runs]
     slab = [size if run and run[0] in tile else 1 for run, size in zip(runs, shape, strict=True)]
-    in_memory = sorted(tile)
-    places = dict(zip(in_memory, digits(rows, [counts[a] for a in in_memory]), strict=True))
+    places = dict(zip(sorted(tile), digits(rows, [counts[a] for a in sorted(tile)]), strict=True))
     anchors = {axis: jnp.full(1, counts[axis] - 1, np.int32) for axis in streamed}
 
-    def flat(index: Mapping[int, Array], axes: Sequence[int]) -> Array:
+    def flat(index: Index, axes: Sequence[int]) -> Array:
         position = jnp.zeros((), np.int32)
         for axis in axes:
             position = position * counts[axis] + index[axis]
         return position
 
-    def corner(index: Mapping[int, Array]) -> list[Array]:
+    def corner(index: Index) -> list[Array]:
         return [flat(index, [axis for axis in run if axis in streamed]).reshape(()) for run in runs]
 
-    def store(state: Solution, index: Mapping[int, Array], weights: Array, at: Array) -> Solution:
-        start = corner(index)
-        return state._replace(
-            weights=jax.lax.dynamic_update_slice(state.weights, weights.reshape(slab), start),
-            values=jax.lax.dynamic_update_slice(
-                state.values, at.T.reshape(*slab, *outputs), start + [np.int32(0)] * len(outputs)
-            ),
-        )
+    def store(state: Solution, index: Index, weights: Array, at: Array) -> Solution:
+        start, update = corner(index), jax.lax.dynamic_update_slice
+        whole = [np.int32(0)] * len(outputs)
+        values = update(state.values, at.T.reshape(*slab, *outputs), start + whole)
+        return Solution(update(state.weights, weights.reshape(slab), start), values, state.margins)
 
-    def stream(state: Solution, group: Fibres) -> Solution:
-        def step(state: Solution, fibre: tuple[Array, dict[int, Array]]) -> tuple[Solution, None]:
-            direction, anchor = jax.tree.map(lambda index: index[None], fibre)
-            samples, bases = _sample_fibres(tableau, group, direction, {**places, **anchor})
-            ratios, margins = _solve_fibres(samples, bases, tableau.epsilon)
-            parent = jax.lax.dynamic_slice(state.weights, corner(anchor), slab).ravel()
-            for node, weights in enumerate(ratios[:-1] * parent[None]):
-                index = {a: jnp.where(direction == a, node, at) for a, at in anchor.items()}
-                state = store(state, index, weights, samples[:, node])
-            return state._replace(margins=jnp.minimum(state.margins, margins)), None
-
-        return jax.lax.scan(step, state, (group.direction, group.anchor))[0]
+    def step(sizes: dict[int, int], state: Solution, fibre: tuple[Array, Index]) -> Any:
+        direction, anchor = jax.tree.map(lambda index: index[None], fibre)
+        samples, ratios, margins = _solve_fibres(tableau, Fibres(sizes, direction, places | anchor))
+        parent = jax.lax.dynamic_slice(state.weights, corner(anchor), slab).ravel()
+        for node, weights in enumerate(ratios[:-1] * parent[None]):
+            index = {a: jnp.where(direction == a, node, at) for a, at in anchor.items()}
+            state = store(state, index, weights, samples[:, node])
+        return state._replace(margins=jnp.minimum(state.margins, margins)), None
 
     weights, margins = _tile_weights(tableau, tile, anchors)
     weights = jnp.where(rows < len(weights), weights[flat(places, tile)], 0)
-    values = tableau.take([{**places, **anchors}[axis] for axis in range(len(counts))])
+    values = tableau.take([(places | anchors)[axis] for axis in range(len(counts))])
     empty = jnp.zeros(shape, tableau.dtype), jnp.zeros((*shape, *outputs), tableau.dtype)
     # The loop keeps margins row by row: a reduction at every step would cost a fifth of its time.
     margins = jnp.broadcast_to(margins[:, None], (2, len(rows)))
     state = store(Solution(*empty, margins), anchors, weights, values)
-    for group in fibre_groups(streamed, tableau):
-        state = stream(state, group)
-    return state._replace(margins=state.margins.min(axis=1))
+    for sizes, direction, anchor in fibre_groups(streamed, tableau):
+        state, _ = jax.lax.scan(functools.partial(step, sizes), state, (direction, anchor))
+    return state._replace(margins=state.margins.min(axis=1)[None])

@@ -18,9 +18,9 @@ from jaxtyping import Array, Float, Inexact
 from .._data.tableau import Tableau
 from .._kernels.arrays import constant, namespace, or_one
 from .._kernels.contraction import digits, outer_product, pointwise_kronecker
-from .._kernels.cost import require_memory
 from .._kernels.loewner import loewner_rows
 from .._kernels.null_vector import null_vectors
+from .._models.meshes import by_rows
 
 # A short maximum, written out, fuses with its neighbours; a reduction would not.
 _MOST_UNROLLED = 8
@@ -40,26 +40,25 @@ class Solution(NamedTuple):
 
 def relative_to_largest(samples: Array, axis: int) -> Array:
     """Scale along `axis`, so that outputs of any size count alike and nothing overflows."""
-    xp = namespace(samples)
-    if samples.shape[axis] <= _MOST_UNROLLED:
-        size = functools.reduce(xp.maximum, xp.split(xp.abs(samples), samples.shape[axis], axis))
-    else:
-        size = xp.abs(samples).max(axis=axis, keepdims=True)
-    return samples * (1 / or_one(size)).astype(samples.dtype)
+    xp, size = namespace(samples), abs(samples)
+    if size.shape[axis] <= _MOST_UNROLLED:
+        size = functools.reduce(xp.maximum, xp.split(size, size.shape[axis], axis))
+    return samples * (1 / or_one(size.max(axis, keepdims=True))).astype(samples.dtype)
 
 
-def single_null_vector(
-    matrix: Inexact[Array, "rows k"], rounding: Float[Array, ""]
-) -> tuple[Inexact[Array, " k"], Float[Array, "2"]]:
-    """One matrix's null vector and margins. Its last entry is 1, as in the paper, if it can be."""
-    xp = namespace(matrix)
+def single_null_vector(matrix: Array, squares: Any, tableau: Tableau) -> tuple[Array, Array]:
+    """One matrix's null vector and margins. Its last entry is 1, as in the paper, if it can be.
+
+    `squares` is the squared norm of the bases in one output's rows, which sets their rounding.
+    """
+    xp, rounding = namespace(matrix), tableau.epsilon**2 * tableau.outputs * squares
     unlimited = xp.full((), xp.inf, rounding.dtype)
     if matrix.shape[1] == 1:
         return xp.ones(1, matrix.dtype), xp.stack([unlimited, unlimited])
     vectors, squared_gaps = null_vectors(matrix[..., None])
     vector, sizes = vectors[:, 0], xp.abs(constant(vectors[:, 0]))
     pivot = xp.where(sizes[-1] > 1e-6 * sizes.max(), len(sizes) - 1, xp.argmax(sizes))
-    return vector / vector[pivot], xp.stack([squared_gaps[0] / rounding**2, unlimited])
+    return vector / vector[pivot], xp.stack([len(vector) * squared_gaps[0] / rounding, unlimited])
 
 
 def _output_scales(samples: Inexact[Array, "... outputs"], mesh: Mesh | None) -> Array:
@@ -78,27 +77,17 @@ def separable_samples(tableau: Tableau) -> int:
 def separable_weights(tableau: Tableau, mesh: Mesh | None = None) -> Solution:
     """Along each axis, stack every fibre through the nodes into one tall Loewner matrix."""
     counts, total = tableau.counts, math.prod(tableau.counts)
-    numbers = 3 * total * max(tableau.lengths) * tableau.outputs // (mesh.size if mesh else 1)
-    require_memory(
-        numbers * tableau.dtype.itemsize,
-        f"The stack of fibres for {total:,} separable weights",
-        'Use `weights="decoupled"`, or `jl.fit` with `weights="tensor-train"`.',
-    )
     factors, margins = [], []
     for axis, count in enumerate(counts):
-        blocks = functools.partial(_fibre_rows, axis, mesh)
-        squares = jnp.sum(jnp.abs(tableau.basis(axis)[:, count:]) ** 2)
-        rounding = tableau.epsilon * jnp.sqrt(total // count * tableau.outputs * squares / count)
-        matrix = _reduced_rows(blocks, tableau, total // count, mesh)
-        factor, margin = single_null_vector(matrix, rounding)
+        squares = total // count * jnp.sum(jnp.abs(tableau.basis(axis)[:, count:]) ** 2)
+        matrix = _reduced_rows(functools.partial(_fibre_rows, axis), tableau, total // count, mesh)
+        factor, margin = single_null_vector(matrix, squares, tableau)
         factors.append(factor)
         margins.append(margin)
     return Solution(outer_product(factors), tableau.corner(counts), jnp.stack(margins).min(axis=0))
 
 
-def _fibre_rows(
-    axis: int, mesh: Mesh | None, tableau: Tableau, fibres: Array, exists: Array
-) -> Array:
+def _fibre_rows(axis: int, tableau: Tableau, fibres: Array, exists: Array, mesh: Any) -> Array:
     count, others = tableau.counts[axis], list(tableau.counts)
     others[axis] = 1
     where = [index[None] for index in digits(fibres, others)]
@@ -108,54 +97,47 @@ def _fibre_rows(
     return loewner_rows(samples[count:], samples[:count], tableau.basis(axis)[:, count:])
 
 
-def full_samples(tableau: Tableau) -> int:
-    return math.prod(tableau.lengths)
-
-
 def full_weights(tableau: Tableau, mesh: Mesh | None = None) -> Solution:
     """One least-squares null vector over every sample of the tableau."""
-    total, outputs = math.prod(tableau.counts), tableau.outputs
-    numbers = 3 * full_samples(tableau) * outputs * total // (mesh.size if mesh else 1)
-    require_memory(
-        numbers * tableau.dtype.itemsize,
-        f"The full Loewner matrix of {total:,} weights",
-        'Use `weights="decoupled"`, which never forms it.',
-    )
-    values = tableau.corner(tableau.counts)
-
-    def blocks(operands: tuple[Tableau, Array], points: Array, exists: Array) -> Array:
-        (tableau, values), indices = operands, digits(points, operands[0].lengths)
-        samples = tableau.take(indices).T
-        scales = _output_scales(samples, mesh)
-        bases = [tableau.basis(at)[:, index] for at, index in enumerate(indices)]
-        basis = jnp.where(exists[None], pointwise_kronecker(bases), 0)
-        return loewner_rows(samples * scales, values.reshape(-1, outputs) * scales, basis)
-
-    squares = math.prod(jnp.sum(jnp.abs(tableau.basis(at)) ** 2) for at in range(values.ndim - 1))
-    rounding = tableau.epsilon * jnp.sqrt(outputs * squares / total)
-    matrix = _reduced_rows(blocks, (tableau, values), full_samples(tableau), mesh)
-    weights, margins = single_null_vector(matrix, rounding)
-    return Solution(weights.reshape(tableau.counts), values, margins)
+    counts = tableau.counts
+    squares = math.prod(jnp.sum(jnp.abs(tableau.basis(at)) ** 2) for at in range(len(counts)))
+    matrix = _reduced_rows(_point_rows, tableau, math.prod(tableau.lengths), mesh)
+    weights, margins = single_null_vector(matrix, squares, tableau)
+    return Solution(weights.reshape(counts), tableau.corner(counts), margins)
 
 
-def _reduced_rows(
-    blocks: Callable[[Any, Array, Array], Array], operands: Any, count: int, mesh: Mesh | None
-) -> Array:
+def _point_rows(tableau: Tableau, points: Array, exists: Array, mesh: Any) -> Array:
+    indices = digits(points, tableau.lengths)
+    samples, values = tableau.take(indices).T, tableau.corner(tableau.counts)
+    scales = _output_scales(samples, mesh)
+    bases = [tableau.basis(at)[:, index] for at, index in enumerate(indices)]
+    basis = jnp.where(exists[None], pointwise_kronecker(bases), 0)
+    return loewner_rows(samples * scales, values.reshape(-1, tableau.outputs) * scales, basis)
+
+
+def _reduced_rows(blocks: Callable[..., Array], tableau: Tableau, count: int, mesh: Any) -> Array:
     """A matrix with the singular values and right vectors of all `count` blocks, stacked.
 
-    `blocks` maps the operands, some blocks' indices and whether each exists, to their rows. On a
-    mesh each device makes and reduces its own, so that the matrix is never held whole.
+    `blocks` maps the tableau, some blocks' indices, whether each exists, and the mesh, to their
+    rows. On a mesh each device makes and reduces its own, so that the matrix is never held whole.
     """
     if mesh is None:
-        return blocks(operands, jnp.arange(count), jnp.ones(count, bool))
-    share = -(-count // mesh.size)
+        return blocks(tableau, jnp.arange(count), jnp.ones(count, bool), None)
 
-    def on_device(operands: Any) -> Array:
-        indices = jax.lax.axis_index(mesh.axis_names) * share + jnp.arange(share, dtype=jnp.int32)
+    def on_device(tableau: Tableau, indices: Array) -> Array:
         with jax.default_matmul_precision("highest"):
-            return jnp.linalg.qr(blocks(operands, indices % count, indices < count), mode="r")
+            return jnp.linalg.qr(blocks(tableau, indices % count, indices < count, mesh), mode="r")
 
-    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
-    return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)(
-        operands
-    )
+    return in_shares(on_device, tableau, count, mesh)
+
+
+def in_shares(work: Callable[..., Any], tableau: Tableau, count: int, mesh: Mesh) -> Any:
+    """`work` on each device's share of `count` indices, which run on to fill the last share."""
+    share, whole, split = -(-count // mesh.size), PartitionSpec(), by_rows(mesh)
+
+    def on_device(tableau: Tableau) -> Any:
+        start = jax.lax.axis_index(mesh.axis_names) * share
+        return work(tableau, start + jnp.arange(share, dtype=jnp.int32))
+
+    mapped = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
+    return mapped(tableau)

@@ -13,8 +13,8 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import jloewner as jl
-from jloewner._kernels import memory
-from jloewner._samples import traced
+from jloewner._data import traced
+from jloewner._kernels import cost
 
 POINTS = np.array([[0.25, 0.5]])
 DTYPES = [np.dtype(float)]
@@ -134,8 +134,8 @@ def test_a_fault_in_the_function_stays_its_own():
 
 
 def test_the_memory_check_counts_what_is_free(tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "_MACHINE", tmp_path / "meminfo")
-    monkeypatch.setattr(memory, "_CONTAINER", tmp_path)
+    monkeypatch.setattr(cost, "_MACHINE", tmp_path / "meminfo")
+    monkeypatch.setattr(cost, "_CONTAINER", tmp_path)
     (tmp_path / "meminfo").write_text("MemTotal: 64000000 kB\nMemAvailable: 1000000 kB\n")
     line = jl.DenseModel([[0.0, 1.0]] * 2, np.ones((2, 2)), np.ones((2, 2)))
     with pytest.raises(MemoryError, match=r"3\.2 GB of memory, and 1\.02 GB is free"):
@@ -143,11 +143,11 @@ def test_the_memory_check_counts_what_is_free(tmp_path, monkeypatch):
     files = {"max": 900, "current": 800, "stat": "active_file 20\ninactive_file 30"}
     for name, text in files.items():
         (tmp_path / f"memory.{name}").write_text(f"{text}\n")
-    assert memory.host_memory() == 150
+    assert cost.host_memory() == 150
 
     class Accelerator:
         def memory_stats(self):
             return {"bytes_limit": 16_000, "bytes_in_use": 15_000}
 
     monkeypatch.setattr(jax, "local_devices", lambda backend: [Accelerator()])
-    assert memory.device_memory() == 1000
+    assert cost.device_memory() == 1000

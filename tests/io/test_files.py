@@ -12,7 +12,7 @@ from truth import exact_model, random_rational
 
 import jloewner as jl
 
-SAVED = Path(__file__).with_name("saved")
+SAVED = Path(__file__).parents[1] / "saved"
 
 
 def example(dtype=complex):
