@@ -227,8 +227,9 @@ def pole_trajectories(
     # A pole at zero comes out at rounding level.
     sizes = np.abs(near[np.abs(near) > np.finfo(near.dtype).eps ** 0.5 * reach])
     if len(sizes) and sizes.max() > _WIDE_RATIO * sizes.min():
-        ax.set_xscale("symlog", linthresh=sizes.min())
-        ax.set_yscale("symlog", linthresh=sizes.min())
+        for set_scale in (ax.set_xscale, ax.set_yscale):
+            set_scale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
+        ax.autoscale_view()
     if 0 < len(near) < len(found):
         everything = ax.dataLim.frozen()
         ax.ignore_existing_data_limits = True
