@@ -62,8 +62,8 @@ def _grid(array: Any, label: str) -> dict[Any, np.ndarray]:
         items = coordinate.tolist() if coordinate.dtype.kind == "O" else []
         if coordinate.dtype.kind in "mM" or any(hasattr(x, a) for x in items for a in _NO_NUMBERS):
             raise TypeError(
-                f"The coordinate {dim} of {label} holds times, periods or intervals. Convert it to "
-                "numbers, such as days since the first, or midpoints."
+                f"The coordinate {dim} of {label} holds intervals, times or periods. Convert it to "
+                "numbers, such as midpoints, or days since the first."
             )
         if (numbers := numeric_coordinate(coordinate)) is not None:
             grid[dim] = numbers
