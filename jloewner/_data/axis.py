@@ -44,7 +44,7 @@ class Axis(NamedTuple):
 
     @property
     def is_gap(self) -> Bool[AnyArray, " m-1"]:
-        """Which cell lies between a band and its mirror image. Nothing is asked of a model there."""
+        """The cell between a band and its mirror image. Nothing is asked of a model there."""
         return (self.points.imag[:-1] * self.points.imag[1:] < 0) & self.mirrored.any()
 
     def nearest(self, points: np.ndarray) -> Indices:

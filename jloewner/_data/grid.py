@@ -197,14 +197,11 @@ class ArrayGrid(Grid):
         bases = bases_at(model, self.grid) if is_on_host(model) else None
         source = model if bases else np.asarray(model.on_grid(self.grid))
         if bases and isinstance(model, DenseModel) and self.is_compiled(0):
-            bases = [
-                padded_to(basis, padded_size(max(len(basis), _LEAST_TO_SPARE))) for basis in bases
-            ]
+            bases = [padded_to(b, padded_size(max(len(b), _LEAST_TO_SPARE))) for b in bases]
             source = raised_to(model, [len(basis) - 1 for basis in bases])
         units = self.ceiling, self.scale, sizes, is_live
-        return float(
-            max(self._by_slab(_largest_error, source, bases, *units, by_value=by_value))
-        ), None
+        errors = self._by_slab(_largest_error, source, bases, units, by_value=by_value)
+        return float(max(errors)), None
 
     def _by_slab(self, step: Callable[..., Any], *operands: Any, **static: Any) -> list[Any]:
         """A pure step on each slab across the longest axis. The last slides back to be whole."""
@@ -252,33 +249,19 @@ def _largest(values: AnyArray, start: Any, axis: int, size: int, variables: int)
 
 
 def _largest_error(
-    values: AnyArray,
-    start: Any,
-    source: Any,
-    bases: list[AnyArray] | None,
-    ceiling: AnyArray,
-    scale: AnyArray,
-    sizes: AnyArray,
-    is_live: AnyArray,
-    by_value: bool,
-    axis: int,
-    size: int,
-    variables: int,
+    values: AnyArray, start: Any, source: Any, bases: Any, units: tuple, **static: Any
 ) -> AnyArray:
     """`source` is a model, or without `bases` its values. With `by_value`, `sizes` serve zeros."""
-    xp, given, sizes = (
-        namespace(values),
-        _slab(values, start, size, axis),
-        _slab(sizes, start, size, axis),
-    )
-    given = given.reshape(*given.shape[:variables], -1)
+    xp, (ceiling, scale, sizes, is_live) = namespace(values), units
+    axis, size = static["axis"], static["size"]
+    given, sizes = _slab(values, start, size, axis), _slab(sizes, start, size, axis)
+    given = given.reshape(*given.shape[: static["variables"]], -1)
     if bases is None:
         actual = _slab(source, start, size, axis)
     else:
-        actual = source._on_grid(
-            [*bases[:axis], _slab(bases[axis], start, size, 1), *bases[axis + 1 :]]
-        )
-    sizes = xp.where(given == 0, sizes, abs(given / scale)) if by_value else sizes
+        part = _slab(bases[axis], start, size, 1)
+        actual = source._on_grid([*bases[:axis], part, *bases[axis + 1 :]])
+    sizes = xp.where(given == 0, sizes, abs(given / scale)) if static["by_value"] else sizes
     counts = (abs(given) <= ceiling).all(axis=-1, keepdims=True) & is_live
     errors = xp.where(counts, abs(actual - given / scale) / sizes, 0)
     return xp.where(xp.isfinite(errors.sum()), errors.max(), xp.inf)

@@ -30,7 +30,7 @@ def random_stream(seed: int, purpose: str, index: int = 0) -> np.random.Generato
 
 
 def distance(first: Values, second: Values) -> Float[AnyArray, "*batch outputs"]:
-    """Of scaled values. Above their peak it is relative, and near a shared pole reciprocals count."""
+    """Of scaled values. Above their peak it is relative, and near a pole reciprocals count."""
     xp, gaps, a, b = namespace(first, second), abs(first - second), abs(first), abs(second)
     if xp is np and (a + gaps).max(initial=0) < 4:
         return gaps
@@ -52,6 +52,7 @@ class Samples(abc.ABC):
         box: where they may be taken off the grid.
         missing: how many samples were left out.
         outliers: the user's indices of those among them that are finite.
+        gap_errors: the estimated errors of the predictions that stand in for missing samples.
         notices: what the user should be warned of.
     """
 
@@ -65,6 +66,7 @@ class Samples(abc.ABC):
     sampler: Sampler | None = None
     box: Box | None = None
     notices: tuple[str, ...] = ()
+    gap_errors: list[float]
     outliers: Sequence[list[int]] = ()
 
     @abc.abstractmethod
@@ -128,6 +130,7 @@ class Samples(abc.ABC):
         Those stand clear of the others by most of the precision's digits. So may the top of a
         narrow peak, but then the others span many decades too.
         """
+        self.gap_errors = []
         self.output_shape, is_exact = raw.shape[1:], not jnp.issubdtype(raw.dtype, jnp.inexact)
         self.epsilon = float(max(0 if is_exact else jnp.finfo(raw.dtype).eps, np.finfo(float).eps))
         sizes, gap = np.abs(doubled(raw)).reshape(len(raw), -1), min(1e10, 1e-3 / self.epsilon)
@@ -168,6 +171,7 @@ class Rows(Samples):
 
     Args:
         shape: what an array `relative_to` broadcasts against, before the output's shape.
+        options: those of `fit`, for `relative_to`, `conjugate` and `seed`.
         earlier: samples of the same function, whose scale to keep so that its models can compete.
 
     Attributes:
@@ -178,17 +182,10 @@ class Rows(Samples):
     """
 
     def __init__(
-        self,
-        columns: Points,
-        raw: np.ndarray,
-        shape: tuple[int, ...],
-        relative_to: Any,
-        conjugate: bool,
-        seed: int,
-        earlier: Samples | None = None,
+        self, columns: Points, raw: np.ndarray, shape: tuple, options: Any, earlier: Any = None
     ) -> None:
         self._calibrate(raw[spread(len(raw), POOL)])
-        self._set_sizes(relative_to, shape)
+        self._set_sizes(options.relative_to, shape)
         columns, sizes = list(map(doubled, columns)), np.abs(doubled(raw)).reshape(len(raw), -1)
         present = (sizes <= self.ceiling).all(axis=1) & np.isfinite(columns).all(axis=0)
         if not present.any():
@@ -200,9 +197,9 @@ class Rows(Samples):
             sizes = np.broadcast_to(self.relative_to, (*shape, self.outputs))
             self.relative_to = sizes.reshape(len(raw), -1)[present]
         values = self.normalised(raw[present]).astype(np.result_type(float, raw, *columns))
-        self.covered, self._conjugate = [column[present] for column in columns], conjugate
+        self.covered, self._conjugate = [column[present] for column in columns], options.conjugate
         self._given, self._missing = (self.covered, values), len(raw) - len(values)
-        self._set_distinct(seed)
+        self._set_distinct(options.seed)
 
     def _set_distinct(self, seed: int) -> None:
         (first, *others), values = self._given

@@ -1,5 +1,7 @@
 """Samples that no model should follow: missing ones, outliers, and outputs that are only noise."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Bool, Int
@@ -24,7 +26,9 @@ _LEAST_POINTS, _LEAST_NOISE = 9, 64
 
 
 def fill_gaps(grid: Grid, gaps: Gaps) -> Values:
-    return _predictions(grid, gaps)[0]
+    values, errors = _predictions(grid, gaps)
+    grid.gap_errors.append(errors.max())
+    return values
 
 
 def _predictions(grid: Grid, gaps: Gaps) -> tuple[Values, np.ndarray]:
@@ -55,12 +59,7 @@ def _at_zero(offsets: AnyArray, values: AnyArray) -> tuple[AnyArray, AnyArray]:
     places, is_present = xp.arange(len(values)), ~xp.isnan(values[:, :1])
     values, axis = xp.where(is_present, values, 0), Axis(offsets, places, places < 0, places)
     # The samples next to the gap matter most.
-    weights = (
-        is_present
-        * abs(offsets[1] - offsets[0])
-        / or_one(abs(offsets))[:, None]
-        / abs(values).max(1, keepdims=True).clip(1)
-    )
+    weights = is_present / (or_one(abs(offsets)) * abs(values).max(axis=1).clip(1))[:, None]
     steps = aaa(Fibres(axis, mixed(values, 4), weights / or_one(weights.max())), tol, size, size)
     terms = steps.weights / or_one(offsets[steps.places])
     # A pole on the missing point itself is as large as rounding lets it be.
@@ -77,49 +76,41 @@ _all_at_zero = jax.vmap(_at_zero)
 
 
 def isolated_outliers(grid: ArrayGrid, error: float) -> Gaps:
-    """The user's indices of inner samples whose neighbours agree with each other, and not with them.
+    """The user's indices of inner samples whose neighbours agree with each other, but not them.
 
-    Only those count that could have caused this `error`. A narrow resonance is told apart by its tails, from which a rational function predicts it.
+    Only those count that could have caused this `error`. A narrow resonance is told apart by its
+    tails, from which a rational function predicts it.
     """
-    at, none = int(np.argmax(grid.shape)), np.zeros((0, len(grid.axes)), int)
-    if grid.shape[at] < _LEAST_POINTS:
+    at, length, none = np.argmax(grid.shape), max(grid.shape), np.zeros((0, len(grid.axes)), int)
+    if length < _LEAST_POINTS:
         return none
-    values = grid.observed(np.ix_(*map(np.arange, grid.shape)))
+    values, places = grid.observed(np.ix_(*map(np.arange, grid.shape))), np.arange(length)
 
-    def misses(values: np.ndarray, axis: int) -> np.ndarray:
+    def misses(axis: Any) -> np.ndarray:
         fibres = np.moveaxis(values, axis, 0)
         found = cubic_misses(grid.axes[axis].points, fibres.reshape(len(fibres), -1))
         return np.moveaxis(found.reshape(fibres.shape).max(axis=-1), 0, axis)
 
     def beside(array: np.ndarray, step: int) -> np.ndarray:
-        places = np.arange(grid.shape[at]) + step
-        return array.take(
-            np.where((places > 0) & (places < grid.shape[at] - 1), places, places - 2 * step)
-            % grid.shape[at],
-            at,
-        )
+        is_inner = (places + step > 0) & (places + step < length - 1)
+        return array.take(np.where(is_inner, places + step, places - step), at, mode="wrap")
 
-    own = misses(values, at)
-    is_suspect = own > _OUTLYING / 4 * np.fmax(
-        np.fmax(beside(own, -3), beside(own, 3)), grid.epsilon
-    )
-    is_suspect &= own > min(error, 1) / _OUTLYING
-    for axis in (axis for axis, length in enumerate(grid.shape) if length > 2 and is_suspect.any()):
-        is_suspect &= ~(misses(values, axis) < own / 2) if axis != at else True
+    own = misses(at)
+    usual = np.fmax(np.fmax(beside(own, -3), beside(own, 3)), grid.epsilon)
+    is_suspect = own > np.fmax(_OUTLYING / 4 * usual, min(error, 1) / _OUTLYING)
+    for axis in (axis for axis, count in enumerate(grid.shape) if count > 2 and is_suspect.any()):
+        is_suspect &= ~(misses(axis) < own / 2)
         is_suspect.swapaxes(0, axis)[[0, -1]] = False
-    is_suspect &= ~grid.axes[0].mirrored.reshape(-1, *[1] * (own.ndim - 1))
-    if (
-        not 0
-        < len(gaps := np.argwhere(is_suspect))
-        <= np.clip(own.size / _LEAST_NOISE, 1, _MANY_GAPS - 1)
-    ):
+    gaps = np.argwhere(is_suspect & ~grid.axes[0].mirrored.reshape(-1, *[1] * (own.ndim - 1)))
+    if not 0 < len(gaps) <= np.clip(own.size / _LEAST_NOISE, 1, _MANY_GAPS - 1):
         return none
     origins = np.column_stack([axis.origin[i] for axis, i in zip(grid.axes, gaps.T, strict=True)])
-    predicted, errors = _predictions(grid.without(origins), gaps)
-    given, values[tuple(gaps.T)] = values[tuple(gaps.T)], predicted
-    mended = misses(values, at)
-    around = np.fmax.reduce([beside(mended, step)[tuple(gaps.T)] for step in (-1, 0, 1)])
-    return origins[np.abs(given - predicted).max(axis=1) > _OUTLYING * np.fmax(errors, around)]
+    predicted, errors = _predictions(others := grid.without(origins), gaps)
+    given, units = values[where := tuple(gaps.T)], others.scale / grid.scale
+    values[where] = predicted * units
+    around = np.fmax.reduce([beside(misses(at), step)[where] for step in (-1, 0, 1)])
+    least = _OUTLYING * np.fmax(errors * units.max(), around)
+    return origins[np.abs(given - values[where]).max(axis=1) > least]
 
 
 def white_outputs(grid: Grid) -> tuple[Bool[np.ndarray, " outputs"], np.ndarray]:

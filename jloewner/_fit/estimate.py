@@ -3,18 +3,18 @@
 | data | estimator |
 | --- | --- |
 | more samples can be had | `fresh_error`: at new points, and at the top of a climb from the worst |
-| fixed samples, some to spare | `held_out_error`, `cross_validated`: the solver without some of them |
+| fixed samples, some to spare | `held_out_error`, `cross_validated`: a refit without some |
 | a wide gap, a missing end | `baseline_error`: the distance from interpolants of other orders |
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Inexact
 
 from .._data.box import climb, climb_cost, edge_stations
-from .._data.grid import FunctionGrid
+from .._data.grid import FunctionGrid, Grid
 from .._data.samples import distance, random_stream
 from .._kernels.arrays import AnyArray, epsilon_of, namespace, or_one, spread
 from .._kernels.basis import node_polynomial
@@ -31,7 +31,7 @@ PROBES = 1024
 
 
 def fresh_error(model: Model, grid: FunctionGrid, worst: Any) -> tuple[float, np.ndarray | None]:
-    """Beside edges and corners and at the model's poles, and up a climb; and where it is largest."""
+    """Beside edges, corners and the model's poles, and up a climb; and where it is largest."""
     box, count = grid.box, len(grid.axes)
     if not box or 8 * climb_cost(count) > grid.affordable:
         return 0.0, None
@@ -43,12 +43,8 @@ def fresh_error(model: Model, grid: FunctionGrid, worst: Any) -> tuple[float, np
     random = random_stream(grid.seed, "edges")
     edges = box.rows(edge_stations((min(grid.checks // 2, 64 * count), count), random))
     # Between its points a grid is probed most where it was refined.
-    between = np.column_stack(
-        [random.choice(a.between(PROBES), len(edges) // 2) for a in grid.axes]
-    )
-    points = np.concatenate(
-        [edges, between, np.column_stack(poles_among(model, grid.columns(between)))]
-    )
+    between = [random.choice(axis.between(PROBES), len(edges) // 2) for axis in grid.axes]
+    points = np.concatenate([edges, np.column_stack(with_poles_among(model, between))])
     starts = [box.stations(point) for point in (points[errors(points).argmax()], worst)]
     top = box.rows(climb(lambda stations: errors(box.rows(stations)), np.array(starts))[None])
     return float(errors(top)[0]), top[0]
@@ -74,20 +70,25 @@ def baseline_error(own: np.ndarray, others: Iterable[np.ndarray], weights: np.nd
     return min(((distance(own, other) * weights).max(initial=0) for other in others), default=0)
 
 
-def cross_validated(
-    refits: Iterable[np.ndarray], folds: Sequence[np.ndarray], values: np.ndarray, own: np.ndarray
-) -> Validation:
-    """The hold-out for rows. Each refit gives its values at its fold's rows, then at the probes.
+def cross_validated(refits: Iterable[Points], values: np.ndarray, own: np.ndarray) -> Validation:
+    """The hold-out for rows. Each refit gives its values at the next rows, and at some probes.
 
     `own` is the whole fit at the probes. The deviation is the jackknife's.
     """
-    parts = [np.split(refit, [len(fold)]) for refit, fold in zip(refits, folds, strict=True)]
-    held = np.concatenate(folds)
-    residuals = values[held] - np.concatenate([at_rows for at_rows, _ in parts])
-    variance = (
-        sum(distance(at_probes, own) ** 2 for _, at_probes in parts) * len(values) / len(held)
-    )
-    return Validation(residuals, np.sqrt(variance))
+    at_rows, at_probes = zip(*refits, strict=True)
+    held = np.concatenate(at_rows)
+    variance = (distance(np.array(at_probes), own) ** 2).sum(axis=0) * len(values) / len(held)
+    return Validation(values[: len(held)] - held, np.sqrt(variance))
+
+
+def jump_at_ends(model: Model, grid: Grid) -> float:
+    """A weight near zero meets a sample at its node alone: the cell beside it is then unknown."""
+    places = np.clip(3 * grid.random_indices(64, "ends") - grid.shape, 0, np.add(grid.shape, -1))
+    points, share = grid.coordinates(list(places.T)), epsilon_of(model.nodes[0]) ** 0.5
+    pairs = zip(points, grid.coordinates(list((abs(places - 1) % grid.shape).T)), strict=True)
+    beside = values_at(model, [x + (other - x) * share for x, other in pairs])
+    jump = grid.errors(beside, values_at(model, points), points).max()
+    return float(jump) if jump**2 > share else 0.0
 
 
 def critical_folds(fibres: Fibres) -> list[Mask]:
@@ -106,7 +107,7 @@ def critical_folds(fibres: Fibres) -> list[Mask]:
     misses = xp.where(is_other, (cubic_misses(axis.points, values) * weights).max(axis=1), -1)
     worst = is_other & (xp.arange(axis.size) == misses.argmax())
     # The mirror image of an even or odd function's sample would give it away.
-    is_twin = is_inner & _is_symmetric(axis.points, values) & (axis.size > 4)
+    is_twin = is_inner & _is_symmetric(axis.points, values) & (axis.size >= 4)
     folds = (held | held[::-1] & is_twin for held in (low, high, worst))
     return [~(held | held[axis.partner]) for held in folds]
 
@@ -164,6 +165,5 @@ def poles_among(model: Model, probes: Points) -> list[np.ndarray]:
     return list(low)
 
 
-def noise_peak(noise: float, count: float) -> float:
-    """The largest of `count` normal errors, with a margin: no model can claim less."""
-    return noise * float(np.sqrt(2 * np.log(count)) + 1)
+def with_poles_among(model: Model, probes: Points) -> list[np.ndarray]:
+    return list(map(np.append, probes, poles_among(model, probes)))

@@ -11,27 +11,19 @@ from .._data.grid import Grid
 from .._data.samples import POOL, distance
 from .._kernels.arrays import rms, spread, squares
 from .._kernels.basis import leja_order, newton_basis, polynomial_weights
-from .._kernels.linalg import thin_qr
+from .._kernels.linalg import spanning_rows, thin_qr
 from .._kernels.placement import CHUNK_NUMBERS, WORK
+from .._models.base import Model
 from .._solvers.aaa import Fibres, moved_to_present, shared_weights
 from .._solvers.separable import Factor, blend, smoothing
-from .estimate import (
-    PROBES,
-    baseline_error,
-    beside_poles,
-    critical_folds,
-    held_out_error,
-    noise_peak,
-)
-from .search import Rank, Search
+from .estimate import PROBES, baseline_error, beside_poles, critical_folds, held_out_error
+from .search import PROMISING, Candidate, Rank, Search, tie
 from .variables import folds_of, greedy_steps
 
 # Of Floater and Hormann's blends.
-_ORDERS = (0, 1, 2, 3, 4, 6, 8)
+_ORDERS = (8, 6, 4, 3, 2, 1, 0)
 # Each fold leaves out every fifth sample, far enough apart to act like one at a time.
 _FOLDS = 5
-# Another interpolant replaces the spline only if it cuts the error to this share.
-_CLEARLY = 0.8
 # A shorter axis cannot tell noise from the function.
 _LEAST_NOISY = 10
 
@@ -51,6 +43,7 @@ class Estimated(NamedTuple):
 
 # From the error that will do to a variable's smallest factor within it, or else to its best.
 Choice = Callable[[float], Estimated]
+Solve = Callable[[Fibres], Factor]
 
 
 class Trial(NamedTuple):
@@ -61,8 +54,8 @@ class Trial(NamedTuple):
 
     level: float
     size: int
-    solve: Callable[[Fibres], Factor]
-    neighbours: Sequence[Callable[[Fibres], Factor]] = ()
+    solve: Solve
+    neighbours: Sequence[Solve] = ()
 
 
 class FactorSearch:
@@ -70,235 +63,186 @@ class FactorSearch:
 
     def __init__(self, search: Search, grid: Grid, at: int, fibres: Fibres) -> None:
         self.search, self.grid, self.fibres = search, grid, fibres
-        self.present = np.flatnonzero(fibres.is_present)
-        self.most = min(search.options.most_nodes(at), 2 * POOL)
-        self.folds = critical_folds(fibres)
-        self.probes = fibres.axis.between(max(PROBES // 8, CHUNK_NUMBERS // 4 // fibres.axis.size))
-        self._estimates: dict[Callable[[Fibres], Factor], Estimated] = {}
+        self.present, self.folds = np.flatnonzero(fibres.is_present), critical_folds(fibres)
+        self.most, self.tie = min(search.options.most_nodes(at), 2 * POOL), tie(len(self.present))
+        self.probes = fibres.axis.between(max(PROBES // 4, CHUNK_NUMBERS // 4 // fibres.axis.size))
+        self._estimates: dict[Solve, Estimated] = {}
 
     def choose(self, target: float) -> Estimated:
-        search, best = self.search, None
-
-        def rank(entry: Estimated) -> Rank:
-            error = max(entry.residual, noise_peak(search.noise, search.samples.count))
-            return Rank(error + entry.between, len(entry.factor.nodes), entry.is_pole_free)
-
+        search, best, old = self.search, None, Rank(math.inf, 0, False)
         for trials in self._kinds():
-            if best and best.error <= max(target, search.floor / 4):
-                break
             # The smallest that may meet the target come first, then the closest to the samples.
-            waiting = sorted(trials, key=lambda t: (max(t.level, target), t.size))
-            at = losses = 0
-            while at < len(waiting) and not (best and waiting[at].level >= best.error):
+            waiting, at, losses = sorted(trials, key=lambda t: (max(t.level, target), t.size)), 0, 0
+            while at < len(waiting) and waiting[at].level < old.error > target:
                 entry = self._estimated(waiting[at])
-                is_better = not best or search.prefers(rank(entry), rank(best), target)
-                best, losses = (entry, 0) if is_better else (best, losses + 1)
-                if best and best.error <= target:
-                    break
+                error = max(entry.residual, search.noise_peak) + entry.between
+                # A polynomial of high degree is no safer than AAA.
+                is_safe = entry.is_pole_free and (search.noise > 0 or not waiting[at].level)
+                new, losses = Rank(error, len(entry.factor.nodes), is_safe), losses + 1
+                if not best or search.prefers(new, old, target, self.tie):
+                    best, old, losses = entry, new, 0
                 # Neighbouring sizes share their faults: after losses in a row, more are skipped.
                 at += max(1, losses)
+            if old.error <= max(target, search.floor / 4):
+                break
         assert best
         return best
 
     def _kinds(self) -> Iterator[Sequence[Trial]]:
         yield self.greedy
-        yield self.interpolant
+        yield [trial for _, trial in self.interpolant]
         for trials in (self.polynomials, self.smoothed if self.search.noise else ()):
-            least = min((trial.level for trial in trials), default=0)
-            yield [
-                trial
-                for trial in trials
-                if trial.level <= max(least / _CLEARLY, self.search.target / 4)
-            ]
+            least = min((trial.level for trial in trials), default=0) * 4 / 3
+            yield [trial for trial in trials if trial.level <= max(least, self.search.target / 4)]
 
     def _estimated(self, trial: Trial) -> Estimated:
         if trial.solve in self._estimates:
             return self._estimates[trial.solve]
-        axis, values, weights = self.fibres
-        factor, probes = trial.solve(self.fibres), self.probes
+        (axis, values, weights), factor, probes = self.fibres, trial.solve(self.fibres), self.probes
         if not trial.neighbours and trial.size > 1:
             probes = np.append(probes, beside_poles(factor, axis.points))
         checked = self.present[spread(len(self.present), len(probes))]
         misses = distance(factor.predict(values, axis.points[checked]), values[checked])
+        residual = (misses * weights[checked]).max()
         place = self.present[axis._replace(points=axis.points[self.present]).nearest(probes)]
         own, weights = factor.predict(values, probes), weights[place]
         folds = map(self.fibres.keeping, folds_of(self.folds, trial.size))
         refits = (trial.solve(fold).predict(values, probes) for fold in folds)
-        between = held_out_error(own, refits, weights)
-        is_wide = (
-            np.abs(probes - axis.points[place]) > np.median(np.abs(np.diff(axis.points)))
-            if axis.size > 1
-            else place < 0
-        )
-        if is_wide.any():
+        between, cells = held_out_error(own, refits, weights), np.abs(np.diff(axis.points))
+        if len(cells) and (is_wide := np.abs(probes - axis.points[place]) > np.median(cells)).any():
             others = (f(self.fibres).predict(values, probes[is_wide]) for f in trial.neighbours)
             between = max(between, baseline_error(own[is_wide], others, weights[is_wide]))
-        # Large weights that cancel magnify the model's own rounding.
-        gains = np.linalg.norm(factor.cardinal(probes[:: 1 + len(factor.nodes) // PROBES]), axis=1)
-        between += (
-            self.search.epsilon
-            * np.minimum(gains, np.abs(own).max() and gains)[
-                np.abs(own[:: 1 + len(factor.nodes) // PROBES]).max(axis=1) < 4
-            ].max(initial=1)
-            / 4
-        )
-        residual = (misses * self.fibres.weights[checked]).max()
-        found = Estimated(
-            factor, float(residual), float(np.fmin(between, np.inf)), bool(trial.neighbours)
-        )
+        # Large terms that cancel magnify the model's own rounding.
+        some = spread(len(probes), CHUNK_NUMBERS // 4 // len(factor.nodes))
+        terms = squares(factor.cardinal(probes[some])), factor.to_nodes(values[factor.places])
+        rounding = self.search.epsilon / 2 * (terms[0] @ squares(terms[1])) ** 0.5
+        between += (distance(own[some], own[some] + rounding) * weights[some]).max()
+        found = Estimated(factor, residual, np.fmin(between, np.inf), bool(trial.neighbours))
         return self._estimates.setdefault(trial.solve, found)
 
     @functools.cached_property
     def greedy(self) -> list[Trial]:
-        most = min(self.most, int((WORK / self.fibres.values.size) ** 0.5))
-        tol = max(4 * self.search.epsilon, (self.search.options.tol or 0) / 1e3)
+        """AAA's steps; and its best with the nodes moved to where they magnify rounding least."""
+        (axis, values, weights), trials = self.fibres, []
+        tol = max(4 * self.grid.epsilon, (self.search.options.tol or 0) * PROMISING)
+        most = min(self.most, int((WORK / values.size) ** 0.5))
         steps = greedy_steps(self.grid, self.fibres, tol, most)
 
-        def solve(count: int, fibres: Fibres) -> Factor:
-            places, weights = steps.places[:count], steps.weights[count - 1, :count]
-            if fibres is not self.fibres:
-                places, count = moved_to_present(places, count, fibres.is_present)
-                weights = shared_weights(fibres, places := places[:count], count)[0]
-            return Factor(fibres.axis.points[places], weights, places)
+        def solve(places: np.ndarray, known: np.ndarray | None, fibres: Fibres) -> Factor:
+            if known is None or fibres is not self.fibres:
+                places, count = moved_to_present(places, len(places), fibres.is_present)
+                known = shared_weights(fibres, places := places[:count], count)[0]
+            return Factor(axis.points[places], known, places)
 
-        counts = 1 + np.flatnonzero(np.isfinite(steps.scores))
-        return [Trial(steps.scores[k - 1], k, functools.partial(solve, k)) for k in counts]
+        for k in 1 + np.flatnonzero(np.isfinite(steps.scores)):
+            own = functools.partial(solve, steps.places[:k], steps.weights[k - 1, :k])
+            trials.append(Trial(steps.scores[k - 1], k, own))
+        if trials and not axis.mirrored.any():
+            best = min(trials, key=lambda trial: trial.level)
+            rows = best.solve(self.fibres).cardinal(axis.points) * weights.max(axis=1)[:, None]
+            places = spanning_rows(thin_qr(np.nan_to_num(rows))[0], best.size)
+            trials.append(best._replace(solve=functools.partial(solve, places, None)))
+        return trials
 
     @functools.cached_property
-    def interpolant(self) -> list[Trial]:
-        return [self._best_interpolant[1]] if self._best_interpolant else []
-
-    @functools.cached_property
-    def _best_interpolant(self) -> tuple[float, Trial] | None:
-        """By the RMS error at held-out samples: the spline, unless a blend is clearly better."""
-        axis, values, weights = self.fibres
-        count = len(self.present)
-        if count < 2 or self.most < 2 + 2 * axis.mirrored.any():
-            return None
+    def interpolant(self) -> list[tuple[float, Trial]]:
+        """The spline, unless a blend has a clearly lower RMS error at held-out samples."""
+        (axis, values, weights), count = self.fibres, len(self.present)
+        if count < 2 or self.most < 2 * (bands := 1 + axis.mirrored.any()):
+            return []
 
         def solve(order: int, pieces: int, fibres: Fibres) -> Factor:
-            places = np.flatnonzero(fibres.is_present)
-            if len(places) <= self.most:
-                return blend(axis, places, order, pieces)
-            places = places[~axis.mirrored[places]]
-            return blend(
-                axis, places[spread(len(places), self.most // (1 + axis.mirrored.any()))], order
-            )
+            if len(places := np.flatnonzero(fibres.is_present)) > self.most:
+                places, pieces = places[~axis.mirrored[places]], 1
+                places = places[spread(len(places), self.most // bands)]
+            return blend(axis, places, max(0, order), pieces)
 
-        label = np.minimum(np.arange(axis.size), axis.partner) % _FOLDS
-        is_inner = self.fibres.is_present & (
-            np.convolve(np.pad(axis.is_gap, 1, constant_values=1), [1, 1], "valid") == 0
-        )
-        is_inner[self.present[[0, -1]]] = False
-        held = [np.flatnonzero(is_inner & (label == each)) for each in np.unique(label[is_inner])]
+        is_end = np.convolve(np.pad(axis.is_gap, 1), [1, 1], "valid") > 0
+        inner = np.setdiff1d(self.present[1:-1], np.flatnonzero(is_end))
+        labels = np.minimum(inner, axis.partner[inner]) % _FOLDS
 
         def rated(order: int, pieces: int) -> tuple[float, Trial]:
-            misses = [np.zeros((1, values.shape[1]))]
-            for places in held:
-                fold = self.fibres.keeping(~np.isin(np.arange(axis.size), places))
-                places = places[spread(len(places), len(self.probes) // _FOLDS)]
-                found = solve(order, pieces, fold).predict(values, axis.points[places])
-                misses.append((found - values[places]) * weights[places])
-            own, *others = (
-                functools.partial(solve, max(0, order + step), pieces)
-                for step in (0, 1, -1 if order else 2)
-            )
+            misses = [0 * values[:1]]
+            for held in (inner[labels == label] for label in np.unique(labels)):
+                fold = self.fibres.keeping(~np.isin(np.arange(axis.size), held))
+                held = held[spread(len(held), len(self.probes) // _FOLDS)]
+                found = solve(order, pieces, fold).predict(values, axis.points[held])
+                misses.append((found - values[held]) * weights[held])
+            orders = order, order + 1, order - 1 if order else 2
+            own, *others = (functools.partial(solve, each, pieces) for each in orders)
             return rms(np.concatenate(misses)), Trial(0, count * pieces, own, others)
 
-        best = min(
-            (rated(order, 1) for order in _ORDERS[::-1] if order < max(2, count - 1)),
-            key=lambda entry: entry[0],
-        )
-        room = min(
-            self.most / count,
-            (CHUNK_NUMBERS / math.prod(self.grid.shape)) ** (1 / len(self.grid.axes)),
-        )
-        cells = np.abs(np.diff(axis.points)) / np.abs(axis.points[1:]).clip(
-            np.abs(axis.points[:-1])
-        )
+        found = [rated(order, 1) for order in _ORDERS if order < max(2, count - 1)]
+        best, shape = min(found, key=lambda entry: entry[0]), self.grid.shape
+        room = min(self.most / count, (CHUNK_NUMBERS / math.prod(shape)) ** (1 / len(shape)))
         # Two merged grids have points a rounding apart, with no room for nodes between.
-        if room < 2 or count < 4 or cells.min() < 16 * self.search.epsilon:
-            return best
+        is_tight = np.isclose(axis.points[1:], axis.points[:-1], 16 * self.search.epsilon, 0).any()
+        if room < 2 or count < 4 or is_tight:
+            return [best]
         spline = rated(3, 4 if room >= 4 else 2)
-        return best if best[0] < _CLEARLY * spline[0] else spline
+        return [best if best[0] * self.tie < spline[0] else spline]
 
     @functools.cached_property
     def polynomials(self) -> list[Trial]:
         """Least-squares polynomials of rising degree. Their leverages give each error held out."""
-        axis, present = self.fibres.axis, self.present
-        # On even points, least squares is well conditioned up to a few times the root of their number.
-        most = int(
-            min(
-                self.most,
-                4 * len(present) ** 0.5,
-                len(present) - 2,
-                (WORK / 8 / len(present)) ** 0.5,
-            )
-        )
+        axis, present, length = self.fibres.axis, self.present, len(self.present)
+        # On even points, least squares is well conditioned up to a few roots of their number.
+        most = int(min(self.most, 4 * length**0.5, length - 2, (WORK / 4 / length) ** 0.5))
         if most < 1:
             return []
-        order = present[
-            leja_order(
-                axis.points[present], most + 1, np.searchsorted(present, axis.partner[present])
-            )
-        ]
-        weights = self.fibres.weights[present].max(axis=1, keepdims=True)
-        basis = thin_qr(newton_basis(axis.points[present], axis.points[order[:most]]) * weights)[0]
+        points, weights = axis.points[present], self.fibres.weights[present].max(axis=1)[:, None]
+        order = leja_order(points, most + 1, np.searchsorted(present, axis.partner[present]))
+        basis = thin_qr(newton_basis(points, points[order[:most]]) * weights)[0]
 
         def solve(count: int, fibres: Fibres) -> Factor:
-            nodes = axis.points[order[: max(1, min(count, fibres.is_present.sum()))]]
+            nodes = points[order[: max(1, min(count, fibres.is_present.sum()))]]
             return smoothing(Factor(nodes, polynomial_weights(nodes), order[:0]), fibres)
 
-        trials, residuals, freedom = [], self.fibres.values[present] * weights, 1.0
+        trials, residuals, freedom = [], self.fibres.values[present] * weights, np.ones(())
         for count, column in enumerate(basis.T[..., None], 1):
-            residuals, freedom = (
-                residuals - column @ (column.conj().T @ residuals),
-                freedom - squares(column),
-            )
+            residuals = residuals - column @ (column.conj().T @ residuals)
+            freedom = freedom - squares(column)
             own, *others = (functools.partial(solve, count + step) for step in (0, 1, -1))
             trials.append(Trial(rms((residuals / freedom)[1:-1]), count, own, others))
         return trials
 
     @functools.cached_property
     def smoothed(self) -> list[Trial]:
-        """AAA's weights, with node values by least squares, rated by generalised cross-validation."""
+        """AAA's weights with least-squares node values, rated by generalised cross-validation."""
         (axis, values, weights), present, trials = self.fibres, self.present, []
-        for trial in self.greedy:
-            if 2 * trial.size <= len(present):
+        for trial in (trial for trial in self.greedy if 2 * trial.size <= len(present)):
 
-                def solve(fibres: Fibres, trial: Trial = trial) -> Factor:
-                    return smoothing(trial.solve(fibres), fibres)
+            def solve(fibres: Fibres, trial: Trial = trial) -> Factor:
+                return smoothing(trial.solve(fibres), fibres)
 
-                residuals = (
-                    solve(self.fibres).predict(values, axis.points[present]) - values[present]
-                )
-                unknowns = trial.size * (1 + 1 / values.shape[1]) / (len(present) + 1)
-                trials.append(
-                    Trial(rms(residuals * weights[present]) / (1 - unknowns), trial.size, solve)
-                )
+            misses = solve(self.fibres).predict(values, axis.points[present]) - values[present]
+            spent = trial.size * (1 + 1 / values.shape[1]) / (len(present) + 1)
+            trials.append(Trial(rms(misses * weights[present]) / (1 - spent), trial.size, solve))
         return trials
 
     def noise(self) -> tuple[float, float]:
         """The least RMS error at held-out samples; and the noise, if smoothing levels out there."""
-        trials = [*self.polynomials, *self.smoothed]
-        if len(self.present) < _LEAST_NOISY or not self._best_interpolant:
+        if len(self.present) < _LEAST_NOISY or not self.interpolant:
             return math.inf, 0.0
-        best = min(trials, key=lambda trial: trial.level)
-        larger = max(t.size for t in (self.polynomials if best.neighbours else self.smoothed))
-        is_level = best.size + 2 <= larger * _CLEARLY and best.level < self._best_interpolant[0]
+        best = min([*self.polynomials, *self.smoothed], key=lambda trial: trial.level)
+        largest = max(t.size for t in (self.polynomials if best.neighbours else self.smoothed))
+        is_level = best.size + 2 <= largest * 3 / 4 and best.level < self.interpolant[0][0]
         noise = best.level * (1 - best.size / len(self.present)) ** 0.5
-        return min(best.level, self._best_interpolant[0]), noise * is_level
+        return min(best.level, self.interpolant[0][0]), noise * is_level
 
 
 def affordable(
-    search: Search, choices: Sequence[Choice], target: float, cost: Callable[[Sequence[int]], float]
+    search: Search, choices: Sequence[Choice], target: float, cost: Callable[[list[int]], float]
 ) -> list[Estimated]:
     """The factors for `target`, or for as much more as the budget demands."""
     while True:
         chosen = [choose(target) for choose in choices]
-        if (
-            cost([len(each.factor.places) for each in chosen]) <= search.samples.affordable
-            or target > 1
-        ):
+        if cost([len(c.factor.places) for c in chosen]) <= search.samples.affordable or target > 1:
             return chosen
         search.is_cut_short, target = True, 2 * target
+
+
+def with_factors(model: Model, chosen: Sequence[Estimated], algorithm: str, kind: str) -> Candidate:
+    """The variables' errors between the samples add up."""
+    between, is_pole_free = sum(c.between for c in chosen), all(c.is_pole_free for c in chosen)
+    return Candidate(model, algorithm, kind, lambda _: between, is_pole_free)

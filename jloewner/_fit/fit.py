@@ -26,18 +26,9 @@ from .._models import trial
 from .._models.meshes import automatic_mesh, outside_any_mesh
 from .._systems.passivity import port_count
 from . import grids
+from . import options as checks
 from .cleaning import fill_gaps, isolated_outliers, white_outputs
-from .options import (
-    Options,
-    PerVariable,
-    check_conjugate,
-    check_resolution,
-    check_stable,
-    checked_count,
-    checked_degrees,
-    checked_sizes,
-    more_precision,
-)
+from .options import Options, PerVariable, checked_count, checked_degrees, checked_sizes
 from .report import Progress, Result, progress_bar
 from .result import conclude
 from .scattered import first_batch, grid_budget, scattered, table_rows
@@ -130,10 +121,10 @@ def fit(
         mesh=None if mesh is None else automatic_mesh(mesh),
     )
     if options.stable:
-        check_stable(options, problem.axes)
+        checks.check_stable(options, problem.axes)
     if options.conjugate:
-        check_conjugate(problem)
-    check_resolution(problem, precision)
+        checks.check_conjugate(problem)
+    checks.check_resolution(problem, precision)
     with (
         beside(problem.source),
         enable_x64(has_float64()),
@@ -163,7 +154,7 @@ def _searched(samples: Samples, options: Options, progress: Progress) -> Search:
     except BudgetSpentError:
         search.is_cut_short = True
     scattered(search)
-    if search.error > 0.5:
+    if search.error > (0.5 if samples.box else 4):
         _constant(search)
     return search
 
@@ -171,20 +162,16 @@ def _searched(samples: Samples, options: Options, progress: Progress) -> Search:
 def _constant(search: Search) -> None:
     """The model of last resort, which costs no sample."""
     points, values = search.samples.at_hand()
-    ones = [np.ones((1, 1, 1))] * len(points)
-    mean = np.nanmean(values, axis=0)[None, None]
+    mean, ones = np.nanmean(values, axis=0)[None, None], [np.ones((1, 1, 1))] * len(points)
     model = trial.train([np.real(x[:1]) + 0 * x[:1] for x in points], ones, [*ones[1:], mean])
-    # An array has at most 32 axes that broadcast.
-    if len(points) < 32 and search.options.weights != "tensor-train":
-        model = trial.dense(
-            model.nodes, np.ones((1,) * len(points)), mean.reshape(*[1] * len(points), -1)
-        )
+    if len(shape := (1,) * len(points)) <= 4 and search.options.weights != "tensor-train":
+        model = trial.dense(model.nodes, np.ones(shape), mean.reshape(*shape, -1))
     spread = np.nanmax(search.samples.errors(mean[0], values, points))
     search.submit(Candidate(model, "constant", "separable", lambda _: spread / 2, True))
 
 
 def _cleaned(search: Search) -> Search:
-    """A second search, if the first fell short and shows outliers or outputs that are only noise."""
+    """A second search, if the first fell short for outliers, or outputs that are only noise."""
     grid = search.samples
     if search.is_done or not isinstance(grid, Grid):
         return search
@@ -268,7 +255,7 @@ def _check_samples(samples: Samples, options: Options) -> None:
         if not limits.tiny / limits.eps < size < limits.max * limits.eps**0.5:
             raise ValueError(
                 f"The values are of size {size:.0e}, beyond what a float32 model can hold. "
-                f"{more_precision()}, or rescale them."
+                f"{checks.more_precision()}, or rescale them."
             )
 
 

@@ -1,24 +1,26 @@
 """The size of a stable model: how many poles, which of them move, and with which degrees."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
 from .._kernels.arrays import or_one, rms, spread, squares
 from .._kernels.linalg import solve_upper, triangular_factor
 from .._kernels.placement import WORK
-from .._solvers.moving_poles import MovingPoles, Series, Sweeps, at_rest, refined
+from .._solvers.moving_poles import MovingPoles, Sweeps, at_rest, refined
 from .._solvers.stability_proof import is_always_stable
 from .._solvers.stable import PoleFit, Poles, Responses, ridge_for, stacked, vector_fit, with_poles
+from .search import PROMISING
 
-Found = TypeVar("Found", bound=Series | MovingPoles)
 # The limit for searches that fit many lines. Many like modes show no progress before it.
 FEW_POLES = 60
+# A step costs the square of the order times the frequencies: seconds, at this limit.
+_MOST_POLES = 400
 
 
 def condensed(data: Responses) -> Responses:
-    """Few real mixtures of the columns, and at most some thousand frequencies, with the same poles."""
+    """Few real mixtures of the columns, at a few thousand frequencies, with the same poles."""
     if len(data.points) > 2 * (half := 1500):
         bends = np.abs(np.diff(data.values * data.weights[:, None], 2, axis=0)).max(axis=1)
         data = data.rows(np.union1d(spread(len(data.points), half), 1 + np.argsort(bends)[-half:]))
@@ -37,7 +39,7 @@ def between_frequencies(data: Responses, fit: PoleFit) -> tuple[np.ndarray, np.n
 
 
 def common_fits(data: Responses, most: int, enough: float) -> list[PoleFit]:
-    """Fits of rising order, up to the best by generalised cross-validation, or one that is `enough`."""
+    """Of rising order, up to the best by generalised cross-validation, or one that is `enough`."""
     (count, columns), floor = data.values.shape, 16 * data.epsilon * rms(data.weights)
 
     def noise(fit: PoleFit) -> float:
@@ -47,93 +49,68 @@ def common_fits(data: Responses, most: int, enough: float) -> list[PoleFit]:
     def score(fit: PoleFit) -> float:
         """The noise, and what it does to the fit between the samples."""
         points, weights = between_frequencies(data, fit)
-        reach = solve_upper(
-            fit.triangle, stacked(fit.denominator.basis(points) * weights[:, None]).T, True
-        )
-        return noise(fit) * (1 + squares(reach).sum() / len(points) / 2) ** 0.5
+        basis = stacked(fit.denominator.basis(points) * weights[:, None])
+        reach = squares(solve_upper(fit.triangle, basis.T, True)).sum() / len(basis)
+        return noise(fit) * (1 + reach) ** 0.5
 
-    fits, useful = [with_poles(data, np.zeros(0), 0)], 0
-    most = min(most, 400, int(columns * (3 * count / 2 - 2) / (columns + 1)))
-    while (
-        (order := len((fit := fits[-1]).poles)) < most
-        and fit.rms > floor
-        and np.abs(fit.residuals).max() > enough
-    ):
-        useful = (
-            order
-            if noise(fit) < 0.9 * min(noise(f) for f in fits if len(f.poles) <= useful)
-            else useful
-        )
-        if order >= 2 * useful + 8 and (2 * fit.rms < fits[0].rms or order > FEW_POLES):
+    fits, most = [with_poles(data, np.zeros(0), 0)], min(most, _MOST_POLES)
+    most, useful = min(most, int(columns * (3 * count / 2 - 2) / (columns + 1))), fits[0]
+    while (order := len((fit := fits[-1]).poles)) < most and fit.rms > floor:
+        useful = fit if noise(fit) < 0.9 * noise(useful) else useful
+        has_started, sizes = 2 * fit.rms < fits[0].rms or order > FEW_POLES, abs(fit.residuals)
+        if sizes.max() <= enough or (has_started and order >= 2 * len(useful.poles) + 8):
             break
         # Poles are added where the residuals peak.
-        sizes = np.pad(np.linalg.norm(fit.residuals, axis=1), 1)
-        is_peak = sizes[1:-1] >= np.maximum(sizes[:-2], sizes[2:])
-        chosen = np.lexsort((-sizes[1:-1], ~is_peak))[
-            : min(max(1, round(order / 10)), (most - order) // 2)
-        ]
-        spacing = np.gradient(data.points.imag)[chosen]
-        upper = -spacing + 1j * np.maximum(data.points.imag[chosen], spacing)
-        fits.append(
-            vector_fit(
-                data, np.r_[fit.poles, upper, upper.conj(), [-0.5] * (len(chosen) == 0)], fit.rms
-            )
-        )
-    fits = fits[: 1 + np.argmin(scores := list(map(score, fits)))]
-    # A pole was placed where the noise peaks, so it must explain a few times its share of that.
-    while len(idle := _idle_poles(data, fit := fits[-1], 3 * noise(fit) ** 2 * (columns + 1) / 2)):
-        for dropped in (idle[: (len(idle) + 1) // 2], idle[:1])[: len(idle)]:
-            fewer = vector_fit(
-                data, fit.poles[~np.isin(fit.poles, [dropped, dropped.conj()])], fit.rms
-            )
-            if score(fewer) < min(scores) * (4 if fit.rms < 8 * floor else 1.1):
-                fits[-1] = fewer
-                break
+        sizes = np.pad(np.linalg.norm(sizes, axis=1), 1)
+        peaks = np.lexsort((-sizes[1:-1], sizes[1:-1] < np.maximum(sizes[:-2], sizes[2:])))
+        peaks = peaks[: min(max(1, round(order / 10)), (most - order) // 2)]
+        spacing = np.gradient(data.points.imag)[peaks]
+        upper = -spacing + 1j * np.maximum(data.points.imag[peaks], spacing)
+        added = np.append(upper, upper.conj()) if len(peaks) else -0.5
+        fits.append(vector_fit(data, np.append(fit.poles, added), fit.rms))
+    fits, share = fits[: 1 + np.argmin(scores := list(map(score, fits)))], 2
+    while True:
+        # A pole was placed where the noise peaks, so it must explain a few times its share of that.
+        poles, price = (fit := fits[-1]).poles, 3 * noise(fits[-1]) ** 2 * (columns + 1) / 2
+        order = np.argsort(worths := _worths(data, poles))
+        idle = poles[order[(worths[order] < price) & (poles.imag[order] >= 0)]]
+        if not len(idle := idle[: -(-len(idle) // share)]):
+            return fits
+        fewer = vector_fit(data, poles[~np.isin(poles, [idle, idle.conj()])], fit.rms)
+        if score(fewer) < min(scores) * (4 if fit.rms < 8 * floor else 1.1):
+            fits[-1] = fewer
+        elif len(idle) == 1:
+            return fits
         else:
-            break
-    return fits
+            share = _MOST_POLES
 
 
 def _worths(data: Responses, poles: Poles) -> np.ndarray:
     """What each pole takes off the squared residual, in a fit by partial fractions."""
-    points, weights = np.append(data.points, data.points.conj()), np.tile(data.weights, 2)[:, None]
+    points, count = np.append(data.points, data.points.conj()), len(poles) + 1
     columns = np.insert(poles.real / (points[:, None] - poles), len(poles), 1, axis=1)
-    system, count = (
-        np.hstack([columns, np.vstack([data.values, data.values.conj()])]) * weights,
-        len(poles) + 1,
-    )
-    factor = triangular_factor(np.vstack([system, ridge_for(0) * np.eye(count, system.shape[1])]))
-    inverse = solve_upper(factor[:count, :count], np.eye(count))
-    return (squares(inverse @ factor[:count, count:]).sum(axis=1) / squares(inverse).sum(axis=1))[
-        :-1
-    ] / 2
+    system = np.hstack([columns, np.vstack([data.values, data.values.conj()])])
+    ridge = ridge_for(0) * np.eye(count, system.shape[1])
+    factor = triangular_factor(np.vstack([system * np.tile(data.weights, 2)[:, None], ridge]))
+    inverse = solve_upper(factor[:count, :count], np.eye(count))[:-1]
+    return squares(inverse @ factor[:count, count:]).sum(axis=1) / squares(inverse).sum(axis=1) / 2
 
 
-def _idle_poles(data: Responses, fit: PoleFit, price: float) -> Poles:
-    order = np.argsort(worths := _worths(data, fit.poles))
-    return fit.poles[order[(worths[order] < price) & (fit.poles.imag[order] >= 0)]]
+def climbed(start: Any, solve: Callable, most: np.ndarray, count: int, enough: float) -> list:
+    """Raise one degree at a time while that gains by Schwarz's criterion, for `count` equations.
 
-
-def climbed(
-    start: Found,
-    solve: Callable[[Found, np.ndarray], Found | None],
-    most: np.ndarray,
-    data: Sweeps,
-    enough: float,
-    stride: int,
-) -> list[Found]:
-    """Raise one degree at a time, by up to `stride`, while that gains by Schwarz's criterion."""
-    found, equations, at, failures = [start], 2 * data.values.size, 0, 0
+    `solve` takes a `Series` or `MovingPoles`, and degrees. It gives None for too large a problem.
+    """
+    found, at, failures = [start], 0, 0
     while failures < len(most) and (old := getattr(found[-1], "series", found[-1])).rms > enough:
         failures, at = failures + 1, (at + 1) % len(most)
-        for step in range(1, 1 + min(stride, most[at] - old.degrees[at])):
-            if (
-                other := solve(found[-1], old.degrees + step * (np.arange(len(most)) == at))
-            ) is None:
+        # A pair of moving poles may need several degrees before any gain shows.
+        for step in range(1, 1 + min(3, most[at] - old.degrees[at])):
+            other = solve(found[-1], old.degrees + step * (np.arange(len(most)) == at))
+            if (new := getattr(other, "series", other)) is None:
                 break
-            new = getattr(other, "series", other)
             added = new.coefficients.size - old.coefficients.size
-            if new.rms < old.rms * min(0.99, equations ** (-added / equations / 2)):
+            if new.rms < old.rms * min(0.99, count ** (-added / count / 2)):
                 found, failures = [*found, other], 0
                 break
     return found
@@ -143,35 +120,28 @@ def moving_denominators(
     data: Sweeps, most_poles: int, most: np.ndarray, to_beat: float, enough: float
 ) -> Iterator[MovingPoles]:
     """Each is proved stable over the box, and has a lower residual than `to_beat` and the last."""
-    work, count = 0, data.parameters.shape[1]
+    work, lines, equations = 0, len(data.values), 2 * data.values.size
 
     def solve(poles: MovingPoles, degrees: np.ndarray) -> MovingPoles | None:
         nonlocal work
-        terms, moving = np.prod(degrees + 1), poles.reference.poles
-        work += (
-            2 * data.values.size * (len(moving) + len(poles.common) + 8) ** 2
-            + len(data.values) * terms**2 * len(moving) ** 3
-        )
+        terms, moving = np.prod(degrees + 1), len(poles.reference.poles)
+        work += equations * (moving + len(poles.common) + 8) ** 2 + lines * terms**2 * moving**3
         # A start from a poor fit would keep its poles where they should not be.
-        start = poles if poles.series.rms < 1e-3 else rest
-        return refined(data, start, degrees) if terms < len(data.values) and work < WORK else None
+        start = poles if poles.series.rms < PROMISING else rest
+        return refined(data, start, degrees) if terms < lines and work < WORK else None
 
     for groups, target in _starts(data, min(most_poles, FEW_POLES), enough):
         # Ever more of the poles move. The fewer do, the fewer can stray across the axis.
-        for moving in sorted({min(n, len(groups)) for n in (1, 2, 3, 4, 6, 8, 16, FEW_POLES)}):
-            if to_beat < 1.03 * max(target, enough) or work > WORK:
+        for count in np.unique(np.geomspace(1, len(groups), 8).round().astype(int)):
+            if to_beat < (near := 1.03 * max(target, enough)) or work > WORK:
                 break
-            rest = at_rest(
-                np.concatenate(groups[:moving]), np.concatenate([[], *groups[moving:]]), count
-            )
+            common = np.concatenate([[], *groups[count:]])
+            rest = at_rest(np.concatenate(groups[:count]), common, len(most))
             start = refined(data, rest, rest.series.degrees)
-            for found in climbed(
-                start, solve, most, data, max(enough, 1.03 * target), max(2, moving + 1)
-            )[:0:-1]:
-                if found.series.rms < 0.9 * to_beat and is_always_stable(
-                    found.reference, found.series.coefficients, data.epsilon
-                ):
-                    to_beat = found.series.rms
+            for found in climbed(start, solve, most, equations, near)[:0:-1]:
+                (series, error), reference, _ = found
+                if error < 0.9 * to_beat and is_always_stable(reference, series, data.epsilon):
+                    to_beat = error
                     yield found
 
 
@@ -187,19 +157,12 @@ def _starts(data: Sweeps, most: int, enough: float) -> Iterator[tuple[Sequence[P
     for fit in ladders[at][::-1]:
         fits += [fit] * bool(fit.rms > 30 * fits[-1].rms)
     nearest = np.argsort(np.abs(data.parameters - data.parameters[at]).sum(axis=1))
+    nearest = nearest[1 : 1 + 2 * data.parameters.shape[1]]
     for fit in (fit for fit in fits[::-1] if len(fit.poles)):
-        others = (
-            vector_fit(data.line(other), fit.poles, fit.rms).poles
-            for other in nearest[1 : 1 + 2 * data.parameters.shape[1]]
-        )
-        shifts = np.max(
-            [np.abs(fit.poles[:, None] - moved).min(axis=1) for moved in others], axis=0
-        )
+        nearby = (vector_fit(data.line(other), fit.poles, fit.rms).poles for other in nearest)
+        shifts = np.max([abs(fit.poles[:, None] - moved).min(axis=1) for moved in nearby], axis=0)
         # A sharp pole shows most, and one far from the samples hardly at all.
         distances = or_one(np.abs(fit.poles[:, None] - data.points).min(axis=1))
         effects = np.minimum(1, shifts / distances) * _worths(data.line(at), fit.poles) ** 0.5
-        poles = fit.poles[np.argsort(-effects)]
-        yield (
-            [np.unique([pole, pole.conj()]) for pole in poles if pole.imag >= 0],
-            max(fit.rms, floor),
-        )
+        upper = [pole for pole in fit.poles[np.argsort(-effects)] if pole.imag >= 0]
+        yield [np.unique([pole, pole.conj()]) for pole in upper], max(fit.rms, floor)

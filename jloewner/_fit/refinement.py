@@ -77,82 +77,53 @@ class Refinement:
         last, least, stalls, found = None, math.inf, 0, []
         for _ in range(_MOST_ROUNDS):
             grid, stations = self.updated(self.grid, [at]), self.stations(at)
-            fibres = many_fibres(grid, at, count)
-            index = fibres.axis.nearest(self.box.points(at, stations))
+            axis, values, _ = fibres = many_fibres(grid, at, count)
+            index = axis.nearest(self.box.points(at, stations))
             found = self._polynomials(at, fibres, most)
-            # The samples that are new test the last round's factor.
-            last = last and _measured(
-                last._replace(places=fibres.axis.nearest(last.nodes)), fibres, False
-            )
-            is_resolved = bool(last and last.error <= enough) or any(
-                each.error <= enough for each in found
-            )
             if last:
-                found.append(last)
-                stalls = 0 if last.error < least / 2 or last.error > 0.1 else stalls + 1
-                least, last = min(least, last.error), None
-            is_crowded, limit = (
-                np.zeros(len(stations) - 1, bool),
-                min(most, _MOST_GREEDY, int((WORK / 4 / fibres.values.size) ** 0.5)),
-            )
-            if stalls < 4 and fibres.axis.size <= POOL / 2:
-                steps = greedy_steps(grid, fibres, target / 2, limit)
-                factors = [
-                    Factor(
-                        fibres.axis.points[steps.places[:k]],
-                        steps.weights[k - 1, :k],
-                        steps.places[:k],
-                    )
-                    for k in range(1, len(steps.places) + 1)
-                ]
-                best = int(np.maximum(steps.scores, target / 2).argmin())
-                is_node = np.isin(index, factors[best].places) | np.isin(
-                    fibres.axis.partner[index], factors[best].places
-                )
+                # The samples that are new test the last round's factor.
+                found.append(_measured(last._replace(places=axis.nearest(last.nodes)), fibres))
+                stalls = stalls + 1 if least / 2 <= found[-1].error <= 0.1 else 0
+                least, last = min(least, found[-1].error), None
+            is_resolved = any(each.error <= enough for each in found)
+            is_crowded = np.zeros(len(stations) - 1, bool)
+            if stalls < 4 and axis.size <= POOL / 2:
+                limit = min(most, _MOST_GREEDY, int((WORK / 4 / values.size) ** 0.5))
+                places, weights, _, scores = greedy_steps(grid, fibres, target / 2, limit)
+                best = 1 + int(np.maximum(scores, target / 2).argmin())
+                is_node = np.isin(index, [places[:best], axis.partner[places[:best]]])
                 gap = np.append(0, is_node[1:-1]).cumsum()
-                is_crowded, last = np.bincount(gap)[gap] < 3, factors[best]
-                # Only a step with samples to spare shows its error in its residual.
-                trusted = best + 1 if not is_crowded.any() else min(best, len(index) // 3)
-                found += [
-                    Estimated(f, s, 0, False)
-                    for f, s in zip(factors[:trusted], steps.scores, strict=False)
-                    if s < np.inf and (s > enough or not is_crowded.any())
-                ]
-                is_resolved |= not is_crowded.any() and (
-                    steps.scores[best] <= enough or best + 1 >= most
-                )
+                has_spare = not (is_crowded := np.bincount(gap)[gap] < 3).any()
+                for k in range(1, best + 1):
+                    last = Factor(axis.points[places[:k]], weights[k - 1, :k], places[:k])
+                    # Only a step with samples to spare shows its error in its residual.
+                    if has_spare or (3 * k <= len(index) and scores[k - 1] > enough):
+                        found.append(Estimated(last, scores[k - 1], 0, False))
+                is_resolved |= has_spare and (scores[best - 1] <= enough or best >= most)
             cells = np.diff(stations)[is_crowded]
+            room = grid.affordable ** (1 / min(2, len(grid.axes)))
             if is_resolved or not self.can_afford(2 * len(stations)):
                 break
             if 0 < cells.sum() < 1 / 3:
                 cuts = stations[:-1][is_crowded, None] + cells[:, None] * np.arange(1, 4) / 4
                 self.added[at] = np.append(self.added[at], cuts)
-            elif (
-                self.cells[at]
-                < 2 * min(most, self.grid.affordable ** (1 / min(2, len(self.cells)))) + 16
-            ):
+            elif self.cells[at] < 2 * min(most, room) + 16:
                 self.cells[at] *= 2
             else:
                 break
-        self.search.is_cut_short |= (
-            not self.can_afford(2 * len(self.stations(at))) and self.cells[at] < MOST_CELLS // 2
-        )
+        is_spent = not self.can_afford(2 * len(self.stations(at)))
+        self.search.is_cut_short |= is_spent and self.cells[at] < MOST_CELLS // 2
         found.sort(key=lambda each: len(each.factor.nodes))
         return lambda target: min(found, key=lambda each: max(each.error, target))
 
     def _polynomials(self, at: int, fibres: Fibres, most: int) -> list[Estimated]:
         """On the coarser Chebyshev grids, which the other samples test."""
-        axis, found, cells = fibres.axis, [], self.cells[at] // 2
-        while cells and (len(found) < 4 or self.search.options.tol):
+        axis, found, cells = fibres.axis, [], self.cells[at]
+        while (cells := cells // 2) and (len(found) < 4 or self.search.options.tol):
             places = axis.nearest(self.box.points(at, np.linspace(0, 1, cells + 1)))
-            factor = (
-                chebyshev(axis, places[fibres.is_present[places]])
-                if fibres.is_present[places].any()
-                else None
-            )
-            if factor and len(factor.nodes) <= most:
-                found.append(_measured(factor, fibres, True))
-            cells //= 2
+            places = places[fibres.is_present[places]]
+            if len(places) and len((factor := chebyshev(axis, places)).nodes) <= most:
+                found.append(_measured(factor, fibres)._replace(is_pole_free=True))
         return found
 
     def noise(self) -> float:
@@ -177,11 +148,10 @@ class Refinement:
         return 0.0
 
 
-def _measured(factor: Factor, fibres: Fibres, is_pole_free: bool) -> Estimated:
+def _measured(factor: Factor, fibres: Fibres) -> Estimated:
     axis, values, weights = fibres
     places = np.setdiff1d(np.flatnonzero(fibres.is_present), factor.places)
-    places = places[spread(len(places), 4 * CHUNK_NUMBERS // len(factor.nodes))]
-    if len(places) == 0:
-        return Estimated(factor, math.inf, 0, is_pole_free)
+    if len(places := places[spread(len(places), 4 * CHUNK_NUMBERS // len(factor.nodes))]) == 0:
+        return Estimated(factor, math.inf, 0, False)
     misses = distance(factor.predict(values, axis.points[places]), values[places]) * weights[places]
-    return Estimated(factor, float(misses.max()), 0, is_pole_free)
+    return Estimated(factor, float(misses.max()), 0, False)

@@ -18,6 +18,8 @@ from .._models.display import abbreviated, as_html, as_text
 
 # With no tolerance asked for, a larger error is a failure.
 ACCEPTABLE_ERROR = 1e-2
+# A shorter fit ends before a bar could be read.
+_DELAY_SECONDS = 2
 
 
 class Status(enum.IntEnum):
@@ -164,8 +166,7 @@ def progress_bar(requested: bool | None) -> Iterator[Progress]:
     if not (_is_watched() if requested is None else requested):
         yield Progress(None)
         return
-    # A fit of under two seconds ends before a bar could be read.
-    timing: dict[str, Any] = {"miniters": 0, "delay": 0 if requested else 2}
+    timing: dict[str, Any] = {"miniters": 0, "delay": 0 if requested else _DELAY_SECONDS}
     with tqdm(desc="jloewner", unit=" samples", unit_scale=True, leave=False, **timing) as bar:
         yield Progress(bar)
 

@@ -9,7 +9,6 @@ from .._data.grid import Grid
 from .._data.problem import Problem
 from .._data.samples import Rows
 from .._models import trial
-from .._models.compressed import CompressedModel
 from .._models.display import abbreviated
 from .._models.forms import DenseModel
 from .._models.renode import raised_to
@@ -19,27 +18,21 @@ from .search import Search
 
 
 def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
-    samples, options = search.samples, search.options
+    samples, options, shape = search.samples, search.options, search.samples.output_shape
     if search.best is None:
         raise ValueError("No model could be fitted: the samples hold no finite value.")
     model: Any = search.best.model
     if options.degrees not in (None, model.degrees):
         inner = raised_to(getattr(model, "inner", model), options.degrees)
-        model = (
-            trial.compressed(inner, model.basis) if isinstance(model, CompressedModel) else inner
-        )
+        model = trial.compressed(inner, model.basis) if hasattr(model, "inner") else inner
     labels = {"names": options.names, "conjugate": options.conjugate}
-    model = trial.finished(model, samples.scale, samples.output_shape, **labels)
+    model = trial.finished(model, samples.scale, shape, **labels)
     if options.mesh is not None and isinstance(model, DenseModel):
         model = shard(model, options.mesh)
-    is_muted = (
-        np.zeros(0)
-        if samples.muted is None
-        else ~np.isnan(samples.muted).reshape(samples.output_shape)
-    )
-    hopeless = tuple(map(tuple, np.argwhere(is_muted).tolist()))
+    means = np.full(1, np.nan) if samples.muted is None else samples.muted.reshape(shape)
+    hopeless = tuple(map(tuple, np.argwhere(~np.isnan(means)).tolist()))
     # A hopeless output is modelled by its mean, and so is off by about its own size.
-    error = max(search.error, 4 * search.epsilon, float(bool(hopeless)))
+    error = max(search.error, 4 * search.epsilon, float(bool(hopeless)), *samples.gap_errors)
     if error <= (options.tol or ACCEPTABLE_ERROR):
         status = Status.SUCCESS
     elif search.is_cut_short or samples.affordable <= 0:
@@ -48,9 +41,8 @@ def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
         status = Status.NOISE_LIMITED
     else:
         status = Status.TOLERANCE_NOT_MET if options.tol else Status.INACCURATE
-    is_table = isinstance(samples, Rows) and problem.has_rows
     model = model._described(
-        covered=samples.covered if is_table and isinstance(samples, Rows) else problem.axes,
+        covered=samples.covered if problem.has_rows and isinstance(samples, Rows) else problem.axes,
         accuracy=min(error, search.accuracy),
         layout=samples.sampler.source._layout if samples.sampler else problem.layout,
     )
@@ -114,12 +106,7 @@ def _cause(search: Search, report: Report) -> str:
         near = f" near ({abbreviated(f'{x:.4g}' for x in worst)})" * bool(len(worst))
         return f"The function is rough, or oscillates too fast{near}. Narrow `bounds`."
     variables = zip(options.names, samples.shape, search.singular_values, strict=False)
-    if short := [
-        f"{name} ({m} points)"
-        for name, m, s in variables
-        if s.min(initial=1) > 64 * samples.epsilon and m > 1
-    ]:
-        return (
-            f"The samples do not show what lies between them. Add points to {abbreviated(short)}."
-        )
+    short = [f"{x} ({m} points)" for x, m, s in variables if m > 1 and all(s > search.floor)]
+    if short:
+        return f"The samples do not show what lies between. Add points to {abbreviated(short)}."
     return "The samples do not settle the model between them. Sample more densely."

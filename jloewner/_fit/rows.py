@@ -38,24 +38,28 @@ class Table(NamedTuple):
         points = [x[rows] for x in self.points]
         return self._replace(points=points, values=self.values[rows], weights=self.weights[rows])
 
-    def row_weights(self, outputs: slice = slice(None)) -> Float[np.ndarray, " m"]:
+    def outputs(self, chosen: np.ndarray) -> "Table":
+        return self._replace(values=self.values[:, chosen], weights=self.weights[:, chosen])
+
+    @property
+    def row_weights(self) -> Float[np.ndarray, " m"]:
         """Outputs that are fitted together share one weight."""
-        return np.exp(np.log(self.weights[:, outputs]).mean(axis=1))
+        return np.exp(np.log(self.weights).mean(axis=1))
 
     def folds(self, count: int) -> list[np.ndarray]:
         """Of the leading rows. They go two by two, to keep a row with its mirror image."""
-        held = np.arange(min(len(self.values), CHECKED))
-        count = min(math.ceil(count * len(held) / len(self.values)), len(held) // 2)
-        return np.split(held, 2 * np.linspace(0, len(held) / 2, count + 1)[1:-1].astype(int))
+        held, step = min(len(self.values), CHECKED), 2 if len(self.values) >= 4 else 1
+        count = min(math.ceil(count * held / len(self.values)), held // step)
+        ends = np.linspace(0, held / step, count + 1)[1:-1].astype(int)
+        return np.split(np.arange(held), step * ends)
 
 
 def make_table(search: Search) -> Table:
     samples = search.samples
     points, values = samples.at_hand()
     spans = list(map(find_span, samples.covered if isinstance(samples, Rows) else points))
-    fractions = random_stream(search.options.seed, "probes", len(values)).random(
-        (PROBES, len(spans))
-    )
+    random = random_stream(search.options.seed, "probes", len(values))
+    fractions = random.random((PROBES, len(spans)))
     edges, faces, corners = np.array_split(fractions[PROBES // 2 :], 3)
     edges[:], faces[:] = np.sin(edges * np.pi / 2) ** 2, (3 * faces - 1).clip(0, 1)
     corners[:] = corners.round()
@@ -66,31 +70,17 @@ def make_table(search: Search) -> Table:
     return table._replace(floor=rounding * (rms(table.values * table.weights) or 1))
 
 
-def submit_validated(
-    search: Search, table: Table, candidate: Candidate, validation: Validation
-) -> None:
+def submit_validated(search: Search, table: Table, candidate: Candidate, found: Validation) -> None:
     """The error is that at held-out rows, or the deviation at the probes. Both come unweighted."""
-    samples, model, held = (
-        search.samples,
-        candidate.model,
-        table.part(slice(len(validation.residuals))),
-    )
-    at_probes, own = values_at(model, table.probes), values_at(model, held.points)
-    deviation = (validation.deviation * samples.weights(table.probes, at_probes)).max(axis=1)
-    seen, unseen = (
-        (distance(each, held.values) * held.weights).max()
-        for each in (own, held.values - validation.residuals)
-    )
-    between = np.max([unseen - seen, 3 / 2 * deviation.max() - seen, 0])
-    if (
-        isinstance(samples, Rows)
-        and not samples.noise
-        and rms(validation.residuals) > table.floor**0.5
-    ):
-        search.noise = min(
-            filter(None, [search.noise, _noise(samples, table, model, validation)]), default=0
-        )
-    earlier = search.best
+    samples, model, held = search.samples, candidate.model, table.part(slice(len(found.residuals)))
+    weights = samples.weights(table.probes, values_at(model, table.probes))
+    deviation, earlier = (found.deviation * weights).max(axis=1), search.best
+    both = np.array([values_at(model, held.points), held.values - found.residuals])
+    seen, unseen = (distance(both, held.values) * held.weights).max(axis=(1, 2))
+    between = np.max([unseen, 3 / 2 * deviation.max(), seen]) - seen
+    if isinstance(samples, Rows) and not samples.noise and unseen > table.floor**0.5:
+        noise = _noise(samples, table, model, found)
+        search.noise = min(noise or search.noise, search.noise or noise)
     search.submit(candidate._replace(between=lambda _: between))
     if search.best is not earlier:
         # More runs in corners would lower the largest error a little, at much cost to the mean.
@@ -102,11 +92,8 @@ def _noise(rows: Rows, table: Table, model: Model, validation: Validation) -> fl
 
     Noise stays when a row is fitted, moves the fit little, and is unlike that of the nearest row.
     """
-    places, count = (
-        rows.places(table.part(slice(CHECKED**2 // 4)).points),
-        len(validation.residuals),
-    )
-    nearest = np.asarray(KDTree(places).query(places[:count], 2)[1])[:, 1]
+    places, count = rows.places(table.points), len(validation.residuals)
+    nearest = np.asarray(KDTree(places[: CHECKED**2]).query(places[:count], 2)[1])[:, 1]
     parts = table.part(slice(count)), table.part(nearest)
     own, other = ((part.values - values_at(model, part.points)) * part.weights for part in parts)
     # Medians, since a row in a corner may be missed by far more than the noise.

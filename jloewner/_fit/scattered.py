@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from .._data.black_box import BlackBox
 from .._data.box import Box
 from .._data.sampler import Sampler
-from .._data.samples import Rows, Samples, random_stream
+from .._data.samples import Rows, random_stream
 from .._data.table import flatness_notice
 from .._kernels.arrays import cast
 from .expansions import expansion, sparse_ratio
@@ -24,12 +24,8 @@ Points = Inexact[np.ndarray, "m n"]
 _MOST_SCATTERED = 10_000
 
 
-def table_rows(
-    values: Any, columns: Sequence[np.ndarray], shape: tuple[int, ...], options: Options
-) -> Rows:
-    rows = Rows(
-        columns, np.asarray(values), shape, options.relative_to, options.conjugate, options.seed
-    )
+def table_rows(values: Any, columns: Sequence[np.ndarray], shape: tuple, options: Options) -> Rows:
+    rows = Rows(columns, np.asarray(values), shape, options)
     rows.notices = tuple(filter(None, [flatness_notice(rows.covered, options.names)]))
     return rows
 
@@ -66,28 +62,21 @@ def first_batch(sampler: Sampler, box: Box, options: Options) -> Rows:
 
 def scattered(search: Search) -> None:
     """Fit the rows; while some of a budget is left for them, take more and fit again."""
-    options, samples = search.options, search.samples
-    if isinstance(samples, Rows):
-        _fit_rows(search, samples)
-    if not (samples.sampler and samples.box) or grid_budget(options) == options.max_samples:
+    options, sampler, box = search.options, search.samples.sampler, search.samples.box
+    if isinstance(search.samples, Rows):
+        _fit_rows(search, search.samples)
+    if not (sampler and box) or (share := grid_budget(options)) == options.max_samples:
         return
-    sampler, box = samples.sampler, samples.box
-    if isinstance(samples, Rows):
-        taken, totals = sampler.taken(np.arange)[0], _totals(sampler.budget, options)
-    else:
-        sampler.budget = options.max_samples or 0
-        taken, totals = (
-            sampler.taken(lambda _: np.arange(0))[0],
-            [min(int(samples.affordable), _MOST_SCATTERED)],
-        )
-    for total in totals:
+    sampler.budget = max(sampler.budget, options.max_samples or 0)
+    rest = [min(sampler.budget - sampler.count, _MOST_SCATTERED)]
+    for total in rest if share else _totals(sampler.budget, options):
+        taken = sampler.taken(np.arange)[0][: 0 if share else None]
         if search.error <= search.target * (1 if options.tol else 100) or total <= len(taken) + 1:
             continue
         if isinstance(rows := search.samples, Rows):
             taken = np.concatenate([taken, _most_uncertain(search, rows, box, total - len(taken))])
             search.best, search.error = None, np.inf
         search.samples = rows = _batch(sampler, box, options, taken, total, rows)
-        taken = sampler.taken(np.arange)[0]
         search.review()
         _fit_rows(search, rows)
 
@@ -100,12 +89,7 @@ def _fit_rows(search: Search, rows: Rows) -> None:
         rational(search, table, 320 if count <= 4 else 128)
     if not search.is_done:
         expansion(search, table)
-    if (
-        not search.is_done
-        and rows.outputs == 1
-        and count > 1
-        and max(len(s.levels) for s in table.spans) > 1
-    ):
+    if not search.is_done and rows.outputs == 1 < count and len(rows.values) > 4:
         sparse_ratio(search, table)
 
 
@@ -119,12 +103,7 @@ def _totals(budget: int, options: Options) -> list[int]:
 
 
 def _batch(
-    sampler: Sampler,
-    box: Box,
-    options: Options,
-    taken: Points,
-    total: int,
-    earlier: Samples | None = None,
+    sampler: Sampler, box: Box, options: Options, taken: Points, total: int, earlier: Any = None
 ) -> Rows:
     """The points `taken`, and the first others of one scrambled Sobol sequence up to `total`."""
     from scipy.stats import qmc  # It takes half a second to import.
@@ -133,24 +112,10 @@ def _batch(
     fractions = sequence.random_base2((total + len(taken)).bit_length())
     points = np.concatenate([taken, box.rows(np.arcsin(fractions**0.5) / (np.pi / 2))])
     points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])[:total]]
-    columns = [
-        x if np.iscomplexobj(ends) else np.real(x)
-        for x, ends in zip(points.T, box.bounds, strict=True)
-    ]
-    rows = Rows(
-        columns,
-        sampler(points),
-        (1,),
-        options.relative_to,
-        options.conjugate,
-        options.seed,
-        earlier,
-    )
-    rows.sampler, rows.box, rows.covered = (
-        sampler,
-        box,
-        list(map(np.append, rows.covered, box.bounds)),
-    )
+    columns = [x if x.imag.any() else x.real for x in points.T]
+    rows = Rows(columns, sampler(points), (1,), options, earlier)
+    rows.sampler, rows.box = sampler, box
+    rows.covered = list(map(np.append, rows.covered, box.bounds))
     return rows
 
 
@@ -160,10 +125,7 @@ def _most_uncertain(search: Search, rows: Rows, box: Box, count: int) -> Points:
     places, chosen = rows.places(pool.T), []
     distances = np.asarray(KDTree(rows.places(rows.points)).query(places)[0])
     # A probe is worth a run only while there are many more to choose from.
-    while (
-        len(chosen) < min(count, len(pool) // 3)
-        and (merit := np.nan_to_num(deviation * distances)).max() > 0
-    ):
+    while len(chosen) < min(count, len(pool) // 3) and (merit := deviation * distances).max() > 0:
         chosen.append(merit.argmax())
         distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
     return cast(cast(pool[chosen], box.precision), np.dtype(float))

@@ -7,23 +7,28 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from .._data.grid import FunctionGrid
+from .._data.grid import FunctionGrid, Grid
 from .._data.samples import Samples
 from .._kernels.arrays import mixed, or_one
 from .._models import trial
 from .._models.base import Model
 from .._models.forms import TensorTrainModel
 from .._models.renode import conjugate_symmetric
-from .estimate import fresh_error, noise_peak
+from .estimate import fresh_error, jump_at_ends
 from .options import Options
 from .report import Progress, Step
 
 # No model is worth trying for the sake of digits beyond this.
 _EXACT = 5e-13
-# Estimates within this factor cannot tell two models apart.
-_TIE = 1.25
+# Above this error the data are not rational, and more nodes will not make them so.
+PROMISING = 1e-3
 # With fewer outputs, a basis saves too little to pay for its own product.
 _LEAST_COMPRESSED = 48
+
+
+def tie(count: float = math.inf) -> float:
+    """Estimates within this factor cannot tell two models apart, on an axis of so many points."""
+    return max(1.25, 1 + 16 / count)
 
 
 class Candidate(NamedTuple):
@@ -72,15 +77,20 @@ class Search:
         # The error that rounding leaves. It grows from variable to variable.
         self.floor = max(_EXACT * max(1, (count / 4) ** 2), 8 * self.epsilon * count**0.5)
         # Points that were not tried may be a little worse.
-        self.target = options.tol / (_TIE if samples.cost else 1) if options.tol else self.floor
+        self.target = options.tol / (tie() if samples.cost else 1) if options.tol else self.floor
 
     @property
     def is_done(self) -> bool:
         return self.error <= self.target
 
     @property
+    def noise_peak(self) -> float:
+        """The largest of so many normal errors, with a margin: no model can claim less."""
+        return self.noise * (math.sqrt(2 * math.log(self.samples.count)) + 1)
+
+    @property
     def is_at_noise(self) -> bool:
-        return self.error <= 2 * noise_peak(self.noise, self.samples.count)
+        return self.error <= 2 * self.noise_peak
 
     def has_use_for(self, size: float) -> bool:
         """Under `tol`, samples that cost nothing are worth a search for a smaller model."""
@@ -91,13 +101,14 @@ class Search:
         """The estimate, which is only a lower bound for a model that loses early."""
         samples, model = self.samples, self.as_returned(candidate.model)
         error, self.worst = samples.residual(model)
-        error = max(error, noise_peak(self.noise, samples.count))
+        error = max(error, self.noise_peak)
         if self._beats(candidate, model, error):
             if isinstance(samples, FunctionGrid) and samples.box:
                 found, top = fresh_error(model, samples, self.worst)
                 error, self.worst = (found, top) if found > error else (error, self.worst)
             else:
                 error += float(np.fmin(candidate.between(model), np.inf))
+                error += jump_at_ends(model, samples) if isinstance(samples, Grid) else 0
             if samples.cost and not self._beats(candidate, model, error):
                 self.review()
             if self._beats(candidate, model, error):
@@ -124,20 +135,22 @@ class Search:
         if self.best is None:
             return math.isfinite(error)
         old = Rank(self.error, self.best.model.size, self.best.is_pole_free)
-        return self.prefers(Rank(error, model.size, candidate.is_pole_free), old, self.target)
+        shape = self.samples.shape if isinstance(self.samples, Grid) else ()
+        factor = tie(math.inf if self.samples.box else max(shape, default=math.inf))
+        new = Rank(error, model.size, candidate.is_pole_free)
+        return self.prefers(new, old, self.target, factor)
 
-    def prefers(self, new: Rank, old: Rank, target: float) -> bool:
-        """The smaller of two that meet `tol`; else the lower error, unless they cannot be told apart.
+    def prefers(self, new: Rank, old: Rank, target: float, factor: float) -> bool:
+        """The smaller of two that meet `tol`; else the lower error, unless within `factor`.
 
         Then the pole-free one wins, or at the level of rounding or noise the smaller one.
         """
         if self.options.tol and min(new.error, old.error) <= target:
             return new.error <= target and (old.error > target or new.size < old.size)
-        level = max(self.floor, 2 * noise_peak(self.noise, self.samples.count))
-        if max(new.error, old.error) <= level:
-            tie = _TIE if self.noise else 4.0
-            return new.error < old.error * tie ** np.sign(old.size - new.size)
-        return new.error < old.error * _TIE ** (new.is_pole_free - old.is_pole_free)
+        if max(new.error, old.error) <= max(self.floor, 2 * self.noise_peak):
+            factor = tie() if self.noise else 4.0
+            return new.error < old.error * factor ** np.sign(old.size - new.size)
+        return new.error < old.error * factor ** (new.is_pole_free - old.is_pole_free)
 
     def _compressed(self, model: Any) -> Model:
         """Many outputs as combinations of a few, if under half of them will do."""

@@ -1,11 +1,13 @@
 """`stable=True` and `passive=True`: models whose poles are stable by construction, or by proof."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from .._data.grid import Grid
 from .._kernels.arrays import mixed, or_one, rms, spread
@@ -14,24 +16,19 @@ from .._models import trial
 from .._models.base import Model
 from .._solvers.moving_poles import MovingPoles, NumeratorProblem, Sweeps, moving_step
 from .._solvers.separable import Factor, product_model
-from .._solvers.stable import PoleFit, Responses, relocated, with_poles
+from .._solvers.stable import Responses, relocated, with_poles
 from .._systems.enforcement import MOST_NODES, Scattering, made_passive
 from .._systems.line import dense_lines
 from .._systems.roots import host_roots
+from . import orders
 from .coupled import between_samples
 from .estimate import Mask, critical_folds, held_out_error
 from .factors import Choice, affordable
-from .orders import (
-    FEW_POLES,
-    between_frequencies,
-    climbed,
-    common_fits,
-    condensed,
-    moving_denominators,
-)
 from .search import Candidate, Search
 from .variables import Variable
 
+Variables = Sequence[Variable]
+Choices = Sequence[Choice]
 # The largest error over the RMS one: resonances concentrate it in few samples.
 _PEAK_TO_RMS = 20
 
@@ -42,175 +39,116 @@ class _Lines:
     def __init__(self, search: Search, grid: Grid) -> None:
         self.search, self.grid, points = search, grid, grid.axes[0].points
         self.places = (order := np.argsort(points.imag))[points.imag[order] >= 0]
-        self.top = np.abs(points).max()
         ends = [[axis.points.real.min(), axis.points.real.max()] for axis in grid.axes[1:]]
-        self.box: Float[np.ndarray, "parameters 2"] = np.reshape(ends, (-1, 2))
-        self.most = max(
-            1, int(min(grid.affordable / 4, CHUNK_NUMBERS / grid.outputs) // len(self.places))
-        )
+        self.box, self.top = np.reshape(ends, (-1, 2)), np.abs(points).max()
+        room = min(grid.affordable / 4, CHUNK_NUMBERS / grid.outputs)
+        self.most = max(1, int(room // len(self.places)))
+
+    def where(self, anchors: Int[np.ndarray, "lines n"]) -> list[np.ndarray]:
+        return list(np.broadcast_arrays(self.places, *anchors.T[1:, :, None], anchors[:, :1]))[:-1]
 
     def sweeps(self, anchors: Int[np.ndarray, "lines n"]) -> Sweeps:
         """Each output over its peak, with one weight for all. A missing sample has next to none."""
-        grid, epsilon, (low, high) = self.grid, self.search.epsilon, self.box.T
-        where = [self.places, *anchors.T[1:, :, None]]
-        values = np.broadcast_to(grid.at(where), (len(anchors), len(self.places), grid.outputs))
-        points = np.broadcast_arrays(*grid.coordinates(where), values[..., 0])[:-1]
+        grid, epsilon, where = self.grid, self.search.epsilon, self.where(anchors)
+        values, points, (low, high) = grid.at(where), grid.coordinates(where), self.box.T
         weights = np.exp(np.log(grid.weights(points, values) * grid.peak).mean(axis=-1))
-        weights = weights * np.where(
-            np.isnan(grid.observed(where)[..., 0]), epsilon, np.ones(values.shape[:2])
-        )
+        weights = weights * np.where(np.isnan(grid.observed(where)[..., 0]), epsilon, 1)
         parameters = (2 * np.real(points)[1:, :, 0].T - low - high) / or_one(high - low)
         return Sweeps(points[0][0] / self.top, parameters, values / grid.peak, weights, epsilon)
 
     def responses(self, anchors: Int[np.ndarray, "lines n"]) -> Responses:
         points, _, values, weights, epsilon = self.sweeps(anchors)
-        return Responses(points, np.hstack(values), np.median(weights, axis=0), epsilon)
+        return Responses(points, np.hstack(list(values)), np.median(weights, axis=0), epsilon)
 
     def submit(self, candidate: Candidate) -> None:
-        """Unless rounding has cost it its stability, or a parameter's factor has a pole in the box."""
-        model = self.search.as_returned(candidate.model).to_dense()
+        """Unless rounding has cost it its stability."""
+        model: Any = self.search.as_returned(candidate.model)
         nodes, weights = list(map(doubled, model.nodes)), doubled(model.weights)
         shares = np.random.default_rng(0).uniform(-1, 4, (16, len(self.box))).clip(0, 3) / 3
         others = list((self.box[:, 0] + np.ptp(self.box, axis=1) * shares).T)
-        rows = dense_lines(nodes, weights, weights[..., None], 0, others).weights.reshape(
-            -1, len(nodes[0])
-        )
+        rows = dense_lines(nodes, weights, weights[..., None], 0, others).weights
+        rows = rows.reshape(-1, len(nodes[0]))
         if (host_roots(nodes[0], rows, rows != 0)[0].real < 0).all():
             self.search.submit(candidate)
 
 
-def stable_models(
-    search: Search, grid: Grid, variables: Sequence[Variable], choices: Sequence[Choice]
-) -> None:
+def stable_models(search: Search, grid: Grid, variables: Variables, choices: Choices) -> None:
     lines = _Lines(search, grid)
     # Lines enough to show every pole, if each shows only over a part of the box.
     data = lines.responses(grid.anchors(0, min(lines.most, int(64 / max(1, grid.cost) ** 0.5))))
     for share in (2, 16) if search.options.tol else (16,):
         if not search.is_done:
-            _common_poles(
-                lines, variables[0], data, choices, search.target / share / len(variables)
-            )
+            target = search.target / share / len(variables)
+            _common_poles(lines, critical_folds(variables[0].fibres), data, choices, target)
     # With more parameters, the terms of even a low degree outnumber the lines.
     if 0 < len(choices) <= 5 and search.has_use_for(0):
         _moving_poles(lines, variables)
 
 
 def _common_poles(
-    lines: _Lines, first: Variable, data: Responses, choices: Sequence[Choice], target: float
+    lines: _Lines, folds: Sequence[Mask], data: Responses, choices: Choices, target: float
 ) -> None:
     """Vector fitting finds the poles from some lines; all lines then get their node values."""
-    search, grid, few = lines.search, lines.grid, condensed(data)
+    search, grid, few = lines.search, lines.grid, orders.condensed(data)
     # Poles beyond what the parameters' factors can keep up with would be wasted.
     enough = max(target, sum(choose(target).error for choose in choices) / _PEAK_TO_RMS)
-    fit = common_fits(few, search.options.most_nodes(0) - 1, enough)[-1]
-    chosen = affordable(
-        search, choices, target, lambda counts: math.prod(counts) * (len(fit.poles) + 1)
-    )
-    factors = [each.factor for each in chosen]
-    most = int(
-        min(grid.affordable, 8 * CHUNK_NUMBERS / grid.outputs)
-        // math.prod(len(f.places) for f in factors)
-    )
-    nearest = np.unique(np.abs(fit.denominator.nodes[:, None] - data.points).argmin(axis=1))
+    fit = orders.common_fits(few, search.options.most_nodes(0) - 1, enough)[-1]
+    below, (probes, weights) = fit.denominator, orders.between_frequencies(few, fit)
+    chosen = affordable(search, choices, target, lambda sizes: math.prod(sizes) * len(below.nodes))
+    count = math.prod(len(each.factor.places) for each in chosen)
+    most = int(min(grid.affordable, 8 * CHUNK_NUMBERS / grid.outputs) // count)
+    nearest = np.unique(np.abs(below.nodes[:, None] - data.points).argmin(axis=1))
     kept = np.union1d(nearest, spread(len(data.points), max(0, most - len(nearest))))
+    places = lines.places[np.searchsorted(data.points.imag, few.points.imag)]
 
     def to_nodes(values: np.ndarray) -> np.ndarray:
         own = with_poles(data.rows(kept)._replace(values=values), fit.poles, fit.rms)
-        return fit.denominator.to_values @ own.coordinates
+        return below.to_values @ own.coordinates
 
-    def refitted(kept: Mask) -> np.ndarray:
-        other: PoleFit = with_poles(part := few.rows(kept), fit.poles, fit.rms)
-        other = relocated(part, relocated(part, other))
+    def refit(part: Responses) -> np.ndarray:
+        other = relocated(part, relocated(part, with_poles(part, fit.poles, fit.rms)))
         return other.denominator.basis(probes) @ other.coordinates
 
-    factors.insert(
-        0,
-        Factor(
-            fit.denominator.nodes * lines.top, fit.denominator.weights, lines.places[kept], to_nodes
-        ),
-    )
+    first = Factor(below.nodes * lines.top, below.weights, lines.places[kept], to_nodes)
+    factors = [first, *(each.factor for each in chosen)]
     model = product_model(factors, grid.at(np.ix_(*(factor.places for factor in factors))))
-    (probes, weights), places = (
-        between_frequencies(few, fit),
-        lines.places[np.searchsorted(data.points.imag, few.points.imag)],
-    )
-    refits = (
-        refitted(fold[places])
-        for fold in critical_folds(first.fibres)
-        if 1 < fold[places].sum() < len(places)
-    )
-    own, across = (
-        fit.denominator.basis(probes) @ fit.coordinates,
-        sum(each.between for each in chosen),
-    )
-    lines.submit(
-        Candidate(
-            model,
-            "vector fitting",
-            "separable",
-            lambda _: across + held_out_error(own, refits, weights[:, None]),
-        )
-    )
+    refits = (refit(few.rows(f[places])) for f in folds if 1 < f[places].sum() < len(places))
+    between = held_out_error(below.basis(probes) @ fit.coordinates, refits, weights[:, None])
+    between += sum(each.between for each in chosen)
+    lines.submit(Candidate(model, "vector fitting", "separable", lambda _: between))
 
 
-def _moving_poles(lines: _Lines, variables: Sequence[Variable]) -> None:
+def _moving_poles(lines: _Lines, variables: Variables) -> None:
     search, grid, options = lines.search, lines.grid, lines.search.options
     counts = np.minimum(grid.shape[1:], 64)
     while counts.prod() > min(lines.most, 400) and counts.max() > 2:
         counts[counts.argmax()] -= 1
-    sides = [0, *map(spread, grid.shape[1:], counts)]
-    anchors = np.stack(np.meshgrid(*sides, indexing="ij"), -1).reshape(-1, len(sides))
+    sides = list(map(spread, grid.shape[1:], counts))
+    anchors = np.array(list(itertools.product([0], *sides)))
     # One sample is left over to check a degree, except where there are just the two ends.
-    most = np.minimum(
-        counts - 1 - (counts > 2), [options.most_nodes(at) - 1 for at in range(1, len(sides))]
-    )
-    data, enough = lines.sweeps(anchors), max(8 * search.epsilon, (options.tol or 0) / _PEAK_TO_RMS)
+    most_poles, *most = (options.most_nodes(at) - 1 for at in range(len(variables)))
+    most, columns = np.minimum(counts - 1 - (counts > 2), most), anchors.T[1:]
+    data, tol = lines.sweeps(anchors), max(8 * search.epsilon, (options.tol or 0) / _PEAK_TO_RMS)
     # The search for the denominator takes fewer lines and outputs than the numerator gets.
-    few = data.lines(
-        np.all(
-            [
-                np.isin(x, np.unique(x)[spread(n, 16)])
-                for x, n in zip(anchors.T[1:], counts, strict=True)
-            ],
-            axis=0,
-        )
-    )
-    few = few._replace(values=mixed(few.values, 3))
+    thinned = [side[spread(len(side), 16)] for side in sides]
+    few = data.lines(np.all(list(map(np.isin, columns, thinned)), axis=0))
+    few, equations = few._replace(values=mixed(few.values, 3)), 2 * data.values.size
 
     def model_of(problem: NumeratorProblem, degrees: np.ndarray) -> Model:
         (nodes, *axes), weights, values = problem.barycentric(problem.solved(degrees))
-        axes = [
-            low + (high - low) * (axis + 1) / 2
-            for axis, (low, high) in zip(axes, lines.box, strict=True)
-        ]
+        axes = [np.interp(x, [-1, 1], ends) for x, ends in zip(axes, lines.box, strict=True)]
         return trial.dense([nodes * lines.top, *axes], weights, values * grid.peak)
 
     def refit(poles: MovingPoles, degrees: np.ndarray, kept: Sequence[Mask]) -> Model:
-        part = data.lines(
-            np.all([mask[x] for mask, x in zip(kept[1:], anchors.T[1:], strict=True)], axis=0)
-        )
+        part = data.lines(np.all(list(map(np.take, kept[1:], columns)), axis=0))
         part = part._replace(weights=part.weights * kept[0][lines.places])
         for _ in range(2):
             poles = moving_step(part, poles, poles.series.rms, False)[1]
         return model_of(NumeratorProblem(part, poles), degrees)
 
-    for poles in (
-        moving_denominators(
-            few, options.most_nodes(0) - 1, np.minimum(most, 12), search.error / 4, enough
-        )
-        if most.any()
-        else ()
-    ):
-        problem, size = NumeratorProblem(data, poles), len(poles.whole().nodes)
-        start = problem.solved(poles.series.degrees)
-        degrees = climbed(
-            start,
-            lambda _, d: problem.solved(d) if np.prod(d + 1) * size < 1500 else None,
-            most,
-            data,
-            enough,
-            2,
-        )[-1].degrees  # noqa: B023
+    for poles in orders.moving_denominators(few, most_poles, most, search.error / 4, tol):
+        start = (problem := NumeratorProblem(data, poles)).solved(poles.series.degrees)
+        degrees = orders.climbed(start, problem.if_affordable, most, equations, tol)[-1].degrees
         between = between_samples(search, grid, variables, functools.partial(refit, poles, degrees))
         lines.submit(Candidate(model_of(problem, degrees), "moving poles", "full", between))
 
@@ -221,31 +159,28 @@ def make_physical(search: Search) -> None:
     if not (options.stable and search.best and isinstance(grid, Grid)):
         return
     lines, (points, values) = _Lines(search, grid), grid.at_hand()
-    fitted = trial.values_at(search.best.model, points)
-    errors, error = grid.errors(fitted, values, points), search.error
+    fitted, error = trial.values_at(search.best.model, points), search.error
+    errors, ports = grid.errors(fitted, values, points), math.isqrt(grid.outputs)
     # The worst case of a stable fit is far above its typical error, which is what users see.
-    search.accuracy = 4 * rms(errors)
+    search.accuracy = 4 * (typical := rms(errors))
     if error > max(1e-4, options.tol or 0) and grid.affordable > grid.shape[0]:
-        data = condensed(
-            lines.responses(grid.nearest(np.column_stack(points)[None, errors.argmax()]))
-        )
-        held, free = (
-            common_fits(data._replace(reflect=each), FEW_POLES, 0)[-1] for each in (True, False)
-        )
+        worst = grid.nearest(np.column_stack(points)[None, errors.argmax()])
+        data = orders.condensed(lines.responses(worst))
+        both = data, data._replace(reflect=False)
+        held, free = (orders.common_fits(each, orders.FEW_POLES, 0)[-1] for each in both)
         poles = free.poles[(free.poles.real > 0) & (free.poles.imag >= 0)]
         if len(poles) and 10 * free.rms < min(held.rms, errors.max()):
             pole = poles[np.abs(poles[:, None] - data.points).min(axis=1).argmin()] * lines.top
             search.causes.append(
-                f"The data are unstable, or not causal: where the stable model is worst, a fit with "
-                f"a pole at {pole:.3g} has an error of {np.abs(free.residuals).max():.1e}, against {error:.1e}. Check "
-                "the sign of the frequencies, or fit with `conjugate=True` alone."
+                f"The data are unstable, or not causal: where the stable model is worst, a fit "
+                f"with a pole at {pole:.3g} has an error of {free.rms:.1e}, against {error:.1e}. "
+                "Check the sign of the frequencies, or fit with `conjugate=True` alone."
             )
     if not options.passive:
         return
-    _make_passive(search, lines, rms(errors))
-    ports = math.isqrt(grid.outputs)
+    _make_passive(lines, search.best, ports, typical)
     gain = np.linalg.norm((fitted * grid.scale).reshape(-1, ports, ports), 2, axis=(1, 2)).max()
-    if gain - 1 > max(3 * rms(errors) * (grid.scale * grid.peak).max(), search.epsilon**0.5):
+    if gain - 1 > max(3 * typical * (grid.scale * grid.peak).max(), search.epsilon**0.5):
         search.causes.append(
             f"The data are active, with a gain of up to {gain:.6g}. `passive=True` raised the "
             f"error from {error:.1e} to {search.error:.1e}. For an active device, use "
@@ -253,34 +188,22 @@ def make_physical(search: Search) -> None:
         )
 
 
-def _make_passive(search: Search, lines: _Lines, error: float) -> None:
+def _make_passive(lines: _Lines, candidate: Candidate, ports: int, error: float) -> None:
     """The poles stay, and so does the evidence of the error between the samples."""
-    assert search.best
-    grid, candidate, model = lines.grid, search.best, search.best.model.to_dense()
-    nodes, weights, ports = (
-        list(map(doubled, model.nodes)),
-        doubled(model.weights) + 0j,
-        math.isqrt(grid.outputs),
-    )
+    search, grid, model = lines.search, lines.grid, candidate.model.to_dense()
+    nodes, weights = list(map(doubled, model.nodes)), doubled(model.weights) + 0j
     if weights.size > MOST_NODES:
         raise ValueError(
             f"`passive=True` takes a model of at most {MOST_NODES:,} nodes, but the stable fit has "
             f"degrees {model.degrees}. Set `max_degrees`, or a `tol`."
         )
     anchors = grid.anchors(0, max(1, 8 * CHUNK_NUMBERS // weights.size // len(lines.places)))
-    points = [
-        x.ravel()
-        for x in np.broadcast_arrays(*grid.coordinates([lines.places, *anchors.T[1:, :, None]]))
-    ]
+    points = [x.ravel() for x in grid.coordinates(lines.where(anchors))]
     # The fit stands in for the samples, of which a function has given only some.
     costs = grid.weights(points, trial.values_at(model, points)) / grid.scale
     values = (doubled(model.values) * grid.scale).reshape(*weights.shape, ports, ports)
-    values = made_passive(
-        Scattering(nodes, weights, values), lines.box, points, costs, error, search.epsilon
-    )
+    given = Scattering(nodes, weights, values)
+    values = made_passive(given, lines.box, points, costs, error, search.epsilon)
+    model = trial.dense(nodes, weights, values.reshape(*weights.shape, -1) / grid.scale)
     search.best, search.error = None, math.inf
-    search.submit(
-        candidate._replace(
-            model=trial.dense(nodes, weights, values.reshape(*weights.shape, -1) / grid.scale)
-        )
-    )
+    search.submit(candidate._replace(model=model))

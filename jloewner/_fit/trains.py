@@ -1,11 +1,13 @@
 """Tensor trains of a grid's samples: sweeps of rising rank, and sparse grids of rising size."""
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Int
 
+from .._data.axis import Axis
 from .._data.grid import Grid
 from .._data.samples import POOL, random_stream
 from .._kernels.arrays import mixed, spread
@@ -17,14 +19,16 @@ from .._kernels.train import Core
 from .._models import trial
 from .._models.base import Model
 from .._solvers import cross, sparse_grid
+from .._solvers.cross import Slabs, Span
 from .._solvers.separable import Factor, floater_hormann_weights
-from .coupled import PROMISING, between_samples, node_count
+from .coupled import between_samples, node_count
 from .estimate import Mask
-from .search import Candidate, Search
+from .factors import Estimated, with_factors
+from .search import PROMISING, Candidate, Search
 from .variables import Variable, many_fibres
 
 Table = Int[np.ndarray, "count n"]
-Submit = Callable[[Model, str], float]
+Variables = Sequence[Variable]
 # A core of this rank already takes some hundred thousand samples.
 _MOST_RANK = 128
 # Slabs that have no part in a core, and test it.
@@ -33,124 +37,81 @@ _TESTS = 3
 _MOST_POLISHED = 300
 
 
-def _tails(grid: Grid, variables: Sequence[Variable], count: int, stream: int = 0) -> Table:
+def _tails(grid: Grid, variables: Variables, count: int, stream: int = 0) -> Table:
     """Grid points at random, the hard ones, and corners between the lowest and the highest.
 
     Sums over many variables concentrate, so random points miss a function's extremes.
     """
     random = random_stream(grid.seed, "tails", stream)
     tails = np.column_stack([random.choice(variable.present, count) for variable in variables])
-    heights = [np.real(variable.fibres.values[variable.present, -1]) for variable in variables]
-    extremes = np.transpose(
-        [v.present[[h.argmin(), h.argmax()]] for v, h in zip(variables, heights, strict=True)]
-    )
+    by_height = (v.present[np.argsort(v.fibres.values[v.present, -1].real)] for v in variables)
+    ends = np.transpose([places[[0, -1]] for places in by_height])
     # Steps of the golden ratio spread any first few leanings. They crowd to the extremes.
     leanings = np.sin((np.arange(1, count + 1) * 0.618 + 0.5) % 1 * np.pi / 2) ** 2
-    tails[1::2] = np.where(random.random(tails.shape) < leanings[:, None], *extremes)[: count // 2]
-    return np.insert(tails, _TESTS, np.concatenate([extremes, grid.nearest(grid.hard_points)]), 0)
+    tails[1::2] = np.where(random.random(tails.shape) < leanings[:, None], *ends)[: count // 2]
+    return np.insert(tails, _TESTS, np.concatenate([ends, grid.nearest(grid.hard_points)]), 0)
 
 
-def _slabs(
-    grid: Grid, order: Sequence[int], heads: Table, places: np.ndarray, tails: Table
-) -> np.ndarray:
+def _slabs(grid: Grid, order: Sequence[int], heads: Table, along: Factor, tails: Table) -> Slabs:
     """Shape `(tails, heads * places, outputs)`, along the variable in `order` after the heads'."""
     where = list(tails.T[:, :, None, None])
     for at, column in zip(order, heads.T, strict=False):
         where[at] = column[None, :, None]
-    where[order[heads.shape[1]]] = places[None, None, :]
-    values = grid.at(where)
-    return np.broadcast_to(values, (len(tails), *values.shape[1:])).reshape(
-        len(tails), -1, grid.outputs
-    )
+    where[order[heads.shape[1]]] = along.places[None, None, :]
+    values = grid.at(where).reshape(-1, len(heads) * len(along.places), grid.outputs)
+    return np.broadcast_to(values, (len(tails), *values.shape[1:]))
 
 
-def value_cross(
-    search: Search,
-    grid: Grid,
-    variables: Sequence[Variable],
-    factors: Sequence[Factor],
-    least: float,
-    submit: Submit,
-) -> None:
-    """Sweeps of rising rank and accuracy, until the factors' own error, `least`, is all that is left.
+def value_cross(search: Search, grid: Grid, variables: Variables, chosen: list[Estimated]) -> None:
+    """Sweeps of rising rank and accuracy, until the factors' own error is all that is left.
 
     Low ranks come first, in case the budget runs out.
     """
-    count, guides = len(factors), [np.zeros((0, len(factors)), int)] * len(factors)
-    most, best, stalls = 4, math.inf, 0
-    scale = 1 / max(float(variable.fibres.weights.max()) for variable in variables)
+    factors, least = [each.factor for each in chosen], max(each.error for each in chosen)
+    guides, most, best, stalls = [np.zeros((0, len(factors)), int)] * len(factors), 4, math.inf, 0
+    # The truncations at each variable add up.
+    share = search.target / len(factors) / max(v.fibres.weights.max() for v in variables)
     while stalls < 2:
-        # The truncations at each variable add up.
-        tol = max(
-            search.target * scale / count / 8**stalls,
-            8 * search.noise,
-            4 * grid.epsilon,
-            least / 100,
-        )
+        tol = max(share / 8**stalls, 8 * search.noise, 4 * grid.epsilon, least / 100)
         start, tails = grid.count, _tails(grid, variables, 2 * _MOST_RANK, stalls)
-        cores = _value_sweep(
-            grid,
-            factors,
-            [np.concatenate([own, tails]) for own in guides],
-            [len(own) for own in guides],
-            tol,
-            most,
-        )
-        error = submit(model := cross.value_train(factors, cores), "cross")
+        model = cross.value_train(factors, cores := _sweep(grid, factors, guides, tails, tol, most))
+        error = search.submit(with_factors(model, chosen, "cross", "tensor-train"))
         is_limited = max(map(len, cores)) >= most
         if search.is_done or error <= least or (is_limited and most == _MOST_RANK):
             return
-        guides = _best_tails(factors, cores)
         if is_limited:
             # Twice the rank takes four times the samples, and at times twice that.
-            most = min(
-                _MOST_RANK, most * (8 if grid.affordable > 256 * (grid.count - start) else 2)
-            )
+            has_plenty = grid.affordable > 2 * _MOST_RANK * (grid.count - start)
+            most = min(_MOST_RANK, most * (8 if has_plenty else 2))
         else:
             stalls += error > best / 2
             grid.hard_points = np.concatenate([grid.hard_points, _worst(search, grid, model)])
-        best = min(best, error)
+        best, guides = min(best, error), _best_tails(factors, cores)
 
 
-def _value_sweep(
-    grid: Grid,
-    factors: Sequence[Factor],
-    tails: Sequence[Table],
-    known: Sequence[int],
-    tol: float,
-    most: int,
+def _sweep(
+    grid: Grid, factors: list[Factor], guides: list[Table], tails: Table, tol: float, most: int
 ) -> list[Core]:
-    """Each core takes more tails until a few are left over beyond its rank."""
+    """Each core takes its guides, then more tails until a few are left over beyond its rank."""
     heads, cores, order = np.zeros((1, 0), int), [], range(len(factors))
-    for factor, own, count in zip(factors[:-1], tails, known, strict=False):
-        count = max(count, len(heads) // grid.outputs) + _TESTS + 2 + len(grid.hard_points)
+    for factor, own in zip(factors[:-1], guides, strict=False):
+        count = max(len(own), len(heads) // grid.outputs) + _TESTS + 2 + len(grid.hard_points)
         while True:
-            slab = _slabs(grid, order, heads, factor.places, own[:count]).swapaxes(0, 1)
-            slab = slab.reshape(len(slab), -1)
+            slab = np.hstack(_slabs(grid, order, heads, factor, np.vstack([own, tails])[:count]))
             slab = mixed(slab, 2 * most + count) * max(1, slab.shape[1] / (2 * most + count)) ** 0.5
-            rows, size = len(slab), min(most, *slab.shape)
-            if compiled := grid.is_compiled(16 * len(factors) * slab.size * size):
+            rows, limit = len(slab), min(most, *slab.shape)
+            if jit := grid.is_compiled(16 * len(factors) * slab.size * limit):
                 slab = padded_to(slab, *(padded_size(max(side, _MOST_RANK)) for side in slab.shape))
-            core, pivots, is_used = run(
-                cross.value_core,
-                slab,
-                tol,
-                size,
-                size=_MOST_RANK if compiled else size,
-                compiled=compiled,
-            )
-            rank = int(is_used.sum())
-            if (
-                rank + _TESTS <= count * min(grid.outputs, 2)
-                or rank in (most, rows)
-                or count >= len(own)
-            ):
+            size = _MOST_RANK if jit else limit
+            core, pivots, is_used = run(cross.value_core, slab, tol, limit, size=size, compiled=jit)
+            rank, has_all = int(is_used.sum()), count >= len(own) + len(tails)
+            if rank + _TESTS <= count * min(grid.outputs, 2) or rank in (most, rows) or has_all:
                 break
             count += count // 2
         cores.append(core[:rows, :rank].reshape(len(heads), -1, rank))
         head, place = np.divmod(pivots[:rank], len(factor.places))
         heads = np.column_stack([heads[head], factor.places[place]])
-    last = _slabs(grid, order, heads, factors[-1].places, tails[0][:1])
+    last = _slabs(grid, order, heads, factors[-1], tails[:1])
     return [*cores, last.reshape(len(heads), -1, grid.outputs)]
 
 
@@ -175,25 +136,14 @@ def _worst(search: Search, grid: Grid, model: Model) -> np.ndarray:
     return np.column_stack(points)[np.argsort(errors)[-4:]]
 
 
-def rational_cross(search: Search, grid: Grid, variables: Sequence[Variable]) -> None:
+def rational_cross(search: Search, grid: Grid, variables: Variables) -> None:
     """Each sweep keeps all that the samples resolve: a direction dropped early is not regained."""
-    is_rational, best = [variable.is_rational for variable in variables], math.inf
-    # Those of uncertain degree go last, where the most heads are there to settle them.
-    order = np.argsort(np.logical_not(is_rational), kind="stable").tolist()
+    is_rational, best = all(variable.is_rational for variable in variables), math.inf
     # A long fibre hides its last degrees, and a surplus node only raises a rank.
-    for surplus in (0,) if all(is_rational) else (2, 4):
-        counts, before = (
-            [node_count(search, at, v, surplus) for at, v in enumerate(variables)],
-            best,
-        )
-        for most in (_MOST_RANK // 8, _MOST_RANK // 2)[: 1 + all(is_rational)]:
-
-            def solve(
-                kept: Sequence[Mask], counts: Sequence[int] = counts, most: int = most
-            ) -> Model:
-                bases = [_polynomial_basis(grid, at, kept[at], counts[at]) for at in order]
-                return _rational_sweep(search, grid, variables, order, bases, most)
-
+    for surplus in (0,) if is_rational else (2, 4):
+        before = best
+        for most in (_MOST_RANK // 8, _MOST_RANK // 2)[: 1 + is_rational]:
+            solve = functools.partial(_rational_sweep, search, grid, variables, surplus, most)
             model = solve([variable.fibres.is_present for variable in variables])
             between = between_samples(search, grid, variables, solve, True)
             best = min(best, search.submit(Candidate(model, "cross", "tensor-train", between)))
@@ -203,75 +153,59 @@ def rational_cross(search: Search, grid: Grid, variables: Sequence[Variable]) ->
             return
 
 
-def _polynomial_basis(grid: Grid, at: int, kept: Mask, count: int) -> Factor:
+def _basis(axis: Axis, kept: Mask, count: int) -> Factor:
     """With enough other places to set a fraction of these polynomials."""
-    axis, present = grid.axes[at], np.flatnonzero(kept)
+    present, cells = np.flatnonzero(kept), np.abs(np.diff(axis.points))
     partner = np.searchsorted(present, axis.partner[present])
     places = present[leja_order(axis.points[present], min(len(present), 2 * count + 2), partner)]
     nodes = axis.points[np.sort(places[:count])]
     factor = Factor(nodes, polynomial_weights(nodes), np.sort(places))
-    # On a logarithmic axis polynomials are a poor basis: their Lebesgue constant shows it.
-    if np.abs(factor.cardinal(axis.points)).sum(axis=1).max() < 1 / PROMISING and not np.ptp(
-        np.log(np.abs(np.diff(axis.points)))
-    ) > np.log(1 / PROMISING):
+    # On a logarithmic axis polynomials are a poor basis.
+    lebesgue = np.abs(factor.cardinal(axis.points)).sum(axis=1).max()
+    if max(lebesgue, cells.max(initial=0) / cells.min(initial=np.inf)) < 1 / PROMISING:
         return factor
-    nodes = axis.points[present[spread(len(present), count)]]
-    return Factor(
-        nodes, floater_hormann_weights(nodes, 0), present[spread(len(present), 2 * count + 2)]
-    )
+    own, places = (present[spread(len(present), each)] for each in (count, 2 * count + 2))
+    return Factor(axis.points[own], floater_hormann_weights(axis.points[own], 0), places)
 
 
 def _rational_sweep(
-    search: Search,
-    grid: Grid,
-    variables: Sequence[Variable],
-    order: Sequence[int],
-    bases: Sequence[Factor],
-    most: int,
+    search: Search, grid: Grid, variables: Variables, surplus: int, most: int, kept: Sequence[Mask]
 ) -> Model:
+    # Those of uncertain degree go last, where the most heads are there to settle them.
+    order = sorted(range(len(variables)), key=lambda at: not variables[at].is_rational)
+    counts = (node_count(search, at, variable, surplus) for at, variable in enumerate(variables))
+    bases = list(map(_basis, grid.axes, kept, counts))
     heads, states, cores = np.zeros((1, 0), int), np.ones((1, 1)), []
     tails, spare = _tails(grid, variables, 2 * most + 16), _TESTS + len(grid.hard_points)
     # Among many variables each has little effect, and a rank spent on rounding breeds more.
     tol = max(64 * grid.epsilon, search.floor / 600 if search.epsilon == grid.epsilon else 0)
-    for level, basis in enumerate(bases):
-        rows = np.kron(states, basis.cardinal(grid.axes[order[level]].points[basis.places]))
+    for at, basis in ((at, bases[at]) for at in order):
+        rows = np.kron(states, basis.cardinal(grid.axes[at].points[basis.places]))
         design, triangle = thin_qr(rows / np.linalg.norm(rows, axis=1, keepdims=True))
-        if level == len(bases) - 1:
-            span = cross.fractions(design, _slabs(grid, order, heads, basis.places, tails[:1]))[0]
-        else:
-            # Without heads a slab is one fibre, which a wrong span can fit as well as the right.
-            span, count = np.eye(design.shape[1]), states.shape[1] + 3
-            while level:
-                # New tails take over the test. One that no others span would fail it at every rank.
-                slabs = _slabs(
-                    grid,
-                    order,
-                    heads,
-                    basis.places,
-                    np.roll(
-                        tails[: spare + count], 0 if count == states.shape[1] + 3 else _TESTS, 0
-                    ),
-                )
-                span, fits = _least_span(design, slabs, tol, most)
-                if (fits and span.shape[1] < count) or count > most:
-                    break
-                count += count // 2 + 1
+        span, count, shift = np.eye(design.shape[1]), states.shape[1] + 3, 0
+        if at == order[-1]:
+            span = cross.fractions(design, _slabs(grid, order, heads, basis, tails[:1]))[0]
+        # Without heads a slab is one fibre, which a wrong span can fit as well as the right.
+        while at not in (order[0], order[-1]):
+            slabs = _slabs(grid, order, heads, basis, np.roll(tails[: spare + count], shift, 0))
+            span, fits = _least_span(design, slabs, tol, most)
+            if (fits and span.shape[1] < count) or count > most:
+                break
+            # New tails take over the test. One that no others span would fail it at every rank.
+            count, shift = count + count // 2 + 1, _TESTS
         core = np.linalg.lstsq(triangle, span)[0]
         core = core / np.abs(rows @ core).max()
-        cores.append(core.reshape(states.shape[1], len(basis.nodes), -1))
+        cores.append(core.reshape(states.shape[1], len(basis.nodes), -1) * basis.weights[:, None])
         # A free denominator leaves each of `rank` fibres a scale of its own. More heads tie them.
-        chosen = np.sort(spanning_rows(design @ span, 2 * span.shape[1] + 6))
+        chosen = np.sort(spanning_rows(design @ span, 2 * (span.shape[1] + 3)))
         head, place = np.divmod(chosen, len(basis.places))
         heads, states = np.column_stack([heads[head], basis.places[place]]), rows[chosen] @ core
-    cores = [core * basis.weights[:, None] for core, basis in zip(cores, bases, strict=True)]
     trains = ([*cores[:-1], last] for last in np.split(cores[-1], [1], axis=2))
     below, above = (sort_train(train, order, grid.epsilon) for train in trains)
-    return trial.train([bases[at].nodes for at in np.argsort(order)], below, above)
+    return trial.train([basis.nodes for basis in bases], below, above)
 
 
-def _least_span(
-    design: np.ndarray, slabs: np.ndarray, tol: float, most: int
-) -> tuple[np.ndarray, bool]:
+def _least_span(design: np.ndarray, slabs: Slabs, tol: float, most: int) -> tuple[Span, bool]:
     """The fewest leading directions that fit all slabs, the test tails' too, and whether any do."""
 
     def polished(slabs: np.ndarray, span: np.ndarray) -> np.ndarray:
@@ -295,14 +229,14 @@ def _least_span(
             best, high, rank = span, rank, rank - stride
         else:
             low, rank = rank, rank + stride
-        rank, stride, margin = rank if low < rank < high else (low + high) // 2, 2 * stride, 1
+        rank = rank if low < rank < high else (low + high) // 2
+        stride, margin = 2 * stride, 1
     return (directions, False) if best is None else (polished(slabs, best), True)
 
 
-def sparse(
-    search: Search, grid: Grid, factors: Sequence[Factor], least: float, submit: Submit
-) -> None:
+def sparse(search: Search, grid: Grid, chosen: list[Estimated]) -> None:
     """It gives way once its rate of convergence shows that another method would be cheaper."""
+    factors, least = [each.factor for each in chosen], max(each.error for each in chosen)
     fibres = (many_fibres(grid, at, 4).values[f.places] for at, f in enumerate(factors))
     hierarchies = list(map(sparse_grid.hierarchy, fibres))
     places = [factor.places[each.order] for factor, each in zip(factors, hierarchies, strict=True)]
@@ -319,17 +253,14 @@ def sparse(
         sizes = sparse_grid.open_sizes(terms, grid.peak)
         history.append((len(sizes), estimate := float(np.linalg.norm(sizes))))
         if estimate <= target and len(history) > 2:
-            basis = search.output_basis(terms.values)
-            few = (
-                terms
-                if basis is None
-                else terms._replace(surpluses=terms.surpluses @ basis.conj().T)
-            )
-            cores = rounded_train(
-                sparse_grid.as_train(few, hierarchies, target / 300), target / 100
-            )
+            basis, few = search.output_basis(terms.values), terms
+            if basis is not None:
+                few = terms._replace(surpluses=terms.surpluses @ basis.conj().T)
+            tol = target / 100
+            cores = rounded_train(sparse_grid.as_train(few, hierarchies, tol / 3), tol)
             cores[-1] = cores[-1] if basis is None else cores[-1] @ basis
-            error = submit(cross.value_train(factors, cores), "sparse grid")
+            model = cross.value_train(factors, cores)
+            error = search.submit(with_factors(model, chosen, "sparse grid", "tensor-train"))
             if search.is_done or error > best * 3 / 4 or error <= least or not estimate:
                 return
             best, target = error, estimate * min(0.5, search.target / error * 3 / 4)

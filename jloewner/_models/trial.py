@@ -70,14 +70,14 @@ def values_at(model: Model, points: Points) -> Inexact[np.ndarray, "m outputs"]:
 
 def rounded(model: Model, precision: np.dtype) -> Model:
     """The model as it would be returned, and evaluated, in that precision."""
-    return model if precision == float else jax.tree.map(lambda a: cast(a, precision), model)
+    return model if precision == np.float64 else jax.tree.map(lambda a: cast(a, precision), model)
 
 
 def finished(model: Any, scale: AnyArray, output_shape: tuple[int, ...], **labels: Any) -> Model:
     """The model for the user: on the device, in the samples' own units and shape."""
 
     def rescaled(values: AnyArray) -> AnyArray:
-        values = values * cast(scale, np.finfo(values.dtype).dtype)
+        values = values * scale.astype(values.dtype)[(None,) * (values.ndim - 1)]
         return values.reshape(values.shape[:-1] + output_shape)
 
     if isinstance(model, CompressedModel):

@@ -160,8 +160,9 @@ def least_squares_weights(
 ) -> tuple[Inexact[AnyArray, " k"], Float[AnyArray, " m"], Bool[AnyArray, ""]]:
     """The weights, each sample's weighted error, and whether a real denominator keeps its sign.
 
-    As weights, `signs` have no pole. Many vectors fit the samples almost equally well, and the very best often has poles between
-    them. Then one that is pulled towards the `signs` is taken, if it costs little residual.
+    As weights, `signs` have no pole. Many vectors fit the samples almost equally well, and the
+    very best often has poles between them. Then one that is pulled towards the `signs` is taken,
+    if it costs little residual.
     """
     xp, count = namespace(basis, values), len(basis)
     matrix = loewner_rows(values, node_values, basis)

@@ -168,6 +168,9 @@ class NumeratorProblem:
         squares = self.rest + np.sum((system @ solution - sides) ** 2)
         return Series(solution.reshape(*(degrees + 1), -1), (squares / size) ** 0.5)
 
+    def if_affordable(self, _: Series, degrees: np.ndarray) -> Series | None:
+        return self.solved(degrees) if np.prod(degrees + 1) * self.factors.shape[2] < 1500 else None
+
     def barycentric(self, numerator: Series) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         """Nodes, weights and values, in the scaled variables."""
         whole = self.poles.whole()

@@ -42,7 +42,7 @@ class Design(NamedTuple):
 
 
 class Validation(NamedTuple):
-    """Residuals at leading rows that a fit did not see, and how far such fits move at the probes."""
+    """Residuals at leading rows that a fit did not see, and how far such fits move at probes."""
 
     residuals: Inexact[np.ndarray, "held outputs"]
     deviation: Float[np.ndarray, "probes outputs"]

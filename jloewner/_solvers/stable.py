@@ -32,7 +32,7 @@ class Denominator:
 
     def __init__(self, poles: Poles) -> None:
         self.poles = poles = np.asarray(poles, complex)
-        # The resonances of the lossless system that these poles, and one more, are a damped form of.
+        # The resonances of the lossless system that these poles, and one more, come from.
         more = np.append(poles, -np.pi / 4 * (np.median(np.abs(poles)) if len(poles) else 1))
         coupling = np.tril(np.abs(np.outer(more.real, more.real)) ** 0.5, -1)
         heights = np.linalg.eigvalsh(np.diag(more.imag) + 1j * (coupling - coupling.T))

@@ -9,7 +9,7 @@ from truth import sample
 import jloewner as jl
 from bench import fields
 from jloewner._kernels.train import expand_train
-from jloewner._weights.sparse_grid import as_train, grown, hierarchy
+from jloewner._solvers.sparse_grid import as_train, grown, hierarchy
 
 TIMES = np.linspace(0, 3, 120)
 

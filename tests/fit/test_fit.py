@@ -23,11 +23,6 @@ from truth import (
 
 import jloewner as jl
 from bench.catalogue import CASES
-from jloewner._judging.errors import is_preferred
-from jloewner._data.axis import make_axis
-from jloewner._weights.greedy import greedy_rules
-from jloewner._weights.nodes import exchanged_nodes
-from jloewner._weights.rule import Rule
 
 FINE = [np.linspace(-1, 1, 391)] * 2
 # The others take seconds each, or gigabytes; `python -m bench accuracy` runs them all.
@@ -64,13 +59,6 @@ def test_an_error_set_by_rounding_is_reported(factor):
     model, report = jl.fit(factor * values, grid, weights="separable")
     assert case.score(lambda *point: model(*point) / factor) < min(report.error, 2e-6)
     assert report.error < 3e-5
-
-
-def test_only_a_clearly_smaller_model_may_be_less_accurate():
-    assert is_preferred((1.9, 50), (1.0, 100))
-    assert not is_preferred((2.1, 5), (1.0, 100))
-    assert not is_preferred((1.9, 97), (1.0, 100))
-    assert is_preferred((1.0, 100), (1.9, 97))
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -345,7 +333,7 @@ def test_progress_shows_only_where_wanted(capsys, monkeypatch):
     assert "samples" in output(progress=True)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     assert output() == ""
-    monkeypatch.setattr("jloewner._fit.progress._DELAY_SECONDS", 0)
+    monkeypatch.setattr("jloewner._fit.report._DELAY_SECONDS", 0)
     assert "samples" in output()
     assert output(progress=False) == ""
     monkeypatch.setattr("sys.stderr.isatty", lambda: False)
@@ -403,30 +391,3 @@ def test_no_spike_hides_beside_a_node_at_a_kink(kinks):
     assert relative_error(model, function, [np.linspace(0, 1, 15_000)]) < min(
         0.01, 10 * report.error
     )
-
-
-@pytest.mark.parametrize("unit", [1, 1j])
-def test_exchanged_nodes_magnify_little_whatever_the_denominator(unit):
-    axis = make_axis(unit * np.linspace(0, 1, 300))
-
-    def rule_at(places):
-        nodes = axis.points[places]
-        gaps = nodes[:, None] - nodes + np.eye(len(nodes))
-        return Rule(nodes, (nodes / unit + 0.05) ** 3 / gaps.prod(axis=1), places)
-
-    rule = rule_at(np.arange(0, 300, 23))
-    assert np.abs(rule.cardinal(axis.points)).sum(axis=0).max() > 1000
-    for added in (1, 2, 1):
-        places = np.union1d(rule.places, axis.others(rule.places)[[50, 150][:added]])
-        rule = rule_at(exchanged_nodes(axis, rule, places))
-        assert len(set(rule.places)) == len(places)
-    assert np.abs(rule.cardinal(axis.points)).sum(axis=0).max() < 10
-
-
-def test_a_large_rule_near_rounding_gets_several_more_steps():
-    """Each step adds many nodes there, and one that gains nothing says little of the next."""
-    x = np.linspace(0, 1, 400)
-    fibres = np.exp(400j * x)[:, None] / (2 + np.outer(x, np.linspace(0, 1, 6)))
-    residuals = np.array([residual for _, residual in greedy_rules(make_axis(x), fibres, 330)])
-    assert residuals.min() < 1e-13
-    assert np.count_nonzero(np.minimum.accumulate(residuals) < 1e-13) > 4

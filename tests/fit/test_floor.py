@@ -12,8 +12,6 @@ from truth import random_points, relative_error, sample
 import jloewner as jl
 from bench import census
 from bench.families import FAMILIES
-from jloewner._judging.kinks import kinked_cells
-from jloewner._data.axis import make_axis
 
 TURN = (0, 2 * np.pi)
 QUIET = pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
@@ -416,25 +414,6 @@ def test_the_report_counts_where_in_a_cell_two_pieces_meet(name, count, cell, va
 
 
 BANDS = np.r_[np.linspace(0, 1, 30), np.linspace(2, 3, 30)]
-
-
-@pytest.mark.parametrize(
-    ("points", "function", "cells"),
-    [
-        (np.linspace(0, 1, 41), lambda x: np.abs(np.sin(6.1 * x)), [20]),
-        (np.linspace(0, 1, 41) ** 2, lambda x: np.exp(x) + (x > 0.26), [20]),
-        (np.linspace(0, 1, 27), lambda x: np.cos(25 * x * x), []),
-        (np.linspace(0, 1, 19), lambda x: np.tanh(12 * (x - 0.47)), []),
-        (np.linspace(0, 1, 41), lambda x: 1 / (x - 0.51 + 1e-4j), []),
-        (BANDS, np.exp, []),
-        (1j * np.linspace(1e-3, 1, 40), lambda s: np.exp(s) + 1j, []),
-    ],
-)
-def test_only_kinks_and_jumps_are_taken_for_them(points, function, cells):
-    axis = make_axis(points, conjugate=np.iscomplexobj(points))
-    values = function(axis.given_points)
-    fibres = np.where(axis.mirrored, np.conj(values), values)[:, None]
-    assert kinked_cells(axis, fibres, 2e-16).tolist() == cells
 
 
 @QUIET

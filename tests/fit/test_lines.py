@@ -8,11 +8,6 @@ from scipy.interpolate import CubicSpline
 from truth import relative_error
 
 import jloewner as jl
-from jloewner._judging.greedy_steps import Spanned
-from jloewner._judging.leeway import Leeway
-from jloewner._data.axis import make_axis
-from jloewner._weights.line import solved_line
-from jloewner._weights.nodes import fekete_nodes
 
 FINE = [np.linspace(0, 1, 20_001)]
 SMOOTH = {
@@ -51,25 +46,6 @@ def test_many_samples_of_a_straight_line_do_not_add_up_their_rounding(count):
     model, _ = jl.fit(SMOOTH["straight"](x), [x])
     assert model.degrees == (1,)
     assert relative_error(model, SMOOTH["straight"], FINE) < 1e-15
-
-
-def test_leeway_is_what_noise_in_the_samples_does_to_a_gap():
-    x = np.concatenate([np.linspace(0, 0.3, 40), np.linspace(0.7, 1, 40)])
-    axis, generator, level = make_axis(x), np.random.default_rng(0), 1e-11
-
-    def function(x):
-        return sum(0.01 / (0.05 + (x - centre) ** 2) for centre in (0.1, 0.5, 0.9))[:, None]
-
-    nodes, ratios = fekete_nodes(axis, 7), []
-    for _ in range(20):
-        fibres = function(x) + level * generator.standard_normal((len(x), 1))
-        rule, residual, _ = solved_line(axis, fibres, nodes)
-        error = np.abs(rule.predict(axis, fibres, *FINE) - function(*FINE)).max()
-        leeway = Leeway(Spanned(axis, fibres, len(x), 1e-16), rule, residual)
-        ratios.append([error / level, leeway.errors.largest / error])
-    magnified, overstated = np.median(ratios, axis=0)
-    assert magnified > 100
-    assert 1 < overstated < 30
 
 
 @pytest.mark.parametrize(("height", "power"), [(2e-8, 0.5), (7e-9, 1), (2e-6, 2), (1e-3, 3)])

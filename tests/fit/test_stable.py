@@ -14,8 +14,8 @@ from truth import sample
 
 import jloewner as jl
 from bench import stable as bench
-from jloewner._weights.denominators import Denominator
-from jloewner._weights.stability_proof import is_always_stable
+from jloewner._solvers.stability_proof import is_always_stable
+from jloewner._solvers.stable import Denominator
 
 BAND, FINE = 1j * np.linspace(0.1, 12, 200), 1j * np.linspace(0.1, 12, 1501)
 EVERYWHERE = 1j * np.append(np.linspace(0, 30, 6001), np.geomspace(30, 1e7, 300))

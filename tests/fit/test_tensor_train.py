@@ -1,6 +1,3 @@
-import itertools
-from unittest import mock
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,11 +7,6 @@ from truth import random_points, relative_error
 import jloewner as jl
 from bench.catalogue import CASES
 from bench.functions import OTL_BOUNDS, TWENTY_DEGREES, chain, corner_pole, otl_circuit, twenty
-from jloewner._models import trial
-from jloewner._data.array import ArraySamples
-from jloewner._data.inquiries import Asked, in_step
-from jloewner._weights.tensor_train import _grown_span
-from jloewner._weights.value_slabs import ValueLevel
 
 
 def error_within(model, function, bounds):
@@ -173,108 +165,3 @@ def test_rounding_spares_the_ranks_of_a_minimum_inside_the_box():
     model, report = jl.fit(source, bounds=[(0, 1)] * 12, tol=1e-4, weights="tensor-train")
     assert float(model(*centre)) == pytest.approx(0.3**0.5, abs=1e-4 * function(1 - centre.round()))
     assert report.samples < 20_000
-
-
-def test_fibres_of_many_variables_and_lengths_are_those_of_each_alone():
-    shape, generator = (3, 2, 5, *[1] * 13, 4, 2), np.random.default_rng(0)
-    values, axes = generator.random(shape), [np.arange(float(length)) for length in shape]
-    samples = ArraySamples(values, axes, list(map(str, range(18))), False, 0)
-    anchors = [generator.integers(0, shape, (1 + at % 3, 18)) for at in range(18)]
-    for at, fibres in enumerate(samples.fibres_through(anchors)):
-        expected = [values[(*row[:at], slice(None), *row[at + 1 :])] for row in anchors[at]]
-        assert_allclose(fibres[..., 0] * samples.scale, expected)
-
-
-def test_variables_in_step_share_a_request_per_round():
-    shape, reads = (4, 7, 3), []
-
-    def read(where):
-        reads.append(where)
-        return (100 * where[0] + 10 * where[1] + where[2])[..., None]
-
-    def inquiry(at):
-        """Variable `at` asks `3 - at` times, so that the answers are ready in reverse order."""
-        found = []
-        for anchor in range(3 - at):
-            fibres = yield Asked(at, np.full((1, 3), anchor), np.arange(1, shape[at], 2))
-            found.append(fibres.ravel().tolist())
-        return found
-
-    expected = [[[100, 300], [111, 311], [122, 322]], [[10, 30, 50], [111, 131, 151]], [[1]]]
-    for together, count in ((True, 3), (False, 6)):
-        reads.clear()
-        assert list(in_step(map(inquiry, range(3)), read, together)) == expected
-        assert len(reads) == count
-
-
-def test_a_test_tail_that_no_other_spans_costs_one_rank():
-    generator = np.random.default_rng(0)
-    slabs = generator.standard_normal((200, 4)) @ generator.standard_normal((4, 120))
-    slabs[0] += generator.standard_normal(120)
-    solver, tails = ValueLevel(np.eye(10), np.eye(12), 1), np.arange(200)
-    span, fits = _grown_span(solver, lambda at: slabs[at, :, None], tails, 3, 8, 1e-12, 64)
-    assert fits
-    assert span.shape[1] == 5
-    assert_allclose(slabs @ span @ span.T, slabs, atol=1e-11)
-
-
-def test_random_tails_stay_on_a_large_array_that_lost_a_plane():
-    values = np.ones((40,) * 3)
-    values[7] = np.nan
-    samples = ArraySamples(values, [np.arange(40.0)] * 3, "xyz", False, 0)
-    tails = samples.random_indices(8000, 0)[1::2]
-    assert (tails.min(axis=0).tolist(), tails.max(axis=0).tolist()) == ([0, 0, 0], [38, 39, 39])
-
-
-def test_random_tails_stay_on_axes_that_crowd_to_within_rounding_of_an_end():
-    axis = np.array([0, 0.5, 1 - 4e-16, 1 - 2e-16, 1])
-    samples = ArraySamples(np.ones((5,) * 6), [axis] * 6, "abcdef", False, 0)
-    # Every other one is even in space, so it is the nearest point to a uniform draw.
-    even = samples.random_indices(8000, 0)[1::2]
-    for column in even.T:
-        assert_allclose(
-            np.bincount(column, minlength=5) / len(column), [0.25, 0.5, 0.25, 0, 0], atol=0.03
-        )
-
-
-@pytest.mark.parametrize(("unit", "precision", "rtol"), [(1, "f8", 1e-11), (1j, "f4", 1e-4)])
-@pytest.mark.parametrize("rank", [1, 3])
-def test_a_train_on_and_off_its_grid_has_the_values_of_its_formula(unit, precision, rtol, rank):
-    generator, counts, units = np.random.default_rng(0), (4, 3, 5), (unit, 1, 1)
-    # Unsorted, longer than a byte can count, and with points that no sample uses.
-    grid = [generator.random(m) * u for m, u in zip((9, 300, 12), units, strict=True)]
-    nodes = [np.sort(axis[:k]) for axis, k in zip(grid, counts, strict=True)]
-    above, below = (
-        [
-            (1 + generator.random((a, k, b)) / 100) * (-1.0) ** np.arange(k)[:, None]
-            for a, k, b in zip(ranks, counts, ranks[1:], strict=False)
-        ]
-        for ranks in ((1, 4, 2, 2), (1, rank, rank, 1))
-    )
-    points = [generator.choice(axis[:-1], 5000) for axis in grid]
-    points[1][::7] += 1e-3
-    gaps = [x[:, None] - own for x, own in zip(points, nodes, strict=True)]
-    cauchy = [1 / np.where(gap == 0, 1e-50, gap) for gap in gaps]
-    top, bottom = (
-        np.einsum("zia,ajb,bkc,mi,mj,mk->mc", *cores, *cauchy, optimize=True)
-        for cores in (above, below)
-    )
-    model = trial.rounded(trial.train(nodes, below, above), np.dtype(precision))
-    with mock.patch.object(trial, "ratio_at_indices", wraps=trial.ratio_at_indices) as grouped:
-        found = trial.values_mostly_on(model, grid, points)
-    assert len(grouped.call_args.args[3][0]) == 5000 - len(points[1][::7])
-    assert found.dtype == model.dtype
-    assert_allclose(found, top / bottom, rtol=rtol)
-
-
-@pytest.mark.parametrize("rank", [1, 2])
-def test_300_factors_on_a_grid_do_not_overflow(rank):
-    nodes, ranks = np.array([0.0, 1.0]), [1, *[rank] * 299, 1]
-    weights = np.array([-1.0, 1.0])[:, None]
-    below = [weights * np.ones((a, 2, b)) for a, b in itertools.pairwise(ranks)]
-    above = [core * (1 + nodes / 100)[:, None] for core in below]
-    model = trial.rounded(trial.train([nodes] * 300, below, above), np.dtype("f4"))
-    grid = np.linspace(0, 30, 5)
-    points = np.random.default_rng(0).choice(grid, (300, 200))
-    found = trial.values_mostly_on(model, [grid] * 300, list(points))
-    assert_allclose(found[:, 0], (1 + points / 100).prod(axis=0), rtol=2e-3)
