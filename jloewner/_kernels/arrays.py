@@ -1,6 +1,5 @@
 """What lets one kernel run on JAX arrays and, without compiling, on NumPy arrays."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -35,10 +34,7 @@ def constant(array: AnyArray) -> AnyArray:
 
 def cast(array: AnyArray, precision: np.dtype) -> AnyArray:
     """`array` in a real dtype's precision, complex if it was."""
-    if array.dtype == precision:
-        return array
-    dtype = np.result_type(precision, 1j if array.dtype.kind == "c" else 1)
-    return array if array.dtype == dtype else array.astype(dtype)
+    return array.astype(np.result_type(precision, 1j if array.dtype.kind == "c" else 1), copy=False)
 
 
 def carry_zeros(shape: tuple[int, ...], dtype: np.dtype, *inputs: Any) -> jax.Array:
@@ -52,25 +48,10 @@ def has_x64() -> bool:
 
 def inexact_dtype(*operands: Any) -> np.dtype:
     """The floating or complex JAX dtype that holds every operand, also under strict promotion."""
-    if all(isinstance(item, np.dtype) for item in operands):
-        return _promoted_dtypes(operands, has_x64())
-    return _promoted(operands)
-
-
-@functools.lru_cache
-def _promoted_dtypes(dtypes: tuple[np.dtype, ...], x64: bool) -> np.dtype:
-    """The answer depends on `x64`, so it is part of the cache's key."""
-    return _promoted(dtypes)
-
-
-def _promoted(operands: tuple[Any, ...]) -> np.dtype:
     # Said outright, a 64-bit dtype would draw a warning with x64 off.
-    operands = tuple(
-        jax.dtypes.canonicalize_dtype(item) if isinstance(item, np.dtype) else item
-        for item in operands
-    )
+    known = [jax.dtypes.canonicalize_dtype(x) if isinstance(x, np.dtype) else x for x in operands]
     with jax.numpy_dtype_promotion("standard"):
-        return jnp.result_type(float, *operands)
+        return jnp.result_type(float, *known)
 
 
 def to_common_dtype(*arrays: AnyArray) -> tuple[AnyArray, ...]:

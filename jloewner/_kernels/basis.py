@@ -22,7 +22,7 @@ def barycentric_basis(
     if namespace(points, nodes) is np:
         # The host's trials are at finite points, and can afford to write in place.
         basis = np.subtract(points, nodes[:, None], dtype=np.result_type(points, nodes, 1.0))
-        at = _nearest_nodes(points, nodes), np.arange(len(points))
+        at = np.abs(points[:, None] - nodes).argmin(axis=1), np.arange(len(points))
         nearest, basis[at] = basis[at], 1
         np.divide(nearest, basis, out=basis)
         basis[at] = 1
@@ -30,28 +30,16 @@ def barycentric_basis(
     return _differentiable_basis(*to_common_dtype(points, nodes))
 
 
-def _nearest_nodes(points: np.ndarray, nodes: np.ndarray) -> Int[np.ndarray, " m"]:
-    if "c" in (points.dtype.kind, nodes.dtype.kind):
-        return np.abs(points[:, None] - nodes).argmin(axis=1)
-    order = nodes.argsort()
-    ordered = nodes[order].astype(float)
-    # Between neighbouring floats the middle may round up to the node that it should stay below.
-    middles = np.minimum(ordered[1:] / 2 + ordered[:-1] / 2, np.nextafter(ordered[1:], -np.inf))
-    return order[middles.searchsorted(points)]
-
-
 def _basis_and_offsets(points: AnyArray, nodes: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The basis, and `x - node` with 1 in place of the nearest node's."""
-    xp = namespace(points, nodes)
     # From infinity all nodes are equally near, which gives the limit.
-    is_far = xp.isinf(points)
-    points = xp.where(is_far, 0, points)
+    is_far = jnp.isinf(points)
+    points = jnp.where(is_far, 0, points)
     offsets = points[None, :] - nodes[:, None]
-    nearest = xp.argmin(xp.abs(offsets), axis=0)
-    is_nearest = xp.arange(len(nodes), dtype=nearest.dtype)[:, None] == nearest[None, :]
-    is_nearest |= is_far[None, :]
-    offsets = xp.where(is_nearest, 1, offsets)
-    return xp.where(is_nearest, 1, (points - nodes[nearest])[None, :] / offsets), offsets
+    nearest = jnp.argmin(jnp.abs(offsets), axis=0)
+    is_nearest = jax.nn.one_hot(nearest, len(nodes), dtype=bool, axis=0) | is_far[None, :]
+    offsets = jnp.where(is_nearest, 1, offsets)
+    return jnp.where(is_nearest, 1, (points - nodes[nearest])[None, :] / offsets), offsets
 
 
 @jax.custom_jvp
@@ -61,23 +49,11 @@ def _differentiable_basis(points: AnyArray, nodes: AnyArray) -> AnyArray:
 
 @_differentiable_basis.defjvp
 def _basis_jvp(
-    primals: tuple[AnyArray, AnyArray], tangents: tuple[AnyArray, AnyArray]
+    primals: Sequence[AnyArray], tangents: Sequence[AnyArray]
 ) -> tuple[AnyArray, AnyArray]:
     # The closed form leaves reverse mode one array to keep, in place of several.
     basis, offsets = _basis_and_offsets(*primals)
     return basis, (1 - basis) / offsets * tangents[0][None, :]
-
-
-def stacked_bases(
-    points: Sequence[AnyArray], nodes: Sequence[AnyArray], dtype: np.dtype
-) -> list[AnyArray]:
-    """Several real variables' bases in one go. At a single point, each kernel's launch counts."""
-    longest = max(map(len, nodes))
-    far = [jnp.pad(x.astype(dtype), (0, longest - len(x)), constant_values=jnp.inf) for x in nodes]
-    stack = jax.vmap(barycentric_basis)(
-        jnp.stack([x.astype(dtype) for x in points]), jnp.stack(far)
-    )
-    return [basis[: len(own)] for basis, own in zip(stack, nodes, strict=True)]
 
 
 def cardinal_basis(

@@ -84,14 +84,8 @@ def _merged(table: Inexact[Array, "... rows width"]) -> Inexact[Array, "... m"]:
 
 def _bind(function: Pointwise, size: int, parameters: Arrays, coordinates: Arrays) -> Arrays:
     program = jax.make_jaxpr(functools.partial(_in_chunks, function, size))(parameters, coordinates)
-    return _primitive.bind(
-        *parameters,
-        *coordinates,
-        program=program,
-        function=function,
-        size=size,
-        split=len(parameters),
-    )
+    settings = {"program": program, "function": function, "size": size, "split": len(parameters)}
+    return _primitive.bind(*parameters, *coordinates, **settings)
 
 
 def _run(*arrays: Array, program: Any, **_: Any) -> Arrays:
@@ -111,19 +105,13 @@ def _as_function_of(
     return plain
 
 
-def _jvp(
-    arrays: Arrays,
-    tangents: Sequence[Any],
-    function: Pointwise,
-    size: int,
-    split: int,
-    program: Any,
-) -> tuple[Arrays, Arrays]:
+def _jvp(arrays: Arrays, tangents: Sequence[Any], **settings: Any) -> tuple[Arrays, Arrays]:
     """Find slopes chunk by chunk, in cache. Reverse mode would keep every chunk's residuals."""
     moving = [at for at, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    like, *others = program.out_avals
+    function, size, split = settings["function"], settings["size"], settings["split"]
+    like, *others = settings["program"].out_avals
     if others or like.shape[1] > 1 or min(moving) < split:
-        plain = _as_function_of(moving, arrays, function, size, split)
+        plain = _as_function_of(moving, arrays, **settings)
         return jax.jvp(plain, [arrays[at] for at in moving], [tangents[at] for at in moving])
 
     def with_slopes(parameters: Arrays, points: Arrays) -> Arrays:
@@ -134,10 +122,8 @@ def _jvp(
 
     # The residuals need their room in the cache too.
     values, *slopes = _bind(with_slopes, -(-size // 2), arrays[:split], arrays[split:])
-    changes = (
-        (slope * tangents[at].astype(like.dtype).T).sum(axis=tuple(range(1, slope.ndim)))
-        for at, slope in zip(moving, slopes, strict=True)
-    )
+    terms = (x * tangents[at].astype(like.dtype).T for at, x in zip(moving, slopes, strict=True))
+    changes = (term.sum(axis=tuple(range(1, term.ndim))) for term in terms)
     return [values], [functools.reduce(jnp.add, changes)[:, None]]
 
 
@@ -152,9 +138,7 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, **settings: Any) -> list
     return [found.get(at) for at in range(len(arrays))]
 
 
-def _taylor(
-    arrays: Arrays, series: Sequence[Arrays], **settings: Any
-) -> tuple[Arrays, list[list[Array]]]:
+def _taylor(arrays: Arrays, series: Sequence[Arrays], **settings: Any) -> tuple[Arrays, list[Any]]:
     """Taylor coefficients along a polynomial curve, by forward mode: `jet` cannot enter loops."""
     plain = _as_function_of(range(len(arrays)), arrays, **settings)
 

@@ -25,9 +25,8 @@ def pointwise_kronecker(bases: Sequence[Inexact[AnyArray, "_k m"]]) -> Inexact[A
 
 def balanced_split(counts: Sequence[int]) -> int:
     """How many leading variables make the rows of the squarest unfolding."""
-    return min(
-        range(1, len(counts) + 1), key=lambda at: math.prod(counts[:at]) + math.prod(counts[at:])
-    )
+    sides = [math.prod(counts[:at]) + math.prod(counts[at:]) for at in range(1, len(counts) + 1)]
+    return 1 + sides.index(min(sides))
 
 
 def contract_points(
@@ -90,8 +89,7 @@ def contract_row_blocks(
     The rows may be a part of the whole unfolding that starts at `first_row`.
     """
     (rows, columns), (_, points) = weights.shape, row_bases[0].shape
-    outputs = math.prod(values.shape[2:])
-    dtype = row_bases[0].dtype
+    outputs, dtype = math.prod(values.shape[2:]), row_bases[0].dtype
     trailing = pointwise_kronecker([jnp.ones((1, points), dtype), *column_bases])
     blocks = -(-rows // max(1, BLOCK_NUMBERS // (columns * outputs)))
     size = -(-rows // blocks)
@@ -109,10 +107,8 @@ def contract_row_blocks(
         above = jax.lax.dynamic_slice_in_dim(values, start, size).astype(dtype)
         above = (above.reshape(-1, outputs).T * below.reshape(1, -1)).reshape(-1, columns)
         above = matmul(above, trailing).reshape(outputs, size, points)
-        return (
-            sums[0] + (above * leading[None]).sum(axis=1),
-            sums[1] + (matmul(below, trailing) * leading).sum(axis=0, keepdims=True),
-        )
+        below = (matmul(below, trailing) * leading).sum(axis=0, keepdims=True)
+        return sums[0] + (above * leading[None]).sum(axis=1), sums[1] + below
 
     inputs = weights, values, trailing, *row_bases
     zeros = tuple(carry_zeros((count, points), dtype, *inputs) for count in (outputs, 1))
@@ -121,9 +117,10 @@ def contract_row_blocks(
 
 def nonzero_slices(matrix: AnyArray, counts: Sequence[int], split: int) -> list[AnyArray]:
     """Per axis of an unfolded tensor, which slices are not all zero. Surplus rows are padding."""
-    rows = (matrix != 0).any(axis=1)[: math.prod(counts[:split])].reshape(counts[:split])
-    return [
-        half.any(axis=tuple(other for other in range(half.ndim) if other != axis))
-        for half in (rows, (matrix != 0).any(axis=0).reshape(counts[split:]))
-        for axis in range(half.ndim)
-    ]
+    xp, used = namespace(matrix), []
+    for axis, own in ((1, counts[:split]), (0, counts[split:])):
+        # Reshaping rows that are split over devices would gather them.
+        is_nonzero = (matrix != 0).any(axis=axis)[None]
+        pairs = zip(digits(xp.arange(is_nonzero.size), own), own, strict=True)
+        used += [(is_nonzero & (at[None] == xp.arange(k)[:, None])).any(axis=1) for at, k in pairs]
+    return used

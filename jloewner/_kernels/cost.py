@@ -59,7 +59,7 @@ def format_bytes(count: int) -> str:
     units = ("bytes", "kB", "MB", "GB", "TB", "PB")
     exponent = int(math.log10(max(count, 1)))
     if exponent >= 3 * len(units):
-        return f"{count / 10**exponent:.1f}e{exponent} bytes"
+        return f"about 1e{exponent} bytes"
     return f"{count / 1000 ** (exponent // 3):.3g} {units[exponent // 3]}"
 
 
@@ -86,9 +86,8 @@ def _counts(path: Path) -> dict[str, int]:
 def device_memory() -> int:
     """Free bytes on the default device."""
     stats = default_device().memory_stats() or {}
-    if not stats.get("bytes_limit"):
-        return host_memory()
-    return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
+    limit = stats.get("bytes_limit")
+    return limit - stats.get("bytes_in_use", 0) if limit else host_memory()
 
 
 def require_memory(needed: int, what: str, advice: str, *, on_host: bool = False) -> None:

@@ -6,21 +6,13 @@ over the batch, so the compiler fuses it into vector loops.
 
 import functools
 import itertools
-import operator
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .arrays import carry_zeros
-
-# Convergence is quadratic, so a few sweeps reach rounding level.
-_SWEEPS = {3: 5, 4: 6}
-MOST_COLUMNS = max(_SWEEPS)
+MOST_COLUMNS = 4
 MOST_ROWS = 16
-
-# A column of the matrix, then the same column of the accumulated rotation.
-Column = tuple[Inexact[Array, "rows batch"], Inexact[Array, "k batch"]]
 
 
 def jacobi_null_vectors(
@@ -30,33 +22,31 @@ def jacobi_null_vectors(
 
     Entries are squared, so they should be at most about 1.
     """
-    _, count, batch = matrices.shape
+    rows, count, batch = matrices.shape
     if count == 2:
         cosine, sine, larger_eigenvalue = _rotation(matrices[:, 0], matrices[:, 1])
         return jnp.stack([-sine, cosine]), larger_eigenvalue
-    identity = jnp.eye(count, dtype=matrices.dtype)[..., None]
-    identity = identity + carry_zeros((count, count, batch), matrices.dtype, matrices)
-    columns = [(matrices[:, j], identity[:, j]) for j in range(count)]
-    # Each rotation puts the longer column first, so the sweeps also sort.
-    *_, (last_but_one, _), (_, vectors) = jax.lax.fori_loop(0, _SWEEPS[count], _sweep, columns)
-    return vectors, _inner(last_but_one, last_but_one).real
+
+    def sweep(_: int, columns: list[Array]) -> list[Array]:
+        for i, j in itertools.combinations(range(count), 2):
+            a, b = columns[i], columns[j]
+            cosine, sine, _largest = _rotation(a[:rows], b[:rows])
+            length = jnp.sqrt(cosine.conj() * cosine + sine.conj() * sine)
+            cosine, sine = (cosine / length)[None], (sine / length)[None]
+            columns[i], columns[j] = cosine.conj() * a + sine.conj() * b, cosine * b - sine * a
+        return columns
+
+    # The identity below each matrix accumulates the rotations.
+    identity = jnp.eye(count, dtype=matrices.dtype)[..., None].repeat(batch, axis=2)
+    columns = list(jnp.concatenate([matrices, identity]).swapaxes(0, 1))
+    # Convergence is quadratic. Each rotation puts the longer column first, so the sweeps also sort.
+    *_, last_but_one, last = jax.lax.fori_loop(0, count + 2, sweep, columns)
+    return last[rows:], _inner(last_but_one[:rows], last_but_one[:rows]).real
 
 
 def _inner(a: Array, b: Array) -> Array:
     # Written out, the sum fuses with its neighbours; a reduction would not.
-    return functools.reduce(operator.add, list(a.conj() * b))
-
-
-def _sweep(_: int, columns: list[Column]) -> list[Column]:
-    columns = list(columns)
-    for i, j in itertools.combinations(range(len(columns)), 2):
-        cosine, sine, _unused = _rotation(columns[i][0], columns[j][0])
-        length = jnp.sqrt(cosine.conj() * cosine + sine.conj() * sine)
-        cosine, sine = (cosine / length)[None], (sine / length)[None]
-        (a, u), (b, v) = columns[i], columns[j]
-        columns[i] = cosine.conj() * a + sine.conj() * b, cosine.conj() * u + sine.conj() * v
-        columns[j] = cosine * b - sine * a, cosine * v - sine * u
-    return columns
+    return functools.reduce(jnp.add, list(a.conj() * b))
 
 
 def _rotation(a: Array, b: Array) -> tuple[Array, Array, Array]:
@@ -69,8 +59,7 @@ def _rotation(a: Array, b: Array) -> tuple[Array, Array, Array]:
     # Relative to the trace, since fourth powers of the entries would underflow float32.
     tiny = jnp.finfo(first.dtype).tiny
     scale = 1 / (first + second + tiny)
-    half_difference = (first - second) * scale / 2
-    coupling = coupling * scale.astype(a.dtype)
+    half_difference, coupling = (first - second) * scale / 2, coupling * scale.astype(a.dtype)
     radius = jnp.sqrt(half_difference**2 + (coupling.conj() * coupling).real)
     tangent = coupling / (jnp.abs(half_difference) + radius + tiny).astype(a.dtype)
     in_order = half_difference >= 0

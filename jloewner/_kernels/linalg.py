@@ -1,6 +1,5 @@
 """QR, LU and triangular solves, in JAX or straight in LAPACK."""
 
-import functools
 from typing import Any
 
 import jax
@@ -15,18 +14,13 @@ from .arrays import AnyArray, namespace
 _PANEL = 32
 
 
-def triangular_factor(
-    matrices: Inexact[AnyArray, "*batch rows k"], overwrite: bool = False
-) -> Inexact[AnyArray, "*batch _ k"]:
+def triangular_factor(matrices: Inexact[AnyArray, "*b rows k"]) -> Inexact[AnyArray, "*b _ k"]:
     """The R of a QR factorisation: the same singular values and null space in fewer rows."""
-    if not (isinstance(matrices, np.ndarray) and matrices.ndim == 2 and matrices.size):
+    if not isinstance(matrices, np.ndarray) or matrices.ndim > 2 or not matrices.size:
         return namespace(matrices).linalg.qr(matrices, mode="r")
-    if (side := min(matrices.shape)) <= _PANEL:
-        packed, *_ = lapack("geqrf", matrices.dtype)(matrices, overwrite_a=overwrite)
-    else:
-        # LAPACK's recursive panels are matrix products; NumPy's routine goes column by column.
-        packed, *_ = lapack("geqrt", matrices.dtype)(_PANEL, matrices, overwrite)
-    return np.triu(packed[:side])
+    # LAPACK's recursive panels are matrix products; NumPy's routine goes column by column.
+    packed, *_ = lapack("geqrt", matrices.dtype)(min(_PANEL, *matrices.shape), matrices)
+    return np.triu(packed[: packed.shape[1]])
 
 
 def thin_qr(matrix: Inexact[AnyArray, "rows k"]) -> tuple[AnyArray, AnyArray]:
@@ -83,7 +77,6 @@ def spanning_rows(matrix: Inexact[np.ndarray, "rows k"], count: int) -> Int[np.n
     return np.array(chosen[:count])
 
 
-@functools.cache
 def lapack(name: str, dtype: np.dtype) -> Any:
     """On small matrices, SciPy's checked wrappers take longer than the routines."""
     return scipy.linalg.get_lapack_funcs(name, dtype=dtype)

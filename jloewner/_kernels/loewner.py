@@ -8,10 +8,9 @@ sample shares coordinates with a node.
 
 import math
 
-import numpy as np
 from jaxtyping import Inexact
 
-from .arrays import AnyArray, namespace
+from .arrays import AnyArray
 
 
 def loewner_rows(
@@ -23,12 +22,7 @@ def loewner_rows(
     count, size = len(node_values), math.prod(node_values.shape[1:])
     # Column by column in memory, as LAPACK takes it.
     differences = samples.reshape(1, -1, size) - node_values.reshape(count, 1, size)
-    if namespace(differences, basis) is np and differences.dtype == basis.dtype:
-        # A second array of this size would cost more than the product.
-        differences *= basis[:, :, None]
-    else:
-        differences = differences * basis[:, :, None]
-    return differences.reshape(count, -1).T
+    return (differences * basis[:, :, None]).reshape(count, -1).T
 
 
 def fibre_loewner(

@@ -5,18 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
 from . import jacobi
-from .arrays import AnyArray, constant, matmul, namespace
+from .arrays import AnyArray, constant, namespace
 from .linalg import solve_upper, triangular_factor
-from .placement import platform
 
-# Below this many matrices, compiling the vectorised kernel costs more than it saves. LAPACK
-# takes the matrices one by one, and an accelerator's batched SVD is launch-bound for longer.
-_LEAST_JACOBI_BATCH = {"cpu": 256}
-_LEAST_JACOBI_BATCH_ELSEWHERE = 4096
+# Below this many matrices, compiling the vectorised kernel costs more than it saves.
+_LEAST_JACOBI_BATCH = 256
 _PULLS = (2, 10, 100)
 
 
@@ -27,8 +23,7 @@ def last_singular_vector(
     xp = namespace(matrices)
     *batch, rows, count = matrices.shape
     if rows < count:
-        padding = xp.zeros((*batch, count - rows, count), matrices.dtype)
-        matrices = xp.concatenate([matrices, padding], axis=-2)
+        matrices = xp.pad(matrices, [(0, 0)] * len(batch) + [(0, count - rows), (0, 0)])
     elif rows > max(count, 32):
         # CUDA batches the SVD only when both sides are at most 32.
         matrices = triangular_factor(matrices)
@@ -45,9 +40,8 @@ def null_vectors(
     it, so divide by one of its entries before use. The gap has no derivative.
     """
     xp, (rows, count, batch) = namespace(matrices), matrices.shape
-    least_batch = _LEAST_JACOBI_BATCH.get(platform(), _LEAST_JACOBI_BATCH_ELSEWHERE)
     is_tiny = count <= jacobi.MOST_COLUMNS and rows <= jacobi.MOST_ROWS
-    if xp is not np and is_tiny and batch >= least_batch:
+    if xp is not np and is_tiny and batch >= _LEAST_JACOBI_BATCH:
         vectors, gaps = jacobi.jacobi_null_vectors(constant(matrices))
     else:
         with jax.default_matmul_precision("highest"):
@@ -88,29 +82,23 @@ def following_null_space(
 
 @following_null_space.defjvp
 def _null_vectors_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    vectors = following_null_space(*primals)
+    with jax.default_matmul_precision("highest"):
+        return vectors, jax.vmap(_null_vector_change, -1, -1)(primals[0], tangents[0], vectors)
+
+
+def _null_vector_change(a: Array, da: Array, vector: Array) -> Array:
     """A bordered solve, which needs only the last singular value to be simple.
 
     With `G = A^H A`, solve `(G - sigma^2 + c v v^H) dv = -dG v`. It goes through the QR factors of
     `A` bordered by the row `sqrt(c) v^H`, so that the condition number is not squared.
     """
-    vectors = following_null_space(*primals)
-    a, da = (jnp.moveaxis(array, -1, 0) for array in (primals[0], tangents[0]))
-    length = jnp.sqrt(jnp.sum(vectors.conj() * vectors, axis=0, keepdims=True))
-    v = (vectors / length).T[..., None]
-    identity = jnp.eye(v.shape[1], dtype=a.dtype)[None]
-    border = 2 * jnp.sqrt(jnp.sum(jnp.abs(jax.lax.stop_gradient(a)) ** 2, (1, 2), keepdims=True))
-    with jax.default_matmul_precision("highest"):
-        q, r = jnp.linalg.qr(jnp.concatenate([a, border.astype(a.dtype) * _adjoint(v)], axis=1))
-        r_inverse = solve_triangular(r, jnp.broadcast_to(identity, r.shape))
-        residual = matmul(a, v)
-        shift = matmul(_adjoint(residual), residual) * matmul(_adjoint(r_inverse), r_inverse)
-        solve = matmul(r_inverse, jnp.linalg.inv(identity - shift))
-    forcing = matmul(_adjoint(q[:, :-1]), matmul(da, v))
-    forcing += matmul(_adjoint(r_inverse), matmul(_adjoint(da), residual))
-    dv = -matmul(solve, forcing)
-    dv -= v * matmul(_adjoint(v), dv)
-    return vectors, dv[..., 0].T * length
-
-
-def _adjoint(matrices: Array) -> Array:
-    return jnp.swapaxes(matrices, -1, -2).conj()
+    length = jnp.sqrt(vector.conj() @ vector)
+    v, identity = vector / length, jnp.eye(len(vector), dtype=a.dtype)
+    border = 2 * jnp.linalg.norm(constant(a)).astype(a.dtype) * v.conj()
+    q, r = jnp.linalg.qr(jnp.vstack([a, border]))
+    inverse, residual = solve_upper(r, identity), a @ v
+    shift = (residual.conj() @ residual) * (inverse.conj().T @ inverse)
+    forcing = q[:-1].conj().T @ (da @ v) + inverse.conj().T @ (da.conj().T @ residual)
+    dv = -(inverse @ jnp.linalg.inv(identity - shift)) @ forcing
+    return (dv - v * (v.conj() @ dv)) * length

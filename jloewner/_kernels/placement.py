@@ -1,7 +1,6 @@
 """Where work runs: on which device, and compiled or in NumPy, where a new shape costs nothing."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -36,11 +35,11 @@ def padded_to(array: np.ndarray, *lengths: int) -> np.ndarray:
 
 
 def run(step: Callable[..., Any], *operands: Any, compiled: bool, **static: Any) -> Any:
-    """`step(*operands, **static)`, a pure function for either namespace, with results on the host."""
+    """`step(*operands, **static)`, a pure function of either namespace; results on the host."""
     if not compiled:
         return step(*operands, **static)
     with at_full_precision():
-        results = _program(step, tuple(static))(*operands, **static)
+        results = jax.jit(step, static_argnames=tuple(static))(*operands, **static)
     # A device without float64 answers in float32.
     return jax.tree.map(lambda a: doubled(a) if a.dtype.kind in "fc" else np.array(a), results)
 
@@ -55,11 +54,6 @@ def padded_size(count: int) -> int:
     return 1 << (count - 1).bit_length()
 
 
-@functools.cache
-def _program(step: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
-    return jax.jit(step, static_argnames=static)
-
-
 # Before JAX 0.8 it was experimental.
 _home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
 enable_x64 = _home.enable_x64
@@ -67,9 +61,7 @@ enable_x64 = _home.enable_x64
 
 def default_device() -> Any:
     chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)[0]
-    return chosen
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def platform() -> str:
@@ -84,8 +76,7 @@ def has_float64() -> bool:
 
 def beside(array: Any) -> contextlib.AbstractContextManager[Any]:
     """Make the default device the one that `array` was put on, if there is such a one."""
-    if isinstance(array, jax.Array) and array.committed and len(array.devices()) == 1:
-        (device,) = array.devices()
-        if device != default_device():
-            return jax.default_device(device)
+    devices = array.devices() if isinstance(array, jax.Array) and array.committed else ()
+    if len(devices) == 1 and default_device() not in devices:
+        return jax.default_device(*devices)
     return contextlib.nullcontext()

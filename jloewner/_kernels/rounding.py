@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Inexact
 
-from .arrays import namespace
+from .arrays import namespace, or_one
 from .linalg import thin_qr
 from .train import Core
 
@@ -19,32 +19,23 @@ def split_fraction(
     weights = weights.astype(np.promote_types(weights.dtype, float))[..., None]
     weights = weights / np.abs(weights).max()
     # Truncation is relative to the whole tensor: even out nodes and outputs of unequal size.
-    node_sizes = []
+    sizes = []
     for axis in range(weights.ndim - 1):
-        others = tuple(other for other in range(weights.ndim) if other != axis)
-        size = np.abs(weights).max(axis=others, keepdims=True)
-        weights = weights / np.where(size > 0, size, 1)
-        node_sizes.append(size.reshape(1, -1, 1))
-    numerator = weights * values
-    output_sizes = np.abs(numerator).reshape(-1, numerator.shape[-1]).max(axis=0)
-    numerator = numerator / np.where(output_sizes > 0, output_sizes, 1)
-    below, above = (
-        [core * size for core, size in zip(split_tensor(tensor, tol), node_sizes, strict=True)]
-        for tensor in (weights, numerator)
-    )
-    above[-1] = above[-1] * output_sizes
-    return below, above
+        sizes.append(np.abs(weights).max(tuple({*range(weights.ndim)} - {axis}), keepdims=True))
+        weights = weights / or_one(sizes[-1])
 
+    def train_of(tensor: np.ndarray) -> list[Core]:
+        """Oseledets' TT-SVD."""
+        peaks = np.abs(tensor).reshape(-1, tensor.shape[-1]).max(axis=0)
+        cores, rest = [], (tensor / or_one(peaks)).reshape(1, -1)
+        for size in sizes[:-1]:
+            unfolded = rest.reshape(len(rest) * size.size, -1)
+            core, rest = truncated_factors(unfolded, tol / len(sizes) ** 0.5)
+            cores.append(core.reshape(-1, size.size, len(rest)))
+        cores.append(rest.reshape(len(rest), -1, len(peaks)) * peaks)
+        return [core * size.reshape(1, -1, 1) for core, size in zip(cores, sizes, strict=True)]
 
-def split_tensor(tensor: Inexact[np.ndarray, "*nodes last_rank"], tol: float) -> list[Core]:
-    """The train of a full tensor, to a relative Frobenius error `tol` (Oseledets' TT-SVD)."""
-    *counts, last_rank = tensor.shape
-    cores, rest = [], tensor.reshape(1, -1)
-    for count in counts[:-1]:
-        rank = len(rest)
-        core, rest = truncated_factors(rest.reshape(rank * count, -1), tol / len(counts) ** 0.5)
-        cores.append(core.reshape(rank, count, -1))
-    return [*cores, rest.reshape(-1, counts[-1], last_rank)]
+    return train_of(weights), train_of(weights * values)
 
 
 def truncated_factors(

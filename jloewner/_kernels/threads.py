@@ -8,7 +8,6 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -19,8 +18,8 @@ _limit = contextlib.ExitStack()
 
 
 @functools.cache
-def _libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextlib.contextmanager
@@ -37,11 +36,7 @@ def blas_threads(*, single: bool) -> Iterator[None]:
 def _hold(single: bool) -> None:
     with _lock:
         if single and not _holders:
-            # The controller's own `limit` first describes every library, which a small fit feels.
-            for library in _libraries():
-                if (count := library.get_num_threads()) not in (1, None):
-                    _limit.callback(library.set_num_threads, count)
-                    library.set_num_threads(1)
+            _limit.enter_context(_blas().limit(limits=1))
         (_holders.add if single else _holders.discard)(threading.get_ident())
         if not _holders:
             _limit.close()

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .._kernels.arrays import AnyArray, inexact_dtype, namespace
-from .._kernels.basis import barycentric_basis, hidden, stacked_bases
+from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.cost import require_memory
 from .._kernels.modules import assembled
 from . import evaluation
@@ -22,16 +22,9 @@ from .display import abbreviated, as_html, as_text
 from .labels import evaluate_labelled
 from .layout import Layout
 from .meshes import call_automatically
-from .variables import (
-    as_coordinate,
-    as_leaves,
-    axis_index,
-    bind_arguments,
-    bind_grid,
-    broadcast_arguments,
-)
+from .variables import as_coordinate, as_leaf, bind_arguments, bind_grid, broadcast_arguments
 
-Bases = Sequence[Inexact[Array, "_k _m"]]
+Bases = Sequence[Inexact[AnyArray, "_k _m"]]
 Fraction = tuple[Inexact[Array, "outputs m"], Inexact[Array, "1 m"]]
 
 
@@ -84,7 +77,7 @@ class Model(eqx.Module):
 
     @property
     def dtype(self) -> np.dtype:
-        return inexact_dtype(*(leaf.dtype for leaf in jax.tree.leaves(self)))
+        return inexact_dtype(*{leaf.dtype for leaf in jax.tree.leaves(self)})
 
     @property
     def size(self) -> int:
@@ -103,10 +96,11 @@ class Model(eqx.Module):
     @property
     def trainable(self) -> Self:
         """An `eqx.partition` filter without the nodes and the box, for weight decay."""
-        mask = jax.tree.map(lambda _: True, self)
-        mask = eqx.tree_at(lambda model: model.nodes, mask, (False,) * len(self.nodes))
-        known = (name for name in ("_box", "_error") if getattr(self, name) is not None)
-        return mask._replaced(**dict.fromkeys(known, False))
+
+        def fixed(model: Model) -> list[Any]:
+            return jax.tree.leaves((model.nodes, model._box, model._error))
+
+        return eqx.tree_at(fixed, jax.tree.map(lambda _: True, self), replace_fn=lambda _: False)
 
     def __call__(self, /, *point: ArrayLike, **named: ArrayLike) -> Any:
         """Evaluate. The arguments broadcast; the result has their shape, then the output's.
@@ -133,12 +127,8 @@ class Model(eqx.Module):
         for name, axis in zip(self.names, axes, strict=True):
             if np.ndim(axis) != 1:
                 raise ValueError(f"`grid` for {name} must be 1-D, got shape {np.shape(axis)}.")
-        count = math.prod(axis.shape[0] for axis in axes)
-        require_memory(
-            2 * count * (math.prod(self.output_shape) + 1) * self.dtype.itemsize,
-            f"A grid of {len(axes)} axes",
-            "Evaluate on a smaller grid, or at scattered points.",
-        )
+        advice = "Evaluate on a smaller grid, or at scattered points."
+        self._require_table([axis.shape[0] for axis in axes], f"A grid of {len(axes)} axes", advice)
         return self._structured(call_automatically(evaluation.on_axes, self, axes, False), axes)
 
     def on_labels(self, /, *point: Any, **named: Any) -> Any:
@@ -180,40 +170,32 @@ class Model(eqx.Module):
             raise ValueError(f"The box has {len(covered)} variables, the model {len(self.nodes)}.")
         if layout is not None and layout.output_shape != self.output_shape:
             raise ValueError(f"The outputs {layout} do not make the shape {self.output_shape}.")
-        real, changes = np.finfo(self.dtype).dtype, {"_layout": layout or self._layout}
-        # Zero stands for an unknown error, so that all models with a box have one structure.
-        if accuracy is None and covered is not None and self._error is None:
-            accuracy = 0.0
+        real, facts = np.finfo(self.dtype).dtype, dict[str, Any](_layout=layout or self._layout)
+        if covered is not None:
+            facts["_box"] = as_leaf(box_around(covered), real)
+            # Zero stands for an unknown error, so that all models with a box have one structure.
+            accuracy = 0.0 if accuracy is None and self._error is None else accuracy
         if accuracy is not None:
             xp = namespace(accuracy)
-            accuracy = xp.where(xp.isfinite(accuracy), accuracy, 0)
-        facts = {"_box": None if covered is None else box_around(covered), "_error": accuracy}
-        known = {name: fact for name, fact in facts.items() if fact is not None}
-        leaves = as_leaves(list(known.values()), [real] * len(known))
-        return self._replaced(**changes, **dict(zip(known, leaves, strict=True)))
+            facts["_error"] = as_leaf(xp.where(xp.isfinite(accuracy), accuracy, 0), real)
+        return self._replaced(**facts)
 
     def _like(self, other: "Model") -> Self:
-        """This model, knowing what `other` knows of the samples."""
-        return self._replaced(_box=other._box, _error=other._error, _layout=other._layout)
+        """This model, with the names, the symmetry and the knowledge of the samples of `other`."""
+        shared = "names", "conjugate", "_box", "_error", "_layout"
+        return self._replaced(**{name: getattr(other, name) for name in shared})
 
     def _replaced(self, **fields: Any) -> Self:
         return assembled(type(self), vars(self) | fields)
 
+    def _require_table(self, counts: Sequence[int], what: str, advice: str) -> None:
+        """Refuse a numerator and a denominator on a grid that is too large."""
+        numbers = 2 * math.prod(counts) * (math.prod(self.output_shape) + 1)
+        require_memory(numbers * self.dtype.itemsize, what, advice)
+
     def _require_single(self) -> None:
         if self.nodes[0].ndim != 1:
-            raise ValueError("This is a stack of models: evaluate it under `jax.vmap`.")
-
-    def _along(
-        self, axis: int | str, /, *others: ArrayLike, **named: ArrayLike
-    ) -> tuple[Inexact[Array, "*batch k"], Inexact[Array, "..."]]:
-        """The 1-D barycentric form along `axis`, with the other variables frozen.
-
-        Returns the denominator's coefficients `(*batch, k)` and the numerator's
-        `(*batch, k, *output_shape)`, up to a factor that all of one batch entry share.
-        """
-        axis = axis_index(self.names, axis)
-        names = self.names[:axis] + self.names[axis + 1 :]
-        return evaluation.along_axis(self, broadcast_arguments(names, others, named), axis)
+            raise ValueError("This is a stack of models: use it under `jax.vmap`.")
 
     def _bases(self, coordinates: Sequence[Array], keeping: int | None = None) -> list[Array]:
         """Without the unused nodes, but for those of the variable `keeping`."""
@@ -221,8 +203,6 @@ class Model(eqx.Module):
         dtype = inexact_dtype(self.dtype, *coordinates)
         pairs = enumerate(zip(jax.lax.stop_gradient(self.nodes), self._used(), strict=True))
         nodes = [own if at == keeping else hidden(own, used) for at, (own, used) in pairs]
-        if dtype.kind == "f" and len(coordinates) > 2 and all(x.shape == (1,) for x in coordinates):
-            return stacked_bases(coordinates, nodes, dtype)
         pairs = zip(coordinates, nodes, strict=True)
         return [barycentric_basis(points, own).astype(dtype) for points, own in pairs]
 

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .._kernels.arrays import AnyArray, inexact_dtype, matmul, to_common_dtype
-from .._kernels.cost import require_memory
+from .._kernels.arrays import AnyArray, matmul, to_common_dtype
 from .base import Bases, Fraction, Model
 from .forms import DenseModel, TensorTrainModel
 from .variables import as_leaf
@@ -28,10 +27,9 @@ class CompressedModel(Model):
     basis: Inexact[Array, "r *output"]
 
     def __init__(self, inner: Model, basis: ArrayLike) -> None:
-        basis = basis if isinstance(basis, jax.Array) else np.asarray(basis)
-        if basis.ndim == 0 or inner.output_shape != basis.shape[:1]:
+        if not (shape := np.shape(basis)) or inner.output_shape != shape[:1]:
             raise ValueError(
-                f"`basis` has shape {basis.shape}, but must have one row per coefficient, and "
+                f"`basis` has shape {shape}, but must have one row per coefficient, and "
                 f"those have shape {inner.output_shape}."
             )
         if inner.conjugate and np.iscomplexobj(basis):
@@ -65,12 +63,9 @@ class CompressedModel(Model):
     @property
     def values(self) -> Inexact[Array, "..."]:
         """The node values of every output, formed on request where they fit."""
-        count = math.prod(degree + 1 for degree in self.degrees) * math.prod(self.output_shape)
-        require_memory(
-            count * self.dtype.itemsize,
-            f"The dense form of this model of {math.prod(self.output_shape):,} outputs",
-            "Keep it as it is: it takes the same calls.",
-        )
+        what = f"The dense form of this model of {math.prod(self.output_shape):,} outputs"
+        counts = [degree + 1 for degree in self.degrees]
+        self._require_table(counts, what, "Keep it as it is: it takes the same calls.")
         return _expanded(self.inner.values, self.basis)
 
     @property
@@ -91,26 +86,17 @@ class CompressedModel(Model):
 
     def to_dense(self) -> DenseModel:
         whole = CompressedModel(self.inner.to_dense(), self.basis)
-        labels = {"names": self.names, "conjugate": self.conjugate}
-        return DenseModel(whole.nodes, whole.weights, whole.values, **labels)._like(self)
+        return DenseModel(whole.nodes, whole.weights, whole.values)._like(self)
 
     def to_tensor_train(self, tol: float | None = None) -> TensorTrainModel:
         """The same function as two plain trains. `tol` applies if the coefficients are dense."""
-        train = self.inner
-        if not isinstance(train, TensorTrainModel):
-            train = train.to_dense().to_tensor_train(tol)
-        *cores, last = train.numerator
-        return TensorTrainModel(
-            train.nodes,
-            train.denominator,
-            [*cores, self._times_basis(last)],
-            output_shape=self.output_shape,
-            names=self.names,
-            conjugate=self.conjugate,
-        )._like(self)
+        is_train = isinstance(self.inner, TensorTrainModel)
+        train = self.inner if is_train else self.inner.to_dense().to_tensor_train(tol)
+        cores = train.denominator, CompressedModel(train, self.basis).numerator
+        return TensorTrainModel(self.nodes, *cores, output_shape=self.output_shape)._like(self)
 
     def _times_basis(self, coefficients: Inexact[AnyArray, "... r"]) -> AnyArray:
-        return _combination(coefficients, self.basis.reshape(len(self.basis), -1))
+        return matmul(*to_common_dtype(coefficients, self.basis.reshape(len(self.basis), -1)))
 
     def _at(self, coordinates: Sequence[Any]) -> Array:
         return _expanded(self.inner._at(coordinates), self.basis)
@@ -134,11 +120,6 @@ class CompressedModel(Model):
         return {**own, "basis": f"{self.inner.output_shape[0]} vectors", **extra}
 
 
-def _combination(coefficients: AnyArray, rows: Inexact[AnyArray, "r outputs"]) -> AnyArray:
-    return matmul(*to_common_dtype(coefficients, rows))
-
-
 @jax.jit
 def _expanded(coefficients: Inexact[Array, "... r"], basis: Inexact[Array, "r *output"]) -> Array:
-    dtype = inexact_dtype(coefficients, basis)
-    return jnp.tensordot(coefficients.astype(dtype), basis.astype(dtype), 1, precision="highest")
+    return jnp.tensordot(*to_common_dtype(coefficients, basis), axes=1, precision="highest")

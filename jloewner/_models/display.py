@@ -3,14 +3,14 @@
 import html
 from collections.abc import Iterable, Mapping
 
-_MOST_LISTED = 24
+_LISTED = 8
 
 
 def abbreviated(items: Iterable[object]) -> str:
     """The items with commas between them, the middle of a long list left out."""
     texts = [str(item) for item in items]
-    if len(texts) > _MOST_LISTED:
-        texts = [*texts[:8], f"... {len(texts) - 10} more ...", *texts[-2:]]
+    if len(texts) > 3 * _LISTED:
+        texts[_LISTED:-2] = [f"... {len(texts[_LISTED:-2])} more ..."]
     return ", ".join(texts)
 
 
@@ -21,9 +21,7 @@ def as_text(title: str, rows: Mapping[str, str]) -> str:
 
 def as_html(title: str, rows: Mapping[str, str]) -> str:
     cell = '<td style="text-align:left">{}</td>'.format
-    body = "".join(
-        f"<tr>{cell(html.escape(label))}{cell(html.escape(text))}</tr>"
-        for label, text in rows.items()
-    )
+    pairs = (map(html.escape, row) for row in rows.items())
+    body = "".join(f"<tr>{cell(label)}{cell(text)}</tr>" for label, text in pairs)
     heading = f'<tr><th colspan="2" style="text-align:left">{html.escape(title)}</th></tr>'
     return f"<table>{heading}{body}</table>"

@@ -1,12 +1,9 @@
 """The compiled programs that evaluate any form of model."""
 
-import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from .._kernels.chunks import map_points
@@ -42,17 +39,3 @@ def at_points(model: Any, coordinates: Sequence[Array]) -> Array:
 def on_axes(model: Any, axes: Sequence[Array]) -> Array:
     values = model._on_grid(model._bases(axes))
     return values.reshape(values.shape[:-1] + model.output_shape)
-
-
-@functools.partial(jax.jit, static_argnames="axis")
-def along_axis(model: Any, others: Sequence[Array], axis: int) -> tuple[Array, Array]:
-    points, shape = flattened(others, model.dtype)
-    count, batch = model.degrees[axis] + 1, math.prod(shape)
-    # At a node the basis is a unit vector, which picks out that node's coefficients.
-    points = [jnp.repeat(value, count) for value in points]
-    points.insert(axis, jnp.tile(jax.lax.stop_gradient(model.nodes[axis]), batch))
-    numerator, denominator = model._fraction(model._bases(points, keeping=axis), group=count)
-    return (
-        denominator.reshape(*shape, count),
-        numerator.T.reshape(*shape, count, *model.output_shape),
-    )

@@ -12,27 +12,31 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from .._kernels import contraction, train
 from .._kernels.arrays import AnyArray, inexact_dtype, or_one
-from .._kernels.cost import require_memory
 from .._kernels.rounding import split_fraction
 from .._kernels.train import Core, expand_train
 from .base import Bases, Fraction, Model
-from .meshes import call_automatically
-from .packed import at_points_packed, packed
-from .variables import as_leaves, checked_names
+from .packed import MOST_UNROLLED, at_points_packed
+from .variables import as_array, as_leaf, checked_names
 
 
 def model_leaves(
     nodes: Sequence[AnyArray], others: Sequence[AnyArray], dtype: np.dtype | None = None
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     """Both in `dtype`, by default one that holds them all. Real nodes stay real."""
-    if dtype is None:
-        dtype = inexact_dtype(*{array.dtype for array in (*nodes, *others)})
+    dtype = inexact_dtype(*{x.dtype for x in (*nodes, *others)}) if dtype is None else dtype
     dtypes = [dtype if np.iscomplexobj(axis) else np.finfo(dtype).dtype for axis in nodes]
-    leaves = tuple(as_leaves([*nodes, *others], dtypes + [dtype] * len(others)))
-    return leaves[: len(nodes)], leaves[len(nodes) :]
+    return tuple(map(as_leaf, nodes, dtypes)), tuple(as_leaf(array, dtype) for array in others)
 
 
-class DenseModel(Model):
+class StoredModel(Model):
+    """A model that holds its own nodes."""
+
+    nodes: tuple[Inexact[Array, " _k"], ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+    conjugate: bool = eqx.field(static=True)
+
+
+class DenseModel(StoredModel):
     """`sum(weights * values / prod(x - node)) / sum(weights / prod(x - node))`.
 
     Attributes:
@@ -46,9 +50,6 @@ class DenseModel(Model):
         3.0
     """
 
-    nodes: tuple[Inexact[Array, " _k"], ...]
-    names: tuple[str, ...] = eqx.field(static=True)
-    conjugate: bool = eqx.field(static=True)
     weights: Inexact[Array, "*nodes"]
     values: Inexact[Array, "..."]
 
@@ -61,19 +62,14 @@ class DenseModel(Model):
         names: Iterable[str] | None = None,
         conjugate: bool = False,
     ) -> None:
-        *axes, weights, values = (
-            array if isinstance(array, jax.Array) else np.asarray(array)
-            for array in (*nodes, weights, values)
-        )
-        counts = tuple(axis.size for axis in axes)
-        _check_nodes(axes)
-        if weights.shape != counts:
-            raise ValueError(f"`weights` has shape {weights.shape}, but the nodes make {counts}.")
-        if values.shape[: len(counts)] != counts:
-            raise ValueError(f"`values` has shape {values.shape}, but the nodes make {counts}.")
-        self.nodes, (self.weights, self.values) = model_leaves(axes, (weights, values))
-        self.names = checked_names(names, len(counts))
-        self.conjugate = bool(conjugate)
+        axes, below, above = _checked_nodes(nodes), as_array(weights), as_array(values)
+        counts = tuple(map(len, axes))
+        if below.shape != counts:
+            raise ValueError(f"`weights` has shape {below.shape}, but the nodes make {counts}.")
+        if above.shape[: len(counts)] != counts:
+            raise ValueError(f"`values` has shape {above.shape}, but the nodes make {counts}.")
+        self.nodes, (self.weights, self.values) = model_leaves(axes, (below, above))
+        self.names, self.conjugate = checked_names(names, len(axes)), bool(conjugate)
         self._box = self._error = self._layout = None
 
     @property
@@ -89,15 +85,9 @@ class DenseModel(Model):
         if not 0 <= tol < 1:
             raise ValueError(f"`tol` must be at least 0 and below 1, got {tol}.")
         values = np.asarray(self.values).reshape(*self.weights.shape, -1)
-        below, above = split_fraction(np.asarray(self.weights), values, tol)
-        return TensorTrainModel(
-            self.nodes,
-            [core.astype(self.dtype) for core in below],
-            [core.astype(self.dtype) for core in above],
-            output_shape=self.output_shape,
-            names=self.names,
-            conjugate=self.conjugate,
-        )._like(self)
+        trains = split_fraction(np.asarray(self.weights), values, tol)
+        cores = ([core.astype(self.dtype) for core in each] for each in trains)
+        return TensorTrainModel(self.nodes, *cores, output_shape=self.output_shape)._like(self)
 
     def _coefficients(self, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
         denominator = self.weights.astype(dtype)[..., None]
@@ -130,16 +120,15 @@ class DenseModel(Model):
             return self
         nodes = [axis[own] for axis, own in zip(jax.device_get(self.nodes), kept, strict=True)]
         arrays = (np.asarray(array)[np.ix_(*kept)] for array in (self.weights, self.values))
-        return DenseModel(nodes, *arrays, names=self.names, conjugate=self.conjugate)._like(self)
+        return DenseModel(nodes, *arrays)._like(self)
 
     def _numbers_per_point(self) -> int:
-        counts = self.weights.shape
-        split = contraction.balanced_split(counts)
+        counts, split = self.weights.shape, contraction.balanced_split(self.weights.shape)
         trailing = math.prod(counts[split:]) * (math.prod(self.output_shape) + 2)
         return math.prod(counts[:split]) + trailing
 
 
-class TensorTrainModel(Model):
+class TensorTrainModel(StoredModel):
     """A barycentric model whose cost is linear in the number of variables.
 
     Attributes:
@@ -147,9 +136,6 @@ class TensorTrainModel(Model):
         numerator: the weights times the values. Its last rank runs over the outputs.
     """
 
-    nodes: tuple[Inexact[Array, " _k"], ...]
-    names: tuple[str, ...] = eqx.field(static=True)
-    conjugate: bool = eqx.field(static=True)
     denominator: tuple[Core, ...]
     numerator: tuple[Core, ...]
     _output_shape: tuple[int, ...] = eqx.field(static=True)
@@ -164,15 +150,13 @@ class TensorTrainModel(Model):
         names: Iterable[str] | None = None,
         conjugate: bool = False,
     ) -> None:
-        axes = [axis if isinstance(axis, jax.Array) else np.asarray(axis) for axis in nodes]
-        _check_nodes(axes)
+        axes = _checked_nodes(nodes)
         _check_train("denominator", denominator, axes, 1)
         _check_train("numerator", numerator, axes, math.prod(output_shape))
         self.nodes, cores = model_leaves(axes, (*denominator, *numerator))
         self.denominator, self.numerator = cores[: len(axes)], cores[len(axes) :]
         self._output_shape = tuple(output_shape)
-        self.names = checked_names(names, len(axes))
-        self.conjugate = bool(conjugate)
+        self.names, self.conjugate = checked_names(names, len(axes)), bool(conjugate)
         self._box = self._error = self._layout = None
 
     @property
@@ -197,24 +181,16 @@ class TensorTrainModel(Model):
 
     def to_dense(self) -> DenseModel:
         counts = tuple(degree + 1 for degree in self.degrees)
-        require_memory(
-            2 * math.prod(counts) * (math.prod(self.output_shape) + 1) * self.dtype.itemsize,
-            f"The dense form of this {len(counts)}-variable model",
-            "Keep it as a tensor train: it takes the same calls.",
-        )
+        advice = "Keep it as a tensor train: it takes the same calls."
+        self._require_table(counts, f"The dense form of this {len(counts)}-variable model", advice)
         weights = expand_train(self.denominator)
-        values = (expand_train(self.numerator) / or_one(weights)).reshape(
-            counts + self.output_shape
-        )
-        return DenseModel(
-            self.nodes, weights[..., 0], values, names=self.names, conjugate=self.conjugate
-        )._like(self)
+        values = expand_train(self.numerator) / or_one(weights)
+        values = values.reshape(counts + self.output_shape)
+        return DenseModel(self.nodes, weights[..., 0], values)._like(self)
 
     def _at(self, coordinates: Sequence[Any]) -> Array:
-        if len(self.nodes) <= train.MOST_UNROLLED:
-            return super()._at(coordinates)
-        self._require_single()
-        return call_automatically(at_points_packed, packed(self), coordinates, True)
+        is_short = len(self.nodes) <= MOST_UNROLLED
+        return super()._at(coordinates) if is_short else at_points_packed(self, coordinates)
 
     def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
         return train.fraction_at_points(self.numerator, self.denominator, bases, group)
@@ -232,9 +208,11 @@ class TensorTrainModel(Model):
         return {**super()._summary(), "largest rank": str(max(self.ranks, default=1))}
 
 
-def _check_nodes(axes: Sequence[AnyArray]) -> None:
+def _checked_nodes(nodes: Sequence[ArrayLike]) -> list[AnyArray]:
+    axes = list(map(as_array, nodes))
     if not axes or any(axis.ndim != 1 or axis.size == 0 for axis in axes):
         raise ValueError("`nodes` must be one non-empty 1-D array per variable.")
+    return axes
 
 
 def _check_train(argument: str, cores: Sequence[Core], axes: Sequence[AnyArray], last: int) -> None:

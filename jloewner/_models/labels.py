@@ -40,9 +40,8 @@ def evaluate_labelled(model: Any, arguments: Sequence[Any]) -> Any:
             f"one of them to cross them, or use `xarray.align` to pair them. ({error})"
         ) from None
     dims = arrays[0].dims
-    coordinates = xr.merge(
-        [array.coords.to_dataset() for array in arrays], compat="minimal", join="exact"
-    ).coords
+    tables = [array.coords.to_dataset() for array in arrays]
+    coordinates = xr.merge(tables, compat="minimal", join="exact").coords
 
     def labelled(entry: Entry, values: jax.Array, prefix: str) -> Any:
         axes = entry.axes or [(f"{prefix}_{at}", None) for at in range(len(entry.shape))]
@@ -62,10 +61,9 @@ def evaluate_labelled(model: Any, arguments: Sequence[Any]) -> Any:
 
 
 def _as_labelled(xr: Any, name: str, value: Any) -> Any:
-    is_labelled = isinstance(value, xr.DataArray)
     if (numbers := numeric_coordinate(value)) is None:
         raise TypeError(f"The argument {name} must hold numbers, got {np.asarray(value).dtype}.")
-    if is_labelled:
+    if isinstance(value, xr.DataArray):
         return value.copy(data=numbers)
     if numbers.ndim > 1:
         raise ValueError(
@@ -75,10 +73,8 @@ def _as_labelled(xr: Any, name: str, value: Any) -> Any:
     return xr.DataArray(numbers, {name: numbers}, [name] * numbers.ndim)
 
 
-def _as_datasets(xr: Any, part: Any) -> Any:
+def _as_datasets(xr: Any, part: dict[Any, Any]) -> Any:
     """A dict of arrays as a Dataset. A dict that holds dicts stays one."""
-    if not isinstance(part, dict):
-        return part
-    if any(isinstance(item, dict) for item in part.values()):
-        return {key: _as_datasets(xr, item) for key, item in part.items()}
-    return xr.Dataset(part)
+    if not any(isinstance(item, dict) for item in part.values()):
+        return xr.Dataset(part)
+    return {key: _as_datasets(xr, x) if isinstance(x, dict) else x for key, x in part.items()}

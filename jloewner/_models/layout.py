@@ -7,7 +7,6 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Inexact
 
@@ -52,8 +51,10 @@ class Layout:
         """The dict of a model's flat values. Entries that were real are real again."""
         if not self.is_dict:
             return values
-        cut = _compiled_pieces if isinstance(values, jax.Array) else _pieces
-        return self.nested(cut(values, self, keep_complex))
+        ends = np.cumsum([math.prod(entry.shape) for entry in self.entries])[:-1].tolist()
+        pairs = zip(self.entries, namespace(values).split(values, ends, axis=-1), strict=True)
+        pieces = ((e.is_real, x.reshape(values.shape[:-1] + e.shape)) for e, x in pairs)
+        return self.nested([x.real if is_real and not keep_complex else x for is_real, x in pieces])
 
     def nested(self, arrays: Sequence[Any]) -> dict[Any, Any]:
         """The dict that holds one of `arrays` per entry."""
@@ -113,16 +114,3 @@ def joined(arrays: Mapping[Path, AnyArray], leading: int, label: str) -> tuple[A
     entries = [Entry(path, a.shape[leading:], a.dtype.kind != "c") for path, a in arrays.items()]
     flat = [a.reshape(*batch, math.prod(a.shape[leading:])) for a in arrays.values()]
     return namespace(*flat).concatenate(to_common_dtype(*flat), axis=-1), Layout(tuple(entries))
-
-
-def _pieces(values: AnyArray, layout: Layout, keep_complex: bool) -> list[AnyArray]:
-    pieces, start = [], 0
-    for entry in layout.entries:
-        end = start + math.prod(entry.shape)
-        piece = values[..., start:end].reshape(values.shape[:-1] + entry.shape)
-        pieces.append(piece.real if entry.is_real and not keep_complex else piece)
-        start = end
-    return pieces
-
-
-_compiled_pieces = jax.jit(_pieces, static_argnums=(1, 2))

@@ -41,13 +41,10 @@ def call_automatically(
     types = [jax.typeof(value) for value in coordinates if isinstance(value, jax.Array)]
     leaves = [jax.typeof(leaf) for leaf in jax.tree.leaves(model) if isinstance(leaf, jax.Array)]
     meshes = [jax.sharding.get_abstract_mesh(), *(each.sharding.mesh for each in types + leaves)]
-    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-    if mesh is None:
+    if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
         return function(model, coordinates)
     shape = jnp.broadcast_shapes(*map(jnp.shape, coordinates)) if pointwise else None
-    specs = (
-        each.sharding.spec for each in types if each.shape == shape and any(each.sharding.spec)
-    )
+    specs = (x.sharding.spec for x in types if x.shape == shape and any(x.sharding.spec))
     sharding = NamedSharding(mesh, next(specs, PartitionSpec()))
     return _with_automatic_axes(function, sharding, model, coordinates)
 

@@ -3,99 +3,93 @@
 import math
 import weakref
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.core
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._kernels.arrays import carry_zeros, inexact_dtype
+from .._kernels.arrays import AnyArray, carry_zeros, inexact_dtype, namespace, to_common_dtype
 from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.chunks import map_points
-from .._kernels.train import States, absorb_transposed, advanced, padded_stack
+from .._kernels.train import States, absorbed, advanced
 from .evaluation import chunk_points
-from .meshes import outside_any_mesh
+from .meshes import call_automatically, outside_any_mesh
 from .variables import stacked
 
+# A train up to this length is compiled variable by variable, and spends no work on padding.
+MOST_UNROLLED = 8
 
-class PackedTrain(eqx.Module):
-    """The nodes and both trains' transposed cores: stacked for all but the last, and its own."""
-
-    leading: tuple[Array, Array, Array]
-    last: tuple[Array, Array, Array]
-    output_shape: tuple[int, ...] = eqx.field(static=True)
-    numbers_per_point: int = eqx.field(static=True)
-
+# The nodes and both trains' transposed cores: stacked for all variables but the last, and its own.
+Packed: TypeAlias = tuple[Sequence[AnyArray], Sequence[AnyArray]]
 
 # By model and x64 setting, while the model lives: packing costs more than a few points do.
 _kept: dict[tuple[int, np.dtype], Any] = {}
 
 
-def packed(model: Any) -> PackedTrain:
-    leaves = [*model.nodes, *model.numerator, *model.denominator]
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        return _pack(model)
-    # NumPy leaves could change in place.
-    if not all(isinstance(leaf, jax.Array) for leaf in leaves):
-        return _pack(jax.device_get(model))
+def at_points_packed(model: Any, coordinates: Sequence[Any]) -> Array:
+    model._require_single()
+    values = call_automatically(_at_points, packed(model), coordinates, True)
+    return values.reshape(values.shape[:-1] + model.output_shape)
 
-    def moved() -> PackedTrain:
+
+def _at_points(train: Packed, coordinates: Sequence[Any]) -> Array:
+    return _evaluate(train, stacked(coordinates, train[1][1].dtype))
+
+
+def packed(model: Any) -> Packed:
+    leaves = [*model.nodes, *model.numerator, *model.denominator]
+    # NumPy leaves could change in place.
+    if any(isinstance(leaf, jax.core.Tracer | np.ndarray) for leaf in leaves):
+        return _pack(model)
+    if (key := (id(model), jax.dtypes.canonicalize_dtype(float))) not in _kept:
         # Made at once also inside a trace, which then holds six constants, not thousands.
         with outside_any_mesh(), jax.ensure_compile_time_eval():
             place = next((leaf.sharding for leaf in leaves if leaf.committed), None)
             place = place if place is not None and place.is_fully_replicated else None
-            return jax.device_put(_pack(jax.device_get(model)), place)
-
-    key = id(model), jax.dtypes.canonicalize_dtype(float)
-    if key not in _kept:
-        _kept[key] = moved()
+            _kept[key] = jax.device_put(_pack(jax.device_get(model)), place)
         weakref.finalize(model, _kept.pop, key, None)
     return _kept[key]
 
 
-def _pack(model: Any) -> PackedTrain:
-    groups = model.nodes[:-1], model.nodes[-1:], model.numerator, model.denominator
-    count, last_count, *ranks = (max(map(len, group)) for group in groups)
-    stacks = [padded_stack(model.nodes[:-1], (count,))]
-    last = [model.nodes[-1]]
-    for train, rank in zip((model.numerator, model.denominator), ranks, strict=True):
-        cores = [core.T for core in train]
-        stacks.append(padded_stack(cores[:-1], (rank, count, rank)))
-        last.append(padded_stack(cores[-1:], (len(cores[-1]), last_count, rank))[0])
-    return PackedTrain(tuple(stacks), tuple(last), model.output_shape, model._numbers_per_point())
+def _pack(model: Any) -> Packed:
+    parts = model.nodes, [x.T for x in model.numerator], [x.T for x in model.denominator]
+    return [_padded_stack(part[:-1]) for part in parts], [part[-1] for part in parts]
 
 
-def at_points_packed(train: PackedTrain, coordinates: Sequence[Any]) -> Array:
-    return _evaluate(train, stacked(coordinates, train.last[1].dtype))
+def _padded_stack(arrays: Sequence[AnyArray]) -> AnyArray:
+    """Along a new first axis, padded with zeros to one shape, whose two ranks are equal."""
+    xp, kinds = namespace(*arrays), {}
+    # Arrays of one shape are padded together.
+    for at, array in enumerate(to_common_dtype(*arrays)):
+        kinds.setdefault(array.shape, {})[at] = array
+    sides = np.max([*kinds, *(shape[::-1] for shape in kinds)], axis=0)
+    groups = [xp.concatenate([*own.values()]).reshape(-1, *shape) for shape, own in kinds.items()]
+    groups = [xp.pad(x, [(0, 0), *((0, gap) for gap in sides - x.shape[1:])]) for x in groups]
+    return xp.concatenate(groups)[np.argsort([at for own in kinds.values() for at in own])]
 
 
 @jax.jit
-def _evaluate(train: PackedTrain, points: Inexact[Array, "n *batch"]) -> Array:
-    shape = points.shape[1:]
-    flat = points.reshape(len(points), math.prod(shape))
-    values = map_points(_values_at, chunk_points(train.numbers_per_point), train, [flat])
-    return values.reshape(shape + train.output_shape)
+def _evaluate(train: Packed, points: Inexact[Array, "n *batch"]) -> Array:
+    (nodes, *cores), (_, last, _) = train
+    size = chunk_points(nodes.shape[1] * (len(points) + 2 * max(x.shape[1] for x in cores)))
+    flat = points.reshape(len(points), math.prod(points.shape[1:]))
+    return map_points(_values_at, size, train, [flat]).reshape(*points.shape[1:], len(last))
 
 
-def _values_at(train: PackedTrain, coordinates: Sequence[Array]) -> Inexact[Array, "m outputs"]:
-    (points,) = coordinates
-    dtype = inexact_dtype(points, *train.leading, *train.last)
+def _values_at(train: Packed, coordinates: Sequence[Array]) -> Inexact[Array, "m outputs"]:
+    (points,), (leading, last) = coordinates, train
+    dtype, inputs = inexact_dtype(points, *leading, *last), (points[:-1], *leading)
 
     def operands(x: Array, nodes: Array, above: Array, below: Array) -> tuple[Array, Array, Array]:
-        basis = barycentric_basis(x, hidden(jax.lax.stop_gradient(nodes), (below != 0).any((0, 2))))
-        return above.astype(dtype), below.astype(dtype), basis.astype(dtype)
+        used = hidden(jax.lax.stop_gradient(nodes), (below != 0).any(axis=(0, 2)))
+        return above, below, barycentric_basis(x, used).astype(dtype)
 
     def step(states: States, variable: Sequence[Array]) -> tuple[States, None]:
-        return advanced(states, operands(*variable), 1, absorb_transposed), None
+        return advanced(states, *operands(*variable)), None
 
-    inputs = points[:-1], *train.leading
-    above, below = (
-        carry_zeros((cores.shape[1], points.shape[1]), dtype, *inputs).at[0].set(1)
-        for cores in train.leading[1:]
-    )
-    states, _ = jax.lax.scan(step, (above, below), inputs)
-    *cores, basis = operands(points[-1], *train.last)
-    above, below = (absorb_transposed(s, c, basis) for s, c in zip(states, cores, strict=True))
-    return (above / below).T
+    zeros = (carry_zeros((x.shape[1], points.shape[1]), dtype, *inputs) for x in leading[1:])
+    states, _ = jax.lax.scan(step, (next(zeros).at[0].set(1), next(zeros).at[0].set(1)), inputs)
+    above, below, basis = operands(points[-1], *last)
+    return (absorbed(states[0], above, basis) / absorbed(states[1], below, basis)).T

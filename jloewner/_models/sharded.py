@@ -16,20 +16,17 @@ from jaxtyping import Array, Inexact
 from .._kernels.contraction import balanced_split, contract_row_blocks, digits, nonzero_slices
 from .._kernels.cost import require_memory
 from .base import Bases, Fraction, Model
-from .forms import DenseModel
+from .forms import DenseModel, StoredModel
 from .meshes import by_rows, outside_any_mesh
 
 
-class ShardedModel(Model):
+class ShardedModel(StoredModel):
     """A dense model of which each device holds some rows.
 
     JAX splits an array only evenly. So the node grid is unfolded into a matrix, whose rows run
     over `row_variables` and are padded with zero weights to a multiple of the device count.
     """
 
-    nodes: tuple[Inexact[Array, " _k"], ...]
-    names: tuple[str, ...] = eqx.field(static=True)
-    conjugate: bool = eqx.field(static=True)
     row_weights: Inexact[Array, "rows columns"]
     row_values: Inexact[Array, "rows columns *output"]
     row_variables: tuple[int, ...] = eqx.field(static=True)
@@ -51,24 +48,16 @@ class ShardedModel(Model):
 
     def to_dense(self) -> DenseModel:
         """Gather the whole model."""
-        weights, values = (
-            self._folded(a, split=False) for a in (self.row_weights, self.row_values)
-        )
-        # Fetched and placed anew, so that the result belongs to no mesh.
-        arrays = self.nodes, weights, values
-        nodes, weights, values = (
-            arrays if isinstance(weights, jax.core.Tracer) else jax.device_get(arrays)
-        )
-        dense = DenseModel(nodes, weights, values, names=self.names, conjugate=self.conjugate)
-        facts = self._box, self._error
-        if not any(isinstance(fact, jax.core.Tracer) for fact in facts):
-            facts = jax.device_put(jax.device_get(facts))
-        return dense._replaced(_box=facts[0], _error=facts[1], _layout=self._layout)
+        weights, values = (self._folded(x, False) for x in (self.row_weights, self.row_values))
+        arrays, facts = (self.nodes, weights, values), {"_box": self._box, "_error": self._error}
+        if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((weights, facts))):
+            # Fetched and placed anew, so that the result belongs to no mesh.
+            arrays, facts = jax.device_get(arrays), jax.device_put(jax.device_get(facts))
+        return DenseModel(arrays[0], arrays[1], arrays[2])._like(self)._replaced(**facts)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Devices belong to one process, so the model travels whole, with the shape of its mesh.
-        mesh = self.mesh
-        return _on_mesh_like, (self.to_dense(), mesh.devices.shape, mesh.axis_names)
+        return _on_mesh_like, (self.to_dense(), self.mesh.devices.shape, self.mesh.axis_names)
 
     def __copy__(self) -> Self:
         return self._replaced()
@@ -80,7 +69,7 @@ class ShardedModel(Model):
     def _column_variables(self) -> tuple[int, ...]:
         return tuple(axis for axis in range(len(self.nodes)) if axis not in self.row_variables)
 
-    def _folded(self, rows: Array, *, split: bool) -> Array:
+    def _folded(self, rows: Array, split: bool) -> Array:
         order = self.row_variables + self._column_variables
         counts = [degree + 1 for degree in self.degrees]
         parts, spare = [], self.mesh.size
@@ -104,23 +93,15 @@ class ShardedModel(Model):
         # and so do the bases, whose cotangents are summed.
         def on_device(weights: Array, values: Array, parts: Sequence[Sequence[Array]]) -> Any:
             bases = [_whole(each) for each in parts]
-            sums = contract_row_blocks(
-                weights,
-                values,
-                [bases[axis] for axis in self.row_variables],
-                [bases[axis] for axis in self._column_variables],
-                jax.lax.axis_index(self.mesh.axis_names) * len(weights),
-            )
+            rows = [bases[axis] for axis in self.row_variables]
+            columns = [bases[axis] for axis in self._column_variables]
+            first_row = jax.lax.axis_index(self.mesh.axis_names) * len(weights)
+            sums = contract_row_blocks(weights, values, rows, columns, first_row)
             return jax.lax.psum([_parted(each) for each in sums], self.mesh.axis_names)
 
         split, whole = by_rows(self.mesh), PartitionSpec()
-        summed = jax.shard_map(
-            on_device,
-            mesh=self.mesh,
-            in_specs=(split, split, whole),
-            out_specs=whole,
-            check_vma=False,
-        )
+        specs: dict[str, Any] = {"in_specs": (split, split, whole), "out_specs": whole}
+        summed = jax.shard_map(on_device, mesh=self.mesh, check_vma=False, **specs)
         above, below = summed(self.row_weights, self.row_values, [_parted(b) for b in bases])
         return _whole(above), _whole(below)
 
@@ -160,12 +141,10 @@ def _on_mesh_like(model: DenseModel, shape: tuple[int, ...], axis_names: tuple[s
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _fold(
-    rows: Array, counts: Sequence[int], order: Sequence[int], sharding: NamedSharding
-) -> Array:
+def _fold(rows: Array, counts: Sequence[int], order: Sequence[int], place: NamedSharding) -> Array:
     tensor = rows[: math.prod(counts) // rows.shape[1]].reshape(*counts, *rows.shape[2:])
     tensor = jnp.moveaxis(tensor, range(len(order)), order)
-    return jax.lax.with_sharding_constraint(tensor, sharding)
+    return jax.lax.with_sharding_constraint(tensor, place)
 
 
 def shard(model: DenseModel, mesh: Mesh) -> ShardedModel:
@@ -182,7 +161,5 @@ def shard(model: DenseModel, mesh: Mesh) -> ShardedModel:
         padded = xp.pad(matrix, [(0, -rows % mesh.size)] + [(0, 0)] * (matrix.ndim - 1))
         return jax.device_put(padded, NamedSharding(mesh, by_rows(mesh)))
 
-    weights, values = unfolded(model.weights), unfolded(model.values)
-    return ShardedModel(
-        model.nodes, model.names, model.conjugate, weights, values, tuple(range(split)), mesh
-    )._like(model)
+    parts = unfolded(model.weights), unfolded(model.values), tuple(range(split)), mesh
+    return ShardedModel(model.nodes, model.names, model.conjugate, *parts)._like(model)

@@ -1,6 +1,5 @@
 """Naming variables, and matching arguments to them."""
 
-import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,11 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .._kernels.arrays import inexact_dtype
+from .._kernels.arrays import AnyArray, inexact_dtype, namespace
 from .display import abbreviated
-
-# Coordinates joined by one small program, which then serves every such group.
-_GROUP = 32
 
 
 def as_leaf(array: ArrayLike, dtype: np.dtype) -> Array:
@@ -21,14 +17,6 @@ def as_leaf(array: ArrayLike, dtype: np.dtype) -> Array:
     if isinstance(array, jax.Array):
         return array.astype(dtype)
     return jax.device_put(np.array(array, dtype))
-
-
-def as_leaves(arrays: Sequence[ArrayLike], dtypes: Sequence[np.dtype]) -> list[Array]:
-    """`as_leaf` of each; host data goes in one transfer."""
-    pairs = list(zip(arrays, dtypes, strict=True))
-    if any(isinstance(array, jax.Array) for array in arrays):
-        return [as_leaf(*pair) for pair in pairs]
-    return jax.device_put([np.array(*pair) for pair in pairs])
 
 
 def checked_names(names: Iterable[str] | None, count: int) -> tuple[str, ...]:
@@ -76,11 +64,8 @@ def bind_arguments(
 
 def bind_grid(names: Sequence[str], grid: Sequence[Any] | Mapping[str, Any]) -> list[Any]:
     """`bind_arguments`, for one axis per variable in a list or a dict."""
-    return (
-        bind_arguments(names, (), grid)
-        if isinstance(grid, Mapping)
-        else bind_arguments(names, grid, {})
-    )
+    positional, by_name = ((), grid) if isinstance(grid, Mapping) else (grid, {})
+    return bind_arguments(names, positional, by_name)
 
 
 def broadcast_arguments(
@@ -124,16 +109,10 @@ def stacked(coordinates: Sequence[Any], dtype: np.dtype) -> Inexact[Any, "n *bat
     shape = jnp.broadcast_shapes(*{np.shape(value) for value in coordinates})
     kinds = {(getattr(x, "dtype", type(x)), getattr(x, "weak_type", False)): x for x in coordinates}
     dtype = inexact_dtype(jnp.finfo(dtype).dtype, *kinds.values())
-    if not any(isinstance(value, jax.Array) for value in coordinates):
-        table = np.empty((len(coordinates), *shape), dtype)
-        for at, value in enumerate(coordinates):
-            table[at] = value
-        return table
-    groups = (coordinates[at : at + _GROUP] for at in range(0, len(coordinates), _GROUP))
-    return jax.lax.concatenate([_stacked_group(group, shape, dtype) for group in groups], 0)
+    xp = namespace(*coordinates)
+    return xp.stack([xp.broadcast_to(xp.asarray(value, dtype), shape) for value in coordinates])
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _stacked_group(group: Sequence[Any], shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    rows = [jnp.broadcast_to(jnp.asarray(value).astype(dtype), (1, *shape)) for value in group]
-    return jax.lax.concatenate(rows, 0)
+def as_array(array: ArrayLike) -> AnyArray:
+    """A JAX array as it is, and anything else in NumPy."""
+    return array if isinstance(array, jax.Array) else np.asarray(array)

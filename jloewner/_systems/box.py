@@ -17,8 +17,10 @@ Points = Float[np.ndarray, "m parameters"]
 
 # With more variables a grid has too few points per side.
 _MOST_GRID_VARIABLES = 4
+# Random points are drawn this far beyond the unit box, and clipped. It is also their spacing.
+_OVERHANG = 0.3
 # The lowest dip of a scan is often not the lowest once all are zoomed in on.
-STARTS = 4
+_STARTS = 4
 # With one variable, the zooms then place a dip to 4e-6 of its range.
 _LONGEST_SIDE = 257
 _ZOOMS = 5
@@ -28,9 +30,8 @@ _ZOOM_SIDE = 9
 
 def parameter_box(model: Model, ranges: Sequence[Range], named: Mapping[str, Range]) -> Box:
     """The ranges of all variables but the first; those not given come from `model.bounds`."""
-    names, bounds = model.names[1:], model.bounds
-    if bounds is not None:
-        named = dict(list(zip(names, bounds[1:], strict=True))[len(ranges) :]) | dict(named)
+    names, known = model.names[1:], (model.bounds or ())[1:]
+    named = dict(list(zip(names, known, strict=False))[len(ranges) :]) | dict(named)
     pairs = zip(bind_arguments(names, ranges, named), names, strict=True)
     return np.array([_checked_range(given, name) for given, name in pairs]).reshape(-1, 2)
 
@@ -43,33 +44,32 @@ def _checked_range(given: Range, name: str) -> tuple[float, float]:
     return float(ends[0]), float(ends[-1])
 
 
-def search_box(
-    margins_at: Callable[[Points], np.ndarray], box: Box, count: int, starts: int = STARTS
-) -> tuple[Points, Float[np.ndarray, " m"]]:
-    """Scan about `count` points, then zoom in on the `starts` lowest dips.
+def search_box(margins_at: Callable[[Points], np.ndarray], box: Box, count: int) -> Points:
+    """Scan about `count` points, then zoom in on the few lowest dips.
 
-    Returns the dips, the lowest first, and their margins. NaN counts as lowest.
+    Returns the dips, the lowest first. NaN counts as lowest.
     """
     varies = box[:, 1] > box[:, 0]
-    dimensions = int(varies.sum())
 
     def margins(fractions: np.ndarray) -> np.ndarray:
         found = margins_at(_points_at(box, fractions))
         return np.where(np.isnan(found), -np.inf, found)
 
-    fractions, spacing = _scan(varies, count)
+    fractions, reach = _scan(varies, count)
     found = margins(fractions)
-    chosen = _dips(fractions, found, spacing)[:starts]
-    centres, lowest, reach = fractions[chosen], found[chosen], spacing
-    pattern, share = _scan(varies, _ZOOM_SIDE ** min(dimensions, 2))
-    for _ in range(_ZOOMS if dimensions else 0):
+    order = np.argsort(found, kind="stable")
+    # A dip is a point that no neighbour undercuts.
+    gaps = np.abs(fractions[order, None] - fractions[order]).max(axis=2, initial=0)
+    chosen = order[~np.tril(gaps < 1.01 * reach, -1).any(axis=1)][:_STARTS]
+    centres, lowest = fractions[chosen], found[chosen]
+    pattern, share = _scan(varies, _ZOOM_SIDE ** min(varies.sum(), 2))
+    for _ in range(_ZOOMS if varies.any() else 0):
         trials = np.clip(centres[:, None] + reach * (2 * pattern - 1) * varies, 0, 1)
         found = margins(trials.reshape(-1, len(box))).reshape(len(centres), -1)
         best = trials[np.arange(len(centres)), found.argmin(axis=1)]
         centres = np.where((found.min(axis=1) < lowest)[:, None], best, centres)
         lowest, reach = np.minimum(lowest, found.min(axis=1)), reach * min(0.5, 2 * share)
-    order = np.argsort(lowest, kind="stable")
-    return _points_at(box, centres[order]), lowest[order]
+    return _points_at(box, centres[np.argsort(lowest, kind="stable")])
 
 
 def box_points(box: Box, count: int) -> Points:
@@ -91,20 +91,12 @@ def _place(low: float, high: float, fractions: np.ndarray) -> np.ndarray:
     return np.interp(fractions, shares, table)
 
 
-def _dips(fractions: np.ndarray, margins: np.ndarray, spacing: float) -> np.ndarray:
-    """The points that no neighbour undercuts, the lowest first."""
-    order = np.argsort(margins, kind="stable")
-    ranked = fractions[order]
-    is_near = np.abs(ranked[:, None] - ranked).max(axis=2, initial=0) < 1.01 * spacing
-    return order[~np.tril(is_near, -1).any(axis=1)]
-
-
 def _scan(varies: np.ndarray, count: int) -> tuple[np.ndarray, float]:
     """Points of the unit box, and their spacing: a grid, or random with many on the faces."""
     dimensions = int(varies.sum())
     if dimensions > _MOST_GRID_VARIABLES:
-        draws = np.random.default_rng(0).uniform(-0.3, 1.3, (count, len(varies)))
-        return np.clip(draws, 0, 1) * varies, 0.3
+        draws = np.random.default_rng(0).uniform(-_OVERHANG, 1 + _OVERHANG, (count, len(varies)))
+        return np.clip(draws, 0, 1) * varies, _OVERHANG
     side = min(_LONGEST_SIDE, max(2, round(count ** (1 / max(1, dimensions)))))
     fractions = np.zeros((side**dimensions, len(varies)))
     steps = np.indices([side] * dimensions).reshape(dimensions, len(fractions))
@@ -145,17 +137,16 @@ def stability(model: Model, /, *ranges: Range, discrete: bool = False, **named: 
     """
     require_model(model)
     box = parameter_box(model, ranges, named)
-    if model.degrees[0] == 0:
-        return Stability(True, np.inf, complex(np.nan), tuple(box[:, 0].tolist()))
 
     def poles_and_margins(points: Points) -> tuple[np.ndarray, np.ndarray]:
         line, _ = restrict(model, 0, list(points.T), {})
         rows = (each.reshape(len(points), -1) for each in (line.weights, line.is_used))
-        found, _ = host_roots(line.nodes, *rows)
+        # One more at infinity stands in where there is no pole.
+        found = np.pad(host_roots(line.nodes, *rows)[0], [(0, 0), (0, 1)], constant_values=np.inf)
         inside = 1 - np.abs(found) if discrete else -np.real(found)
         return found, np.where(np.isinf(found), np.inf, inside)
 
-    dips, _ = search_box(lambda x: poles_and_margins(x)[1].min(axis=1), box, _SCAN_POINTS)
+    dips = search_box(lambda x: poles_and_margins(x)[1].min(axis=1), box, _SCAN_POINTS)
     (found,), (margins,) = poles_and_margins(dips[:1])
     margin = float(margins.min())
     pole = complex(np.nan if margin == np.inf else found[margins.argmin()])

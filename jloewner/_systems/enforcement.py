@@ -17,9 +17,10 @@ from .._kernels.contraction import pointwise_kronecker
 from .._kernels.linalg import triangular_factor
 from .._kernels.placement import CHUNK_NUMBERS
 from .box import Box, Points, box_points
-from .gain import ZOOMED_PEAKS, Peaks, swept_peaks
+from .fidelity import MANY_ROUNDINGS
+from .gain import ZOOMED_PEAKS, swept_peaks
 from .line import Line, dense_lines
-from .passivity import highest_peaks
+from .passivity import Located, highest_peaks
 
 # The metric is a dense matrix of nodes by nodes, and is diagonalised.
 MOST_NODES = 2500
@@ -28,13 +29,10 @@ _MOST_ROUNDS = 150
 # Planes left behind slow the solver, but without the recent ones it would go in circles.
 _RECENT_CUTS = 400
 _MOST_NEW_PEAKS = 150
-# A search of the box is dear. Between two, the rounds watch its dips and a few fixed lines.
-_DIPS = 8
+# A search of the box is slow. Between two, the rounds watch its dips and a few fixed lines.
 _WATCHED_LINES = 25
 # The last of the excess is removed by scaling the model, once that costs this share of its error.
 _SHARE_OF_ERROR = 0.05
-# Room for rounding the model, in its rounding units.
-_ROUNDINGS = 100
 
 
 class Scattering(NamedTuple):
@@ -51,9 +49,7 @@ class Scattering(NamedTuple):
         """The map from real coordinates of the node values to the values at the points."""
         terms = pointwise_kronecker(list(map(barycentric_basis, points, self.nodes))).T
         terms = terms * self.weights.ravel()
-        terms = (terms / terms.sum(axis=1, keepdims=True)).reshape(
-            len(terms), len(self.nodes[0]), -1
-        )
+        terms = (terms / terms.sum(axis=1)[:, None]).reshape(len(terms), len(self.nodes[0]), -1)
         return (pairing(self.nodes[0]).conj() @ terms).reshape(len(terms), -1)
 
     def moved(self, change: Float[np.ndarray, "nodes entries"]) -> "Scattering":
@@ -77,8 +73,8 @@ def made_passive(
         error: the model's weighted RMS error. A change well below it is not worth reducing.
         epsilon: the rounding unit of the model to be returned.
     """
-    size, room = model.values.shape[-1], _ROUNDINGS * epsilon
-    peaks = highest_peaks(model.lines, box, size, True, _DIPS)
+    size, room = model.values.shape[-1], MANY_ROUNDINGS * epsilon
+    peaks = highest_peaks(model.lines, box, size, True)
     if not 1 - room < peaks[0][1].gains[0] < np.inf:
         return model.values
     factors = _metric(model, points, weights, max(error, epsilon**0.5))
@@ -92,7 +88,7 @@ def made_passive(
         if max(found.gains[0] for _, found in peaks) <= 1 + slack:
             if is_searched:
                 break
-            peaks, is_searched = highest_peaks(current.lines, box, size, True, _DIPS), True
+            peaks, is_searched = highest_peaks(current.lines, box, size, True), True
             continue
         new_cuts, new_limits = _cuts(model, current, peaks, factors)
         cuts, limits = np.vstack([cuts, new_cuts]), np.append(limits, new_limits)
@@ -102,12 +98,10 @@ def made_passive(
         cost = float(np.linalg.norm(step) / np.sqrt(len(points[0]) * size * size))
         current = model.moved(np.einsum("eab,eb->ae", factors, step.reshape(size * size, -1)))
         lines = zip(watched, current.lines(watched), strict=False)
-        peaks, is_searched = (
-            [(x, swept_peaks(line, size, True, ZOOMED_PEAKS)) for x, line in lines],
-            False,
-        )
+        peaks = [(x, swept_peaks(line, size, True, ZOOMED_PEAKS)) for x, line in lines]
+        is_searched = False
     if not is_searched:
-        peaks = highest_peaks(current.lines, box, size, True, _DIPS)
+        peaks = highest_peaks(current.lines, box, size, True)
     # A search over parameters can miss a little.
     margin = room + (slack if len(box) else slack / 100)
     return current.values / max(1.0, peaks[0][1].gains[0] + margin)
@@ -124,9 +118,8 @@ def _metric(
     profiles, which = np.unique((weights / sizes).round(6), axis=1, return_inverse=True)
     profiles = np.broadcast_to(profiles, (len(points[0]), profiles.shape[1]))
     grams = np.tile(ridge**2 * np.eye(model.weights.size), (profiles.shape[1], 1, 1))
-    step = CHUNK_NUMBERS // model.weights.size
-    for start in range(0, len(profiles), step):
-        rows = slice(start, start + step)
+    pieces = 1 + len(profiles) * model.weights.size // CHUNK_NUMBERS
+    for rows in np.array_split(np.arange(len(profiles)), pieces):
         basis = model.basis([axis[rows] for axis in points])
         for gram, profile in zip(grams, profiles[rows].T, strict=True):
             parts = np.vstack([np.real(basis), np.imag(basis)]) * np.tile(profile, 2)[:, None]
@@ -137,10 +130,7 @@ def _metric(
 
 
 def _cuts(
-    model: Scattering,
-    current: Scattering,
-    peaks: list[tuple[np.ndarray, Peaks]],
-    factors: np.ndarray,
+    model: Scattering, current: Scattering, peaks: Located, factors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`cuts @ step <= limits`: one plane for each singular value above 1 at each peak."""
     rows = [(g, w, *x) for x, found in peaks for g, w in zip(*found, strict=True) if g > 1]

@@ -1,14 +1,16 @@
 """The matrices of a line, in JAX or NumPy. Each entry of the model is an output of one input."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from .._kernels.arrays import AnyArray, matmul, namespace
+from .._kernels.arrays import AnyArray, constant, matmul, namespace, or_one
 from .._kernels.basis import pairing
+from .fidelity import KEPT_DIGITS
 from .line import Line
+
+Matrix: TypeAlias = Inexact[AnyArray, "_rows _columns"]
 
 
 class StateSpace(NamedTuple):
@@ -21,33 +23,23 @@ class StateSpace(NamedTuple):
     D: Inexact[AnyArray, "outputs inputs"]
 
 
-class _Barycentric(NamedTuple):
-    """`(s - nodes) z = ones v`, `weights z = u`, `y = numerators z`, in any basis for `z`."""
-
-    nodes: Inexact[AnyArray, "k k"]
-    ones: Inexact[AnyArray, "k 1"]
-    weights: Inexact[AnyArray, "1 k"]
-    numerators: Inexact[AnyArray, "entries k"]
-
-
 def one_input(line: Line, is_real: bool, standard: bool) -> tuple[StateSpace, Float[AnyArray, ""]]:
-    """The descriptor or standard form, and the relative size of any imaginary part dropped."""
-    xp, dtype = namespace(*line), line.weights.dtype
-    size = abs(line.weights).max().astype(dtype)
-    form = _Barycentric(
-        xp.diag(line.nodes.astype(dtype)),
-        xp.ones((len(line.nodes), 1), dtype),
-        line.weights[None] / size,
-        line.numerators.T / size,
-    )
-    dropped = xp.zeros((), size.real.dtype)
-    if is_real and dtype.kind == "c":
-        form = _in_real_basis(form, line.nodes)
-        sizes = xp.stack([abs(matrix).max() for matrix in form])
-        parts = xp.stack([abs(matrix.imag).max() for matrix in form])
-        dropped = (parts / xp.where(sizes > 0, sizes, 1)).max()
-        form = _Barycentric(*(matrix.real for matrix in form))
-    return _standard(form) if standard else _descriptor(form), dropped
+    """The descriptor or standard form, and the relative size of any imaginary part dropped.
+
+    Both start from `(s - nodes) z = ones v`, `weights z = u`, `y = numerators z`.
+    """
+    xp, nodes = namespace(*line), line.nodes.astype(line.weights.dtype)
+    size, dropped = abs(line.weights).max().astype(nodes.dtype), xp.zeros((), nodes.real.dtype)
+    rows = line.weights[None] / size, line.numerators.T / size
+    form = [xp.diag(nodes), xp.ones_like(nodes)[:, None], *rows]
+    if is_real and nodes.dtype.kind == "c":
+        # Replace each conjugate pair of states by their sum and difference.
+        unitary = pairing(nodes)
+        form[:2] = (matmul(unitary, matrix) for matrix in form[:2])
+        form = [x if at == 1 else matmul(x, unitary.conj().T) for at, x in enumerate(form)]
+        dropped = xp.stack([abs(x.imag).max() / or_one(abs(x).max()) for x in form]).max()
+        form = [matrix.real for matrix in form]
+    return (_standard if standard else _descriptor)(*form), dropped
 
 
 def is_improper(line: Line, epsilon: float, on_host: bool = False) -> Bool[AnyArray, ""]:
@@ -55,7 +47,7 @@ def is_improper(line: Line, epsilon: float, on_host: bool = False) -> Bool[AnyAr
 
     The host has double precision to lose them from, so there the sum need only exceed its rounding.
     """
-    least = max(np.finfo(float).eps ** 0.6, 12 * epsilon) if on_host else epsilon**0.6
+    least = max((np.finfo(float).eps if on_host else epsilon) ** KEPT_DIGITS, 12 * epsilon)
     return abs(line.weights.sum()) <= least * abs(line.weights).sum()
 
 
@@ -76,76 +68,42 @@ def response(system: StateSpace, points: Inexact[AnyArray, " m"]) -> Inexact[Any
     return (matmul(c, states) + d).reshape(len(points), -1)
 
 
-def _in_real_basis(form: _Barycentric, nodes: AnyArray) -> _Barycentric:
-    """Replace each conjugate pair of states by their sum and difference."""
-    unitary = pairing(nodes.astype(form.weights.dtype))
-    back = unitary.conj().T
-    return _Barycentric(
-        matmul(matmul(unitary, form.nodes), back),
-        matmul(unitary, form.ones),
-        matmul(form.weights, back),
-        matmul(form.numerators, back),
-    )
-
-
 def _complement(vector: Inexact[AnyArray, "k 1"]) -> Inexact[AnyArray, "k k-1"]:
     """An orthonormal basis of what is orthogonal to `vector`, by a Householder reflection."""
     xp = namespace(vector)
-    pivot = vector[0, 0] if xp is np else jax.lax.stop_gradient(vector[0, 0])
-    phase = xp.where(pivot == 0, 1, xp.sign(pivot))
-    first = xp.eye(len(vector), 1, dtype=vector.dtype)
-    normal = vector + first * phase * xp.sqrt(xp.sum(vector * vector.conj()))
-    reflection = 2 * normal * normal.conj().T / xp.sum(normal * normal.conj())
-    basis = (xp.eye(len(vector), dtype=vector.dtype) - reflection)[:, 1:]
+    identity, square = xp.eye(len(vector), dtype=vector.dtype), xp.sum(vector * vector.conj())
+    normal = vector + identity[:, :1] * or_one(xp.sign(constant(vector)[0, 0])) * xp.sqrt(square)
+    basis = (identity - 2 * normal * normal.conj().T / xp.sum(normal * normal.conj()))[:, 1:]
     # Holding the phase fixed spoils the orthogonality of derivatives; this restores it.
-    return basis - vector * matmul(vector.conj().T, basis) / xp.sum(vector * vector.conj())
+    return basis - vector * matmul(vector.conj().T, basis) / square
 
 
-def _descriptor(form: _Barycentric) -> StateSpace:
+def _descriptor(nodes: Matrix, ones: Matrix, weights: Matrix, numerators: Matrix) -> StateSpace:
     """Projecting `ones` out eliminates `v`; the weights are the last, algebraic, equation."""
-    xp = namespace(*form)
-    projection = _complement(form.ones).conj().T
+    xp, projection = namespace(nodes), _complement(ones).conj().T
     # The algebraic row is given the size of the others, for the sake of solvers downstream.
-    size = abs(form.nodes).max().astype(projection.dtype)
-    size = xp.where(size == 0, 1, size)
-    e = xp.concatenate([projection, xp.zeros_like(form.weights)])
-    a = xp.concatenate([matmul(projection, form.nodes), -size * form.weights])
+    size = or_one(abs(nodes).max()).astype(nodes.dtype)
+    e = xp.concatenate([projection, xp.zeros_like(weights)])
+    a = xp.concatenate([matmul(projection, nodes), -size * weights])
     b = size * xp.eye(len(a), 1, 1 - len(a), dtype=a.dtype)
-    return StateSpace(e, a, b, form.numerators, xp.zeros_like(form.numerators[:, :1]))
+    return StateSpace(e, a, b, numerators, xp.zeros_like(numerators[:, :1]))
 
 
-def _aligned(
-    basis: Inexact[AnyArray, "k n"], vector: Inexact[AnyArray, "k 1"]
-) -> tuple[AnyArray, AnyArray]:
-    """The basis turned so that `vector`, if it lies much in its span, has one coordinate in it.
-
-    A nearly improper model has a very fast pole. This keeps that pole's large entries in one row
-    of A, where their rounding does not swamp the slow poles.
-    """
-    coordinates = matmul(basis.conj().T, vector)
-    if basis.shape[1] < 2:
-        return basis, coordinates
-    xp = namespace(basis)
-    first = xp.eye(len(coordinates), 1, dtype=basis.dtype)
-    turns = abs(coordinates).max() > 0.1
-    leading = xp.where(turns, coordinates, first)
-    length = xp.sqrt(xp.sum(leading * leading.conj()))
-    rotation = xp.concatenate([leading / length, _complement(leading)], axis=1)
-    turned = matmul(basis, rotation)
-    return xp.where(turns, turned, basis), xp.where(turns, length * first, coordinates)
-
-
-def _standard(form: _Barycentric) -> StateSpace:
+def _standard(nodes: Matrix, ones: Matrix, weights: Matrix, numerators: Matrix) -> StateSpace:
     """Write `z = kernel x + ones u / (weights ones)`, with `weights kernel = 0`."""
-    kernel = _complement(form.weights.conj().T)
-    direct = form.ones / matmul(form.weights, form.ones)
-    kernel, leak = _aligned(kernel, form.ones)
-    leak = leak / matmul(form.weights, form.ones)
-    dynamics = matmul(kernel.conj().T - leak * form.weights, form.nodes)
-    return StateSpace(
-        namespace(kernel).eye(len(dynamics), dtype=kernel.dtype),
-        matmul(dynamics, kernel),
-        matmul(dynamics, direct),
-        matmul(form.numerators, kernel),
-        matmul(form.numerators, direct),
-    )
+    xp, kernel = namespace(nodes), _complement(weights.conj().T)
+    leak, identity = matmul(kernel.conj().T, ones), xp.eye(len(nodes) - 1, dtype=nodes.dtype)
+    if len(identity) > 1:
+        # A nearly improper model has a very fast pole. Where `ones` lies much in the kernel, give
+        # it one coordinate: that pole's large entries then fill one row of A, where their rounding
+        # does not swamp the slow poles.
+        turns = abs(leak).max() > 0.1
+        leading = xp.where(turns, leak, identity[:, :1])
+        length = xp.sqrt(xp.sum(leading * leading.conj()))
+        turned = matmul(kernel, xp.concatenate([leading / length, _complement(leading)], axis=1))
+        kernel = xp.where(turns, turned, kernel)
+        leak = xp.where(turns, length * identity[:, :1], leak)
+    direct, leak = (column / matmul(weights, ones) for column in (ones, leak))
+    dynamics = matmul(kernel.conj().T - leak * weights, nodes)
+    products = (matmul(x, y) for x in (dynamics, numerators) for y in (kernel, direct))
+    return StateSpace(identity, *products)

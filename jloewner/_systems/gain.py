@@ -8,24 +8,24 @@ from jaxtyping import Float
 
 from .forms import StateSpace, one_input, with_inputs
 from .line import Line
-from .roots import VANISHING, host_roots, without_idle_degrees
+from .roots import host_roots, without_idle_degrees
 
 # The Hamiltonian matrix has twice as many rows, and its eigenvalues then take about a minute.
 MOST_STATES = 2000
 # Offsets from a pole's frequency, in units of its damping: the width of the peak it makes.
-_AROUND_POLE = np.array([-2, -1, -0.4, 0, 0.4, 1, 2])
-_BEYOND_POLES = np.array([1.3, 2, 3, 5, 10, 30, 1e3])
+_AROUND_POLE = np.array([-2, -1, -0.5, 0, 0.5, 1, 2])
+_BEYOND_POLES = np.geomspace(1, 1e3, 16)
 # A sweep misjudges each peak's height a little, so the highest may be any of the first few.
 ZOOMED_PEAKS = 16
 # Each zoom narrows a peak eightfold, and its height is quadratic in the distance.
-_ROUGH_ZOOMS, _FINE_ZOOMS = 3, 7
+_FINE_ZOOMS = 7
 _ZOOM = np.linspace(0, 1, 17)
 # The level sought lies this far above the highest gain known, so that peak does not touch it.
 _RESOLUTION = 1e-10
 # With a level this near the gain at infinity, eliminating the inputs would cancel digits.
 _NEAR_FEEDTHROUGH = 1e-4
-# A guard: the levels converge quadratically.
-_MOST_LEVELS = 20
+# In place of an infinite value; its square is still finite.
+_HUGE = 1e150
 
 
 class Peaks(NamedTuple):
@@ -37,28 +37,25 @@ class Peaks(NamedTuple):
 
 def gains_at(line: Line, size: int, frequencies: np.ndarray) -> np.ndarray:
     """The largest singular value at `1j * frequencies`."""
-    values = np.nan_to_num(line(1j * frequencies.ravel()), nan=1e150, posinf=1e150, neginf=1e150)
+    values = np.nan_to_num(line(1j * frequencies.ravel()), nan=_HUGE, posinf=_HUGE, neginf=_HUGE)
     values = values.reshape(-1, size, size)
     squares = np.linalg.eigvalsh(values.conj().swapaxes(1, 2) @ values)[:, -1]
     return np.sqrt(np.maximum(squares, 0)).reshape(frequencies.shape)
 
 
-def swept_peaks(
-    line: Line, size: int, is_real: bool, count: int, zooms: int = _ROUGH_ZOOMS
-) -> Peaks:
+def swept_peaks(line: Line, size: int, is_real: bool, count: int, zooms: int = 3) -> Peaks:
     """The peaks on a sweep that follows the poles, with the highest `count` zoomed in on.
 
-    Infinite gain stands for an unstable pole.
+    Infinite gain stands for a pole that is unstable or at infinity.
     """
     if not np.isfinite(line.weights).all() or not np.isfinite(line.numerators).all():
-        return _one_peak(np.nan, np.nan)
+        return Peaks(*np.full((2, 1), np.nan))
     line = without_idle_degrees(line)
-    if abs(line.weights.sum()) <= VANISHING * np.abs(line.weights).sum():
-        return _one_peak(np.inf, np.inf)
     (poles,), _ = host_roots(line.nodes, line.weights[None], line.is_used[None])
     if (poles.real >= 0).any():
-        height = poles[poles.real.argmax()].imag
-        return _one_peak(np.inf, abs(height) if is_real else height)
+        worst = poles[poles.real.argmax()]
+        height = np.array([np.inf if np.isinf(worst) else worst.imag])
+        return Peaks(np.array([np.inf]), abs(height) if is_real else height)
     around = (poles.imag[:, None] + poles.real[:, None] * _AROUND_POLE).ravel()
     far = _BEYOND_POLES * (np.abs(poles).max(initial=0) or 1)
     return _peaks_among(line, size, np.concatenate([around, far, -far]), is_real, count, zooms)
@@ -70,30 +67,23 @@ def exact_peaks(line: Line, size: int, is_real: bool) -> Peaks:
     A singular value crosses a level only at imaginary eigenvalues of a Hamiltonian matrix. So if
     the gain is below the level halfway between those, it is below it everywhere.
     """
+    line = without_idle_degrees(line)
     if (states := size * (len(line.nodes) - 1)) > MOST_STATES:
         raise ValueError(
             f"`model` has {states:,} states, but passivity is checked for at most {MOST_STATES:,}."
         )
     peaks = swept_peaks(line, size, is_real, ZOOMED_PEAKS, _FINE_ZOOMS)
-    line = without_idle_degrees(line)
     if not 0 < peaks.gains[0] < np.inf or len(line.nodes) == 1:
         return peaks
     system = with_inputs(one_input(line, is_real, standard=True)[0], (size, size))
-    for _ in range(_MOST_LEVELS):
+    # The levels converge quadratically.
+    while True:
         level = peaks.gains[0] * (1 + _RESOLUTION)
-        # Rounding moves eigenvalues off the axis, so all count: a surplus does no harm.
-        crossings = np.unique(np.imag(hamiltonian_eigenvalues(system, level)))
-        between = (crossings[1:] + crossings[:-1]) / 2
-        trials = np.append(crossings, between)
+        trials = crossing_frequencies(system, level)
         found = _peaks_among(line, size, trials, is_real, ZOOMED_PEAKS, _FINE_ZOOMS)
-        if found.gains[0] <= level:
-            break
+        if not found.gains[0] > level:
+            return peaks
         peaks = found
-    return peaks
-
-
-def _one_peak(gain: float, frequency: float) -> Peaks:
-    return Peaks(np.array([gain]), np.array([frequency]))
 
 
 def _peaks_among(
@@ -101,7 +91,7 @@ def _peaks_among(
 ) -> Peaks:
     frequencies = np.unique(np.append(np.abs(frequencies) if is_real else frequencies, 0))
     # Near twins, as from conjugate poles, would bracket a peak on one side only.
-    is_apart = np.diff(frequencies, prepend=-np.inf) > 1e-11 * np.abs(frequencies)
+    is_apart = np.diff(frequencies, prepend=-np.inf) > _RESOLUTION * np.abs(frequencies)
     frequencies = frequencies[is_apart]
     gains = gains_at(line, size, frequencies)
     padded = np.concatenate([[-1], gains, [-1]])
@@ -122,19 +112,21 @@ def _peaks_among(
     return Peaks(heights[order], places[order])
 
 
-def hamiltonian_eigenvalues(system: StateSpace, level: float) -> np.ndarray:
+def crossing_frequencies(system: StateSpace, level: float) -> np.ndarray:
+    """Where a singular value may cross `level`, and the frequencies halfway between those."""
     _, a, b, c, d = system
     speed = np.abs(a).max() or 1
     a, b, c, d = a / speed, b / speed, c / level, d / level
     balance = np.sqrt((np.abs(c).max() or 1) / (np.abs(b).max() or 1))
     b, c, identity = b * balance, c / balance, np.eye(len(d))
-    dynamics, inputs, outputs = (
-        np.asarray(scipy.linalg.block_diag(*blocks))
-        for blocks in ((a, -a.conj().T), (b, -c.conj().T), (c, b.conj().T))
-    )
+    blocks = (a, -a.conj().T), (b, -c.conj().T), (c, b.conj().T)
+    dynamics, inputs, outputs = (np.asarray(scipy.linalg.block_diag(*pair)) for pair in blocks)
     coupling = np.block([[d, -identity], [-identity, d.conj().T]])
     if np.linalg.svd(coupling, compute_uv=False)[-1] > _NEAR_FEEDTHROUGH:
-        return speed * np.linalg.eigvals(dynamics - inputs @ np.linalg.solve(coupling, outputs))
-    mass = np.diag(np.arange(len(dynamics) + len(coupling)) < len(dynamics)).astype(float)
-    found = scipy.linalg.eigvals(np.block([[dynamics, inputs], [outputs, coupling]]), mass)
-    return speed * found[np.isfinite(found)]
+        found = np.linalg.eigvals(dynamics - inputs @ np.linalg.solve(coupling, outputs))
+    else:
+        pencil = np.block([[dynamics, inputs], [outputs, coupling]])
+        found = scipy.linalg.eigvals(pencil, np.diag(np.arange(len(pencil)) < len(dynamics)) * 1.0)
+    # Rounding moves eigenvalues off the axis, so all count: a surplus does no harm.
+    crossings = speed * np.unique(np.imag(found[np.isfinite(found)]))
+    return np.append(crossings, (crossings[1:] + crossings[:-1]) / 2)

@@ -1,19 +1,17 @@
 """The Kolmogorov form: a model as sums of products of single-variable functions."""
 
-import math
-from collections.abc import Sequence
+import functools
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .._kernels.arrays import inexact_dtype, matmul
-from .._kernels.basis import barycentric_basis
+from .._kernels.arrays import inexact_dtype, or_one
 from .._kernels.contraction import digits
-from .._kernels.placement import CHUNK_NUMBERS
 from .._models.base import Model, require_model
-from .._models.variables import axis_index, broadcast_arguments, flattened
+from .._models.forms import DenseModel
+from .._models.variables import axis_index
 
 
 class KolmogorovForm(eqx.Module):
@@ -41,32 +39,15 @@ class KolmogorovForm(eqx.Module):
         x = jnp.asarray(x)
         dtype = inexact_dtype(x, self.values)
         lagrange = 1 / (x.astype(dtype).reshape(1, -1) - self.nodes[axis].astype(dtype)[:, None])
-        return self._spread(axis, lagrange).T.reshape(*x.shape, len(self.values))
+        place = digits(jnp.arange(len(self.values)), [len(nodes) for nodes in self.nodes])[axis]
+        terms = self.bary(axis).astype(dtype)[:, None] * lagrange[place]
+        return terms.T.reshape(*x.shape, len(self.values))
 
     def __call__(self, /, *point: ArrayLike, **named: ArrayLike) -> Inexact[Array, "..."]:
-        return _evaluate(self, broadcast_arguments(self.names, point, named))
-
-    def _spread(self, axis: int, basis: Inexact[Array, "k m"]) -> Inexact[Array, "weights m"]:
-        place = digits(jnp.arange(len(self.values)), [len(nodes) for nodes in self.nodes])[axis]
-        return self.bary(axis).astype(basis.dtype)[:, None] * basis[place]
-
-
-@jax.jit
-def _evaluate(form: KolmogorovForm, coordinates: Sequence[Array]) -> Array:
-    points, shape = flattened(coordinates, form.values.dtype)
-    dtype = inexact_dtype(form.values, *points)
-    values = form.values.reshape(len(form.values), -1).astype(dtype)
-
-    def at(point: Sequence[Array]) -> Array:
-        # Each function is taken times `x - nearest node`, which cancels and removes its poles.
-        bases = [barycentric_basis(x[None], n) for x, n in zip(point, form.nodes, strict=True)]
-        terms = math.prod(
-            form._spread(axis, basis.astype(dtype)) for axis, basis in enumerate(bases)
-        )
-        return matmul(values.T, terms)[:, 0] / jnp.sum(terms)
-
-    batch = max(1, min(len(points[0]), CHUNK_NUMBERS // len(values)))
-    return jax.lax.map(at, points, batch_size=batch).reshape(shape + form.values.shape[1:])
+        # Summed over the node grid, the products of the functions make a barycentric form.
+        weights = functools.reduce(lambda slow, fast: slow[..., None] * fast, self.factors)
+        values = self.values.reshape(weights.shape + self.values.shape[1:])
+        return DenseModel(self.nodes, weights, values, names=self.names)(*point, **named)
 
 
 def decouple(model: Model) -> KolmogorovForm:
@@ -94,6 +75,6 @@ def _factors(weights: Array) -> tuple[Array, ...]:
         largest = jnp.take_along_axis(weights, sizes.argmax(axis=-1, keepdims=True), -1)[..., 0]
         is_usable = sizes[..., -1] > jnp.finfo(sizes.dtype).eps ** 0.5 * sizes.max(axis=-1)
         anchors = jnp.where(is_usable, weights[..., -1], largest)
-        factors.append(weights / jnp.where(anchors == 0, 1, anchors)[..., None])
+        factors.append(weights / or_one(anchors)[..., None])
         weights = anchors
     return tuple(reversed(factors))

@@ -1,10 +1,12 @@
 """A model along one variable, with the others frozen: what every conversion starts from."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Inexact
 
@@ -13,10 +15,10 @@ from .._kernels.arrays import AnyArray, inexact_dtype, matmul
 from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.contraction import BLOCK_NUMBERS, contract_points
 from .._kernels.placement import doubled, enable_x64, has_float64
-from .._models.base import Model
+from .._models.base import Model, require_model
 from .._models.forms import DenseModel
 from .._models.trial import dense
-from .._models.variables import broadcast_arguments
+from .._models.variables import axis_index, broadcast_arguments, flattened
 
 
 class Line(NamedTuple):
@@ -46,16 +48,17 @@ class Line(NamedTuple):
 
 
 def restrict(
-    model: Model, axis: int, others: Sequence[Any], named: Mapping[str, Any]
+    model: Model, axis: int | str, others: Sequence[Any], named: Mapping[str, Any]
 ) -> tuple[Line, np.dtype]:
     """The lines through the other variables' values, and the dtype that results should have.
 
     Unless something is traced they are NumPy arrays in double precision, whatever the model's.
     """
+    require_model(model)
+    axis = axis_index(model.names, axis)
     others = broadcast_arguments(model.names[:axis] + model.names[axis + 1 :], others, named)
     dtype = inexact_dtype(model.dtype, *(getattr(value, "dtype", value) for value in others))
-    if model.nodes[axis].ndim != 1:
-        raise ValueError("This is a stack of models: convert it under `jax.vmap`.")
+    model._require_single()
     if any(map(is_traced, jax.tree.leaves((model, others)))):
         return _on_device(model, axis, others), dtype
     others = [doubled(value) for value in others]
@@ -67,10 +70,17 @@ def restrict(
         return Line(*map(doubled, _on_device(model, axis, others))), dtype
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def _on_device(model: Model, axis: int, others: Sequence[Any]) -> Line:
-    weights, numerators = model._along(axis, *others)
-    numerators = numerators.reshape(*weights.shape, math.prod(model.output_shape))
-    return Line(jax.lax.stop_gradient(model.nodes[axis]), weights, numerators)
+    """Of any form of model, up to a factor per line."""
+    points, shape = flattened(others, model.dtype)
+    nodes = jax.lax.stop_gradient(model.nodes[axis])
+    # At a node the basis is a unit vector, which picks out that node's coefficients.
+    points = [jnp.repeat(value, len(nodes)) for value in points]
+    points.insert(axis, jnp.tile(nodes, math.prod(shape)))
+    above, below = model._fraction(model._bases(points, keeping=axis), group=len(nodes))
+    shape = (*shape, len(nodes))
+    return Line(nodes, below.reshape(shape), above.T.reshape(*shape, len(above)))
 
 
 def dense_lines(

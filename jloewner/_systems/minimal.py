@@ -2,16 +2,16 @@
 
 import bisect
 import functools
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from jaxtyping import Inexact
 
+from .._kernels.arrays import or_one
 from .._kernels.linalg import triangular_factor
-from .fidelity import Standard, mismatch
+from .fidelity import MOST_DIGITS, Standard, mismatch
 from .forms import StateSpace
-from .gain import MOST_STATES, exact_peaks, hamiltonian_eigenvalues
+from .gain import MOST_STATES, crossing_frequencies, exact_peaks
 from .line import Line
 from .passivity import ROUNDINGS
 
@@ -20,12 +20,7 @@ _MARGINAL = 1e-11
 # The Hankel singular values span more than double precision can tell apart.
 _NEGLIGIBLE = 1e-15
 
-
-class _Part(NamedTuple):
-    """Balanced states, in descending order of their Hankel singular values."""
-
-    system: StateSpace
-    importance: np.ndarray
+_Part = tuple[StateSpace, np.ndarray]
 
 
 def minimal_system(
@@ -34,19 +29,22 @@ def minimal_system(
     """From the standard form of `line` with one input, that of `(outputs, inputs)`."""
     poles = np.linalg.eigvals(system.A)
     probes = target.probes(line.nodes)
-    if target.band is not None:
+    if target.band:
         heights = poles.imag[(poles.imag >= target.band[0]) & (poles.imag <= target.band[1])]
         probes = np.append(probes, 1j * heights + np.abs(heights) * 1e-9j)
     expected = line(probes)
-    rows, columns = _port_scales(np.abs(expected).max(axis=0).reshape(shape))
+    # Factors per output and per input even out the entries, since each is judged by its own peak.
+    peaks = np.nan_to_num(np.abs(expected).max(axis=0), posinf=0).reshape(shape)
+    rows = or_one(peaks.max(axis=1, keepdims=True))
+    columns = or_one((peaks / rows).max(axis=0, keepdims=True))
     scaled = system._replace(C=system.C / (rows * columns).reshape(-1, 1))
     parts = [_balanced(part, shape, shift, sign) for part, shift, sign in _split(scaled, probes)]
-    ranking = np.sort(np.concatenate([[], *(part.importance for part in parts)]))[::-1]
+    ranking = np.sort(np.concatenate([[], *(singular for _, singular in parts)]))[::-1]
 
     @functools.cache
     def truncated(count: int) -> StateSpace:
         least = ranking[count - 1] if count else np.inf
-        kept = [(part.system, np.count_nonzero(part.importance >= least)) for part in parts]
+        kept = [(part, np.count_nonzero(singular >= least)) for part, singular in parts]
         a = np.asarray(scipy.linalg.block_diag(system.A[:0, :0], *(p.A[:k, :k] for p, k in kept)))
         b = np.vstack([np.zeros((0, shape[1])), *(p.B[:k] for p, k in kept)]) * columns
         c = np.hstack([np.zeros((shape[0], 0)), *(p.C[:, :k] for p, k in kept)]) * rows
@@ -55,44 +53,23 @@ def minimal_system(
     def error(count: int) -> float:
         return float(mismatch(_sweep(truncated(count), probes), expected))
 
-    limit = max(target.limit(line, probes, 0.75), 2 * error(len(ranking)))
-    is_stable = bool((poles.real < 0).all())
-    most_gain = 1 + ROUNDINGS * target.epsilon
-    is_passive = (
-        is_stable
-        and shape[0] == shape[1]
-        and shape[0] * len(poles) <= MOST_STATES
-        and exact_peaks(line, shape[0], np.isrealobj(system.A)).gains[0] < most_gain
-    )
+    limit = max(target.limit(line, probes, MOST_DIGITS), 2 * error(len(ranking)))
+    is_stable, is_real = (poles.real < 0).all(), np.isrealobj(system.A)
+    is_checked = is_stable and shape[0] == shape[1] and shape[0] * len(poles) <= MOST_STATES
+    gain = exact_peaks(line, shape[0], is_real).gains[0] if is_checked else np.inf
+    level = 1 + target.epsilon**MOST_DIGITS
 
     def is_enough(count: int) -> bool:
-        if error(count) > limit:
-            return False
         cut = truncated(count)
         # A cut between equal singular values can leave a pole on the axis.
-        if is_stable and count and np.linalg.eigvals(cut.A).real.max() >= 0:
+        if error(count) > limit or (is_stable and (np.linalg.eigvals(cut.A).real >= 0).any()):
             return False
-        return not (is_passive and count and _exceeds(cut, 1 + target.epsilon**0.75))
+        if not count or not gain < 1 + ROUNDINGS * target.epsilon:
+            return True
+        values = _sweep(cut, 1j * np.append(crossing_frequencies(cut, level), 0))
+        return bool(np.linalg.norm(values.reshape(-1, *shape), 2, axis=(1, 2)).max() <= level)
 
     return truncated(bisect.bisect_left(range(len(ranking)), True, key=is_enough))
-
-
-def _exceeds(system: StateSpace, level: float) -> bool:
-    crossings = np.unique(np.imag(hamiltonian_eigenvalues(system, level)))
-    values = _sweep(system, 1j * np.append(crossings[1:] + crossings[:-1], 0) / 2)
-    return bool(np.linalg.norm(values.reshape(-1, *system.D.shape), 2, axis=(1, 2)).max() > level)
-
-
-def _port_scales(peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Factors per output and per input that even out the entries: each is judged by its own."""
-    rows, columns = np.ones((len(peaks), 1)), np.ones((1, peaks.shape[1]))
-    peaks = np.nan_to_num(peaks, posinf=0)
-    for _ in range(8):
-        evened = peaks / (rows * columns)
-        largest = (evened.max(axis=axis, keepdims=True) for axis in (1, 0))
-        row_steps, column_steps = (np.sqrt(np.where(size > 0, size, 1)) for size in largest)
-        rows, columns = rows * row_steps, columns * column_steps
-    return rows, columns
 
 
 def _split(system: StateSpace, probes: np.ndarray) -> list[tuple[StateSpace, float, int]]:
@@ -100,25 +77,23 @@ def _split(system: StateSpace, probes: np.ndarray) -> list[tuple[StateSpace, flo
     _, a, b, c, d = system
     parts, width = [], _MARGINAL * np.abs(a).max(initial=0)
     for shift, sign in ((0.0, 1), (0.0, -1), (np.median(np.abs(probes)) or 1.0, 1)):
-        if len(a) == 0:
-            break
 
         def belongs(x: complex, _: float = 0, shift: float = shift, sign: int = sign) -> bool:
             return sign * x.real - shift < -width
 
         a, basis, count = scipy.linalg.schur(a, sort=belongs)  # pyright: ignore
         b, c, own, rest = basis.conj().T @ b, c @ basis, slice(count), slice(count, None)
-        coupling = np.zeros_like(a[own, rest])
-        if coupling.size:
-            coupling = scipy.linalg.solve_sylvester(a[own, own], -a[rest, rest], -a[own, rest])
-        if count:
-            part = StateSpace(None, a[own, own], b[own] - coupling @ b[rest], c[:, own], d)
-            parts.append((part, shift, sign))
+        if not count:
+            continue
+        coupling = scipy.linalg.solve_sylvester(a[own, own], -a[rest, rest], -a[own, rest])
+        part = StateSpace(None, a[own, own], b[own] - coupling @ b[rest], c[:, own], d)
+        parts.append((part, shift, sign))
         a, b, c = a[rest, rest], b[rest], c[:, rest] + c[:, own] @ coupling
     return parts
 
 
 def _balanced(part: StateSpace, shape: tuple[int, int], shift: float, sign: int) -> _Part:
+    """Balanced states, and their Hankel singular values, in descending order."""
     _, a, b, c, _ = part
     (outputs, inputs), count = shape, len(a)
     stable = sign * a - shift * np.eye(count)
@@ -126,19 +101,17 @@ def _balanced(part: StateSpace, shape: tuple[int, int], shift: float, sign: int)
     # The states repeat per input, so the factors of the whole are made of one copy's.
     sight = _gramian_factors(stable.conj().T, c.conj().T).reshape(outputs, inputs, count, -1)
     sight = sight.transpose(0, 3, 1, 2).conj().reshape(-1, inputs * count)
-    sight = triangular_factor(
-        np.vstack([np.real(sight), np.imag(sight)]) if np.isrealobj(a) else sight
-    )
     if np.isrealobj(a):
-        reach = triangular_factor(np.vstack([reach.real.T, reach.imag.T])).T
-    copies = np.eye(inputs)
-    reach = np.kron(copies, reach)
+        sight = np.vstack([np.real(sight), np.imag(sight)])
+        reach = np.hstack([reach.real, reach.imag])
+    sight, copies = triangular_factor(sight), np.eye(inputs)
+    reach = np.kron(copies, triangular_factor(reach.T).T)
     left, singular, right = np.linalg.svd(sight @ reach, full_matrices=False)
     kept = singular > _NEGLIGIBLE * singular[0]
     roots = np.sqrt(singular[kept])
     forth, back = (left[:, kept] / roots).conj().T @ sight, reach @ right[kept].conj().T / roots
     a, b, c = forth @ np.kron(copies, a) @ back, forth @ np.kron(copies, b), c.reshape(outputs, -1)
-    return _Part(StateSpace(None, a, b, c @ back, None), singular[kept])
+    return StateSpace(None, a, b, c @ back, None), singular[kept]
 
 
 def _gramian_factors(a: np.ndarray, columns: np.ndarray) -> Inexact[np.ndarray, "columns n n"]:
@@ -159,12 +132,9 @@ def _gramian_factors(a: np.ndarray, columns: np.ndarray) -> Inexact[np.ndarray, 
 def _sweep(system: StateSpace, points: np.ndarray) -> Inexact[np.ndarray, "m entries"]:
     """The transfer function at many points, by back substitution in the Schur form."""
     _, a, b, c, d = system
-    if len(a) == 0:
-        return np.tile(d.ravel(), (len(points), 1))
     triangle, basis = scipy.linalg.schur(a)[:2]
-    triangle, basis = (
-        scipy.linalg.rsf2csf(triangle, basis) if np.isrealobj(a) else (triangle, basis)
-    )
+    if np.isrealobj(a):
+        triangle, basis = scipy.linalg.rsf2csf(triangle, basis)
     at = np.repeat(points, b.shape[1])
     states = np.tile(basis.conj().T @ b, len(points)).astype(complex)
     for row in reversed(range(len(a))):

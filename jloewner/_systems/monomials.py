@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
+from .._data.checks import is_traced
 from .._kernels.arrays import carry_zeros
 from .._kernels.contraction import contract_grid
 from .._models.base import Model, require_model
 from .._models.forms import DenseModel
-from .host import refuse_if
+from .host import nan_if
 
 
 class Monomials(NamedTuple):
@@ -34,12 +35,12 @@ def monomials(model: Model) -> Monomials:
     """
     require_model(model)
     coefficients, is_inaccurate = _convert(model.to_dense()._without_unused())
-    return refuse_if(
-        is_inaccurate,
-        coefficients,
-        f"`model`, of degrees {model.degrees}, would lose most of its digits in monomials. Fit "
-        "lower degrees, or in variables centred on their range.",
-    )
+    if not is_traced(is_inaccurate) and is_inaccurate:
+        raise ValueError(
+            f"`model`, of degrees {model.degrees}, would lose most of its digits in monomials. Fit "
+            "lower degrees, or in variables centred on their range."
+        )
+    return nan_if(is_inaccurate, coefficients)
 
 
 @jax.jit

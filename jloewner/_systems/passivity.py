@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._models.base import Model, require_model
-from .box import STARTS, Box, Points, Range, parameter_box, search_box
+from .box import Box, Points, Range, parameter_box, search_box
 from .gain import Peaks, exact_peaks, swept_peaks
 from .line import Line, restrict
 
@@ -14,6 +14,9 @@ from .line import Line, restrict
 _SCAN_POINTS = 256
 # A lossless model has a gain of 1 everywhere, give or take this many roundings.
 ROUNDINGS = 16
+
+# Parameter values, each with the peaks there.
+Located = list[tuple[np.ndarray, Peaks]]
 
 
 class Passivity(NamedTuple):
@@ -54,11 +57,11 @@ def passivity(model: Model, /, *ranges: Range, **named: Range) -> Passivity:
     """
     require_model(model)
     size = port_count(model.output_shape, "`model`")
-    box = parameter_box(model, ranges, named)
 
     def lines_at(points: Points) -> list[Line]:
-        return [line.without_unused() for line in restrict(model, 0, list(points.T), {})[0].each()]
+        return restrict(model, 0, list(points.T), {})[0].each()
 
+    box = parameter_box(model, ranges, named)
     point, (gains, frequencies) = highest_peaks(lines_at, box, size, model.conjugate)[0]
     margin = 1 - float(gains[0])
     is_passive = bool(margin >= -ROUNDINGS * np.finfo(model.dtype).eps)
@@ -66,8 +69,7 @@ def passivity(model: Model, /, *ranges: Range, **named: Range) -> Passivity:
 
 
 def port_count(output_shape: tuple[int, ...], subject: str) -> int:
-    is_square = len(output_shape) == 2 and output_shape[0] == output_shape[1]
-    if not is_square and output_shape not in ((), (1,)):
+    if output_shape not in ((1,), output_shape[:1] * 2):
         raise ValueError(
             f"Passivity is defined here for S-parameters, a scalar or a square matrix, but "
             f"{subject} has outputs of shape {output_shape}."
@@ -76,19 +78,15 @@ def port_count(output_shape: tuple[int, ...], subject: str) -> int:
 
 
 def highest_peaks(
-    lines_at: Callable[[Points], list[Line]],
-    box: Box,
-    size: int,
-    is_real: bool,
-    starts: int = STARTS,
-) -> list[tuple[np.ndarray, Peaks]]:
+    lines_at: Callable[[Points], list[Line]], box: Box, size: int, is_real: bool
+) -> Located:
     """Parameter values where the gain is locally highest, the worst first, with their peaks."""
 
     def margins_at(points: Points) -> np.ndarray:
         return np.array([-swept_peaks(x, size, is_real, 2).gains[0] for x in lines_at(points)])
 
     with np.errstate(all="ignore"):
-        points, _ = search_box(margins_at, box, _SCAN_POINTS, starts)
+        points = search_box(margins_at, box, _SCAN_POINTS)
         peaks = [exact_peaks(line, size, is_real) for line in lines_at(points)]
     order = np.argsort([-np.nan_to_num(each.gains[0], nan=np.inf) for each in peaks])
     return [(points[at], peaks[at]) for at in order]

@@ -1,6 +1,7 @@
 """Poles, zeros and residues along one variable."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +10,13 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from .._data.checks import is_traced
 from .._kernels.basis import partners
-from .._models.base import Model, require_model
+from .._models.base import Model
 from .._models.variables import axis_index
-from .fidelity import Standard, mismatch, standard_of, warn_of_loss
+from .fidelity import MANY_ROUNDINGS, Standard, mismatch, standard_of, warn_of_loss
 from .forms import is_improper
 from .host import on_host, with_derivatives_of
 from .line import Line, restrict
-from .roots import host_roots, host_value_and_slope, roots, value_and_slope
-
-# Residues that miss by no more than this many roundings of their sum are left as they are.
-_ROUNDINGS = 100
+from .roots import host_roots, roots, value_and_slope
 
 
 def poles(
@@ -36,18 +34,16 @@ def poles(
         >>> round(float(jl.poles(model, 1.5)[0].real), 4)
         -1.5
     """
-    require_model(model)
-    line, dtype = restrict(model, axis_index(model.names, axis), others, named)
-    return roots(line.nodes, line.weights, line.is_used, dtype)
+    line, dtype = restrict(model, axis, others, named)
+    return roots(line, line.weights[..., None, :], dtype)[..., 0, :]
 
 
 def zeros(
     model: Model, /, *others: ArrayLike, axis: int | str = 0, **named: ArrayLike
 ) -> Complex[Array, "... degree"]:
     """Each output's own zeros, as `poles` gives poles: shape `(*batch, *output, degree)`."""
-    require_model(model)
-    line, dtype = restrict(model, axis_index(model.names, axis), others, named)
-    found = roots(line.nodes, line.numerators.swapaxes(-1, -2), line.is_used[..., None, :], dtype)
+    line, dtype = restrict(model, axis, others, named)
+    found = roots(line, line.numerators.swapaxes(-1, -2), dtype)
     return found.reshape(*found.shape[:-2], *model.output_shape, found.shape[-1])
 
 
@@ -59,18 +55,14 @@ def residues(
     A `FitWarning` says if `sum(residues / (x - poles))`, plus a polynomial, does not match the
     model, as with a multiple pole.
     """
-    require_model(model)
-    axis = axis_index(model.names, axis)
     line, dtype = restrict(model, axis, others, named)
-    dtype, degree = np.result_type(dtype, np.complex64), model.degrees[axis]
-    shape = (*line.weights.shape[:-1], degree, line.numerators.shape[-1])
-    if degree == 0:
-        return jnp.zeros(shape[:-1] + model.output_shape, dtype)
-    on_lines = functools.partial(_host_residues, standard_of(model, axis, dtype), shape)
-    (result,) = on_host(on_lines, [shape], dtype, *line)
+    dtype = np.result_type(dtype, np.complex64)
+    shape = (*line.weights.shape[:-1], len(line.nodes) - 1, line.numerators.shape[-1])
+    standard = standard_of(model, axis_index(model.names, axis), dtype)
+    (result,) = on_host(functools.partial(_host_residues, standard, shape), [shape], dtype, *line)
     if is_traced(line.weights):
-        formula = _formula(line, roots(line.nodes, line.weights, line.is_used, dtype))
-        result = with_derivatives_of(result, formula)
+        found = roots(line, line.weights[..., None, :], dtype)[..., 0, :]
+        result = with_derivatives_of(result, _formula(line, found))
     return result.reshape(shape[:-1] + model.output_shape)
 
 
@@ -79,30 +71,24 @@ def _formula(line: Line, found: Array) -> Array:
     def of_one(found: Array, weights: Array, numerators: Array) -> Array:
         channels = jnp.concatenate([weights[:, None], numerators], axis=1).astype(found.dtype)
         is_infinite = jnp.isinf(found)[:, None]
-        at = jnp.where(is_infinite[:, 0], 0, found)
-        sums, slopes = value_and_slope(line.nodes, channels, at)
+        sums, slopes = value_and_slope(line.nodes, channels, jnp.where(is_infinite[:, 0], 0, found))
         return jnp.where(is_infinite, 0, sums[:, 1:] / jnp.where(is_infinite, 1, slopes[:, :1]))
 
     return jnp.vectorize(of_one, signature="(n),(k),(k,e)->(n,e)")(found, *line[1:])
 
 
-def _host_residues(
-    standard: Standard, shape: tuple[int, ...], *arrays: np.ndarray
-) -> list[np.ndarray]:
-    lines, probes = Line(*arrays).each(), standard.probes(arrays[0])
-    if standard.band:
-        probes = np.concatenate([probes, probes.conj()])
+def _host_residues(standard: Standard, shape: tuple[int, ...], *arrays: Any) -> list[np.ndarray]:
+    lines = [line.without_unused() for line in Line(*arrays).each()]
     result, worst = np.zeros((len(lines), *shape[-2:]), complex), 0.0
     with np.errstate(all="ignore"):
-        for at, line in enumerate(lines):
-            line = line.without_unused()
-            result[at, : len(line.nodes) - 1], loss = _expansion(line, probes, standard)
+        for own, line in zip(result, lines, strict=True):
+            probes = standard.probes(line.nodes)
+            probes = np.append(probes, probes.conj()) if standard.band else probes
+            own[: len(line.nodes) - 1], loss = _expansion(line, probes, standard)
             worst = max(worst, loss) if loss > standard.limit(line, probes) else worst
     if worst:
-        advice = (
-            "Its terms cancel, as at a multiple pole or with poles far from the samples. Use "
-            "`jl.state_space`, which needs no residues."
-        )
+        cause = "Its terms cancel, as at a multiple pole or with poles far from the samples."
+        advice = f"{cause} Use `jl.state_space`, which needs no residues."
         warn_of_loss("The sum of poles and residues", worst, advice, stacklevel=5)
     return [result.reshape(shape)]
 
@@ -115,10 +101,10 @@ def _expansion(line: Line, probes: np.ndarray, standard: Standard) -> tuple[np.n
         return result * np.nan, 0.0
     is_finite = np.isfinite(found)
     found, channels = found[is_finite], np.column_stack([line.weights, line.numerators])
-    sums, slopes = host_value_and_slope(line.nodes, channels, found)
+    sums, slopes = value_and_slope(line.nodes, channels, found)
     result[is_finite] = parts = sums[:, 1:] / slopes[:, :1]
-    if not np.isfinite(parts).all():
-        return result, np.inf
+    if not len(found) or not np.isfinite(parts).all():
+        return result, np.inf if len(found) else 0.0
     values, fractions = line(probes), 1 / (probes[:, None] - found)
     usable = np.isfinite(values).all(axis=1) & np.isfinite(fractions).all(axis=1)
     offsets, values, fractions = probes[usable] - probes.mean(), values[usable], fractions[usable]
@@ -135,7 +121,7 @@ def _expansion(line: Line, probes: np.ndarray, standard: Standard) -> tuple[np.n
 
     cancellation = float(mismatch(values + np.abs(fractions) @ np.abs(parts), values))
     _, loss = fitted(powers)
-    enough = max(_ROUNDINGS * np.finfo(float).eps * (1 + cancellation), standard.accuracy / 100)
+    enough = max(MANY_ROUNDINGS * np.finfo(float).eps * (1 + cancellation), standard.accuracy / 100)
     if loss > enough:
         # Each ill-conditioned pole has an error of its own, which the residues can make up for.
         change, loss = fitted(np.hstack([fractions, powers]))
@@ -143,6 +129,6 @@ def _expansion(line: Line, probes: np.ndarray, standard: Standard) -> tuple[np.n
         if standard.band:
             # Far from the band that is loosely set, and a real system's must come in pairs.
             parts = (parts + parts[partners(found)].conj()) / 2
-            if (paired := fitted(powers)[1]) <= max(enough, _ROUNDINGS * loss):
+            if (paired := fitted(powers)[1]) <= max(enough, MANY_ROUNDINGS * loss):
                 result[is_finite], loss = parts, paired
     return result, max(loss, standard.epsilon * cancellation)

@@ -1,5 +1,6 @@
 """The paper's generalized realization, `C Phi(x)^-1 B`."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -7,40 +8,39 @@ from collections.abc import Callable, Iterable, Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .._data.checks import is_traced
 from .._kernels.arrays import inexact_dtype, matmul
-from .._kernels.cost import require_memory
-from .._kernels.placement import CHUNK_NUMBERS
+from .._kernels.cost import TooLargeError, require_memory
+from .._kernels.placement import CHUNK_NUMBERS, doubled
 from .._models.base import Model, require_model
-from .._models.forms import DenseModel
-from .._models.variables import axis_index, broadcast_arguments, flattened
-from .fidelity import check_function
+from .._models.variables import axis_index, broadcast_arguments, stacked
+from .fidelity import POINT_PROBES, between_nodes, mismatch, standard_of, warn_of_loss
+from .line import restrict
 
 Matrix = Inexact[Array, "_rows _columns"]
 Factor = Callable[[Array, Array], Array]
 
 # Checking a larger realization would take far longer than building it.
 _LARGEST_CHECKED = 2000
+_LOSS_ADVICE = (
+    "Its entries are products of the distances between nodes. Fit in variables of about unit "
+    "range, choose other `columns`, or use `jl.state_space`."
+)
 
 
 def pseudo_companion(x: Inexact[Array, ""], nodes: Inexact[Array, " k"]) -> Inexact[Array, "k k"]:
     """Rows `(x - first node, ..., -(x - node), ...)`, and a last one that makes it unimodular."""
     identity = jnp.eye(len(nodes), dtype=nodes.dtype)
     differences = (identity[:1] - identity[1:]) * (x - nodes)[None, :]
-    return jnp.concatenate([differences, _last_row(nodes)[None]])
+    return jnp.concatenate([differences, 1 / _other_gaps(nodes, nodes)[None]])
 
 
-def _last_row(nodes: Inexact[Array, " k"]) -> Inexact[Array, " k"]:
-    gaps = nodes[:, None] - nodes[None, :]
-    return 1 / jnp.where(jnp.eye(len(nodes), dtype=bool), 1, gaps).prod(axis=1)
-
-
-def _inverse_last_column(
-    x: Inexact[Array, ""], nodes: Inexact[Array, " k"]
-) -> Inexact[Array, " k"]:
-    return jnp.where(jnp.eye(len(nodes), dtype=bool), 1, (x - nodes)[None, :]).prod(axis=1)
+def _other_gaps(x: Inexact[Array, " #k"], nodes: Inexact[Array, " k"]) -> Inexact[Array, " k"]:
+    """For each node, the product of `x - node` over the others."""
+    return jnp.where(jnp.eye(len(nodes), dtype=bool), 1, x.reshape(-1, 1) - nodes[None]).prod(1)
 
 
 class Realization(eqx.Module):
@@ -70,32 +70,30 @@ class Realization(eqx.Module):
     @property
     def size(self) -> int:
         """The order of `Phi`."""
-        outputs, inputs, rows, columns = self.numerator.shape
-        return _size(rows, columns, outputs, inputs, self.compressed)
+        return _size(*self.numerator.shape, compressed=self.compressed)
 
     def gamma(self, /, *point: ArrayLike, **named: ArrayLike) -> Matrix:
         """The Kronecker product of the column variables' pseudo-companion matrices at a point."""
-        return self._product(pseudo_companion, self.columns, self._point(point, named), 2)
+        return self._product(pseudo_companion, self.columns, self._points(point, named), 2)
 
     def delta(self, /, *point: ArrayLike, **named: ArrayLike) -> Matrix:
         """The same for the row variables."""
-        return self._product(pseudo_companion, self.rows, self._point(point, named), 2)
+        return self._product(pseudo_companion, self.rows, self._points(point, named), 2)
 
     def matrices(self, /, *point: ArrayLike, **named: ArrayLike) -> tuple[Matrix, Matrix, Matrix]:
         """`(C, Phi, B)` at one point. `B` is constant, and so is `C` unless compressed."""
-        return _matrices(self, self._point(point, named))
+        return _matrices(self, self._points(point, named))
 
     def __call__(self, /, *point: ArrayLike, **named: ArrayLike) -> Inexact[Array, "..."]:
-        return _evaluate(self, broadcast_arguments(self.names, point, named))
+        return _evaluate(self, self._points(point, named))
 
-    def _point(self, point: Sequence[ArrayLike], named: dict[str, ArrayLike]) -> Array:
-        arguments = broadcast_arguments(self.names, point, named)
-        if any(jnp.ndim(argument) for argument in arguments):
-            raise ValueError("The matrices are at one point: pass scalars, or use `jax.vmap`.")
-        dtype = inexact_dtype(self.denominator, *arguments)
-        return jnp.stack([jnp.asarray(argument, dtype) for argument in arguments])
+    def _points(self, point: Sequence[ArrayLike], named: dict[str, ArrayLike]) -> Array:
+        points = stacked(broadcast_arguments(self.names, point, named), self.denominator.dtype)
+        return jnp.asarray(points, inexact_dtype(self.denominator, points))
 
     def _product(self, factor: Factor, axes: Sequence[int], point: Array, rank: int) -> Array:
+        if point.ndim > 1:
+            raise ValueError("The matrices are at one point: pass scalars, or use `jax.vmap`.")
         factors = (factor(point[axis], self.nodes[axis].astype(point.dtype)) for axis in axes)
         return functools.reduce(jnp.kron, factors, jnp.ones((1,) * rank, point.dtype))
 
@@ -109,35 +107,22 @@ def _matrices(system: Realization, point: Array) -> tuple[Matrix, Matrix, Matrix
     delta = system._product(pseudo_companion, system.rows, point, 2)
     # The paper's 1-D form is the compressed one with the last equation's sign turned.
     sign = -1 if len(system.nodes) == 1 and not system.rows else 1
-    core = jnp.block(
-        [
-            [gamma[:-1], zeros((columns - 1, rows - 1))],
-            [sign * system.denominator.astype(point.dtype), delta[:-1].T],
-        ]
-    )
+    weights = sign * system.denominator.astype(point.dtype)
+    core = jnp.block([[gamma[:-1], zeros((columns - 1, rows - 1))], [weights, delta[:-1].T]])
     phi = jnp.kron(identity(inputs), core)
     b = jnp.kron(identity(inputs), jnp.concatenate([zeros(columns - 1), sign * delta[-1]])[:, None])
     numerator = jnp.pad(system.numerator.astype(point.dtype), [(0, 0)] * 3 + [(0, rows - 1)])
     numerator = numerator.swapaxes(1, 2).reshape(outputs, rows, len(phi))
     if system.compressed:
-        return (
-            matmul(system._product(_inverse_last_column, system.rows, point, 1), numerator),
-            phi,
-            b,
-        )
-    extra = outputs * rows
-    phi = jnp.block(
-        [
-            [phi, zeros((len(phi), extra))],
-            [numerator.reshape(extra, -1), jnp.kron(identity(outputs), delta.T)],
-        ]
-    )
+        return matmul(system._product(_other_gaps, system.rows, point, 1), numerator), phi, b
+    extra, corner = outputs * rows, jnp.kron(identity(outputs), delta.T)
+    phi = jnp.block([[phi, zeros((len(phi), extra))], [numerator.reshape(extra, -1), corner]])
     c = jnp.concatenate([zeros((outputs, len(b))), -identity(extra)[rows - 1 :: rows]], axis=1)
     return c, phi, jnp.concatenate([b, zeros((extra, inputs))])
 
 
 @jax.jit
-def _evaluate(system: Realization, coordinates: Sequence[Array]) -> Array:
+def _evaluate(system: Realization, points: Inexact[Array, "n *batch"]) -> Array:
     def transfer(point: Array) -> Array:
         c, phi, b = _matrices(system, point)
         # The rows differ in size by products of node spacings, which would mislead the pivoting.
@@ -145,11 +130,9 @@ def _evaluate(system: Realization, coordinates: Sequence[Array]) -> Array:
         with jax.default_matmul_precision("highest"):
             return c @ jnp.linalg.solve(scale * phi, scale * b)
 
-    points, shape = flattened(coordinates, system.denominator.dtype)
-    dtype = inexact_dtype(system.denominator, *points)
-    stacked = jnp.stack([axis.astype(dtype) for axis in points], axis=1)
-    batch = max(1, min(len(stacked), CHUNK_NUMBERS // system.size**2))
-    return jax.lax.map(transfer, stacked, batch_size=batch).reshape(shape + system.output_shape)
+    rows, shape = points.reshape(len(points), -1).T, points.shape[1:] + system.output_shape
+    batch = max(1, min(len(rows), CHUNK_NUMBERS // system.size**2))
+    return jax.lax.map(transfer, rows, batch_size=batch).reshape(shape)
 
 
 def ports(output_shape: Sequence[int]) -> tuple[int, int]:
@@ -158,7 +141,7 @@ def ports(output_shape: Sequence[int]) -> tuple[int, int]:
     return math.prod(output_shape) // inputs, inputs
 
 
-def _size(rows: int, columns: int, outputs: int, inputs: int, compressed: bool) -> int:
+def _size(outputs: int, inputs: int, rows: int, columns: int, compressed: bool) -> int:
     return inputs * (rows + columns - 1) + (0 if compressed else outputs * rows)
 
 
@@ -184,45 +167,48 @@ def realize(
         (6, 4)
     """
     require_model(model)
-    model = model._without_unused() if isinstance(model, DenseModel) else model
+    # If it is too large, the check below says by how much.
+    with contextlib.suppress(TooLargeError):
+        model = model.to_dense()._without_unused()
     counts = [degree + 1 for degree in model.degrees]
     total, (outputs, inputs) = math.prod(counts), ports(model.output_shape)
     compressed = compressed or len(counts) == 1
 
     def size_with(kappa: int) -> int:
-        return _size(total // kappa, kappa, outputs, inputs, compressed)
+        return _size(outputs, inputs, total // kappa, kappa, compressed)
 
     if columns is None:
-        chosen = (0,) if len(counts) == 1 else _smallest_split(counts, size_with)
-    else:
-        listed = (
-            columns if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
-        )
-        chosen = tuple(axis_index(model.names, column, "columns") for column in listed)
-        if len(set(chosen)) < len(chosen):
-            raise ValueError(f"`columns` names a variable twice: {columns}.")
+        columns = (0,) if len(counts) == 1 else _smallest_split(counts, size_with)
+    listed = [columns] if isinstance(columns, str) or not isinstance(columns, Iterable) else columns
+    chosen = tuple(axis_index(model.names, column, "columns") for column in listed)
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"`columns` names a variable twice: {columns}.")
     kappa = math.prod(counts[axis] for axis in chosen)
-    require_memory(
-        4 * size_with(kappa) ** 2 * model.dtype.itemsize,
-        f"A realization of size {size_with(kappa):,}",
-        "Use `jl.state_space`, which freezes the parameters, or another split in `columns`.",
-    )
+    size, what = size_with(kappa), f"A realization of size {size_with(kappa):,}"
+    advice = "Use `jl.state_space`, which freezes the parameters, or another split in `columns`."
+    require_memory(4 * size**2 * model.dtype.itemsize, what, advice)
     dense = model.to_dense()
     order = [axis for axis in range(len(counts)) if axis not in chosen] + list(chosen)
     weights = dense.weights.transpose(order).reshape(-1, kappa)
     values = dense.values.reshape(*counts, -1).transpose(len(counts), *order)
     numerator = values.reshape(outputs, inputs, -1, kappa) * weights[None, None]
-    nodes = jax.lax.stop_gradient(dense.nodes)
-    system = Realization(
-        nodes, weights, numerator, chosen, compressed, model.names, model.output_shape
-    )
-    if not is_traced(numerator) and system.size <= _LARGEST_CHECKED:
-        advice = (
-            "Its entries are products of the distances between nodes. Fit in variables of about "
-            "unit range, choose other `columns`, or use `jl.state_space`."
-        )
-        check_function(system, model, "The realization", advice)
+    nodes, labels = jax.lax.stop_gradient(dense.nodes), (model.names, model.output_shape)
+    system = Realization(nodes, weights, numerator, chosen, compressed, *labels)
+    if not is_traced(numerator) and size <= _LARGEST_CHECKED:
+        _check(system, model)
     return system
+
+
+def _check(system: Realization, model: Model) -> None:
+    """Warn if it misses the model at a few points between the nodes."""
+    generator = np.random.default_rng(0)
+    points = [generator.choice(between_nodes(np.asarray(x)), POINT_PROBES) for x in model.nodes]
+    lines, firsts = restrict(model, 0, points[1:], {})[0].each(), doubled(points[0])
+    with np.errstate(all="ignore"):
+        expected = np.array([lines[at % len(lines)](firsts)[at] for at in range(len(firsts))])
+        loss = float(mismatch(np.asarray(system(*points)).reshape(expected.shape), expected))
+        if loss > max(standard_of(model, 0, model.dtype).limit(line, firsts) for line in lines):
+            warn_of_loss("The realization", loss, _LOSS_ADVICE)
 
 
 def _smallest_split(counts: Sequence[int], size_with: Callable[[int], int]) -> tuple[int, ...]:
@@ -231,6 +217,5 @@ def _smallest_split(counts: Sequence[int], size_with: Callable[[int], int]) -> t
     for axis, count in enumerate(counts):
         grown = {product * count: (*subset, axis) for product, subset in subsets.items()}
         subsets = grown | subsets
-    return subsets[
-        min(subsets, key=lambda kappa: (size_with(kappa), 0 not in subsets[kappa], kappa))
-    ]
+    best = min(subsets, key=lambda kappa: (size_with(kappa), 0 not in subsets[kappa], kappa))
+    return subsets[best]

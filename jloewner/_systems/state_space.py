@@ -6,13 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from .._data.checks import is_traced
-from .._kernels.arrays import spread
+from .._kernels.arrays import put, spread
 from .._kernels.placement import doubled
-from .._models.base import Model, require_model
-from .fidelity import Standard, between_nodes, mismatch, standard_of, warn_of_loss
+from .._models.base import Model
+from .fidelity import (
+    BAND_PROBES,
+    MANY_ROUNDINGS,
+    POINT_PROBES,
+    Standard,
+    between_nodes,
+    mismatch,
+    standard_of,
+    warn_of_loss,
+)
 from .forms import StateSpace, is_improper, one_input, response, with_inputs
 from .host import nan_if
 from .line import Line, restrict
@@ -20,11 +29,6 @@ from .minimal import minimal_system
 from .realization import ports
 from .roots import without_idle_degrees
 
-# Each probe costs a dense solve. Rounding spoils a form over whole bands, so a few will do.
-_HOST_PROBES = 24
-_TRACED_PROBES = 6
-# With less loss than this many roundings, the basis stays that of the traced form.
-_ROUNDINGS = 64
 # A traced result cannot warn, only turn to NaN, so it is held to fewer digits.
 _TRACED_DIGITS = 0.5
 
@@ -61,7 +65,6 @@ def state_space(
         >>> round(float(system.A[0, 0]), 4)
         -1.5
     """
-    require_model(model)
     for name, given in (("standard", standard), ("minimal", minimal)):
         if not isinstance(given, bool | np.bool_ | int):
             raise TypeError(f"`{name}` must be True or False, got {given!r}.")
@@ -76,8 +79,7 @@ def state_space(
         return _traced(line, shape, is_real, bool(standard), target)
     if not all(np.isfinite(array).all() for array in line):
         raise ValueError("`model` is NaN or infinite at these `parameters`.")
-    line = line.without_unused()
-    line = without_idle_degrees(line) if minimal else line
+    line = without_idle_degrees(line) if minimal else line.without_unused()
     if (standard or minimal) and is_improper(line, np.finfo(float if minimal else dtype).eps, True):
         raise ValueError(
             "`standard=True` needs a proper model, but this one has a pole at or near infinity: it "
@@ -101,35 +103,29 @@ def _checked(
 ) -> StateSpace:
     """The system in the model's precision, in another basis if rounding would spoil this one."""
     probes = target.probes(line.nodes).astype(complex)
-    probes = probes[spread(len(probes), _HOST_PROBES)]
-    expected = line(probes)
+    # Each probe costs a dense solve. The others only give the peak, which the accuracy refers to.
+    expected, chosen = line(probes), spread(len(probes), BAND_PROBES)
     dtype = dtype if np.iscomplexobj(system.A) else np.finfo(dtype).dtype
-    # The peak may lie between these few probes, and the model's accuracy is relative to it.
-    peaks = np.abs(line(target.probes(line.nodes))).max(axis=0, keepdims=True)
 
     def rounded(system: StateSpace) -> tuple[float, StateSpace]:
         system = StateSpace(*(matrix.astype(dtype) for matrix in system))
         try:
-            actual = response(StateSpace(*map(doubled, system)), probes)
+            actual = response(StateSpace(*map(doubled, system)), probes[chosen])
         except np.linalg.LinAlgError:
             return np.inf, system
-        return float(mismatch(np.vstack([actual, peaks]), np.vstack([expected, peaks]))), system
+        return float(mismatch(put(expected.copy(), chosen, actual), expected)), system
 
     loss, result = rounded(system)
-    if may_turn and len(system.A) and loss > _ROUNDINGS * target.epsilon:
-        other, turned = rounded(_triangular(system))
+    if may_turn and len(system.A) and loss > MANY_ROUNDINGS * target.epsilon:
+        # The Schur form has the poles on its diagonal, where rounding barely moves them.
+        a, q = scipy.linalg.schur(system.A)[:2]
+        other, turned = rounded(system._replace(A=a, B=q.conj().T @ system.B, C=system.C @ q))
         loss, result = (other, turned) if other < loss / 2 else (loss, result)
     if loss > target.limit(line, probes):
         advice = "Use the descriptor form, or fit with `stable=True`." if may_turn else ""
-        advice = advice if target.epsilon < 1e-10 else "Use float64, with x64 on."
-        warn_of_loss("The state-space form", loss, advice, stacklevel=4)
+        advice = advice if np.finfo(dtype).dtype == float else "Use float64, with x64 on."
+        warn_of_loss("The state-space form", loss, advice)
     return result
-
-
-def _triangular(system: StateSpace) -> StateSpace:
-    """The Schur form. Its poles stand on the diagonal, where rounding barely moves them."""
-    a, basis = scipy.linalg.schur(system.A)[:2]
-    return system._replace(A=a, B=basis.conj().T @ system.B, C=system.C @ basis)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
@@ -138,20 +134,16 @@ def _traced(
 ) -> StateSpace:
     # The shapes are fixed, so an unused node stays, as a stable state that no output sees.
     beyond = -abs(line.nodes).max() * (2 + jnp.cumsum(~line.is_used).astype(line.nodes.real.dtype))
-    line = line._replace(nodes=jnp.where(line.is_used, line.nodes, beyond.astype(line.nodes.dtype)))
+    nodes, beyond = (each.astype(line.weights.dtype) for each in (line.nodes, beyond))
+    line = line._replace(nodes=jnp.where(line.is_used, nodes, beyond))
     system, dropped = one_input(line, is_real, standard)
     is_wrong = dropped > target.epsilon**0.5
     if standard and len(system.A):
-        is_wrong |= _is_spoilt(*jax.lax.stop_gradient((system, line)), target)
+        fixed, line = jax.lax.stop_gradient((system, line))
+        probes = between_nodes(line.nodes)
+        expected, chosen = line(probes), spread(len(probes), POINT_PROBES)
+        with jax.default_matmul_precision("highest"):
+            loss = mismatch(put(expected, chosen, response(fixed, probes[chosen])), expected)
+        is_wrong |= loss > target.limit(line, probes, _TRACED_DIGITS)
+        is_wrong |= is_improper(line, target.epsilon)
     return nan_if(is_wrong, with_inputs(system, shape))
-
-
-def _is_spoilt(system: StateSpace, line: Line, target: Standard) -> Array:
-    line = line._replace(nodes=line.nodes.astype(line.weights.dtype))
-    probes = between_nodes(line.nodes)
-    chosen = spread(len(probes), _TRACED_PROBES)
-    expected = line(probes)
-    with jax.default_matmul_precision("highest"):
-        actual = expected.at[chosen].set(response(system, probes[chosen]))
-    is_far = mismatch(actual, expected) > target.limit(line, probes, _TRACED_DIGITS)
-    return is_far | is_improper(line, target.epsilon)

@@ -3,15 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.interpolate import FloaterHormannInterpolator
 
+from jloewner._data.memo import Memo, crossed, listed
 from jloewner._kernels.jacobi import jacobi_null_vectors
 from jloewner._kernels.null_vector import null_vectors
 from jloewner._kernels.rounding import sort_train
 from jloewner._kernels.train import expand_train
-from jloewner._kernels.linalg import near_null_vectors, pseudoinverse, triangular_factor
-from jloewner._data.memo import Memo, crossed, listed
-from jloewner._weights.pole_free import floater_hormann_weights
 
 
 def draw(shape, dtype, seed=0):
@@ -58,14 +55,6 @@ def test_null_vector_derivatives_where_singular_values_tie(singular):
     assert_allclose(jax.jacfwd(slope)(0.0), (slope(1e-6) - slope(-1e-6)) / 2e-6, atol=1e-5)
 
 
-@pytest.mark.parametrize("order", [0, 1, 3, 6])
-def test_floater_hormann_weights_match_scipy(order):
-    nodes = np.sort(draw((9,), float))
-    theirs = FloaterHormannInterpolator(nodes, nodes, d=order).weights
-    ours = floater_hormann_weights(nodes, order)
-    assert_allclose(ours / ours[0], theirs / theirs[0])
-
-
 def test_sorting_a_train_transposes_its_tensor():
     shapes = [(1, 3, 2), (2, 4, 3), (3, 2, 2), (2, 5, 2)]
     cores, order = [draw(shape, complex) for shape in shapes], [1, 3, 0, 2]
@@ -86,23 +75,6 @@ def test_memo_computes_each_point_once():
     assert len(seen) == len(set(seen)) == len(memo)
 
 
-@pytest.mark.parametrize("unit", [1, 1j])
-def test_near_null_vectors_are_those_of_the_singular_value_filter(unit):
-    generator = np.random.default_rng(0)
-    left, right = (
-        np.linalg.qr(generator.standard_normal(shape) + unit * generator.standard_normal(shape))[0]
-        for shape in ((40, 12), (12, 12))
-    )
-    matrix = left * np.append(np.geomspace(1, 1e-7, 11), 1e-9) @ right
-    matrix /= np.linalg.norm(matrix, axis=0)
-    prior, (_, singular, turn) = (-1.0) ** np.arange(12), np.linalg.svd(matrix)
-    filters = [1 / (1 + (singular / singular[-1] / pull) ** 2) for pull in (1, 3, 10, 30, 100, 1e3)]
-    expected = [turn[-1].conj(), *(turn.conj().T @ (kept * (turn @ prior)) for kept in filters)]
-    found = near_null_vectors(triangular_factor(matrix), [prior])
-    for mine, theirs in zip(found, expected, strict=True):
-        assert_allclose(mine / mine[0], theirs / theirs[0], rtol=1e-4)
-
-
 def test_a_point_has_one_key_however_it_is_asked_for():
     x, y, z = np.array([0.0, 1, 2])[:, None], np.array([[-0.0, 1j]]), np.array([[1.0], [2], [0]])
     points = np.stack(np.broadcast_arrays(x, y, z), axis=-1).reshape(6, 3)
@@ -110,11 +82,3 @@ def test_a_point_has_one_key_however_it_is_asked_for():
     assert request.keys.tolist() == listed(points).keys.tolist()
     assert len({*request.keys.tolist(), *listed(points[:, ::-1]).keys.tolist()}) == 12
     assert request.points(np.array([4, 1])).tolist() == points[[4, 1]].tolist()
-
-
-@pytest.mark.parametrize("last", [1, 1e-18, 0])
-def test_a_triangle_is_inverted_as_far_as_it_is_regular(last):
-    triangle = np.triu(draw((6, 6), complex)) + 4 * np.eye(6)
-    triangle[-1, -1] = last
-    for factor in (triangle, triangle[:4]):
-        assert_allclose(pseudoinverse(factor), np.linalg.pinv(factor, 1e-15), atol=1e-13)

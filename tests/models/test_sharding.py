@@ -154,7 +154,7 @@ def test_evaluation_inside_shard_map(mesh, kind, monkeypatch):
 
 
 def test_a_fit_on_each_device(mesh, monkeypatch):
-    monkeypatch.setattr("jloewner._kernels.null_vector._LEAST_JACOBI_BATCH", {"cpu": 1})
+    monkeypatch.setattr("jloewner._kernels.null_vector._LEAST_JACOBI_BATCH", 1)
     monkeypatch.setattr("jloewner._solvers.decoupled._TILE_ENTRIES", {"cpu": 100})
 
     def fit_and_evaluate(shift):
@@ -198,7 +198,7 @@ def test_two_processes():
         or subprocess.run([*isolated, "true"], capture_output=True).returncode
     ):
         pytest.skip("no network namespace can be made here")
-    script = Path(__file__).with_name("two_processes.py")
+    script = Path(__file__).parents[1] / "two_processes.py"
     run = subprocess.run(
         [*isolated, sys.executable, script], capture_output=True, text=True, timeout=240
     )

@@ -144,8 +144,8 @@ def test_poles_zeros_and_residues_along_any_variable():
 
 
 def test_a_pole_on_a_node():
-    model = jl.DenseModel([[0.0, 1.0]], [0.0, 1.0], [1.0, 1.0])
-    assert_allclose(jl.poles(model), [0], atol=1e-14)
+    model = exact_model(lambda s, p: 1 + 0 * s, lambda s, p: s + p, [[0.0, 1.0], [-2.0, 2.0]])
+    assert_allclose(jl.poles(model, 0.0), [0], atol=1e-14)
 
 
 def test_derivatives_of_a_pole(model):
