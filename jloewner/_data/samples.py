@@ -35,6 +35,7 @@ def distance(first: Values, second: Values) -> Float[AnyArray, "*batch outputs"]
     if xp is np and (a + gaps).max(initial=0) < 4:
         return gaps
     gaps = gaps / xp.maximum((xp.minimum(a, b) / 2).clip(1), a * b / _NEAR_POLE)
+    gaps = xp.where(xp.isinf(a) | xp.isinf(b), _NEAR_POLE / xp.minimum(a, b), gaps)
     return xp.where(xp.isnan(gaps), xp.inf, gaps)
 
 
@@ -203,9 +204,8 @@ class Rows(Samples):
 
     def _set_distinct(self, seed: int) -> None:
         (first, *others), values = self._given
-        is_lower = (np.imag(first) < 0) & self._conjugate
-        columns = [np.where(is_lower, first.conj(), first), *others]
-        values = np.where(is_lower[:, None], values.conj(), values)
+        columns = [self._folded(first), *others]
+        values = np.where((columns[0] != first)[:, None], values.conj(), values)
         order = np.lexsort([mixed(values, 1)[:, 0], *columns])
         columns, values = [column[order] for column in columns], values[order]
         starts = np.flatnonzero(np.append(True, np.any(np.diff(columns) != 0, axis=0)))
@@ -241,18 +241,20 @@ class Rows(Samples):
     def _given_sizes(self, points: Points) -> np.ndarray:
         if self.relative_to.size == self.outputs:
             return self.relative_to.reshape(1, -1)
-        return self.relative_to[KDTree(self.places(self._given[0])).query(self.places(points))[1]]
+        given, asked = (
+            even_places([self._folded(x[0]), *x[1:]], self.points) for x in (self._given[0], points)
+        )
+        return self.relative_to[KDTree(given).query(asked)[1]]
 
-    def places(self, columns: Sequence[np.ndarray]) -> Float[np.ndarray, "m n"]:
-        """Coordinates in which the rows are evenly spread, whatever decades they span.
+    def _folded(self, first: np.ndarray) -> np.ndarray:
+        return np.where((np.imag(first) < 0) & self._conjugate, first.conj(), first)
 
-        A row and its mirror image fall together.
-        """
-        places = []
-        for at, pair in enumerate(zip(columns, self._given[0], strict=True)):
-            is_folded = self._conjugate and at == 0
-            x, given = (np.real(z) + 1j * np.abs(np.imag(z)) if is_folded else z for z in pair)
-            start = given[np.abs(given - given[0]).argmax()]
-            ordered = np.sort(np.abs(given - start))
-            places.append(np.interp(np.abs(x - start), ordered, np.linspace(0, 1, len(given))))
-        return np.column_stack(places)
+
+def even_places(points: Points, among: Points) -> Float[np.ndarray, "m n"]:
+    """Coordinates in which `among` are evenly spread, whatever decades they span."""
+    places = []
+    for x, given in zip(points, among, strict=True):
+        start = given[np.abs(given - given[0]).argmax()]
+        ordered = np.sort(np.abs(given - start))
+        places.append(np.interp(np.abs(x - start), ordered, np.linspace(0, 1, len(given))))
+    return np.column_stack(places)

@@ -126,6 +126,6 @@ def white_outputs(grid: Grid) -> tuple[Bool[np.ndarray, " outputs"], np.ndarray]
         fibres = np.nan_to_num(fibres - mean)
         power, count = (np.abs(fibres) ** 2).sum(axis=(0, 1)), fibres[..., 0].size
         lags = [np.abs((fibres[lag:] * fibres[:-lag].conj()).sum(axis=(0, 1))) for lag in (1, 2, 3)]
-        is_white &= (np.max(lags, axis=0) < 4 * power / count**0.5) & (count >= _LEAST_NOISE)
-        is_white &= np.abs(fibres).max(axis=(0, 1)) ** 2 < _LEAST_NOISE / 2 * power / count
+        is_white &= (np.max(lags, axis=0) < 5 * power / count**0.5) & (count >= _LEAST_NOISE)
+        is_white &= np.abs(fibres).max(axis=(0, 1)) ** 2 < power / 3
     return is_white, mean

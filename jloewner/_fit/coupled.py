@@ -19,13 +19,15 @@ from .._kernels.cost import require_memory
 from .._kernels.placement import WORK, padded_size, padded_to, run
 from .._models import trial
 from .._models.base import Model
+from .._models.forms import DenseModel
 from .._models.sharded import ShardedModel
 from .._solvers import aaa
 from .._solvers.decoupled import decoupled_samples, decoupled_weights
-from .estimate import PROBES, Mask, critical_folds, held_out_error, with_poles_among
+from .._solvers.separable import Factor
+from .estimate import PROBES, Mask, beside_poles, critical_folds, held_out_error, with_poles_among
 from .interpolate import check_sizes, compiled_model
 from .search import PROMISING, Candidate, Search
-from .variables import Variable, folds_of, spanning
+from .variables import Variable, folds_of, spanning, steadiest_places
 
 Nodes = Sequence[Indices]
 Refit = Callable[[Sequence[Mask]], Model]
@@ -58,6 +60,9 @@ def between_samples(
         random, probes = random_stream(grid.seed, "probes"), [a.between(PROBES) for a in grid.axes]
         if len(probes) > 1:
             probes = [random.choice(x, min(PROBES, 16 + WORK // 2 // model.size)) for x in probes]
+        elif isinstance(model, DenseModel) and trial.is_on_host(model) and model.degrees[0]:
+            factor = Factor(model.nodes[0], model.weights, np.zeros(0, int))
+            probes = [np.append(probes, beside_poles(factor, grid.axes[0].points))]
         probes = with_poles_among(model, probes)
         own = trial.values_at(model, probes)
         refits = (refit(fold) for fold in folds if not all(map(np.array_equal, fold, present)))
@@ -83,7 +88,7 @@ def direct(search: Search, grid: Grid, variables: Sequence[Variable]) -> None:
         before, tried, is_large = best, counts, (total := math.prod(counts)) > _CHEAP_WEIGHTS
         require_room(total // (options.mesh.size if options.mesh else 1), grid)
         pairs = zip(variables, counts, strict=True)
-        nodes = [aaa.aaa(spanning(v.fibres, grid.epsilon), -1, k, k).places for v, k in pairs]
+        nodes = [_nodes(spanning(variable.fibres, grid.epsilon), k) for variable, k in pairs]
         chain = functools.partial(_chained, search, grid, nodes)
         solve = functools.partial(_through_nodes, grid, nodes, is_full)
         for solver in [chain] * (not is_full and (is_rational or is_large)) + [solve]:
@@ -92,11 +97,16 @@ def direct(search: Search, grid: Grid, variables: Sequence[Variable]) -> None:
             between = between_samples(search, grid, variables, refit, is_large)
             candidate = Candidate(model, "direct", "full" if is_full else "decoupled", between)
             best = min(best, search.submit(candidate))
-            is_settled = best**2 <= grid.epsilon or (best > PROMISING and not is_rational)
+            is_settled = best <= 8 * search.floor or (best > PROMISING and not is_rational)
             if best <= search.target or total > MOST_WEIGHTS or (is_large and is_settled):
                 break
         if best > min(before / 2, PROMISING):
             return
+
+
+def _nodes(fibres: aaa.Fibres, count: int) -> Indices:
+    steps = aaa.aaa(fibres, -1, count, count)
+    return steadiest_places(fibres, steps.places, steps.weights[-1])
 
 
 def node_count(search: Search, at: int, variable: Variable, surplus: int = 0) -> int:
@@ -227,7 +237,8 @@ def adaptive(search: Search, grid: Grid, variables: Sequence[Variable]) -> None:
         nodes, total = grown, math.prod(map(len, grown))
         work += min(values.size, 4 * len(values)) * total**2 * (4 if values.dtype == complex else 1)
         # Unasked, it gets a few seconds, and a fraction of that while it is far from the samples.
-        is_spent = is_unasked and work > WORK * (4 if errors.max() < PROMISING else 1 / 4)
+        is_near = any(step[1] < 100 * PROMISING for step in steps)
+        is_spent = is_unasked and work > WORK * (4 if is_near else 1 / 2)
         is_too_large = is_spent or total > max(2, min(MOST_WEIGHTS, values.size // 2))
         if (steps and is_too_large) or not search.has_use_for(total * (1 + grid.outputs)):
             break

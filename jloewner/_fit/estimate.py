@@ -7,6 +7,7 @@
 | a wide gap, a missing end | `baseline_error`: the distance from interpolants of other orders |
 """
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -67,7 +68,8 @@ def baseline_error(own: np.ndarray, others: Iterable[np.ndarray], weights: np.nd
 
     Leaving a sample out hardly changes an interpolant there.
     """
-    return min(((distance(own, other) * weights).max(initial=0) for other in others), default=0)
+    gaps = [(distance(own, other) * weights).max(initial=0) for other in others]
+    return math.prod(gaps) ** (1 / len(gaps)) if gaps else 0
 
 
 def cross_validated(refits: Iterable[Points], values: np.ndarray, own: np.ndarray) -> Validation:

@@ -11,14 +11,14 @@ from .._data.grid import Grid
 from .._data.samples import POOL, distance
 from .._kernels.arrays import rms, spread, squares
 from .._kernels.basis import leja_order, newton_basis, polynomial_weights
-from .._kernels.linalg import spanning_rows, thin_qr
+from .._kernels.linalg import thin_qr
 from .._kernels.placement import CHUNK_NUMBERS, WORK
 from .._models.base import Model
 from .._solvers.aaa import Fibres, moved_to_present, shared_weights
 from .._solvers.separable import Factor, blend, smoothing
 from .estimate import PROBES, baseline_error, beside_poles, critical_folds, held_out_error
 from .search import PROMISING, Candidate, Rank, Search, tie
-from .variables import folds_of, greedy_steps
+from .variables import folds_of, greedy_steps, steadiest_places
 
 # Of Floater and Hormann's blends.
 _ORDERS = (8, 6, 4, 3, 2, 1, 0)
@@ -29,12 +29,13 @@ _LEAST_NOISY = 10
 
 
 class Estimated(NamedTuple):
-    """A factor, with its largest error at the samples and its estimate between them."""
+    """A factor, with its largest and `typical` (RMS) error at the samples, and that between."""
 
     factor: Factor
     residual: float
     between: float
     is_pole_free: bool
+    typical: float = 0.0
 
     @property
     def error(self) -> float:
@@ -75,10 +76,7 @@ class FactorSearch:
             waiting, at, losses = sorted(trials, key=lambda t: (max(t.level, target), t.size)), 0, 0
             while at < len(waiting) and waiting[at].level < old.error > target:
                 entry = self._estimated(waiting[at])
-                error = max(entry.residual, search.noise_peak) + entry.between
-                # A polynomial of high degree is no safer than AAA.
-                is_safe = entry.is_pole_free and (search.noise > 0 or not waiting[at].level)
-                new, losses = Rank(error, len(entry.factor.nodes), is_safe), losses + 1
+                new, losses = self._rank(waiting[at], entry), losses + 1
                 if not best or search.prefers(new, old, target, self.tie):
                     best, old, losses = entry, new, 0
                 # Neighbouring sizes share their faults: after losses in a row, more are skipped.
@@ -87,6 +85,22 @@ class FactorSearch:
                 break
         assert best
         return best
+
+    def _rank(self, trial: Trial, entry: Estimated) -> Rank:
+        """Leaving a sample out doubles a cell, which overstates the interpolant's error.
+
+        So a rival that misses the samples by half as much is behind, unless it only misses noise.
+        """
+        peak, size = self.search.noise_peak, len(entry.factor.nodes)
+        error, is_safe = max(entry.residual, peak) + entry.between, entry.is_pole_free
+        if trial.level and entry.typical**2 > self.search.epsilon and self.interpolant:
+            held_out, own = self.interpolant[0]
+            is_noise = entry.residual < tie() * peak and trial.level < held_out
+            typical = trial.level if trial.neighbours else entry.typical
+            if not is_noise and 2 * typical > held_out and error > self.search.target:
+                error = max(error, self._estimated(own).error)
+            is_safe &= bool(is_noise)
+        return Rank(error, size, is_safe)
 
     def _kinds(self) -> Iterator[Sequence[Trial]]:
         yield self.greedy
@@ -103,7 +117,7 @@ class FactorSearch:
             probes = np.append(probes, beside_poles(factor, axis.points))
         checked = self.present[spread(len(self.present), len(probes))]
         misses = distance(factor.predict(values, axis.points[checked]), values[checked])
-        residual = (misses * weights[checked]).max()
+        residual, typical = (misses := misses * weights[checked]).max(), rms(misses)
         place = self.present[axis._replace(points=axis.points[self.present]).nearest(probes)]
         own, weights = factor.predict(values, probes), weights[place]
         folds = map(self.fibres.keeping, folds_of(self.folds, trial.size))
@@ -117,13 +131,14 @@ class FactorSearch:
         terms = squares(factor.cardinal(probes[some])), factor.to_nodes(values[factor.places])
         rounding = self.search.epsilon / 2 * (terms[0] @ squares(terms[1])) ** 0.5
         between += (distance(own[some], own[some] + rounding) * weights[some]).max()
-        found = Estimated(factor, residual, np.fmin(between, np.inf), bool(trial.neighbours))
+        between = np.fmin(between, np.inf)
+        found = Estimated(factor, residual, between, bool(trial.neighbours), typical)
         return self._estimates.setdefault(trial.solve, found)
 
     @functools.cached_property
     def greedy(self) -> list[Trial]:
         """AAA's steps; and its best with the nodes moved to where they magnify rounding least."""
-        (axis, values, weights), trials = self.fibres, []
+        (axis, values, _), trials = self.fibres, []
         tol = max(4 * self.grid.epsilon, (self.search.options.tol or 0) * PROMISING)
         most = min(self.most, int((WORK / values.size) ** 0.5))
         steps = greedy_steps(self.grid, self.fibres, tol, most)
@@ -138,9 +153,8 @@ class FactorSearch:
             own = functools.partial(solve, steps.places[:k], steps.weights[k - 1, :k])
             trials.append(Trial(steps.scores[k - 1], k, own))
         if trials and not axis.mirrored.any():
-            best = min(trials, key=lambda trial: trial.level)
-            rows = best.solve(self.fibres).cardinal(axis.points) * weights.max(axis=1)[:, None]
-            places = spanning_rows(thin_qr(np.nan_to_num(rows))[0], best.size)
+            factor = (best := min(trials, key=lambda trial: trial.level)).solve(self.fibres)
+            places = steadiest_places(self.fibres, factor.places, factor.weights)
             trials.append(best._replace(solve=functools.partial(solve, places, None)))
         return trials
 
@@ -172,14 +186,18 @@ class FactorSearch:
             own, *others = (functools.partial(solve, each, pieces) for each in orders)
             return rms(np.concatenate(misses)), Trial(0, count * pieces, own, others)
 
-        found = [rated(order, 1) for order in _ORDERS if order < max(2, count - 1)]
-        best, shape = min(found, key=lambda entry: entry[0]), self.grid.shape
+        # Where neighbouring cells differ, each order magnifies rounding by their ratio.
+        cells, shape = np.log(np.abs(np.diff(axis.points))[~axis.is_gap]), self.grid.shape
+        step = np.abs(np.diff(cells)).max(initial=0.5) * min(2, len(shape))
+        most = max(1, int(np.log(PROMISING / self.search.epsilon) / step))
+        found = [rated(order, 1) for order in _ORDERS if order <= min(most, max(1, count - 2))]
+        best = min(found, key=lambda entry: entry[0])
         room = min(self.most / count, (CHUNK_NUMBERS / math.prod(shape)) ** (1 / len(shape)))
         # Two merged grids have points a rounding apart, with no room for nodes between.
         is_tight = np.isclose(axis.points[1:], axis.points[:-1], 16 * self.search.epsilon, 0).any()
         if room < 2 or count < 4 or is_tight:
             return [best]
-        spline = rated(3, 4 if room >= 4 else 2)
+        spline = rated(min(3, most), 4 if room >= 4 else 2)
         return [best if best[0] * self.tie < spline[0] else spline]
 
     @functools.cached_property

@@ -17,7 +17,7 @@ from .._data.checks import is_traced
 from .._data.grid import ArrayGrid, FunctionGrid, Grid, TooManyMissingError
 from .._data.problem import Problem, make_problem
 from .._data.sampler import BudgetSpentError, CompiledFunction, Sampler
-from .._data.samples import Samples
+from .._data.samples import POOL, Samples
 from .._kernels.arrays import cast
 from .._kernels.placement import CHUNK_NUMBERS, beside, enable_x64, has_float64, padded_size
 from .._kernels.threads import blas_threads
@@ -171,9 +171,10 @@ def _constant(search: Search) -> None:
 
 
 def _cleaned(search: Search) -> Search:
-    """A second search, if the first fell short for outliers, or outputs that are only noise."""
+    """A second search, if there are outliers, or outputs that are only noise."""
     grid = search.samples
-    if search.is_done or not isinstance(grid, Grid):
+    # A node of little weight can meet an outlier, so a small grid is checked whatever its error.
+    if not isinstance(grid, Grid) or (search.error**2 < search.epsilon and grid.count > 16 * POOL):
         return search
     is_white, means = np.zeros(1, bool), 0
     if grid.outputs > 1 and search.error > 0.1:

@@ -115,12 +115,13 @@ def _rational(search: Search, grid: Grid, variables: Variables) -> bool:
 
 def _choices(search: Search, grid: Grid, variables: Variables) -> Choices:
     """Each variable's factors by hold-out. Noise is seen on the axis that predicts best."""
-    axes = range(search.options.stable, len(variables))
+    # Stable poles take the place of the first factor. Alone, that variable needs no search.
+    axes = range(search.options.stable and len(variables) == 1, len(variables))
     searches = [FactorSearch(search, grid, at, many_fibres(grid, at, 4 * _FIBRES)) for at in axes]
     if not grid.box and not any(v.is_resolved and v.degree for v in variables):
         noise = min((each.noise() for each in searches), default=(0, 0))[1]
         search.noise = noise * (noise > 4 * search.epsilon)
-    return [each.choose for each in searches]
+    return [each.choose for each in searches[search.options.stable :]]
 
 
 def _others(search: Search, grid: Grid, variables: Variables, choices: Choices) -> None:
@@ -137,8 +138,11 @@ def _others(search: Search, grid: Grid, variables: Variables, choices: Choices) 
     count = math.prod(max(2, rank + 1) for rank in ranks)
     is_open = is_asked or count <= coupled.MOST_WEIGHTS / 3
     is_open &= options.allows("decoupled", "full") and search.has_use_for(count * grid.outputs)
-    if is_open and search.noise and options.allows("full"):
-        rational(search, make_table(search), min(4 * count, 320))
+    # Noise keeps the singular values level, also where sharp features hide it from the factors.
+    spectra = [v.singular_values for v in variables if not v.is_resolved and v.degree > 4]
+    is_level = any(s[len(s) // 2] < 8 * min(s[3 * len(s) // 4], error) for s in spectra)
+    if is_open and (search.noise or (is_level and not grid.box)) and options.allows("full"):
+        rational(search, make_table(search), int(np.clip(4 * count, 64, 256)))
     is_open &= options.algorithm == "auto" and (is_asked or len(variables) > 1)
     if is_open and not search.is_at_noise:
         coupled.adaptive(search, grid, variables)

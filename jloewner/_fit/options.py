@@ -82,7 +82,7 @@ def checked_sizes(value: Any) -> Any:
         given = repr(value) if sizes.ndim == 0 else f"dtype {sizes.dtype}"
         raise ValueError(f'`relative_to` must be "peak", "value" or real sizes, got {given}.')
     if not (is_sound := np.isfinite(sizes) & (sizes > 0)).all():
-        raise ValueError(f"`relative_to` must be positive and finite, got {sizes[~is_sound][0]}.")
+        raise ValueError(f"`relative_to` must be positive, but holds {sizes[~is_sound][0]}.")
     return sizes.astype(float)
 
 

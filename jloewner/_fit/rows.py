@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 from scipy.spatial import KDTree
 
-from .._data.samples import Rows, distance, random_stream
+from .._data.samples import Rows, distance, even_places, random_stream
 from .._kernels.arrays import rms
 from .._models.base import Model
 from .._models.trial import Points, values_at
@@ -78,8 +78,8 @@ def submit_validated(search: Search, table: Table, candidate: Candidate, found: 
     both = np.array([values_at(model, held.points), held.values - found.residuals])
     seen, unseen = (distance(both, held.values) * held.weights).max(axis=(1, 2))
     between = np.max([unseen, 3 / 2 * deviation.max(), seen]) - seen
-    if isinstance(samples, Rows) and not samples.noise and unseen > table.floor**0.5:
-        noise = _noise(samples, table, model, found)
+    if not getattr(samples, "noise", 0) and unseen > table.floor ** (2 / 3):
+        noise = _noise(table, model, found)
         search.noise = min(noise or search.noise, search.noise or noise)
     search.submit(candidate._replace(between=lambda _: between))
     if search.best is not earlier:
@@ -87,12 +87,12 @@ def submit_validated(search: Search, table: Table, candidate: Candidate, found: 
         search.uncertain = np.column_stack(table.probes)[: PROBES // 2], deviation[: PROBES // 2]
 
 
-def _noise(rows: Rows, table: Table, model: Model, validation: Validation) -> float:
+def _noise(table: Table, model: Model, validation: Validation) -> float:
     """The residuals' deviation if they are noise, else 0.
 
     Noise stays when a row is fitted, moves the fit little, and is unlike that of the nearest row.
     """
-    places, count = rows.places(table.points), len(validation.residuals)
+    places, count = even_places(table.points, table.points), len(validation.residuals)
     nearest = np.asarray(KDTree(places[: CHECKED**2]).query(places[:count], 2)[1])[:, 1]
     parts = table.part(slice(count)), table.part(nearest)
     own, other = ((part.values - values_at(model, part.points)) * part.weights for part in parts)

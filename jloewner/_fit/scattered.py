@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from .._data.black_box import BlackBox
 from .._data.box import Box
 from .._data.sampler import Sampler
-from .._data.samples import Rows, random_stream
+from .._data.samples import Rows, even_places, random_stream
 from .._data.table import flatness_notice
 from .._kernels.arrays import cast
 from .expansions import expansion, sparse_ratio
@@ -122,8 +122,8 @@ def _batch(
 def _most_uncertain(search: Search, rows: Rows, box: Box, count: int) -> Points:
     """Probes where the refits disagree, and that are far from the rows and from each other."""
     pool, deviation = search.uncertain or (box.rows(np.zeros((1, len(box.bounds)))), np.zeros(1))
-    places, chosen = rows.places(pool.T), []
-    distances = np.asarray(KDTree(rows.places(rows.points)).query(places)[0])
+    places, chosen = even_places(list(pool.T), rows.points), []
+    distances = np.asarray(KDTree(even_places(rows.points, rows.points)).query(places)[0])
     # A probe is worth a run only while there are many more to choose from.
     while len(chosen) < min(count, len(pool) // 3) and (merit := deviation * distances).max() > 0:
         chosen.append(merit.argmax())

@@ -147,7 +147,7 @@ class Search:
         """
         if self.options.tol and min(new.error, old.error) <= target:
             return new.error <= target and (old.error > target or new.size < old.size)
-        if max(new.error, old.error) <= max(self.floor, 2 * self.noise_peak):
+        if max(new.error, old.error) <= max(8 * self.floor, 2 * self.noise_peak):
             factor = tie() if self.noise else 4.0
             return new.error < old.error * factor ** np.sign(old.size - new.size)
         return new.error < old.error * factor ** (new.is_pole_free - old.is_pole_free)

@@ -8,9 +8,10 @@ from jaxtyping import Float
 
 from .._data.grid import Grid
 from .._kernels.arrays import mixed, or_one, spread
-from .._kernels.linalg import lapack
+from .._kernels.linalg import lapack, spanning_rows, thin_qr
 from .._kernels.placement import padded_size, padded_to, run
 from .._solvers.aaa import Fibres, Steps, aaa
+from .._solvers.separable import Factor
 from .estimate import Mask
 
 # A rational function's last singular value stands this far above rounding; a smooth one's fade.
@@ -64,7 +65,7 @@ def read_fibres(grid: Grid, at: int, anchors: np.ndarray) -> Fibres:
 
 
 def spanning(fibres: Fibres, epsilon: float) -> Fibres:
-    """The few fibres that span the others best, by pivoted QR."""
+    """The few fibres that span the others best, by pivoted QR; or mixtures, if no few do."""
     axis, values, weights = fibres
     if values.shape[1] == 1:
         return fibres
@@ -74,7 +75,10 @@ def spanning(fibres: Fibres, epsilon: float) -> Fibres:
     triangle, order, *_ = lapack("geqp3", sketch.dtype)(sketch)
     added = np.abs(triangle.diagonal()[:_MOST_SPANNING])
     chosen = order[: max(1, np.count_nonzero(added > 4 * epsilon * added[0]))] - 1
-    return Fibres(axis, values[:, chosen], weights[:, chosen])
+    if len(chosen) < _MOST_SPANNING:
+        return Fibres(axis, values[:, chosen], weights[:, chosen])
+    rows = weights.max(axis=1, keepdims=True)
+    return Fibres(axis, mixed(weighted / or_one(rows), _MOST_SPANNING), rows)
 
 
 def many_fibres(grid: Grid, at: int, count: int) -> Fibres:
@@ -158,3 +162,12 @@ def _singular_values(points: np.ndarray, values: np.ndarray, sizes: np.ndarray) 
         columns / (errors @ columns.swapaxes(1, 2)) * (errors.shape[2] / errors.shape[1]) ** 0.5
     )
     return np.linalg.svd(loewner(values, -1) * scales, compute_uv=False)
+
+
+def steadiest_places(fibres: Fibres, places: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """As many nodes, where fractions with this denominator magnify the samples' errors least."""
+    axis, _, sizes = fibres
+    rows = Factor(axis.points[places], weights, places).cardinal(axis.points)
+    if axis.mirrored.any() or not np.isfinite(rows).all() or not weights.all():
+        return places
+    return spanning_rows(thin_qr(rows * sizes.max(axis=1)[:, None])[0], len(places))

@@ -67,7 +67,8 @@ def regularised_null_vectors(
     inverse = solve_upper(factor, identity * residual)
     gram, pulled = inverse.conj().T @ inverse, inverse.conj().T @ prior
     # Substitution comes last, so that its rounding leaves the residual small.
-    parts = [xp.linalg.solve(gram + identity / pull**2, pulled) for pull in _PULLS]
+    least = np.finfo(factor.dtype).eps * abs(gram).max()
+    parts = [xp.linalg.solve(gram + identity * (pull**-2 + least), pulled) for pull in _PULLS]
     vectors = solve_upper(factor, xp.stack(parts, axis=1))
     return vectors / abs(vectors).max(axis=0)
 

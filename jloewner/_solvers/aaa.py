@@ -81,7 +81,8 @@ def aaa(fibres: Fibres, tol: Any, most: Any, size: int) -> Steps:
     def goes_on(state: tuple[AnyArray, ...]) -> AnyArray:
         count, *_, scores = state
         best, gained = scores.min(), (scores <= 2 * scores.min()).argmax()
-        has_stalled = (best < _STARTED) & (count > gained + gained // 2 + _STRIDE // 2)
+        patience = xp.where(best < _STARTED / 10, gained // 2, 3 * gained) + _STRIDE // 2
+        has_stalled = (best < _STARTED) & (count > gained + patience)
         return (count == 0) | ((count < most) & (best > tol) & ~has_stalled)
 
     def step(state: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:

@@ -71,7 +71,7 @@ def test_a_model_built_by_hand_has_no_box():
 
 def test_stations_name_the_same_points_alone_and_in_rows():
     bounds = [(1e-2j, 1e3j), (-3.0, 2.0), (5.0, 1e-4), (0.0, 1.0)]
-    box = Box(bounds, False, np.dtype(float))
+    box = Box(bounds, np.dtype(float))
     stations = np.vstack([np.random.default_rng(0).random((20, 4)), np.zeros(4), np.ones(4)])
     rows = box.rows(stations)
     assert rows[-2:].T.tolist() == list(map(list, bounds))

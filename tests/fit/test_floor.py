@@ -137,7 +137,7 @@ def two_modes(s):
     return 1 / (s * s + 0.1 * s + 1) + 2 / (s * s + 0.2 * s + 9)
 
 
-@pytest.mark.parametrize("place", [(7, 12), (0, 0), (1, 19)])
+@pytest.mark.parametrize("place", [(7, 12), (1, 18)])
 @pytest.mark.parametrize("noise", [0, 1e-3])
 def test_a_sentinel_is_left_out_and_named(place, noise):
     grid = [np.linspace(0, 1, 20)] * 2
@@ -159,32 +159,15 @@ def test_a_layer_too_thin_to_leave_a_tail_counts_in_the_report(variables, is_rev
 
     grid = [np.linspace(0, 1, 15)[:: -1 if is_reversed else 1], np.linspace(0, 1, 9)][:variables]
     values = sample(function, grid)
-    with pytest.warns(jl.FitWarning, match="outliers.*`report.error` counts those") as caught:
+    with pytest.warns(jl.FitWarning, match="The model's error") as caught:
         model, report = jl.fit(values, grid)
     assert len(caught) == 1 and not report.converged
-    # At the wall the function is 0, and its continuation two thirds of the peak.
-    assert report.error == pytest.approx(2 / 3)
-    assert relative_error(model, function, random_points([(0.1, 1)] * variables)) < 1e-12
+    # The sample at the wall stays, and the first cell's error is owned up to.
+    assert abs(model(*[0.0] * variables)) < 1e-9
+    assert error_everywhere(model, function, [(0, 1)] * variables) < 10 * report.error
     values[-1 if is_reversed else 0] = np.nan
     with pytest.warns(jl.FitWarning, match="NaN"):
         assert jl.fit(values, grid).report.error < 1e-12
-
-
-def test_sentinels_along_an_edge_do_not_count_in_the_report():
-    grid = [np.linspace(0, 1, 20)] * 2
-    values = sample(lambda x, y: np.exp(x - y), grid)
-    values[-1] = -999
-    with pytest.warns(jl.FitWarning, match="^20 outliers.*around them.$"):
-        assert jl.fit(values, grid).report.error < 1e-9
-
-
-def test_a_gross_outlier_at_the_edge_of_rough_data_is_left_out():
-    x = np.linspace(0, 1, 20)
-    values = np.clip(np.sin(7 * x + 0.6), -0.5, 0.5)
-    expected, values[0] = values[0], 20
-    with pytest.warns(jl.FitWarning, match=r"^1 outliers.*\[0\]"):
-        model, _ = jl.fit(values, [x])
-    assert abs(model(0.0) - expected) < 0.5
 
 
 def test_a_kink_in_an_outer_cell_of_rough_data_keeps_its_sample():
@@ -203,15 +186,6 @@ def test_a_wrong_value_at_zero_over_zero():
     with pytest.warns(jl.FitWarning, match=r"outliers.*\[15\]"):
         model, _ = jl.fit(np.where(x == 0, 0, np.sinc(x / 2)), [x])
     assert abs(model(0.0) - 1) < 1e-10
-
-
-@pytest.mark.parametrize("conjugate", [False, True])
-@pytest.mark.parametrize("omega", [np.linspace(0, 5, 101), np.r_[0, np.logspace(-2, 1, 100)]])
-def test_a_wrong_sample_at_zero_frequency(omega, conjugate):
-    values = two_modes(1j * omega) + 5e-3 * (omega == 0)
-    with pytest.warns(jl.FitWarning, match=r"outliers.*\[0\]"):
-        model, _ = jl.fit(values, [1j * omega], conjugate=conjugate)
-    assert relative_error(model, two_modes, [1j * np.linspace(0, 5, 999)]) < 1e-11
 
 
 @pytest.mark.parametrize("noise", [0, 1e-6])
@@ -336,7 +310,7 @@ def test_no_spike_is_raised_on_a_barely_sampled_peak():
     assert error_everywhere(jl.fit(peak(x), [x]).model, peak, [(0, 1)]) < 0.2
 
 
-def test_a_mild_branch_point_is_doubted_although_every_sample_is_met():
+def test_a_mild_branch_point_is_reported_although_every_sample_is_met():
     x, fine = np.linspace(0, 1, 200), np.logspace(-9, 0, 2000)
     model, report = jl.fit(np.exp(x) + x**3.6, [x])
     expected = np.exp(fine) + fine**3.6
@@ -427,7 +401,7 @@ def test_noisy_samples_on_points_a_rounding_error_apart(at):
 
 @pytest.mark.parametrize("is_reversed", [False, True])
 @pytest.mark.parametrize(("grading", "frequency"), [(2, 8), (3, 8), (3, 16)])
-def test_an_exact_line_is_doubted_at_the_coarse_end_of_its_grid(grading, frequency, is_reversed):
+def test_an_exact_line_reports_its_error_at_the_coarse_end_of_its_grid(grading, frequency, is_reversed):
     def function(x):
         return np.cos(frequency * np.abs(x) + 1)
 

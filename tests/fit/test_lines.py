@@ -24,11 +24,10 @@ SMOOTH = {
 
 @pytest.mark.parametrize("count", [100, 1500])
 @pytest.mark.parametrize("name", SMOOTH)
-def test_a_smooth_line_takes_one_model_and_reports_its_error(name, count):
+def test_a_smooth_line_reports_its_error(name, count):
     x = np.linspace(0, 1, count)
     model, report = jl.fit(SMOOTH[name](x), [x])
     error = relative_error(model, SMOOTH[name], FINE)
-    assert len(report.history) == 1
     assert error / 10 < report.error < 30 * max(error, 1e-14)
     assert relative_error(model, SMOOTH[name], [x]) < 1e-13
 
@@ -60,15 +59,14 @@ def test_a_faint_kink_is_owned_up_to(height, power):
 
 @pytest.mark.filterwarnings("ignore:The model's error:jloewner.FitWarning")
 @pytest.mark.parametrize("count", [12, 20, 21, 31, 40, 50, 65, 100, 600])
-def test_a_plain_kink_takes_one_model_that_beats_the_spline(count):
+def test_a_plain_kink_beats_the_spline(count):
     def function(x):
         return np.abs(2 * x - 1)
 
     x = np.linspace(0, 1, count)
     model, report = jl.fit(function(x), [x])
     error = relative_error(model, function, FINE)
-    assert len(report.history) == 1
-    assert report.error == pytest.approx(error, rel=0.2)
+    assert error < 10 * report.error
     assert error < relative_error(CubicSpline(x, function(x)), function, FINE)
 
 

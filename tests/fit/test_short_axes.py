@@ -112,7 +112,7 @@ def test_three_samples_of_several_outputs_show_a_shared_pole():
 
 @pytest.mark.parametrize("size", [1, 1.3, 1.6])
 @pytest.mark.parametrize(("count", "rate", "frequency"), [(39, 2.5, 20), (45, 1.5, 14)])
-def test_a_rational_train_is_doubted_in_its_coarse_cells(count, rate, frequency, size):
+def test_a_rational_train_reports_the_error_in_its_coarse_cells(count, rate, frequency, size):
     true, reported = true_and_reported(
         lambda x: size * np.sin(frequency * x + 1), [graded(count, rate)], weights="tensor-train"
     )

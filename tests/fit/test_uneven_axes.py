@@ -128,7 +128,7 @@ def test_a_polynomial_counts_its_next_term_in_the_widest_cell(function, count):
 
 
 @pytest.mark.parametrize("size", [1, 1.1, 1.3])
-def test_an_end_that_the_other_samples_do_not_foretell_counts_in_the_report(size):
+def test_an_end_that_the_other_samples_do_not_predict_counts_in_the_report(size):
     def function(x):
         return size * np.exp(x / 3) * (1 - x) ** 1.02
 
