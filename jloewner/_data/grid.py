@@ -267,7 +267,7 @@ def _largest_error(
     return xp.where(xp.isfinite(errors.sum()), errors.max(), xp.inf)
 
 
-def _check_gaps(is_gap: np.ndarray) -> None:
+def _check_gaps(is_gap: Any) -> None:
     """A long axis may lose a whole hyperplane, as sin(x)/x does at 0, beyond the usual share."""
     rest = math.prod(
         m - (m >= _LEAST_TO_SPARE and bool(is_gap.swapaxes(0, at).reshape(m, -1).all(axis=1).any()))
@@ -334,7 +334,7 @@ class FunctionGrid(Grid):
 
     def residual(self, model: Model) -> tuple[float, np.ndarray]:
         """At the first, random samples, at the latest, and at an even share of the others."""
-        most = min(4 * POOL, WORK // 4 // model.size, 4 * CHUNK_NUMBERS // self.outputs)
+        most = min(POOL, WORK // 4 // model.size, 4 * CHUNK_NUMBERS // self.outputs)
 
         def choose(count: int) -> np.ndarray:
             ends = np.r_[: self.checks, -LEAST_CHUNK_POINTS:0] % count

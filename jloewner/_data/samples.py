@@ -123,7 +123,9 @@ class Samples(abc.ABC):
         is_sound, values = np.abs(values) <= self.ceiling, doubled(values) / self.scale
         if self.muted is not None:
             values = np.where(np.isnan(self.muted), values, self.muted)
-        return values if is_sound.all() else np.where(is_sound.all(-1)[..., None], values, np.nan)
+        return (
+            values if is_sound.all() else np.where(is_sound.all(-1, keepdims=True), values, np.nan)
+        )
 
     def _calibrate(self, raw: np.ndarray) -> None:
         """From some samples, one per row: their shape, their rounding, and which are on a pole.

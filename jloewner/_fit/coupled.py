@@ -155,7 +155,8 @@ def _chained(search: Search, grid: Grid, nodes: Nodes, kept: Sequence[Mask]) -> 
     is_plain = not grid.missing and not options.conjugate and all(map(len, left))
     if not (is_large and is_plain and grid.sampler and (function := grid.sampler.traced)):
         source = _Subgrid(grid, places, (grid.outputs,), grid.at([own[:1] for own in nodes]).dtype)
-        tableau = Tableau(source, tuple(grid.coordinates(places)), counts, options.names)
+        points: Any = tuple(grid.coordinates(places))
+        tableau = Tableau(source, points, counts, options.names)
         weights, values, _ = decoupled_weights(tableau)
         return trial.dense(tableau.nodes, weights / np.abs(weights).max(), values)
     left = [own[spread(len(own), count)] for own, count in zip(left, counts, strict=True)]

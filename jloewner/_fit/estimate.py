@@ -149,7 +149,7 @@ def beside_poles(factor: Factor, points: np.ndarray) -> np.ndarray:
     return np.concatenate(probes)
 
 
-def poles_among(model: Model, probes: Points) -> list[np.ndarray]:
+def poles_among(model: Any, probes: Points) -> list[np.ndarray]:
     """Points next to a real denominator's zeros, by bisection between probes of opposite signs."""
     if not is_on_host(model) or model.dtype.kind == "c":
         return [x[:0] for x in probes]

@@ -192,7 +192,7 @@ def _submit(search: Search, table: Table, parts: list, bases: Bases, fits: list[
     misses = np.hstack([v.residuals[:CHECKED] / p.row_weights[:CHECKED, None] for v, p in pairs])
     deviation = np.hstack([validation.deviation for validation in validations])
     factors = np.dstack([each.factors for each in terms])
-    coefficients = scipy.linalg.block_diag(*(each.coefficients for each in terms))
+    coefficients = np.asarray(scipy.linalg.block_diag(*(each.coefficients for each in terms)))
     points = list(map(np.append, held.points, table.probes))
     whole = Products(factors, coefficients).at(tables_at(bases, points))
     # An independent error of a third of a fit's own adds little. Under noise that is the deviation.

@@ -96,7 +96,8 @@ class FactorSearch:
         if trial.level and entry.typical**2 > self.search.epsilon and self.interpolant:
             held_out, own = self.interpolant[0]
             is_noise = entry.residual < tie() * peak and trial.level < held_out
-            typical = trial.level if trial.neighbours else entry.typical
+            spare = max(1, len(self.present) - size) / len(self.present)
+            typical = trial.level if trial.neighbours else entry.typical / spare**0.5
             if not is_noise and 2 * typical > held_out and error > self.search.target:
                 error = max(error, self._estimated(own).error)
             is_safe &= bool(is_noise)
@@ -149,7 +150,7 @@ class FactorSearch:
                 known = shared_weights(fibres, places := places[:count], count)[0]
             return Factor(axis.points[places], known, places)
 
-        for k in 1 + np.flatnonzero(np.isfinite(steps.scores)):
+        for k in (1 + np.flatnonzero(np.isfinite(steps.scores))).tolist():
             own = functools.partial(solve, steps.places[:k], steps.weights[k - 1, :k])
             trials.append(Trial(steps.scores[k - 1], k, own))
         if trials and not axis.mirrored.any():

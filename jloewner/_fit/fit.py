@@ -33,7 +33,7 @@ from .report import Progress, Result, progress_bar
 from .result import conclude
 from .scattered import first_batch, grid_budget, scattered, table_rows
 from .search import Candidate, Search
-from .stable import make_physical
+from .stable import check_physics
 
 
 def fit(
@@ -136,7 +136,7 @@ def fit(
         _keeping_samples(values),
     ):
         search = _cleaned(_searched(_first_samples(problem, options, bar), options, bar))
-        make_physical(search)
+        check_physics(search)
         result, messages = conclude(search, problem)
     for message in messages:
         warnings.warn(message, FitWarning, stacklevel=2)

@@ -139,10 +139,10 @@ def _others(search: Search, grid: Grid, variables: Variables, choices: Choices) 
     is_open = is_asked or count <= coupled.MOST_WEIGHTS / 3
     is_open &= options.allows("decoupled", "full") and search.has_use_for(count * grid.outputs)
     # Noise keeps the singular values level, also where sharp features hide it from the factors.
-    spectra = [v.singular_values for v in variables if not v.is_resolved and v.degree > 4]
+    spectra = [v.singular_values for v in variables if not v.is_resolved and v.degree >= 8]
     is_level = any(s[len(s) // 2] < 8 * min(s[3 * len(s) // 4], error) for s in spectra)
     if is_open and (search.noise or (is_level and not grid.box)) and options.allows("full"):
-        rational(search, make_table(search), int(np.clip(4 * count, 64, 256)))
+        rational(search, make_table(search), int(np.clip(2 * count, 64, 128)))
     is_open &= options.algorithm == "auto" and (is_asked or len(variables) > 1)
     if is_open and not search.is_at_noise:
         coupled.adaptive(search, grid, variables)

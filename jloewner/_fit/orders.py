@@ -32,7 +32,7 @@ def condensed(data: Responses) -> Responses:
 
 def between_frequencies(data: Responses, fit: PoleFit) -> tuple[np.ndarray, np.ndarray]:
     """Points between the samples, with the fit's resonances, and the weights there."""
-    heights, peaks = data.points.imag, fit.poles.imag
+    heights, peaks = np.imag(data.points), np.imag(fit.poles)
     between = np.interp(np.arange(1, 4 * len(heights), 2) / 4, np.arange(len(heights)), heights)
     between = np.append(between, peaks[(heights[0] <= peaks) & (peaks <= heights[-1])])
     return 1j * between, 1 / np.interp(between, heights, 1 / data.weights)
@@ -64,8 +64,8 @@ def common_fits(data: Responses, most: int, enough: float) -> list[PoleFit]:
         sizes = np.pad(np.linalg.norm(sizes, axis=1), 1)
         peaks = np.lexsort((-sizes[1:-1], sizes[1:-1] < np.maximum(sizes[:-2], sizes[2:])))
         peaks = peaks[: min(max(1, round(order / 10)), (most - order) // 2)]
-        spacing = np.gradient(data.points.imag)[peaks]
-        upper = -spacing + 1j * np.maximum(data.points.imag[peaks], spacing)
+        spacing = np.gradient(np.imag(data.points))[peaks]
+        upper = -spacing + 1j * np.maximum(np.imag(data.points)[peaks], spacing)
         added = np.append(upper, upper.conj()) if len(peaks) else -0.5
         fits.append(vector_fit(data, np.append(fit.poles, added), fit.rms))
     fits, share = fits[: 1 + np.argmin(scores := list(map(score, fits)))], 2
@@ -73,7 +73,7 @@ def common_fits(data: Responses, most: int, enough: float) -> list[PoleFit]:
         # A pole was placed where the noise peaks, so it must explain a few times its share of that.
         poles, price = (fit := fits[-1]).poles, 3 * noise(fits[-1]) ** 2 * (columns + 1) / 2
         order = np.argsort(worths := _worths(data, poles))
-        idle = poles[order[(worths[order] < price) & (poles.imag[order] >= 0)]]
+        idle = poles[order[(worths[order] < price) & (np.imag(poles)[order] >= 0)]]
         if not len(idle := idle[: -(-len(idle) // share)]):
             return fits
         fewer = vector_fit(data, poles[~np.isin(poles, [idle, idle.conj()])], fit.rms)
@@ -88,7 +88,7 @@ def common_fits(data: Responses, most: int, enough: float) -> list[PoleFit]:
 def _worths(data: Responses, poles: Poles) -> np.ndarray:
     """What each pole takes off the squared residual, in a fit by partial fractions."""
     points, count = np.append(data.points, data.points.conj()), len(poles) + 1
-    columns = np.insert(poles.real / (points[:, None] - poles), len(poles), 1, axis=1)
+    columns = np.insert(np.real(poles) / (points[:, None] - poles), len(poles), 1, axis=1)
     system = np.hstack([columns, np.vstack([data.values, data.values.conj()])])
     ridge = ridge_for(0) * np.eye(count, system.shape[1])
     factor = triangular_factor(np.vstack([system * np.tile(data.weights, 2)[:, None], ridge]))

@@ -12,7 +12,6 @@ from .._kernels.contraction import pointwise_kronecker
 from .._kernels.linalg import spanning_rows, thin_qr
 from .._kernels.placement import CHUNK_NUMBERS
 from .._models import trial
-from .._models.base import Model
 from .._models.trial import Points, values_at
 from .._solvers.bases import Span
 from .._solvers.rational import MOST_OUTPUTS, Ratio, rational_step
@@ -24,7 +23,7 @@ from .search import Candidate, Search
 class Fit(NamedTuple):
     """`score` is the leave-one-out error, and `below` the denominator's logarithm at the rows."""
 
-    model: Model
+    model: Any
     ratio: Ratio
     score: float
     below: Inexact[np.ndarray, " m"]
@@ -76,7 +75,9 @@ class _Fitter(NamedTuple):
             # One more node may do nothing for a symmetric function.
             counts, own = fit.counts, np.eye(len(limits), dtype=bool)
             steps = np.where((counts == 1) & (len(counts) > 3), 1, np.maximum(2, counts // 3))
-            larger = np.min([counts + steps, limits, most * counts // counts.prod()], axis=0)
+            larger = np.min([counts + steps, most * counts // counts.prod()], axis=0).clip(
+                0, limits
+            )
             trials = [self.refit(fit, c, 1) for c in np.where(own, larger, counts)[larger > counts]]
             if not trials:
                 break

@@ -28,7 +28,7 @@ _LEAST_COMPRESSED = 48
 
 def tie(count: float = math.inf) -> float:
     """Estimates within this factor cannot tell two models apart, on an axis of so many points."""
-    return max(1.25, 1 + 16 / count)
+    return max(1.25, 1 + 20 / count)
 
 
 class Candidate(NamedTuple):
@@ -136,7 +136,7 @@ class Search:
             return math.isfinite(error)
         old = Rank(self.error, self.best.model.size, self.best.is_pole_free)
         shape = self.samples.shape if isinstance(self.samples, Grid) else ()
-        factor = tie(math.inf if self.samples.box else max(shape, default=math.inf))
+        factor = tie(math.inf if self.samples.box else min(shape, default=math.inf))
         new = Rank(error, model.size, candidate.is_pole_free)
         return self.prefers(new, old, self.target, factor)
 
@@ -173,7 +173,7 @@ class Search:
         if rows.shape[1] < _LEAST_COMPRESSED or not np.isfinite(rows).all():
             return None
         # Only a real basis keeps the conjugate symmetry.
-        rows = np.concatenate([rows.real, rows.imag]) if self.options.conjugate else rows
+        rows = np.concatenate([np.real(rows), np.imag(rows)]) if self.options.conjugate else rows
         # Their mixtures have about the length of one row.
         sketch = mixed(rows.T, min(rows.shape[1], 512)).T
         _, singular, right = np.linalg.svd(sketch, full_matrices=False)

@@ -16,7 +16,7 @@ from .._models import trial
 from .._models.base import Model
 from .._solvers.moving_poles import MovingPoles, NumeratorProblem, Sweeps, moving_step
 from .._solvers.separable import Factor, product_model
-from .._solvers.stable import Responses, relocated, with_poles
+from .._solvers.stable import PoleFit, Responses, relocated, with_poles
 from .._systems.enforcement import MOST_NODES, Scattering, made_passive
 from .._systems.line import dense_lines
 from .._systems.roots import host_roots
@@ -60,16 +60,19 @@ class _Lines:
         points, _, values, weights, epsilon = self.sweeps(anchors)
         return Responses(points, np.hstack(list(values)), np.median(weights, axis=0), epsilon)
 
-    def submit(self, candidate: Candidate) -> None:
-        """Unless rounding has cost it its stability."""
+    def submit(self, candidate: Candidate) -> bool:
+        """Unless rounding has cost it its stability. True if passivity cost it much accuracy."""
         model: Any = self.search.as_returned(candidate.model)
         nodes, weights = list(map(doubled, model.nodes)), doubled(model.weights)
         shares = np.random.default_rng(0).uniform(-1, 4, (16, len(self.box))).clip(0, 3) / 3
         others = list((self.box[:, 0] + np.ptp(self.box, axis=1) * shares).T)
         rows = dense_lines(nodes, weights, weights[..., None], 0, others).weights
         rows = rows.reshape(-1, len(nodes[0]))
-        if (host_roots(nodes[0], rows, rows != 0)[0].real < 0).all():
-            self.search.submit(candidate)
+        if not (np.real(host_roots(nodes[0], rows, rows != 0)[0]) < 0).all():
+            return False
+        made = _made_passive(self, model) if self.search.options.passive else model
+        self.search.submit(candidate._replace(model=made))
+        return made is not model and self.grid.residual(made)[0] > 2 * self.grid.residual(model)[0]
 
 
 def stable_models(search: Search, grid: Grid, variables: Variables, choices: Choices) -> None:
@@ -77,29 +80,33 @@ def stable_models(search: Search, grid: Grid, variables: Variables, choices: Cho
     # Lines enough to show every pole, if each shows only over a part of the box.
     data = lines.responses(grid.anchors(0, min(lines.most, int(64 / max(1, grid.cost) ** 0.5))))
     for share in (2, 16) if search.options.tol else (16,):
-        if not search.is_done:
-            target = search.target / share / len(variables)
-            _common_poles(lines, critical_folds(variables[0].fibres), data, choices, target)
+        if search.is_done:
+            return
+        target = search.target / share / len(variables)
+        # Poles beyond what the parameters' factors can keep up with would be wasted.
+        enough = max(target, sum(choose(target).error for choose in choices) / _PEAK_TO_RMS)
+        fits = orders.common_fits(orders.condensed(data), search.options.most_nodes(0) - 1, enough)
+        # Poles that fit the last digits may make a model very active outside the band.
+        while lines.submit(_common_poles(lines, variables[0], data, fits[-1], choices, target)):
+            if len(fits := fits[: len(fits) * 2 // 3]) < 2:
+                break
     # With more parameters, the terms of even a low degree outnumber the lines.
     if 0 < len(choices) <= 5 and search.has_use_for(0):
         _moving_poles(lines, variables)
 
 
 def _common_poles(
-    lines: _Lines, folds: Sequence[Mask], data: Responses, choices: Choices, target: float
-) -> None:
-    """Vector fitting finds the poles from some lines; all lines then get their node values."""
+    lines: _Lines, first: Variable, data: Responses, fit: PoleFit, choices: Choices, target: float
+) -> Candidate:
+    """Vector fitting found the poles from some lines; all lines now get their node values."""
     search, grid, few = lines.search, lines.grid, orders.condensed(data)
-    # Poles beyond what the parameters' factors can keep up with would be wasted.
-    enough = max(target, sum(choose(target).error for choose in choices) / _PEAK_TO_RMS)
-    fit = orders.common_fits(few, search.options.most_nodes(0) - 1, enough)[-1]
     below, (probes, weights) = fit.denominator, orders.between_frequencies(few, fit)
     chosen = affordable(search, choices, target, lambda sizes: math.prod(sizes) * len(below.nodes))
     count = math.prod(len(each.factor.places) for each in chosen)
     most = int(min(grid.affordable, 8 * CHUNK_NUMBERS / grid.outputs) // count)
     nearest = np.unique(np.abs(below.nodes[:, None] - data.points).argmin(axis=1))
     kept = np.union1d(nearest, spread(len(data.points), max(0, most - len(nearest))))
-    places = lines.places[np.searchsorted(data.points.imag, few.points.imag)]
+    places = lines.places[np.searchsorted(np.imag(data.points), np.imag(few.points))]
 
     def to_nodes(values: np.ndarray) -> np.ndarray:
         own = with_poles(data.rows(kept)._replace(values=values), fit.poles, fit.rms)
@@ -109,13 +116,14 @@ def _common_poles(
         other = relocated(part, relocated(part, with_poles(part, fit.poles, fit.rms)))
         return other.denominator.basis(probes) @ other.coordinates
 
-    first = Factor(below.nodes * lines.top, below.weights, lines.places[kept], to_nodes)
-    factors = [first, *(each.factor for each in chosen)]
+    own = Factor(below.nodes * lines.top, below.weights, lines.places[kept], to_nodes)
+    factors = [own, *(each.factor for each in chosen)]
     model = product_model(factors, grid.at(np.ix_(*(factor.places for factor in factors))))
-    refits = (refit(few.rows(f[places])) for f in folds if 1 < f[places].sum() < len(places))
+    folds = (fold[places] for fold in critical_folds(first.fibres))
+    refits = (refit(few.rows(fold)) for fold in folds if 1 < fold.sum() < len(places))
     between = held_out_error(below.basis(probes) @ fit.coordinates, refits, weights[:, None])
     between += sum(each.between for each in chosen)
-    lines.submit(Candidate(model, "vector fitting", "separable", lambda _: between))
+    return Candidate(model, "vector fitting", "separable", lambda _: between)
 
 
 def _moving_poles(lines: _Lines, variables: Variables) -> None:
@@ -153,8 +161,8 @@ def _moving_poles(lines: _Lines, variables: Variables) -> None:
         lines.submit(Candidate(model_of(problem, degrees), "moving poles", "full", between))
 
 
-def make_physical(search: Search) -> None:
-    """Enforce passivity, and say where the samples go against what was asked."""
+def check_physics(search: Search) -> None:
+    """Say where the samples go against what was asked."""
     grid, options = search.samples, search.options
     if not (options.stable and search.best and isinstance(grid, Grid)):
         return
@@ -162,13 +170,13 @@ def make_physical(search: Search) -> None:
     fitted, error = trial.values_at(search.best.model, points), search.error
     errors, ports = grid.errors(fitted, values, points), math.isqrt(grid.outputs)
     # The worst case of a stable fit is far above its typical error, which is what users see.
-    search.accuracy = 4 * (typical := rms(errors))
-    if error > max(1e-4, options.tol or 0) and grid.affordable > grid.shape[0]:
+    search.accuracy = 5 * rms(errors)
+    if errors.max() > max(1e-4, options.tol or 0) and grid.affordable > grid.shape[0]:
         worst = grid.nearest(np.column_stack(points)[None, errors.argmax()])
         data = orders.condensed(lines.responses(worst))
         both = data, data._replace(reflect=False)
         held, free = (orders.common_fits(each, orders.FEW_POLES, 0)[-1] for each in both)
-        poles = free.poles[(free.poles.real > 0) & (free.poles.imag >= 0)]
+        poles = free.poles[(np.real(free.poles) > 0) & (np.imag(free.poles) >= 0)]
         if len(poles) and 10 * free.rms < min(held.rms, errors.max()):
             pole = poles[np.abs(poles[:, None] - data.points).min(axis=1).argmin()] * lines.top
             search.causes.append(
@@ -178,32 +186,31 @@ def make_physical(search: Search) -> None:
             )
     if not options.passive:
         return
-    _make_passive(lines, search.best, ports, typical)
-    gain = np.linalg.norm((fitted * grid.scale).reshape(-1, ports, ports), 2, axis=(1, 2)).max()
-    if gain - 1 > max(3 * typical * (grid.scale * grid.peak).max(), search.epsilon**0.5):
+    given = np.nan_to_num(values * grid.scale).reshape(-1, ports, ports)
+    gains = np.linalg.norm(given, 2, axis=(1, 2))
+    # Noise lifts the gain of a lossless device too, but not by more than a fit misses it.
+    if gains.max() - 1 > max(8 * np.median(errors) * gains.max(), search.epsilon**0.5):
         search.causes.append(
-            f"The data are active, with a gain of up to {gain:.6g}. `passive=True` raised the "
-            f"error from {error:.1e} to {search.error:.1e}. For an active device, use "
-            "`stable=True` alone."
+            f"The data are active, with a gain of up to {gains.max():.6g}. `passive=True` raised "
+            f"the error to {error:.1e}. For an active device, use `stable=True` alone."
         )
 
 
-def _make_passive(lines: _Lines, candidate: Candidate, ports: int, error: float) -> None:
-    """The poles stay, and so does the evidence of the error between the samples."""
-    search, grid, model = lines.search, lines.grid, candidate.model.to_dense()
+def _made_passive(lines: _Lines, model: Any) -> Model:
+    """With the same poles, and the least change at the samples."""
+    grid, ports = lines.grid, math.isqrt(lines.grid.outputs)
     nodes, weights = list(map(doubled, model.nodes)), doubled(model.weights) + 0j
     if weights.size > MOST_NODES:
         raise ValueError(
             f"`passive=True` takes a model of at most {MOST_NODES:,} nodes, but the stable fit has "
             f"degrees {model.degrees}. Set `max_degrees`, or a `tol`."
         )
+    error = rms(grid.errors(trial.values_at(model, (known := grid.at_hand())[0]), *known[::-1]))
     anchors = grid.anchors(0, max(1, 8 * CHUNK_NUMBERS // weights.size // len(lines.places)))
     points = [x.ravel() for x in grid.coordinates(lines.where(anchors))]
     # The fit stands in for the samples, of which a function has given only some.
     costs = grid.weights(points, trial.values_at(model, points)) / grid.scale
     values = (doubled(model.values) * grid.scale).reshape(*weights.shape, ports, ports)
     given = Scattering(nodes, weights, values)
-    values = made_passive(given, lines.box, points, costs, error, search.epsilon)
-    model = trial.dense(nodes, weights, values.reshape(*weights.shape, -1) / grid.scale)
-    search.best, search.error = None, math.inf
-    search.submit(candidate._replace(model=model))
+    values = made_passive(given, lines.box, points, costs, error, lines.search.epsilon)
+    return trial.dense(nodes, weights, values.reshape(*weights.shape, -1) / grid.scale)

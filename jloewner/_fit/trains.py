@@ -139,10 +139,12 @@ def _worst(search: Search, grid: Grid, model: Model) -> np.ndarray:
 def rational_cross(search: Search, grid: Grid, variables: Variables) -> None:
     """Each sweep keeps all that the samples resolve: a direction dropped early is not regained."""
     is_rational, best = all(variable.is_rational for variable in variables), math.inf
+    is_loose = (search.options.tol or 0) > grid.epsilon**0.5
     # A long fibre hides its last degrees, and a surplus node only raises a rank.
     for surplus in (0,) if is_rational else (2, 4):
         before = best
-        for most in (_MOST_RANK // 8, _MOST_RANK // 2)[: 1 + is_rational]:
+        # High ranks are slow here, and a tolerance is met sooner with separable weights.
+        for most in (_MOST_RANK // 8, _MOST_RANK // 2)[: 1 + (is_rational and not is_loose)]:
             solve = functools.partial(_rational_sweep, search, grid, variables, surplus, most)
             model = solve([variable.fibres.is_present for variable in variables])
             between = between_samples(search, grid, variables, solve, True)

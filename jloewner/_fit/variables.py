@@ -64,7 +64,7 @@ def read_fibres(grid: Grid, at: int, anchors: np.ndarray) -> Fibres:
     return Fibres(grid.axes[at], values.reshape(shape), weights.reshape(shape))
 
 
-def spanning(fibres: Fibres, epsilon: float) -> Fibres:
+def spanning(fibres: Fibres, epsilon: float, may_mix: bool = False) -> Fibres:
     """The few fibres that span the others best, by pivoted QR; or mixtures, if no few do."""
     axis, values, weights = fibres
     if values.shape[1] == 1:
@@ -75,7 +75,7 @@ def spanning(fibres: Fibres, epsilon: float) -> Fibres:
     triangle, order, *_ = lapack("geqp3", sketch.dtype)(sketch)
     added = np.abs(triangle.diagonal()[:_MOST_SPANNING])
     chosen = order[: max(1, np.count_nonzero(added > 4 * epsilon * added[0]))] - 1
-    if len(chosen) < _MOST_SPANNING:
+    if len(chosen) < _MOST_SPANNING or not may_mix:
         return Fibres(axis, values[:, chosen], weights[:, chosen])
     rows = weights.max(axis=1, keepdims=True)
     return Fibres(axis, mixed(weighted / or_one(rows), _MOST_SPANNING), rows)
@@ -86,7 +86,7 @@ def many_fibres(grid: Grid, at: int, count: int) -> Fibres:
     count = count if grid.cost else max(count, _MOST_FIBRES // grid.outputs)
     corners = np.outer([0, 1], np.subtract(grid.shape, 1))[: 2 * (len(grid.axes) > 1)]
     anchors = np.concatenate([grid.anchors(at, count), corners])
-    return spanning(read_fibres(grid, at, anchors), grid.epsilon)
+    return spanning(read_fibres(grid, at, anchors), grid.epsilon, not grid.cost)
 
 
 def greedy_steps(grid: Grid, fibres: Fibres, tol: float, most: int) -> Steps:

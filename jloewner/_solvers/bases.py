@@ -1,7 +1,7 @@
 """Orthonormal functions of one variable that a barycentric form holds exactly."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact
@@ -19,8 +19,8 @@ class Span(NamedTuple):
     Its coordinate is `log(shift + share of the segment)`, or for an infinite shift the share.
     """
 
-    start: complex
-    end: complex
+    start: Any
+    end: Any
     shift: float
     levels: Inexact[np.ndarray, " levels"]
     is_segment: bool

@@ -67,7 +67,7 @@ def best_tails(
 def fixed_rank_cross(
     sample: Callable[[Array], Array],
     is_node: Bool[Array, "n k"],
-    tails: Int[Array, "tails n"],
+    tails: Int[AnyArray, "tails n"],
     rank: int,
     tol: float,
 ) -> list[Core]:

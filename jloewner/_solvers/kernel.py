@@ -107,7 +107,7 @@ def posterior(design: Design, prior: Prior, parameters: np.ndarray) -> tuple[Pro
     )
     white = gram_whitener(kernel, _nugget(parameters))
     coefficients, precisions = solved(white, targets), squares(white).sum(axis=0)[:, None]
-    residuals, whitened = coefficients / precisions, white @ cross.conj().T
+    residuals, whitened = coefficients / precisions, white @ np.conj(cross).T
     jackknife = squares(whitened.conj().T @ white) @ squares(residuals)
     # Far from all rows, leaving one out changes nothing: there the variance speaks.
     variance = (probes * (covariances @ probes.conj())).sum(axis=1).real.prod(axis=0)
@@ -120,7 +120,7 @@ def posterior(design: Design, prior: Prior, parameters: np.ndarray) -> tuple[Pro
 
 
 def _centred(design: Design) -> tuple[np.ndarray, np.ndarray]:
-    weights = design.tables[0, :1].real
+    weights = np.real(design.tables[0, :1])
     mean = weights @ design.targets / squares(weights).sum()
     return mean, design.targets - weights.T * mean
 

@@ -5,7 +5,6 @@ line of samples along the frequency has a numerator of its own. That leaves a sm
 by reweighting (Sanathanan and Koerner 1963). A step costs a vector fit's for each line.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -79,11 +78,11 @@ def _terms(parameters: np.ndarray, degrees: np.ndarray) -> Float[np.ndarray, "li
 
 def at_rest(moving: Poles, common: Poles, count: int) -> MovingPoles:
     """A start. Poles that will move are damped, so that they weight all of their way alike."""
-    reference = Denominator(np.minimum(moving.real, -np.abs(moving) / 4) + 1j * moving.imag)
+    reference = Denominator(np.minimum(np.real(moving), -np.abs(moving) / 4) + 1j * np.imag(moving))
     return MovingPoles(Series(reference.one[(None,) * count], np.inf), reference, common)
 
 
-def refined(data: Sweeps, poles: MovingPoles, degrees: Sequence[int]) -> MovingPoles:
+def refined(data: Sweeps, poles: MovingPoles, degrees: np.ndarray) -> MovingPoles:
     """The best denominator of these degrees that a few steps find. More steps only wander."""
     is_new, widths = poles.series.rms == np.inf, [(0, n) for n in degrees - poles.series.degrees]
     best = poles = poles._replace(
@@ -125,7 +124,7 @@ def moving_step(
     # Neither factor may lower the residual by shrinking.
     count, means = series.coefficients.size, np.zeros((system.shape[1], 2))
     means[:count, 0] = (terms.T @ np.einsum("lm,lmk->lk", data.weights**2, own.real)).ravel()
-    means[count:, 1] = (data.weights**2).sum(axis=0) @ shared.real
+    means[count:, 1] = (data.weights**2).sum(axis=0) @ np.real(shared)
     change = least_change(system, residual, means, error)
     coefficients = series.coefficients + change[:count].reshape(series.coefficients.shape)
     poles = poles._replace(series=Series(coefficients / np.abs(coefficients).max(), series.rms))

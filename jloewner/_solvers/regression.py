@@ -121,7 +121,7 @@ def _best_together(
     offers, pulls, least = offers[short], pulls[short], epsilon_of(norms) ** 0.5 * norms[short]
     known = whitened @ offers.T
     gram = offers.conj() @ offers.T - known.conj().T @ known
-    novelty, chosen, gains = np.diag(gram).real, [], []
+    novelty, chosen, gains = np.real(np.diag(gram)), [], []
     factor = np.zeros((count, len(gram)), gram.dtype)
     for step in range(count * bool(len(gram))):
         gain = squares(pulls).sum(axis=1) / np.where(novelty > least, novelty, np.inf)

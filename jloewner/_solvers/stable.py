@@ -34,8 +34,8 @@ class Denominator:
         self.poles = poles = np.asarray(poles, complex)
         # The resonances of the lossless system that these poles, and one more, come from.
         more = np.append(poles, -np.pi / 4 * (np.median(np.abs(poles)) if len(poles) else 1))
-        coupling = np.tril(np.abs(np.outer(more.real, more.real)) ** 0.5, -1)
-        heights = np.linalg.eigvalsh(np.diag(more.imag) + 1j * (coupling - coupling.T))
+        coupling = np.tril(np.abs(np.outer(np.real(more), np.real(more))) ** 0.5, -1)
+        heights = np.linalg.eigvalsh(np.diag(np.imag(more)) + 1j * (coupling - coupling.T))
         self.nodes = nodes = 1j * (heights - heights[::-1]) / 2
         gaps = or_one(nodes[:, None] - nodes)
         logarithms = np.log(nodes[:, None] - poles).sum(axis=1) - np.log(gaps).sum(axis=1)
@@ -69,13 +69,13 @@ def admissible(poles: Poles, epsilon: float, reflect: bool = True) -> Poles:
     """
     poles = poles / np.maximum(1, np.abs(poles) / 1e3)
     least = np.maximum(100 * epsilon * np.abs(poles), 1e-11)
-    sides = -1 if reflect else np.where(poles.real > 0, 1, -1)
-    return sides * np.maximum(np.abs(poles.real), least) + 1j * poles.imag
+    sides = -1 if reflect else np.where(np.real(poles) > 0, 1, -1)
+    return sides * np.maximum(np.abs(np.real(poles)), least) + 1j * np.imag(poles)
 
 
 def stacked(array: Complex[np.ndarray, "... m k"]) -> Float[np.ndarray, "... 2*m k"]:
     """Complex equations for real unknowns, as real ones."""
-    return np.concatenate([array.real, array.imag], axis=-2)
+    return np.concatenate([np.real(array), np.imag(array)], axis=-2)
 
 
 class Responses(NamedTuple):
@@ -139,7 +139,9 @@ def relocated(data: Responses, fit: PoleFit) -> PoleFit:
     one, products = fit.denominator.one, stacked(data.values.T[:, :, None] * fit.basis)
     products = np.pad(products, [(0, 0), (0, len(one)), (0, 0)])
     system = unexplained(fit.orthonormal, products).reshape(-1, len(one))
-    change = least_change(system, system @ one, fit.basis.real.T @ data.weights[:, None], fit.rms)
+    change = least_change(
+        system, system @ one, np.real(fit.basis).T @ data.weights[:, None], fit.rms
+    )
     return with_poles(data, fit.denominator.zeros(one + change), fit.rms)
 
 

@@ -401,7 +401,9 @@ def test_noisy_samples_on_points_a_rounding_error_apart(at):
 
 @pytest.mark.parametrize("is_reversed", [False, True])
 @pytest.mark.parametrize(("grading", "frequency"), [(2, 8), (3, 8), (3, 16)])
-def test_an_exact_line_reports_its_error_at_the_coarse_end_of_its_grid(grading, frequency, is_reversed):
+def test_an_exact_line_reports_its_error_at_the_coarse_end_of_its_grid(
+    grading, frequency, is_reversed
+):
     def function(x):
         return np.cos(frequency * np.abs(x) + 1)
 
