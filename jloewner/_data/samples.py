@@ -243,10 +243,9 @@ class Rows(Samples):
     def _given_sizes(self, points: Points) -> np.ndarray:
         if self.relative_to.size == self.outputs:
             return self.relative_to.reshape(1, -1)
-        given, asked = (
-            even_places([self._folded(x[0]), *x[1:]], self.points) for x in (self._given[0], points)
-        )
-        return self.relative_to[KDTree(given).query(asked)[1]]
+        given, asked = ([self._folded(x[0]), *x[1:]] for x in (self._given[0], points))
+        nearest = KDTree(even_places(given, given)).query(even_places(asked, given))[1]
+        return self.relative_to[nearest]
 
     def _folded(self, first: np.ndarray) -> np.ndarray:
         return np.where((np.imag(first) < 0) & self._conjugate, first.conj(), first)

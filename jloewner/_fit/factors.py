@@ -196,7 +196,8 @@ class FactorSearch:
         room = min(self.most / count, (CHUNK_NUMBERS / math.prod(shape)) ** (1 / len(shape)))
         # Two merged grids have points a rounding apart, with no room for nodes between.
         is_tight = np.isclose(axis.points[1:], axis.points[:-1], 16 * self.search.epsilon, 0).any()
-        if room < 2 or count < 4 or is_tight:
+        # Passivity costs the cube of the nodes.
+        if room < 2 or count < 4 or is_tight or self.search.options.passive:
             return [best]
         spline = rated(min(3, most), 4 if room >= 4 else 2)
         return [best if best[0] * self.tie < spline[0] else spline]

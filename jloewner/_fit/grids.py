@@ -40,17 +40,19 @@ def within_bounds(search: Search, grid: FunctionGrid) -> None:
         variables = _resampled(grid := refinement.doubled(coarse), variables)
     if _rational(search, grid, variables) or search.is_done:
         return
-    search.noise, fibres, stalls = refinement.noise(), _FIBRES, 0
+    search.noise, fibres, stalls, share = refinement.noise(), _FIBRES, 0, 1.0
     target = search.target / (2 * len(axes)) if options.tol else 4 * search.epsilon
     while not search.is_done and stalls < 2:
         before, least = search.error, 16 * search.noise
         count = min(fibres, int(grid.affordable // (4 * sum(grid.shape))) + 1)
-        choices = refinement.resolve(max(target, least), count)
+        choices = refinement.resolve(max(target * share, least), count)
         variables = _resampled(grid := refinement.grid, variables)
         # Noise averages out over all the samples.
         if options.stable or (least > target and 4 * math.prod(grid.shape) < grid.affordable):
             choices = _choices(search, grid, variables)
-        _others(search, grid, variables, choices)
+        # The fibres of the rounds before were too kind.
+        tightened = [lambda error, c=choose, s=share: c(error * s) for choose in choices]
+        _others(search, grid, variables, tightened)
         # Slow convergence is worth following only towards a tolerance.
         stalls += search.error > before / (2 if options.tol else 8)
         is_at_noise = search.is_at_noise and (stalls or not options.tol)
@@ -60,7 +62,7 @@ def within_bounds(search: Search, grid: FunctionGrid) -> None:
             refinement.through(search.worst)
         if search.noise or options.stable:
             refinement.doubled([at for at in axes if refinement.can_afford(2 * grid.shape[at])])
-        fibres, target = fibres * (3 if len(axes) < 4 else 1), target / 4
+        fibres, share = (3 * fibres, share / 4) if len(axes) < 4 else (fibres, share / _MARGIN)
 
 
 def _resampled(grid: Grid, variables: Variables) -> Variables:

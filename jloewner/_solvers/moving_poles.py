@@ -78,7 +78,7 @@ def _terms(parameters: np.ndarray, degrees: np.ndarray) -> Float[np.ndarray, "li
 
 def at_rest(moving: Poles, common: Poles, count: int) -> MovingPoles:
     """A start. Poles that will move are damped, so that they weight all of their way alike."""
-    reference = Denominator(np.minimum(np.real(moving), -np.abs(moving) / 4) + 1j * np.imag(moving))
+    reference = Denominator(np.minimum(np.real(moving), -np.abs(moving) / 5) + 1j * np.imag(moving))
     return MovingPoles(Series(reference.one[(None,) * count], np.inf), reference, common)
 
 

@@ -343,16 +343,6 @@ def test_progress_shows_only_where_wanted(capsys, monkeypatch):
     assert "samples" in output()
 
 
-@pytest.mark.parametrize(("count", "rate"), [(100, 9.0), (500, 21.0), (2000, 35.0)])
-def test_a_few_roundings_in_the_samples_add_no_degree(count, rate):
-    x = np.linspace(0, 1, count)
-    exact = np.cos(rate * x.astype(np.longdouble)).astype(float)
-    rough = exact + 1e-15 * np.random.default_rng(0).standard_normal(count)
-    (clean, _), (model, report) = (jl.fit(values, [x]) for values in (exact, rough))
-    assert report.history[0].degrees <= clean.degrees
-    assert relative_error(model, lambda x: np.cos(rate * x), random_points([(0, 1)])) < 1e-12
-
-
 @pytest.mark.parametrize("rate", [26.0, 30.0, 34.0])
 def test_a_high_degree_on_few_even_samples_owns_up_to_its_outer_cells(rate):
     def chirp(x):

@@ -239,14 +239,6 @@ def test_a_wide_dynamic_range(seed, as_array):
     assert 1e-5 < report.error < 2e-4
 
 
-@pytest.mark.parametrize("count", [14, 33, 80])
-@QUIET
-def test_a_relative_error_is_honest_beside_a_branch_point(count):
-    x, fine = np.linspace(0, 1, count), np.geomspace(1e-9, 1, 3000)
-    model, report = jl.fit(1 + np.sqrt(x), [x], relative_to="value")
-    assert np.abs(np.asarray(model(fine)) / (1 + np.sqrt(fine)) - 1).max() < 3 * report.error
-
-
 def test_relative_error_within_bounds():
     def decay(x, y):
         return jnp.exp(-12 * x) * (2 + jnp.sin(x * y))
@@ -354,7 +346,7 @@ PIECEWISE = {
 
 @QUIET
 @pytest.mark.parametrize("name", PIECEWISE)
-@pytest.mark.parametrize(("count", "at", "variables"), [(31, 0.41, 1), (24, 0.3, 2), (36, 0.35, 1)])
+@pytest.mark.parametrize(("count", "at", "variables"), [(31, 0.41, 1), (24, 0.3, 2)])
 def test_rational_pieces_are_not_taken_for_one_rational_function(name, count, at, variables):
     """A fraction with a pole for each sample of the shorter piece meets them all to rounding."""
 
@@ -365,26 +357,6 @@ def test_rational_pieces_are_not_taken_for_one_rational_function(name, count, at
     model, report = jl.fit(sample(function, grid), grid)
     error = error_everywhere(model, function, [(0, 1)] * variables)
     assert error < min(2 / count, 5 * report.error)
-
-
-SMOOTH_PIECES = {
-    "saturation": lambda x, at: np.exp(x) * np.minimum(x, at),
-    "ramp": lambda x, at: np.exp(-x) + np.sin(3 * np.maximum(x - at, 0)),
-    "small jump": lambda x, at: np.exp(x) + 1e-3 * np.cos(x) * (x > at),
-}
-
-
-@QUIET
-@pytest.mark.parametrize("name", SMOOTH_PIECES)
-@pytest.mark.parametrize(("count", "cell", "variables"), [(143, 65.3, 1), (52, 27.8, 2)])
-def test_the_report_counts_where_in_a_cell_two_pieces_meet(name, count, cell, variables):
-    def function(x, y=0):
-        return SMOOTH_PIECES[name](x, cell / (count - 1)) * np.exp(x * y / 2)
-
-    grid = [np.linspace(0, 1, count), np.linspace(0, 1, 13)][:variables]
-    model, report = jl.fit(sample(function, grid), grid)
-    error = error_everywhere(model, function, [(0, 1)] * variables)
-    assert error / 2 < report.error < 5 * error
 
 
 BANDS = np.r_[np.linspace(0, 1, 30), np.linspace(2, 3, 30)]

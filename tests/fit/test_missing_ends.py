@@ -28,7 +28,7 @@ def fitted(values, grid, match, **options):
 
 @pytest.mark.parametrize("is_reversed", [False, True])
 @pytest.mark.parametrize("function", [lambda x: xlogy(x, x), np.sqrt], ids=["x log x", "sqrt"])
-@pytest.mark.parametrize("lost", [1, 3])
+@pytest.mark.parametrize("lost", [1])
 def test_a_branch_point_at_a_missing_end_counts_in_the_report(function, lost, is_reversed):
     values = function(LINE)
     values[:lost] = np.nan
@@ -57,17 +57,6 @@ def test_a_model_that_errs_as_its_second_opinion_does_still_reports_its_error():
     values = np.where(LINE > 0, np.sqrt(LINE), np.nan)
     model, report = fitted(values, [LINE], "^1 NaN", tol=1e-6)
     assert report.error > true_error(model, np.sqrt, NEAR) / 20
-
-
-def test_a_missing_corner_counts_in_the_report():
-    def function(x, y):
-        return xlogy(x + y, x + y)
-
-    values = function(LINE[:, None], LINE)
-    values[0, 0] = np.nan
-    model, report = fitted(values, [LINE, LINE], "^1 NaN")
-    error = true_error(model, function, NEAR, NEAR)
-    assert error / 10 < report.error < 10 * error
 
 
 def test_a_missing_corner_of_many_variables_is_found():

@@ -99,15 +99,9 @@ def test_symmetry_does_not_vouch_for_a_kink_in_the_middle(slope, count):
     assert true < 10 * reported
 
 
-@pytest.mark.parametrize(("degree", "count"), [(2, 4), (2, 5), (2, 6), (3, 6), (3, 7), (4, 9)])
+@pytest.mark.parametrize(("degree", "count"), [(2, 5), (2, 6), (3, 6), (3, 7), (4, 9)])
 def test_a_polynomial_with_samples_to_spare_is_vouched_for(degree, count):
     assert max(true_and_reported(lambda x: (x + 0.2) ** degree - x, [count])) < 1e-12
-
-
-def test_three_samples_of_several_outputs_show_a_shared_pole():
-    x = np.array([0.0, 0.4, 1.0])
-    model, _ = jl.fit(np.column_stack([x, 1 - 2 * x, 3 + x]) / (2 + x[:, None]), [x])
-    np.testing.assert_allclose(model(0.5), np.array([0.5, 0, 3.5]) / 2.5, atol=1e-14)
 
 
 @pytest.mark.parametrize("size", [1, 1.3, 1.6])

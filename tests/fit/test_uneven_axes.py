@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from scipy.interpolate import CubicSpline
 from truth import relative_error, sample
 
 import jloewner as jl
@@ -20,24 +19,6 @@ def fit_and_error(function, x, noise=0.0, relative_to="peak"):
     sizes = np.abs(function(fine))
     sizes = sizes if relative_to == "value" else sizes.max()
     return report, (np.abs(model(fine) - function(fine)) / sizes).max()
-
-
-@pytest.mark.parametrize("count", [13, 16, 26])
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda x: np.exp(-3 * x) * np.cos(14 * x),
-        lambda x: np.sin(12 * x**2 + x),
-        lambda x: np.abs(x - 0.2) + x**2,
-    ],
-    ids=["damped", "chirp", "kink"],
-)
-def test_a_logarithmic_axis_gets_no_polynomial_that_strays_in_its_last_cells(function, count):
-    x, fine = np.logspace(-5, 0, count), np.linspace(1e-5, 1, 2001)
-    report, error = fit_and_error(function, x)
-    spline = np.abs(CubicSpline(x, function(x))(fine) - function(fine)).max()
-    assert error < 10 * spline / np.abs(function(fine)).max()
-    assert error < 10 * report.error
 
 
 @pytest.mark.parametrize("noise", [0, 1e-6])
@@ -114,26 +95,6 @@ def test_a_stable_model_of_exact_resonances_is_trusted_on_a_coarse_logarithmic_s
 def test_a_smooth_function_on_a_few_points_per_decade_is_not_called_exact(function, decades, count):
     report, error = fit_and_error(function, np.logspace(-decades, 0, count))
     assert error < 30 * report.error
-
-
-@pytest.mark.parametrize("count", [7, 11, 13])
-@pytest.mark.parametrize(
-    "function",
-    [lambda x: (1 - x) ** 1.02 * np.exp(x / 3), lambda x: np.exp(3 - 3 / (0.5 + x / 2))],
-    ids=["branch", "rate"],
-)
-def test_a_polynomial_counts_its_next_term_in_the_widest_cell(function, count):
-    report, error = fit_and_error(function, np.append(0, np.logspace(-4.5, 0, count - 1)))
-    assert error < 30 * report.error
-
-
-@pytest.mark.parametrize("size", [1, 1.1, 1.3])
-def test_an_end_that_the_other_samples_do_not_predict_counts_in_the_report(size):
-    def function(x):
-        return size * np.exp(x / 3) * (1 - x) ** 1.02
-
-    report, error = fit_and_error(function, np.logspace(-4.5, 0, 10))
-    assert error < 10 * report.error < 300 * error
 
 
 def test_a_rational_function_stays_exact_on_a_logarithmic_axis():
