@@ -100,13 +100,17 @@ def direct(search: Search, grid: Grid, variables: Sequence[Variable]) -> None:
             is_settled = best <= 8 * search.floor or (best > PROMISING and not is_rational)
             if best <= search.target or total > MOST_WEIGHTS or (is_large and is_settled):
                 break
-        if best > min(before / 2, PROMISING):
+        if not 8 * search.floor < best <= min(before / 2, PROMISING):
             return
 
 
 def _nodes(fibres: aaa.Fibres, count: int) -> Indices:
-    steps = aaa.aaa(fibres, -1, count, count)
-    return steadiest_places(fibres, steps.places, steps.weights[-1])
+    """From AAA's, or if they are few and need no pairs from even ones, which take one solve."""
+    if count > 8 or fibres.axis.mirrored.any():
+        steps = aaa.aaa(fibres, -1, count, count)
+        return steadiest_places(fibres, steps.places, steps.weights[-1])
+    places = (present := np.flatnonzero(fibres.is_present))[spread(len(present), count)]
+    return steadiest_places(fibres, places, aaa.shared_weights(fibres, places, count)[0])
 
 
 def node_count(search: Search, at: int, variable: Variable, surplus: int = 0) -> int:

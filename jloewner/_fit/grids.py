@@ -112,7 +112,8 @@ def _rational(search: Search, grid: Grid, variables: Variables) -> bool:
             trains.rational_cross(search, grid, variables)
     elif is_asked or (is_shown and is_likely and is_affordable):
         coupled.direct(search, grid, variables)
-    return all(shown) and not options.tol and search.error * PROMISING < search.floor < PROMISING**3
+    margin = 1 / PROMISING if all(shown) else 16
+    return not options.tol and search.error / margin < search.floor < PROMISING**3
 
 
 def _choices(search: Search, grid: Grid, variables: Variables) -> Choices:
@@ -146,7 +147,7 @@ def _others(search: Search, grid: Grid, variables: Variables, choices: Choices) 
     if is_open and (search.noise or (is_level and not grid.box)) and options.allows("full"):
         rational(search, make_table(search), int(np.clip(2 * count, 64, 128)))
     is_open &= options.algorithm == "auto" and (is_asked or len(variables) > 1)
-    if is_open and not search.is_at_noise:
+    if is_open and not search.is_at_noise and (options.tol or search.error > 8 * search.floor):
         coupled.adaptive(search, grid, variables)
 
 

@@ -24,7 +24,7 @@ from .._solvers.separable import Factor, floater_hormann_weights
 from .coupled import between_samples, node_count
 from .estimate import Mask
 from .factors import Estimated, with_factors
-from .search import PROMISING, Candidate, Search
+from .search import PROMISING, Candidate, Search, tie
 from .variables import Variable, many_fibres
 
 Table = Int[np.ndarray, "count n"]
@@ -84,7 +84,7 @@ def value_cross(search: Search, grid: Grid, variables: Variables, chosen: list[E
             has_plenty = grid.affordable > 2 * _MOST_RANK * (grid.count - start)
             most = min(_MOST_RANK, most * (8 if has_plenty else 2))
         else:
-            stalls += error > best / 2
+            stalls += int(error > best / 2) + int(error > best / tie())
             grid.hard_points = np.concatenate([grid.hard_points, _worst(search, grid, model)])
         best, guides = min(best, error), _best_tails(factors, cores)
 

@@ -44,9 +44,10 @@ class Variable(NamedTuple):
 
 
 def folds_of(folds: Sequence[Mask], count: int) -> list[Mask]:
-    """The distinct `critical_folds`. If `count` nodes can spare them, both ends share one."""
+    """The distinct `critical_folds`. If `count` nodes can spare them, they are merged."""
     low, high, worst = folds
     folds = [low & high, worst] if (low & high).sum() >= 2 * count else [low, high, worst]
+    folds = [low & high & worst] if (low & high & worst).sum() >= 4 * count else folds
     return [kept for kept in {kept.tobytes(): kept for kept in folds}.values() if not kept.all()]
 
 
