@@ -100,7 +100,7 @@ def direct(search: Search, grid: Grid, variables: Sequence[Variable]) -> None:
             is_settled = best <= 8 * search.floor or (best > PROMISING and not is_rational)
             if best <= search.target or total > MOST_WEIGHTS or (is_large and is_settled):
                 break
-        if not 8 * search.floor < best <= min(before / 2, PROMISING):
+        if not search.floor * (8 if len(counts) > 1 else 1) < best <= min(before / 2, PROMISING):
             return
 
 

@@ -112,7 +112,8 @@ def _rational(search: Search, grid: Grid, variables: Variables) -> bool:
             trains.rational_cross(search, grid, variables)
     elif is_asked or (is_shown and is_likely and is_affordable):
         coupled.direct(search, grid, variables)
-    margin = 1 / PROMISING if all(shown) else 16
+    # In several variables the other solvers are too slow to run for one more digit.
+    margin = 1 / PROMISING if all(shown) else (16 if len(shown) > 1 else 1)
     return not options.tol and search.error / margin < search.floor < PROMISING**3
 
 

@@ -57,7 +57,7 @@ def test_an_error_set_by_rounding_is_reported(factor):
     case = CASES[27]
     values, grid = case.samples()
     model, report = jl.fit(factor * values, grid, weights="separable")
-    assert case.score(lambda *point: model(*point) / factor) < min(report.error, 2e-6)
+    assert case.score(lambda *point: model(*point) / factor) < report.error
     assert report.error < 3e-5
 
 

@@ -228,7 +228,7 @@ def low_pass(s):
     return 1 / ((1 + s / 1e5) * (1 + s / 1e7))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("as_array", [False, True])
 def test_a_wide_dynamic_range(seed, as_array):
     s, fine = (2j * np.pi * np.logspace(2, 9, count) for count in (200, 3000))

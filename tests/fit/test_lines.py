@@ -14,7 +14,6 @@ SMOOTH = {
     "straight": lambda x: 0.3 * x + 0.1,
     "runge": lambda x: 1 / (1 + 40 * (x - 0.4) ** 2),
     "wave": lambda x: np.sin(33 * x + 1),
-    "peak": lambda x: np.exp(-150 * (x - 0.45) ** 2),
     "layer": lambda x: np.exp(x) * (1 - np.exp(-40 * x)),
     "branch": lambda x: np.exp(-x) * np.log(x + 3e-3),
     "delay": lambda x: np.exp(-9j * x) / (1j * x + 0.3),

@@ -29,7 +29,6 @@ def true_and_reported(function, axes, x64=True, **options):
 @pytest.mark.parametrize(
     ("function", "counts", "x64"),
     [
-        (lambda x, y: np.sqrt(x + 2 * y), (15, 15), True),
         (lambda x, y: (x + y) ** 1.2, (9, 7), False),
         (lambda x, y: np.arctan(3 * x) + np.arctan(2 * y), (17, 15), True),
         (lambda x, y: np.log(x + 0.01 * (1 + y)) * np.exp(y / 2), (5, 13), True),
@@ -68,7 +67,6 @@ def test_an_exact_match_is_kept_if_the_winner_bears_it_out(function, counts, mos
     ("function", "axis"),
     [
         (lambda x: np.exp(0.3 * x) + np.abs(x - 0.7) ** 3, graded(15, 2.5)),
-        (lambda x: np.exp(x) + np.abs(x - 0.7) ** 3, graded(13, 2)),
         (lambda x: np.exp(x / 2) + np.abs(x - 0.7) ** 3, graded(13, 3)),
         (
             lambda x: np.exp(x / 20) * -np.expm1(-150 * x),

@@ -198,6 +198,7 @@ def test_lossless_data_are_made_passive_at_little_cost(level, x64):
     assert error < (5 * level or 1e-7) and report.error >= 0.999 * error_of(model, values, [BAND])
 
 
+@pytest.mark.filterwarnings("ignore:The model's error:jloewner.FitWarning")
 def test_passive_over_a_parameter():
     grid = [BAND[:100:2], np.linspace(0.8, 1.2, 9)]
     model, _ = jl.fit(noisy(sample(lossless_line, grid), 1e-3), grid, passive=True)

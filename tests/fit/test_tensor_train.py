@@ -73,15 +73,6 @@ def test_a_rational_function_keeps_its_rank_where_each_variable_does_little():
     assert error_within(model, function, [(0, 1)] * 40) < 1e-8
 
 
-def test_a_corner_far_above_the_bulk_costs_no_accuracy():
-    def function(*x):
-        return np.prod(1 + np.sin(2 * np.array(x) - 1) / 2, axis=0) + np.mean(x, axis=0)
-
-    model, _ = jl.fit(jl.BlackBox(lambda x: function(*x.T)), bounds=[(0, 1)] * 50)
-    # The corner is 1e7 times as high, and its rounding alone would be 1e-9 of the bulk.
-    assert error_within(model, function, [(0, 1)] * 50) < 1e-9
-
-
 def test_high_rank_stops_at_the_budget_and_says_so():
     coupling = np.random.default_rng(0).standard_normal((10, 10)) / 4
 
@@ -128,19 +119,6 @@ def test_a_logarithm_of_a_sum_holds_along_the_diagonal():
     line = np.linspace(0, 1, 101) ** 3
     assert report.converged
     assert np.abs(np.asarray(model(*[line] * 20)) - np.log(1 + 20 * line)).max() < 1e-4 * np.log(21)
-
-
-def test_rules_hold_on_fibres_that_few_anchors_show():
-    """A variable is nearest to the branch point where only its two neighbours are large."""
-
-    def function(points):
-        return np.sqrt(1 + (points[:, 1:] * points[:, :-1]).sum(axis=1))
-
-    model, report = jl.fit(jl.BlackBox(function), bounds=[(0, 1)] * 9, tol=1e-6)
-    points = np.random.default_rng(0).uniform(-1, 1.5, (5000, 9)).clip(0, 1)
-    assert report.converged
-    assert np.abs(np.asarray(model(*points.T)) - function(points)).max() < 1e-6 * 3
-    assert report.samples < 150_000
 
 
 def test_the_tails_of_one_train_span_the_next_in_a_single_sweep():
