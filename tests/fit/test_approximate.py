@@ -133,7 +133,7 @@ def test_full_weights_find_poles_that_move():
 
 def test_float32_stays_float32():
     x, y = X.astype(np.float32), Y.astype(np.float32)
-    with jax.enable_x64(False) if hasattr(jax, "enable_x64") else jax.experimental.disable_x64():
+    with jax.enable_x64(False):
         model, report = jl.approximate(np.log(x[:, None] + y), [x, y], degrees=8)
     assert model.dtype == np.float32 and report.error < 1e-4
     assert gap(model, lambda x, y: jnp.log(x + y), [(0, 1), (1, 2)]) < 2e-5
@@ -196,3 +196,15 @@ def test_wrong_arguments_raise_when_traced(changes, message):
 def test_a_dense_model_of_many_variables_is_refused_at_once():
     with pytest.raises(MemoryError, match="`rank`"):
         jl.approximate(lambda *x: sum(x), bounds=[(0, 1)] * 30, degrees=4)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_it_lowers_for_accelerators(platform):
+    x = X.astype(np.float32)
+
+    def fitted(a):
+        return jl.approximate(lambda *p: a / (4 + sum(p)), [x] * 3, degrees=3, rank=2)
+
+    with jax.enable_x64(False):
+        program = jax.jit(fitted).trace(np.float32(1)).lower(lowering_platforms=(platform,))
+    assert "f64" not in program.as_text() and "lapack" not in program.as_text()

@@ -129,3 +129,12 @@ def test_a_long_function_compiles_and_keeps_to_its_budget():
             max_samples=count,
         )
     assert 0 < report.samples <= count
+
+
+def test_a_jax_array_with_real_work_runs_compiled(caplog):
+    x, y = np.linspace(0, 1, 203), np.linspace(1, 2, 197)
+    values = np.log(x[:, None] + y)
+    with jax.log_compiles():
+        model, report = jl.fit(jnp.asarray(values), [x, y])
+    assert any("_largest_error" in record.getMessage() for record in caplog.records)
+    assert abs(model(0.3, 1.5) - np.log(1.8)) < 1e-11 and report.error < 1e-9
