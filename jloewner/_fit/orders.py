@@ -51,7 +51,8 @@ def common_fits(data: Responses, most: int, enough: float) -> list[PoleFit]:
         points, weights = between_frequencies(data, fit)
         basis = stacked(fit.denominator.basis(points) * weights[:, None])
         reach = squares(solve_upper(fit.triangle, basis.T, True)).sum() / len(basis)
-        return noise(fit) * (1 + reach) ** 0.5
+        # Of two like fits the smaller wins.
+        return noise(fit) * ((1 + reach) * noise(fit) / max(fit.rms, floor)) ** 0.5
 
     fits, most = [with_poles(data, np.zeros(0), 0)], min(most, _MOST_POLES)
     most, useful = min(most, int(columns * (3 * count / 2 - 2) / (columns + 1))), fits[0]

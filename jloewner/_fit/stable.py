@@ -170,7 +170,7 @@ def check_physics(search: Search) -> None:
     fitted, error = trial.values_at(search.best.model, points), search.error
     errors, ports = grid.errors(fitted, values, points), math.isqrt(grid.outputs)
     # The worst case of a stable fit is far above its typical error, which is what users see.
-    search.accuracy = 5 * rms(errors)
+    search.accuracy = max(5 * rms(errors), error / 100)
     if errors.max() > max(1e-4, options.tol or 0) and grid.affordable > grid.shape[0]:
         worst = grid.nearest(np.column_stack(points)[None, errors.argmax()])
         data = orders.condensed(lines.responses(worst))
