@@ -95,7 +95,9 @@ class FactorSearch:
         error, is_safe = max(entry.residual, peak) + entry.between, entry.is_pole_free
         if trial.level and entry.typical**2 > self.search.epsilon and self.interpolant:
             held_out, own = self.interpolant[0]
-            is_noise = entry.residual < tie() * peak and trial.level < held_out
+            # An interpolant of noise has more peaks of gain than passivity can afford.
+            is_ahead = trial.level < held_out or self.search.options.passive
+            is_noise = entry.residual < tie() * peak and is_ahead
             spare = max(1, len(self.present) - size) / len(self.present)
             typical = trial.level if trial.neighbours else entry.typical / spare**0.5
             if not is_noise and 2 * typical > held_out and error > self.search.target:

@@ -19,8 +19,8 @@ Points = Float[np.ndarray, "m parameters"]
 _MOST_GRID_VARIABLES = 4
 # Random points are drawn this far beyond the unit box, and clipped. It is also their spacing.
 _OVERHANG = 0.3
-# The lowest dip of a scan is often not the lowest once all are zoomed in on.
-_STARTS = 4
+# The lowest dip of a scan is often not the lowest once zoomed in on: passivity levels them all.
+_STARTS = 12
 # With one variable, the zooms then place a dip to 4e-6 of its range.
 _LONGEST_SIDE = 257
 _ZOOMS = 5
