@@ -47,7 +47,7 @@ def folds_of(folds: Sequence[Mask], count: int) -> list[Mask]:
     """The distinct `critical_folds`. If `count` nodes can spare them, they are merged."""
     low, high, worst = folds
     folds = [low & high, worst] if (low & high).sum() >= 2 * count else [low, high, worst]
-    folds = [low & high & worst] if (low & high & worst).sum() >= 4 * count else folds
+    folds = [low & high & worst] if (low & high & worst).sum() >= 8 * count else folds
     return [kept for kept in {kept.tobytes(): kept for kept in folds}.values() if not kept.all()]
 
 
