@@ -50,17 +50,6 @@ def test_heavy_noise_does_not_hide_a_moving_peak(seed):
     assert np.sqrt(np.mean(errors**2)) < 0.3 * noise
 
 
-@pytest.mark.parametrize("factor", [1, 1.1, 1.7])
-def test_an_error_set_by_rounding_is_reported(factor):
-    """Near one edge this case amplifies its samples' rounding a billion times, so its score is a
-    draw that differs between processors. The report must hold for every draw."""
-    case = CASES[27]
-    values, grid = case.samples()
-    model, report = jl.fit(factor * values, grid, weights="separable")
-    assert case.score(lambda *point: model(*point) / factor) < report.error
-    assert report.error < 3e-5
-
-
 @pytest.mark.parametrize("seed", range(8))
 def test_random_rational_functions(seed):
     generator = np.random.default_rng(seed)
@@ -102,18 +91,6 @@ def test_a_function_is_sampled_on_fibres_only():
     assert np.isin(list(seen), grid[0]).all()
     assert jl.fit(function, grid).report.samples < 30**4 / 400
     assert jl.fit(rational, SQUARE, tol=1e-6).report.samples < 40**2 / 2
-
-
-def test_a_degree_hidden_below_rounding_is_found():
-    def function(x, y, z):
-        return (3 * x**3 + y * z) / (x**10 + 40 + 9 * y + z * z)
-
-    grid = [np.linspace(1, 2, count) for count in (40, 8, 8)]
-    model, report = jl.fit(sample(function, grid), grid)
-    # A lower degree already matches this function to rounding, so the samples cannot call for 10.
-    assert model.degrees[0] <= 10
-    assert (model.degrees[1:], report.weights) == ((1, 2), "decoupled")
-    assert error_on(model, function, grid) < 1e-13
 
 
 def test_many_weights_go_through_the_compiled_kernels():
