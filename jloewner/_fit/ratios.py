@@ -43,7 +43,8 @@ def rational(search: Search, table: Table, most: int) -> None:
     # The best may lose its poles with its surplus degrees, or they may be the function's own.
     best = [fitter.pruned(fits[0])]
     if fitter.has_pole(best[0]) and best[0].score > table.floor:
-        best += map(fitter.pruned, [fit for fit in fits if not fitter.has_pole(fit)][:1])
+        sound = next((fit for fit in fits if not fitter.has_pole(fit)), None)
+        best += [fitter.pruned(sound)] if sound else []
     for fit in best:
         count = CHUNK_NUMBERS // fit.counts.prod() // min(outputs, MOST_OUTPUTS)
         _submit(search, table.part(slice(max(4 * CHECKED, count))), fit)

@@ -79,15 +79,17 @@ def stable_models(search: Search, grid: Grid, variables: Variables, choices: Cho
     lines = _Lines(search, grid)
     # Lines enough to show every pole, if each shows only over a part of the box.
     data = lines.responses(grid.anchors(0, min(lines.most, int(64 / max(1, grid.cost) ** 0.5))))
+    few = orders.condensed(data)
     for share in (2, 16) if search.options.tol else (16,):
         if search.is_done:
             return
         target = search.target / share / len(variables)
         # Poles beyond what the parameters' factors can keep up with would be wasted.
         enough = max(target, sum(choose(target).error for choose in choices) / _PEAK_TO_RMS)
-        fits = orders.common_fits(orders.condensed(data), search.options.most_nodes(0) - 1, enough)
+        fits = orders.common_fits(few, search.options.most_nodes(0) - 1, enough)
         # Poles that fit the last digits may make a model very active outside the band.
-        while lines.submit(_common_poles(lines, variables[0], data, fits[-1], choices, target)):
+        with_fit = functools.partial(_common_poles, lines, variables[0], data, few, choices, target)
+        while lines.submit(with_fit(fits[-1])):
             if len(fits := fits[: len(fits) * 2 // 3]) < 2:
                 break
     # With more parameters, the terms of even a low degree outnumber the lines.
@@ -96,10 +98,16 @@ def stable_models(search: Search, grid: Grid, variables: Variables, choices: Cho
 
 
 def _common_poles(
-    lines: _Lines, first: Variable, data: Responses, fit: PoleFit, choices: Choices, target: float
+    lines: _Lines,
+    first: Variable,
+    data: Responses,
+    few: Responses,
+    choices: Choices,
+    target: float,
+    fit: PoleFit,
 ) -> Candidate:
     """Vector fitting found the poles from some lines; all lines now get their node values."""
-    search, grid, few = lines.search, lines.grid, orders.condensed(data)
+    search, grid = lines.search, lines.grid
     below, (probes, weights) = fit.denominator, orders.between_frequencies(few, fit)
     chosen = affordable(search, choices, target, lambda sizes: math.prod(sizes) * len(below.nodes))
     count = math.prod(len(each.factor.places) for each in chosen)
