@@ -264,4 +264,5 @@ def _approximate(tableau: Tableau, sizes: Array | None, settings: Settings) -> t
     code = jnp.where(error <= ACCEPTABLE_ERROR, Status.SUCCESS.value, Status.INACCURATE.value)
     is_finite = jnp.isfinite(1 / weights if callable(tableau.source) else tableau.source).all()
     code, box = jnp.where(is_finite, code, Status.NOT_FINITE.value), constant(tableau.points)
-    return model._described(covered=box, accuracy=error, layout=tableau.layout), error, code
+    model = model._described(covered=box, accuracy=error, layout=tableau.layout)
+    return model.with_outside("nan"), error, code

@@ -41,11 +41,19 @@ def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
         status = Status.NOISE_LIMITED
     else:
         status = Status.TOLERANCE_NOT_MET if options.tol else Status.INACCURATE
+    covered, margin = problem.axes, 0.0
+    if problem.has_rows and isinstance(samples, Rows):
+        # New rows fall a little beyond old ones. With `conjugate`, each has its mirror image.
+        covered, margin = (
+            samples.covered,
+            max(0.1, 5 * (1 + options.conjugate) / len(samples.values)),
+        )
     model = model._described(
-        covered=samples.covered if problem.has_rows and isinstance(samples, Rows) else problem.axes,
+        covered=covered,
         accuracy=min(error, search.accuracy),
         layout=samples.sampler.source._layout if samples.sampler else problem.layout,
-    )
+        margin=margin,
+    ).with_outside("nan")
     _, algorithm, weights, *_ = search.best
     facts = samples.count, algorithm, weights, options.names, tuple(search.progress.history)
     report = Report._of(error, int(status), *facts, search.noise, search.singular_values, hopeless)

@@ -12,6 +12,7 @@ from .._data.checks import check_leading_shape, flat_outputs
 from .._data.labelled import is_labelled, labelled_samples
 from .._data.sampler import CompiledFunction
 from .._data.table import as_dict, check_rows, read_points
+from .._kernels.arrays import put
 from .._models.base import Model, require_model
 from .._models.display import abbreviated
 from .._models.layout import Entry, Layout
@@ -29,7 +30,9 @@ class Selected(NamedTuple):
     prefix: str
 
     def at(self, *point: Any) -> np.ndarray:
-        values = np.asarray(self.model._at([np.asarray(x) * 1.0 for x in point]))
+        # A picture shows the extrapolation in place of NaN, as an endless margin does.
+        box = jax.tree.map(lambda box: put(np.array(box), np.s_[:, 3], np.inf), self.model._box)
+        values = np.asarray(self.model._at([np.asarray(x) * 1.0 for x in point], box))
         return self.of(values, values.ndim - len(self.model.output_shape))
 
     def of(self, values: np.ndarray, leading: int, layout: Layout | None = None) -> np.ndarray:

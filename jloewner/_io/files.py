@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 
 from .._kernels.cost import TooLargeError, format_bytes
 from .._models.base import Model, require_model
-from .schema import Arrays, from_arrays, to_arrays
+from .schema import Arrays, from_arrays, survives_float32, to_arrays
 
 
 def save(path: str | os.PathLike[str], model: Model) -> None:
@@ -62,6 +62,7 @@ def _open_like(old: os.stat_result, draft: str | Path, flags: int) -> int:
     return descriptor
 
 
+@np.errstate(all="ignore")
 def load(path: str | os.PathLike[str], *, max_bytes: int = 2**33) -> Model:
     """Read a model that `save` wrote, in this release or an earlier one. No code is unpickled.
 
@@ -81,11 +82,11 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**33) -> Model:
     except (ValueError, TypeError) as error:
         raise ValueError(f"Cannot load {path}: {error}") from None
     if np.finfo(model.dtype).bits < np.finfo(arrays["nodes_0"].dtype).bits:
-        warnings.warn(
-            f"{path} holds a float64 model, which is rounded to float32 because x64 is off. Call "
-            '`jax.config.update("jax_enable_x64", True)` first to keep its accuracy.',
-            stacklevel=2,
-        )
+        step = 'x64 is off. Call `jax.config.update("jax_enable_x64", True)` first.'
+        if not survives_float32(arrays):
+            raise ValueError(f"Cannot load {path}: its model would be wrong in float32, and {step}")
+        # One level is the decorator's.
+        warnings.warn(f"{path} holds a float64 model, rounded to float32 as {step}", stacklevel=3)
     return model
 
 

@@ -5,13 +5,20 @@ import contextlib
 import jax
 import numpy as np
 
+from .._kernels.arrays import cast, put
+from .._kernels.placement import enable_x64
+from .._models import trial
 from .._models.base import Model
+from .._models.box import MODES
 from .._models.compressed import CompressedModel
 from .._models.forms import DenseModel, TensorTrainModel
 from .._models.layout import Layout, leaves_of
+from .._systems.fidelity import mismatch
 
 FORMAT = "jloewner"
-VERSION = 2
+VERSION = 3
+# A model that float32 moves by this share of an output's peak, at one of so many points, is wrong.
+_MOST_LOSS, _PROBES = 1e-2, 64
 
 Arrays = dict[str, np.ndarray]
 
@@ -27,11 +34,15 @@ def to_arrays(model: Model) -> Arrays:
     for label, items in {"nodes": model.nodes, **lists}.items():
         arrays |= {f"{label}_{at}": item for at, item in enumerate(items)}
     if isinstance(model, CompressedModel):
-        arrays |= {"basis": model.basis}
+        arrays |= {"basis": model.basis, "offset": model.offset}
     header = {"format": FORMAT, "version": VERSION, "kind": kind}
     labels = {"names": model.names, "conjugate": model.conjugate}
     layout = model._layout and model._layout.to_json()
-    optional = {"bounds": model._box, "error": model._error, "outputs": layout}
+    optional = {"error": model._own_error(), "outputs": layout}
+    if model._box is not None:
+        box, words = np.asarray(model._box), {signs: word for word, signs in MODES.items()}
+        modes = [words[*signs] for signs in np.where(box[:, 2] < 0, -1, 1)]
+        optional |= {"bounds": box[:, :2], "outside": modes, "margin": box[:, 3]}
     everything = header | labels | jax.device_get(arrays) | optional
     return {key: np.asarray(item) for key, item in everything.items() if item is not None}
 
@@ -45,14 +56,35 @@ def from_arrays(arrays: Arrays) -> Model:
             "jloewner wrote it: upgrade."
         )
     model = _stored_form(arrays)
-    if "basis" in arrays:
-        model = CompressedModel(model, _numbers(arrays, "basis"))
-    for key, shape in {"bounds": (len(model.names), 2, 2), "error": ()}.items():
+    parts = [_numbers(arrays, key) if key in arrays else None for key in ("basis", "offset")]
+    model, n = CompressedModel(model, *parts) if jax.tree.leaves(parts) else model, len(model.names)
+    for key, shape in {"bounds": (n, 2, 2), "error": (), "margin": (n, 2)}.items():
         if key in arrays and (arrays[key].shape != shape or arrays[key].dtype.kind != "f"):
             raise ValueError(f"its array {key} must be real and of shape {shape}.")
+    if "offset" in arrays and arrays["offset"].shape != model.output_shape:
+        raise ValueError(f"its array offset must be of shape {model.output_shape}.")
     covered = list(arrays["bounds"] @ [1, 1j]) if "bounds" in arrays else None
     layout = _layout(str(arrays["outputs"])) if "outputs" in arrays else None
-    return model._described(covered=covered, accuracy=arrays.get("error"), layout=layout)
+    model = model._described(covered=covered, accuracy=arrays.get("error"), layout=layout)
+    if "outside" in arrays:
+        if arrays["outside"].shape != (n,) or not set(arrays["outside"]) <= set(MODES):
+            raise ValueError(f"its array outside must hold one of {tuple(MODES)} per variable.")
+        box = put(np.array(model._known_box()), np.s_[:, 3], arrays["margin"])
+        box[:, 2] = [MODES[word] for word in arrays["outside"].tolist()]
+        model = model._replaced(_box=jax.device_put(box))
+    return model
+
+
+def survives_float32(arrays: Arrays) -> bool:
+    """Whether rounding keeps the stored model between its nodes, and its basis and offset."""
+    with enable_x64(True), jax.default_device("cpu"):
+        exact, random = jax.device_get(_stored_form(arrays)), np.random.default_rng(0)
+    used = [np.sort(own[is_used]) for own, is_used in zip(exact.nodes, exact._used(), strict=True)]
+    points = [np.interp(random.random(_PROBES), np.linspace(0, 1, len(x)), x) for x in used]
+    others = (arrays[key].reshape(-1, 1) for key in ("basis", "offset") if key in arrays)
+    pairs = [[cast(array, np.dtype("f")), array] for array in others]
+    pairs += [[trial.values_at(x, points) for x in (trial.rounded(exact, np.dtype("f")), exact)]]
+    return all(mismatch(*pair) <= _MOST_LOSS for pair in pairs)
 
 
 def _stored_form(arrays: Arrays) -> Model:

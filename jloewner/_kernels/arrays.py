@@ -121,3 +121,17 @@ def mixed(values: AnyArray, most: int) -> AnyArray:
         return values
     mixing = np.random.default_rng(0).standard_normal((values.shape[-1], most))
     return matmul(values, (mixing / len(mixing) ** 0.5).astype(values.dtype))
+
+
+def checksum(array: AnyArray) -> AnyArray:
+    """Of the entries rounded to float32. Integer sums wrap exactly, so every device agrees."""
+    # Knuth's multiplier carries the low bits up, as the shift does the sign down.
+    words = cast(array.ravel(), np.dtype(np.float32)).view(np.uint32) * np.uint32(2654435761)
+    places = namespace(array).arange(len(words), dtype=np.uint32)
+    return ((words ^ (words >> 16)) * (2 * places + 1)).sum(dtype=np.uint32)
+
+
+def fetched(array: AnyArray) -> AnyArray:
+    """In NumPy, where arithmetic compiles nothing, unless it is traced or split over devices."""
+    is_traced = isinstance(array, jax.core.Tracer)
+    return array if is_traced or not getattr(array, "is_fully_replicated", 1) else np.asarray(array)

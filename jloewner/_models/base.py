@@ -12,20 +12,29 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from .._kernels.arrays import AnyArray, inexact_dtype, namespace
+from .._kernels.arrays import AnyArray, checksum, fetched, inexact_dtype, namespace, to_common_dtype
 from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.cost import require_memory
 from .._kernels.modules import assembled
 from . import evaluation
-from .box import Bounds, Box, as_bounds, box_around, box_summary, contains_points
+from .box import MODES, Bounds, Box, as_bounds, box_around, box_summary, contains_points
 from .display import abbreviated, as_html, as_text
 from .labels import evaluate_labelled
 from .layout import Layout
 from .meshes import call_automatically
-from .variables import as_coordinate, as_leaf, bind_arguments, bind_grid, broadcast_arguments
+from .variables import (
+    as_coordinate,
+    as_leaf,
+    axis_index,
+    bind_arguments,
+    bind_grid,
+    broadcast_arguments,
+)
 
 Bases = Sequence[Inexact[AnyArray, "_k _m"]]
 Fraction = tuple[Inexact[Array, "outputs m"], Inexact[Array, "1 m"]]
+# The function is linear in each of these, so no change to them makes a pole.
+_LINEAR = {".values", ".row_values", ".numerator", ".basis", ".offset"}
 
 
 class Model(eqx.Module):
@@ -42,7 +51,8 @@ class Model(eqx.Module):
     conjugate: eqx.AbstractVar[bool]
     # These two are leaves, so that models of different fits stack, and share compiled programs.
     _box: Box | None = eqx.field(default=None, kw_only=True)
-    _error: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    # The fit's error, and the fingerprint of the numbers that had it.
+    _error: Float[Array, "2"] | None = eqx.field(default=None, kw_only=True)
     _layout: Layout | None = eqx.field(default=None, kw_only=True, static=True)
 
     @property
@@ -82,8 +92,7 @@ class Model(eqx.Module):
     @property
     def size(self) -> int:
         """How many numbers define the function."""
-        facts = [fact.size for fact in (self._box, self._error) if fact is not None]
-        return sum([leaf.size for leaf in jax.tree.leaves(self)]) - sum(facts)
+        return sum(leaf.size for leaf in self._numbers())
 
     @property
     def bounds(self) -> Bounds | None:
@@ -95,31 +104,56 @@ class Model(eqx.Module):
 
     @property
     def trainable(self) -> Self:
-        """An `eqx.partition` filter without the nodes and the box, for weight decay."""
+        """An `eqx.partition` filter of what training can move without making a pole.
 
-        def fixed(model: Model) -> list[Any]:
-            return jax.tree.leaves((model.nodes, model._box, model._error))
+        That is the node values or the numerator, and any basis or offset; never the weights.
+        """
+        return jax.tree.map_with_path(lambda path, _: bool(_LINEAR & set(map(str, path))), self)
 
-        return eqx.tree_at(fixed, jax.tree.map(lambda _: True, self), replace_fn=lambda _: False)
+    def with_outside(self, mode: str | Mapping[Any, str]) -> Self:
+        """This model, with another rule for arguments beyond `bounds`.
+
+        Complex variables always extrapolate, as does an argument that is off the real line.
+
+        Args:
+            mode: `"nan"`; `"clip"`, the value at the nearer end; `"wrap"`, with the range as the
+                period; or `"extrapolate"`. A dict, by name or position, changes some variables.
+
+        Example:
+            >>> import jloewner as jl
+            >>> model, _ = jl.fit(lambda x: 1 / (1 + x), bounds=[(0, 1)])
+            >>> float(model(3.0)), round(float(model.with_outside("clip")(3.0)), 4)
+            (nan, 0.5)
+        """
+        if self._box is None and mode == "extrapolate":
+            return self
+        box = fetched(self._known_box())
+        signs = np.zeros(box.shape, box.dtype)
+        for variable, word in mode.items() if isinstance(mode, Mapping) else [(None, mode)]:
+            if word not in (words := tuple(MODES)):
+                raise ValueError(f"`mode` must be one of {words}, got {word!r}.")
+            at: Any = slice(None) if variable is None else axis_index(self.names, variable, "mode")
+            if variable is not None and word != "extrapolate" and np.iscomplexobj(self.nodes[at]):
+                raise ValueError(f"{self.names[at]} is a complex variable, so it extrapolates.")
+            signs[..., at, 2, :] = MODES[word]
+        return self._replaced(_box=as_leaf(namespace(box).where(signs == 0, box, signs), box.dtype))
 
     def __call__(self, /, *point: ArrayLike, **named: ArrayLike) -> Any:
         """Evaluate. The arguments broadcast; the result has their shape, then the output's.
 
-        A model of a dict returns the same dict.
+        A model of a dict returns the same dict. Outside `bounds`, see `with_outside`.
         """
         coordinates = broadcast_arguments(self.names, point, named)
-        return self._structured(self._at(coordinates), coordinates)
+        return self._structured(self._at(coordinates, self._box), coordinates)
 
     def contains(self, /, *point: ArrayLike, **named: ArrayLike) -> Bool[Array, "..."]:
-        """Whether each point lies within `bounds`, ends included. Outside, the model extrapolates.
+        """Whether each point lies within `bounds`, ends included.
 
         The arguments broadcast. A conjugate model also contains the first variable's conjugates.
         """
-        if self._box is None:
-            raise ValueError("This model has no `bounds`: its samples are not known. Fit it again.")
         self._require_single()
         coordinates = broadcast_arguments(self.names, point, named)
-        return contains_points(self._box, coordinates, self.conjugate)
+        return contains_points(self._known_box(), coordinates, self.conjugate)
 
     def on_grid(self, grid: Sequence[ArrayLike] | Mapping[str, ArrayLike]) -> Any:
         """Evaluate on a tensor grid, given as one 1-D array per variable, in order or by name."""
@@ -139,9 +173,14 @@ class Model(eqx.Module):
         """
         return evaluate_labelled(self, bind_arguments(self.names, point, named))
 
-    def _at(self, coordinates: Sequence[Any]) -> Inexact[Array, "..."]:
-        """The values as one array, also for a model of a dict."""
-        return call_automatically(evaluation.at_points, self, coordinates, True)
+    def _known_box(self) -> Box:
+        if self._box is None:
+            raise ValueError("This model has no `bounds`: its samples are not known. Fit it again.")
+        return self._box
+
+    def _at(self, coordinates: Sequence[Any], box: Box | None) -> Inexact[Array, "..."]:
+        """The values as one array, also for a model of a dict. The box may be a wrapper's."""
+        return call_automatically(evaluation.at_points, (self, box), coordinates, True)
 
     def _structured(self, values: Array, coordinates: Sequence[Any]) -> Any:
         if self._layout is None:
@@ -153,10 +192,28 @@ class Model(eqx.Module):
 
     @property
     def _accuracy(self) -> float | None:
-        """The relative error that the fit reported. None if it is not known, or traced."""
-        if self._error is None or isinstance(self._error, jax.core.Tracer):
+        """The relative error that the fit reported. None if unknown, outdated or traced."""
+        error = self._own_error()
+        return None if error is None or isinstance(error, jax.core.Tracer) else float(error) or None
+
+    def _own_error(self) -> Float[AnyArray, ""] | None:
+        """The fit's error, or 0 if any number has changed since, in whatever way."""
+        if (known := self._error) is None:
             return None
-        return float(np.max(np.asarray(self._error))) or None
+        known, now = fetched(known), self._fingerprint()
+        return namespace(known, now).where(known[1] == now.astype(known.dtype), known[0], 0)
+
+    def _numbers(self) -> list[Array]:
+        return jax.tree.leaves(self._replaced(_box=None, _error=None))
+
+    def _fingerprint(self) -> AnyArray:
+        """An integer that float32 holds. It changes with any number, but not with a cast."""
+        flat = [fetched(leaf).ravel() for leaf in self._numbers()]
+        xp, is_long = namespace(*flat), len(self.nodes) > 4 and not hasattr(self, "mesh")
+        # Joined, the cores of a long train keep its program short.
+        with np.errstate(over="ignore"):
+            sums = map(checksum, [xp.concatenate(to_common_dtype(*flat))] if is_long else flat)
+            return fetched(xp.stack(list(sums)).sum(dtype=np.uint32) >> 8)
 
     def _described(
         self,
@@ -164,26 +221,31 @@ class Model(eqx.Module):
         covered: Sequence[Any] | None = None,
         accuracy: ArrayLike | None = None,
         layout: Layout | None = None,
+        margin: float = 0.0,
     ) -> Self:
-        """This model, knowing its samples' points (an array per variable), error or structure."""
+        """This model, knowing its samples' points (an array per variable), error or structure.
+
+        It extrapolates until `with_outside`. NaN then begins `margin` of each range beyond the box.
+        """
         if covered is not None and len(covered) != len(self.nodes):
             raise ValueError(f"The box has {len(covered)} variables, the model {len(self.nodes)}.")
         if layout is not None and layout.output_shape != self.output_shape:
             raise ValueError(f"The outputs {layout} do not make the shape {self.output_shape}.")
         real, facts = np.finfo(self.dtype).dtype, dict[str, Any](_layout=layout or self._layout)
         if covered is not None:
-            facts["_box"] = as_leaf(box_around(covered), real)
+            facts["_box"] = as_leaf(box_around(covered, margin), real)
             # Zero stands for an unknown error, so that all models with a box have one structure.
             accuracy = 0.0 if accuracy is None and self._error is None else accuracy
         if accuracy is not None:
-            xp = namespace(accuracy)
-            facts["_error"] = as_leaf(xp.where(xp.isfinite(accuracy), accuracy, 0), real)
+            xp = namespace(accuracy, mark := self._fingerprint())
+            pair = xp.where(xp.isfinite(accuracy), accuracy, 0), mark
+            facts["_error"] = as_leaf(xp.stack([each.astype(real) for each in pair]), real)
         return self._replaced(**facts)
 
     def _like(self, other: "Model") -> Self:
         """This model, with the names, the symmetry and the knowledge of the samples of `other`."""
-        shared = "names", "conjugate", "_box", "_error", "_layout"
-        return self._replaced(**{name: getattr(other, name) for name in shared})
+        shared = {name: getattr(other, name) for name in ("names", "conjugate", "_box", "_layout")}
+        return self._replaced(**shared)._described(accuracy=other._own_error())
 
     def _replaced(self, **fields: Any) -> Self:
         return assembled(type(self), vars(self) | fields)
@@ -231,7 +293,8 @@ class Model(eqx.Module):
     def __repr__(self) -> str:
         # Filters and vmap's axis specifications are models too, with no arrays to describe.
         leaves = jax.tree.leaves_with_path(self, is_leaf=lambda leaf: leaf is None)
-        needed = (x for path, x in leaves if str(path[-1]) not in ("._box", "._error"))
+        optional = "._box", "._error", ".basis", ".offset"
+        needed = (x for path, x in leaves if str(path[-1]) not in optional)
         if not all(hasattr(leaf, "dtype") for leaf in needed):
             return eqx.tree_pformat(self)
         return as_text(type(self).__name__, self._summary())

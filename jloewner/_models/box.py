@@ -1,6 +1,10 @@
-"""The box that a model's samples covered. A complex variable's side of it is a rectangle."""
+"""The box that a model's samples covered, and what the model does outside it.
 
-from collections.abc import Sequence
+A complex variable's side of the box is a rectangle.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -9,25 +13,42 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._kernels.arrays import AnyArray
+from .._kernels.arrays import AnyArray, constant, or_one
 from .display import abbreviated
 from .meshes import call_automatically
 from .variables import stacked
 
-# Per variable: the low and the high end, each as its real and its imaginary part.
-Box: TypeAlias = Float[AnyArray, "n 2 2"]
+# Per variable four pairs: the low and the high end, each as its real and its imaginary part; the
+# mode outside; and how far below and above the ends "nan" begins.
+Box: TypeAlias = Float[AnyArray, "n 4 2"]
 Bounds: TypeAlias = tuple[tuple[Any, Any], ...]
 
 # An end that is computed anew, as `2j * pi * f`, may differ by a few roundings.
 _ROUNDINGS = 4
+# A mode is two signs: integers would stop `jax.grad`, and weight decay changes no sign.
+MODES = {"extrapolate": (1, 1), "nan": (1, -1), "clip": (-1, 1), "wrap": (-1, -1)}
 
 
-def box_around(covered: Sequence[Any]) -> Box:
-    """The smallest box that holds one array of points per variable."""
+@functools.cache
+def _epsilon(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.inexact) else 0.0
+
+
+def roundings(coordinates: Sequence[Any]) -> Float[np.ndarray, " n"]:
+    """How far, relatively, each coordinate may miss an end that it stands for."""
+    return _ROUNDINGS * np.array([_epsilon(getattr(x, "dtype", float)) for x in coordinates], "f")
+
+
+def box_around(covered: Sequence[Any], margin: float) -> Box:
+    """The smallest box that holds one array of points per variable. It extrapolates."""
     xp: Any = jnp if any(isinstance(points, Tracer) for points in covered) else np
     parts = ([x.real.ravel(), x.imag.ravel()] for x in map(xp.asarray, covered))
     tables = (xp.stack(pair).astype(float) for pair in parts)
-    return xp.stack([xp.stack([table.min(axis=1), table.max(axis=1)]) for table in tables])
+    ends = xp.stack([xp.stack([table.min(axis=1), table.max(axis=1)]) for table in tables])
+    # Samples in float32 have rounded ends, also in a float64 model.
+    rounding = roundings(covered).astype(ends.dtype)[:, None] * abs(ends[..., 0])
+    reach = xp.maximum(margin * xp.diff(ends[..., 0]), rounding)[:, None]
+    return xp.concatenate([ends, xp.ones_like(reach), reach], axis=1)
 
 
 def as_bounds(box: Box, nodes: Sequence[AnyArray]) -> Bounds:
@@ -37,7 +58,7 @@ def as_bounds(box: Box, nodes: Sequence[AnyArray]) -> Bounds:
         ends = [both if jnp.iscomplexobj(axis) else real for axis in nodes]
         return tuple((each[..., at, 0], each[..., at, 1]) for at, each in enumerate(ends))
     # Through its shortest text, float32's 0.1 is 0.1 again.
-    sides = np.asarray(box).astype(str).astype(float).tolist()
+    sides = np.asarray(box)[:, :2].astype(str).astype(float).tolist()
     return tuple((complex(*a), complex(*b)) if a[1] or b[1] else (a[0], b[0]) for a, b in sides)
 
 
@@ -55,10 +76,9 @@ def box_summary(names: Sequence[str], box: Box | None) -> dict[str, str]:
 
 def contains_points(box: Box, coordinates: Sequence[Any], conjugate: bool) -> Bool[Array, "..."]:
     """Whether the box holds each point, or for a conjugate model its mirror image."""
-    dtypes = {box.dtype, *(x.dtype for x in coordinates if hasattr(x, "dtype"))}
-    epsilon = max(float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.inexact))
+    share = roundings([box, *coordinates]).max().item()
     is_mirrored = (np.arange(len(box)) == 0) & conjugate
-    return call_automatically(_contains, (box, is_mirrored, epsilon), coordinates, True)
+    return call_automatically(_contains, (box, is_mirrored, share), coordinates, True)
 
 
 def _contains(arguments: tuple[Box, Any, Any], coordinates: Sequence[Any]) -> Array:
@@ -66,11 +86,51 @@ def _contains(arguments: tuple[Box, Any, Any], coordinates: Sequence[Any]) -> Ar
 
 
 @jax.jit
-def _is_inside(points: Inexact[Array, "n ..."], box: Box, is_mirrored: Any, epsilon: Any) -> Array:
+def _is_inside(points: Inexact[Array, "n ..."], box: Box, is_mirrored: Any, share: Any) -> Array:
     spread = (..., *[None] * (points.ndim - 1))
-    ends = box.astype(points.real.dtype).transpose(1, 2, 0)[spread]
-    slack = _ROUNDINGS * epsilon * abs(ends).max(axis=1, keepdims=True)
+    ends = box[:, :2].astype(points.real.dtype).transpose(1, 2, 0)[spread]
+    slack = share * abs(ends).max(axis=1, keepdims=True)
     low, high = ends[0] - slack[0], ends[1] + slack[1]
     images = (jnp.stack([points.real, sign * points.imag]) for sign in (1, -1))
     direct, mirrored = (((low <= parts) & (parts <= high)).all(axis=0) for parts in images)
     return (direct | (is_mirrored[spread] & mirrored)).all(axis=0)
+
+
+def fence_of(box: Box | None, rounding: Float[AnyArray, " n"]) -> Float[Array, "n 6"] | None:
+    """Per variable: the ends, the limits beyond which a point is outside, and the mode."""
+    if box is None:
+        return None
+    ends, signs, rounding = box[:, :2, 0], box[:, 2], rounding.astype(box.dtype)[:, None]
+    # Weight decay on every leaf shrinks the box as it does the signs. The samples stay inside.
+    share = rounding.clip(roundings([box]).item()) + 2 * abs(1 / abs(signs) - 1)
+    slack = jnp.maximum(share * abs(ends).max(axis=1, keepdims=True), box[:, 3])
+    is_free = (signs > 0).all(axis=1) | (box[:, :2, 1] != 0).any(axis=1)
+    slack = jnp.where(is_free[:, None], jnp.inf, jnp.where(signs[:, :1] > 0, slack, 0))
+    return constant(jnp.concatenate([ends, ends + slack.at[:, 0].multiply(-1), signs], axis=1))
+
+
+def _confined(x: Array, side: Float[Array, "6 ..."]) -> tuple[Array, Array]:
+    """The coordinate to evaluate at, and whether the result there is NaN."""
+    real, (low, high, least, most, stays, kind) = constant(x).real, side.astype(x.real.dtype)
+    # An argument off the real line asks for the continuation.
+    is_outside, wraps = ((real < least) | (real > most)) & (x.imag == 0), (stays < 0) & (kind < 0)
+    target = jnp.where(wraps, low + (real - low) % or_one(high - low), real.clip(low, high))
+    # A wrapped point keeps its derivative. Any other rests on an end, where the model is finite.
+    moved = target.astype(x.dtype) + jnp.where(wraps, x - constant(x), 0)
+    is_nan = (is_outside & (stays > 0)).any(axis=tuple(range(x.ndim - 1)))
+    return jnp.where(is_outside, moved, x), is_nan
+
+
+def fenced(evaluate: Callable, arguments: tuple, points: Sequence[Array]) -> Array:
+    """`evaluate(model, points)` for `arguments = model, fence`: one elementwise step each side.
+
+    The result is at scattered points or on their grid, with the outputs last. One array of points
+    may hold several variables as rows; its side of the fence then has a column for each.
+    """
+    model, fence = arguments
+    if fence is None:
+        return evaluate(model, points)
+    points, masks = zip(*map(_confined, points, fence), strict=True)
+    values = evaluate(model, points)
+    masks = jnp.meshgrid(*masks, indexing="ij", sparse=True) if values.ndim > 2 else masks
+    return jnp.where(functools.reduce(jnp.logical_or, masks)[..., None], jnp.nan, values)

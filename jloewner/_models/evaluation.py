@@ -1,5 +1,6 @@
 """The compiled programs that evaluate any form of model."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ from jaxtyping import Array, Inexact
 
 from .._kernels.chunks import map_points
 from .._kernels.placement import platform
+from .box import fence_of, fenced, roundings
 from .variables import flattened
 
 # Numbers of working memory for one chunk of points: a CPU wants its cache, a GPU a full launch.
@@ -29,13 +31,20 @@ def _values_at(model: Any, points: Sequence[Array]) -> Inexact[Array, "m outputs
 
 
 @jax.jit
-def at_points(model: Any, coordinates: Sequence[Array]) -> Array:
+def at_points(arguments: tuple[Any, Any], coordinates: Sequence[Array]) -> Array:
+    """Of a model and its box."""
+    model, box = arguments
+    model._require_single()
     points, shape = flattened(coordinates, model.dtype)
-    size = chunk_points(model._numbers_per_point())
-    return map_points(_values_at, size, model, points).reshape(shape + model.output_shape)
+    size, fence = chunk_points(model._numbers_per_point()), fence_of(box, roundings(coordinates))
+    values = map_points(functools.partial(fenced, _values_at), size, (model, fence), points)
+    return values.reshape(shape + model.output_shape)
 
 
 @jax.jit
 def on_axes(model: Any, axes: Sequence[Array]) -> Array:
-    values = model._on_grid(model._bases(axes))
+    model._require_single()
+    arguments = model, fence_of(model._box, roundings(axes))
+    axes = [flattened([axis], model.dtype)[0][0] for axis in axes]
+    values = fenced(lambda model, axes: model._on_grid(model._bases(axes)), arguments, axes)
     return values.reshape(values.shape[:-1] + model.output_shape)

@@ -188,9 +188,9 @@ class TensorTrainModel(StoredModel):
         values = values.reshape(counts + self.output_shape)
         return DenseModel(self.nodes, weights[..., 0], values)._like(self)
 
-    def _at(self, coordinates: Sequence[Any]) -> Array:
-        is_short = len(self.nodes) <= MOST_UNROLLED
-        return super()._at(coordinates) if is_short else at_points_packed(self, coordinates)
+    def _at(self, coordinates: Sequence[Any], box: Array | None) -> Array:
+        is_long = len(self.nodes) > MOST_UNROLLED
+        return (at_points_packed if is_long else Model._at)(self, coordinates, box)
 
     def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
         return train.fraction_at_points(self.numerator, self.denominator, bases, group)

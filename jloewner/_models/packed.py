@@ -1,5 +1,6 @@
 """A long tensor train as a few padded arrays, so that its program does not grow with its length."""
 
+import functools
 import math
 import weakref
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from .._kernels.arrays import AnyArray, carry_zeros, inexact_dtype, namespace, t
 from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.chunks import map_points
 from .._kernels.train import States, absorbed, advanced
+from .box import fence_of, fenced, roundings
 from .evaluation import chunk_points
 from .meshes import call_automatically, outside_any_mesh
 from .variables import stacked
@@ -28,14 +30,14 @@ Packed: TypeAlias = tuple[Sequence[AnyArray], Sequence[AnyArray]]
 _kept: dict[tuple[int, np.dtype], Any] = {}
 
 
-def at_points_packed(model: Any, coordinates: Sequence[Any]) -> Array:
+def at_points_packed(model: Any, coordinates: Sequence[Any], box: Array | None) -> Array:
     model._require_single()
-    values = call_automatically(_at_points, packed(model), coordinates, True)
+    values = call_automatically(_at_points, (packed(model), box), coordinates, True)
     return values.reshape(values.shape[:-1] + model.output_shape)
 
 
-def _at_points(train: Packed, coordinates: Sequence[Any]) -> Array:
-    return _evaluate(train, stacked(coordinates, train[1][1].dtype))
+def _at_points(pair: tuple[Packed, Any], coordinates: Sequence[Any]) -> Array:
+    return _evaluate(*pair, roundings(coordinates), stacked(coordinates, pair[0][1][1].dtype))
 
 
 def packed(model: Any) -> Packed:
@@ -71,11 +73,13 @@ def _padded_stack(arrays: Sequence[AnyArray]) -> AnyArray:
 
 
 @jax.jit
-def _evaluate(train: Packed, points: Inexact[Array, "n *batch"]) -> Array:
+def _evaluate(train: Packed, box: Any, rounding: Array, points: Inexact[Array, "n ..."]) -> Array:
     (nodes, *cores), (_, last, _) = train
     size = chunk_points(nodes.shape[1] * (len(points) + 2 * max(x.shape[1] for x in cores)))
     flat = points.reshape(len(points), math.prod(points.shape[1:]))
-    return map_points(_values_at, size, train, [flat]).reshape(*points.shape[1:], len(last))
+    fence = jax.tree.map(lambda sides: sides.T[None, ..., None], fence_of(box, rounding))
+    values = map_points(functools.partial(fenced, _values_at), size, (train, fence), [flat])
+    return values.reshape(*points.shape[1:], len(last))
 
 
 def _values_at(train: Packed, coordinates: Sequence[Array]) -> Inexact[Array, "m outputs"]:

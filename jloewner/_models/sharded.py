@@ -49,7 +49,7 @@ class ShardedModel(StoredModel):
     def to_dense(self) -> DenseModel:
         """Gather the whole model."""
         weights, values = (self._folded(x, False) for x in (self.row_weights, self.row_values))
-        arrays, facts = (self.nodes, weights, values), {"_box": self._box, "_error": self._error}
+        arrays, facts = (self.nodes, weights, values), {"_box": self._box}
         if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((weights, facts))):
             # Fetched and placed anew, so that the result belongs to no mesh.
             arrays, facts = jax.device_get(arrays), jax.device_put(jax.device_get(facts))
@@ -91,18 +91,21 @@ class ShardedModel(StoredModel):
     def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
         # A complex all-reduce fails on TPU. So the sums cross devices as real and imaginary parts,
         # and so do the bases, whose cotangents are summed.
-        def on_device(weights: Array, values: Array, parts: Sequence[Sequence[Array]]) -> Any:
+        def on_device(weights: Array, values: Array, first_row: Array, parts: Sequence) -> Any:
             bases = [_whole(each) for each in parts]
             rows = [bases[axis] for axis in self.row_variables]
             columns = [bases[axis] for axis in self._column_variables]
-            first_row = jax.lax.axis_index(self.mesh.axis_names) * len(weights)
-            sums = contract_row_blocks(weights, values, rows, columns, first_row)
+            sums = contract_row_blocks(weights, values, rows, columns, first_row[0])
             return jax.lax.psum([_parted(each) for each in sums], self.mesh.axis_names)
 
-        split, whole = by_rows(self.mesh), PartitionSpec()
-        specs: dict[str, Any] = {"in_specs": (split, split, whole), "out_specs": whole}
+        split, whole, height = by_rows(self.mesh), PartitionSpec(), len(self.row_weights)
+        specs: dict[str, Any] = {"in_specs": (split, split, split, whole), "out_specs": whole}
         summed = jax.shard_map(on_device, mesh=self.mesh, check_vma=False, **specs)
-        above, below = summed(self.row_weights, self.row_values, [_parted(b) for b in bases])
+        # `axis_index` would fail where the systems functions evaluate at trace time.
+        starts = np.arange(0, height, height // self.mesh.size, np.int32)
+        above, below = summed(
+            self.row_weights, self.row_values, starts, [_parted(b) for b in bases]
+        )
         return _whole(above), _whole(below)
 
     def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:

@@ -35,7 +35,12 @@ def train(nodes: Points, below: Sequence[Core], above: Sequence[Core]) -> Tensor
 
 
 def compressed(inner: Model, basis: np.ndarray) -> Model:
-    return assembled(CompressedModel, _UNKNOWN | {"inner": inner, "basis": basis})
+    return assembled(CompressedModel, _UNKNOWN | {"inner": inner, "basis": basis, "offset": None})
+
+
+def shifted(model: Model, offset: Inexact[np.ndarray, "*output"]) -> Model:
+    """A finished model plus `offset`, which is kept apart, and rounded to the model's precision."""
+    return CompressedModel(getattr(model, "inner", model), getattr(model, "basis", None), offset)
 
 
 def _unchecked(form: Any, nodes: Points, **fields: Any) -> Any:

@@ -79,6 +79,8 @@ def _on_device(model: Model, axis: int, others: Sequence[Any]) -> Line:
     points = [jnp.repeat(value, len(nodes)) for value in points]
     points.insert(axis, jnp.tile(nodes, math.prod(shape)))
     above, below = model._fraction(model._bases(points, keeping=axis), group=len(nodes))
+    # Training can leave a trace in a train's numerator at an unused node, which would be a pole.
+    above = jnp.where(jnp.tile(model._used()[axis], math.prod(shape))[None], above, 0)
     shape = (*shape, len(nodes))
     return Line(nodes, below.reshape(shape), above.T.reshape(*shape, len(above)))
 

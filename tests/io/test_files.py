@@ -108,7 +108,7 @@ def test_loading_with_x64_off_warns(path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 3}, "version 3.*upgrade"),
+        ({"version": 4}, "version 4.*upgrade"),
         ({"bounds": np.ones((1, 2, 2))}, "bounds must be real and of shape"),
         ({"basis": np.ones((3, 2))}, "`basis` has shape"),
         ({"outputs": "[1]"}, "does not describe a dict"),

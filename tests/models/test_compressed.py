@@ -60,7 +60,7 @@ def test_files_and_fine_tuning(model, tmp_path):
     jl.save(tmp_path / "field.npz", model)
     assert eqx.tree_equal(jl.load(tmp_path / "field.npz"), model, typematch=True)
     tuned, frozen = eqx.partition(model, model.trainable)
-    assert len(jax.tree.leaves(frozen)) == 4
+    assert frozen.basis is None
     assert tuned.nodes == (None, None)
     assert tuned.basis is model.basis
 
