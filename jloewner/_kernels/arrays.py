@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 # A JAX or a NumPy array. No static type describes "the same kind out as in" across both.
 AnyArray: TypeAlias = Any
@@ -133,5 +134,5 @@ def checksum(array: AnyArray) -> AnyArray:
 
 def fetched(array: AnyArray) -> AnyArray:
     """In NumPy, where arithmetic compiles nothing, unless it is traced or split over devices."""
-    is_traced = isinstance(array, jax.core.Tracer)
-    return array if is_traced or not getattr(array, "is_fully_replicated", 1) else np.asarray(array)
+    is_whole = not isinstance(array, Tracer) and getattr(array, "is_fully_replicated", True)
+    return np.asarray(array) if is_whole else array

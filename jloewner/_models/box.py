@@ -97,26 +97,27 @@ def _is_inside(points: Inexact[Array, "n ..."], box: Box, is_mirrored: Any, shar
 
 
 def fence_of(box: Box | None, rounding: Float[AnyArray, " n"]) -> Float[Array, "n 6"] | None:
-    """Per variable: the ends, the limits beyond which a point is outside, and the mode."""
+    """Per variable: the ends, where outside begins, a sign for NaN, and 1 / period or else 0."""
     if box is None:
         return None
-    ends, signs, rounding = box[:, :2, 0], box[:, 2], rounding.astype(box.dtype)[:, None]
+    (low, high, stays, below), (bottom, top, kind, above) = constant(box).T
     # Weight decay on every leaf shrinks the box as it does the signs. The samples stay inside.
-    share = rounding.clip(roundings([box]).item()) + 2 * abs(1 / abs(signs) - 1)
-    slack = jnp.maximum(share * abs(ends).max(axis=1, keepdims=True), box[:, 3])
-    is_free = (signs > 0).all(axis=1) | (box[:, :2, 1] != 0).any(axis=1)
-    slack = jnp.where(is_free[:, None], jnp.inf, jnp.where(signs[:, :1] > 0, slack, 0))
-    return constant(jnp.concatenate([ends, ends + slack.at[:, 0].multiply(-1), signs], axis=1))
+    share = rounding.astype(box.dtype).clip(roundings([box]).item()) + 2 * abs(1 / abs(kind) - 1)
+    slack = share * jnp.maximum(abs(low), abs(high))
+    slack = jnp.where(((stays > 0) & (kind > 0)) | (bottom != 0) | (top != 0), jnp.inf, slack)
+    below, above = (jnp.maximum(slack, jnp.where(stays > 0, x, 0)) for x in (below, above))
+    rate = jnp.where((stays < 0) & (kind < 0), 1 / or_one(high - low), 0)
+    return jnp.stack([low, high, low - below, high + above, stays, rate], axis=1)
 
 
 def _confined(x: Array, side: Float[Array, "6 ..."]) -> tuple[Array, Array]:
     """The coordinate to evaluate at, and whether the result there is NaN."""
-    real, (low, high, least, most, stays, kind) = constant(x).real, side.astype(x.real.dtype)
+    real, (low, high, least, most, stays, rate) = constant(x).real, side.astype(x.real.dtype)
     # An argument off the real line asks for the continuation.
-    is_outside, wraps = ((real < least) | (real > most)) & (x.imag == 0), (stays < 0) & (kind < 0)
-    target = jnp.where(wraps, low + (real - low) % or_one(high - low), real.clip(low, high))
+    is_outside = ((real < least) | (real > most)) & (x.imag == 0)
+    shift = (high - low) * jnp.floor((real - low) * rate)
     # A wrapped point keeps its derivative. Any other rests on an end, where the model is finite.
-    moved = target.astype(x.dtype) + jnp.where(wraps, x - constant(x), 0)
+    moved = jnp.where(rate > 0, x - shift.astype(x.dtype), real.clip(low, high).astype(x.dtype))
     is_nan = (is_outside & (stays > 0)).any(axis=tuple(range(x.ndim - 1)))
     return jnp.where(is_outside, moved, x), is_nan
 

@@ -35,7 +35,7 @@ class CompressedModel(Model):
                 f"`basis` has shape {shape}, but must have one row per coefficient, and "
                 f"those have shape {inner.output_shape}."
             )
-        if inner.conjugate and (np.iscomplexobj(basis) or np.iscomplexobj(offset)):
+        if inner.conjugate and any(map(np.iscomplexobj, jax.tree.leaves((basis, offset)))):
             raise ValueError("`basis` and `offset` must be real, for the conjugate symmetry.")
         real = np.finfo(inner.dtype).dtype
         parts = [x if x is None else cast(as_array(x), real) for x in (basis, offset)]

@@ -102,7 +102,7 @@ class ShardedModel(StoredModel):
         specs: dict[str, Any] = {"in_specs": (split, split, split, whole), "out_specs": whole}
         summed = jax.shard_map(on_device, mesh=self.mesh, check_vma=False, **specs)
         # `axis_index` would fail where the systems functions evaluate at trace time.
-        starts = np.arange(0, height, height // self.mesh.size, np.int32)
+        starts = np.arange(0, height, height // self.mesh.size, dtype=np.int32)
         above, below = summed(
             self.row_weights, self.row_values, starts, [_parted(b) for b in bases]
         )

@@ -58,6 +58,44 @@ def test_files_of_format_2_open(kind):
     assert list(result) == ["position", "rates"]
     assert_allclose(result["position"], 1 / below, rtol=1e-12)
     assert_allclose(result["rates"]["speed"], np.array([s, 2 * s]) / below, rtol=1e-12)
+    assert_allclose(model(s, 7.0)["position"], 1 / (s * s + s + 7), rtol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["dense", "dense-offset", "tensor-train-basis-offset"])
+def test_files_of_format_3_open(kind):
+    """These files stand for users' own: never write them again."""
+    model, offset = jl.load(SAVED / f"{kind}-3.npz"), np.array([100, -7]) * ("offset" in kind)
+    assert (model.bounds, model._accuracy) == (((0, 1), (0, 2), (1, 3)), 1e-9)
+    # x gives NaN beyond a margin of 0.1, y is clipped and z is wrapped.
+    expected = offset + np.array([1, 2]) * (1.09 + 2) / (4 + 1.5)
+    assert_allclose(model(np.array([1.09, 1.11]), 5, 3.5), [expected, [np.nan] * 2], rtol=1e-12)
+
+
+def test_the_rules_outside_are_saved(tmp_path):
+    points = np.random.default_rng(0).random((30, 2))
+    model = jl.fit(points.sum(axis=1), points=points).model.with_outside({1: "wrap"})
+    jl.save(tmp_path / "model.npz", model)
+    assert eqx.tree_equal(jl.load(tmp_path / "model.npz"), model, typematch=True)
+
+
+@pytest.mark.parametrize("as_train", [False, True])
+@pytest.mark.parametrize(("start", "size"), [(1.7e9, 1), (1e8, 1), (0, 1e50), (0, 1e-50)], ids=str)
+def test_a_model_that_float32_cannot_hold_is_refused(tmp_path, start, size, as_train):
+    t = np.linspace(0, 60, 40)
+    model = jl.fit(size * np.sin(t / 10), [start + t]).model
+    jl.save(tmp_path / "model.npz", model.to_tensor_train() if as_train else model)
+    with jax.enable_x64(False), pytest.raises(ValueError, match=r"wrong in float32.*x64"):
+        jl.load(tmp_path / "model.npz")
+    assert_allclose(jl.load(tmp_path / "model.npz")(start + 25), size * np.sin(2.5), rtol=1e-5)
+
+
+@pytest.mark.parametrize("file", sorted(SAVED.iterdir()), ids=lambda file: file.name)
+def test_ordinary_files_open_in_float32(file):
+    expected = np.asarray(jl.load(file).values)
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="x64 is off") as caught:
+        model = jl.load(file)
+        assert_allclose(model.values, expected, rtol=1e-5, atol=1e-5)
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o640])
@@ -111,6 +149,8 @@ def test_loading_with_x64_off_warns(path):
         ({"version": 4}, "version 4.*upgrade"),
         ({"bounds": np.ones((1, 2, 2))}, "bounds must be real and of shape"),
         ({"basis": np.ones((3, 2))}, "`basis` has shape"),
+        ({"offset": np.ones(3)}, "offset must be of shape"),
+        ({"bounds": np.ones((2, 2, 2)), "outside": ["nan", "clamp"]}, "outside must hold one of"),
         ({"outputs": "[1]"}, "does not describe a dict"),
         ({"outputs": '[{"path": ["a"], "shape": [], "is_real": true}]'}, "do not make the shape"),
         ({"format": None}, "not a jloewner model"),
