@@ -125,9 +125,13 @@ def mixed(values: AnyArray, most: int) -> AnyArray:
 
 
 def checksum(array: AnyArray) -> AnyArray:
-    """Of the entries rounded to float32. Integer sums wrap exactly, so every device agrees."""
+    """Of the entries rounded to float32. Integer sums wrap exactly, so every device agrees.
+
+    Of a huge array it reads a million evenly spread entries, which bounds the working memory.
+    """
+    entries = array.ravel()[:: (array.size >> 20) + 1]
     # Knuth's multiplier carries the low bits up, as the shift does the sign down.
-    words = cast(array.ravel(), np.dtype(np.float32)).view(np.uint32) * np.uint32(2654435761)
+    words = cast(entries, np.dtype(np.float32)).view(np.uint32) * np.uint32(2654435761)
     places = namespace(array).arange(len(words), dtype=np.uint32)
     return ((words ^ (words >> 16)) * (2 * places + 1)).sum(dtype=np.uint32)
 

@@ -209,7 +209,7 @@ class Model(eqx.Module):
     def _fingerprint(self) -> AnyArray:
         """An integer that float32 holds. It changes with any number, but not with a cast."""
         flat = [fetched(leaf).ravel() for leaf in self._numbers()]
-        xp, is_long = namespace(*flat), len(self.nodes) > 4 and not hasattr(self, "mesh")
+        xp, is_long = namespace(*flat), len(flat) > 2 * len(self.nodes) + 4
         # Joined, the cores of a long train keep its program short.
         with np.errstate(over="ignore"):
             sums = map(checksum, [xp.concatenate(to_common_dtype(*flat))] if is_long else flat)
