@@ -91,7 +91,7 @@ class ShardedModel(StoredModel):
     def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
         # A complex all-reduce fails on TPU. So the sums cross devices as real and imaginary parts,
         # and so do the bases, whose cotangents are summed.
-        def on_device(weights: Array, values: Array, first_row: Array, parts: Sequence) -> Any:
+        def on_device(weights: Array, values: Array, first_row: Any, parts: Sequence) -> Any:
             bases = [_whole(each) for each in parts]
             rows = [bases[axis] for axis in self.row_variables]
             columns = [bases[axis] for axis in self._column_variables]
