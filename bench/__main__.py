@@ -13,6 +13,7 @@ from . import (
     few_samples,
     fields,
     fitting,
+    hazards,
     high_dimensions,
     irregular,
     many_variables,
@@ -25,6 +26,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = {
     "census": census.run,
     "short-axes": census.run_short_axes,
+    "hazards": hazards.run,
     "missing": irregular.run_missing,
     "uneven": irregular.run_uneven,
     "accuracy": accuracy.run,

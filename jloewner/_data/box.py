@@ -38,10 +38,8 @@ class Box(NamedTuple):
         """The last axis runs over `bounds`."""
         low, high = np.transpose(bounds)
         # Each half is measured from its own end, to come as close to it as numbers can.
-        up, down = (
-            np.sin(stations * np.pi / 2) ** 2,
-            _BEND * np.sin((1 - stations) * np.pi / 2) ** 2,
-        )
+        up = np.sin(stations * np.pi / 2) ** 2
+        down = _BEND * np.sin((1 - stations) * np.pi / 2) ** 2
         up, down = up / (up + down), down / (up + down)
         inner = np.where(up < 0.5, low + (high - low) * up, high - (high - low) * down)
         for at, (start, end) in enumerate(bounds):

@@ -12,7 +12,7 @@ from jaxtyping import Inexact, Int
 
 from .._kernels.arrays import AnyArray, namespace, or_one, spread
 from .._kernels.contraction import digits
-from .._kernels.placement import CHUNK_NUMBERS, WORK, doubled, padded_size, padded_to, run
+from .._kernels.placement import CHUNK_NUMBERS, WORK, padded_size, padded_to, run
 from .._models.base import Model
 from .._models.evaluation import LEAST_CHUNK_POINTS
 from .._models.forms import DenseModel
@@ -120,42 +120,54 @@ class Grid(Samples):
             return anchors
         return np.concatenate([self.nearest(self.hard_points), anchors])
 
+    def _mark_peak(self, points: np.ndarray, sizes: np.ndarray) -> None:
+        """A peak that few of these samples come near is a hard point: random fibres miss it."""
+        sizes = np.where(sizes <= self.ceiling, sizes, 0)
+        heights = (sizes / or_one(sizes.max(axis=0))).max(axis=1)
+        if np.mean(heights > 0.5) < 0.02:
+            self.hard_points = points[None, heights.argmax()]
+
     def _given_sizes(self, points: Points) -> np.ndarray:
         triples = zip(self.axes, points, self.relative_to.shape, strict=False)
-        where = (
-            a.origin[a.nearest(x)] if m > 1 else np.zeros((1,) * x.ndim, int) for a, x, m in triples
-        )
+        where = (a.origin[a.nearest(x)] if m > 1 else np.zeros_like(x, int) for a, x, m in triples)
         return self.relative_to[tuple(where)]
 
 
 class ArrayGrid(Grid):
     """`values` on `grid`. They are never changed."""
 
-    def __init__(
-        self, values: AnyArray, grid: Points, relative_to: Any, conjugate: bool, seed: int
-    ) -> None:
-        super().__init__([make_axis(x, conjugate and not at) for at, x in enumerate(grid)], seed)
+    def __init__(self, values: AnyArray, grid: Points, options: Any) -> None:
+        axes = [make_axis(x, options.conjugate and not at) for at, x in enumerate(grid)]
+        super().__init__(axes, options.seed)
         is_large = isinstance(values, jax.Array) and values.size > _LEAST_COMPILED
         self.values = values if is_large and len(values.devices()) == 1 else np.asarray(values)
-        self.grid, lengths = grid, values.shape[: len(grid)]
-        self._calibrate(self._read(list(self.random_indices(2 * POOL, "checks").T)))
-        self._set_sizes(relative_to, lengths)
-        largest, self._missing = np.max(self._by_slab(_largest), axis=0), 0
+        self.grid, lengths, self._options = grid, values.shape[: len(grid)], options
+        where = list(self.random_indices(2 * POOL, "checks").T)
+        self._calibrate(raw := self._read(where), options)
+        self._mark_peak(np.column_stack(self.coordinates(where)), self._sizes(raw))
+        self._set_sizes(options.relative_to, lengths)
+        largest = np.max(self._by_slab(_largest, self.offset), axis=0)
+        self._left_out = np.zeros((0, len(grid)), int)
         if not (largest <= self.ceiling).all():
             self.values = np.asarray(values)
-            sizes = np.abs(self.values * 1.0).reshape(*lengths, -1)
+            sizes = self._sizes(self.values.reshape(math.prod(lengths), -1)).reshape(*lengths, -1)
             is_gap = ~(sizes <= self.ceiling).all(axis=-1)
-            largest, self._missing = sizes[~is_gap].max(axis=0, initial=0), int(is_gap.sum())
+            largest, self._left_out = sizes[~is_gap].max(axis=0, initial=0), np.argwhere(is_gap)
             _check_gaps(is_gap)
         self._set_scale(largest)
 
     @property
     def count(self) -> int:
-        return math.prod(map(len, self.grid)) - self._missing
+        return math.prod(map(len, self.grid)) - len(self._left_out)
 
     @property
-    def missing(self) -> int:
-        return self._missing
+    def left_out(self) -> np.ndarray:
+        return self._left_out
+
+    def _dwarfing(self) -> tuple[Points, np.ndarray]:
+        where = tuple(self._left_out.T)
+        raw = self.values[where] if len(self._left_out) else np.zeros((0, self.outputs))
+        return list(map(np.take, self.grid, where)), raw
 
     def is_compiled(self, work: float) -> bool:
         return isinstance(self.values, jax.Array)
@@ -164,13 +176,11 @@ class ArrayGrid(Grid):
         where = list(self.random_indices(POOL, "checks").T)
         return self.coordinates(where), self.observed(where)
 
-    def without(self, indices: Int[np.ndarray, "count n"]) -> Self:
-        """The same samples, with those at the user's `indices` missing."""
-        other = self.on(self.axes)
-        other.values, other._missing = np.asarray(self.values) * 1.0, self._missing + len(indices)
-        other.values[tuple(indices.T)] = np.nan
-        sizes = np.abs(other.values).reshape(-1, self.outputs)
-        other._set_scale(sizes[(sizes <= self.ceiling).all(axis=1)].max(axis=0))
+    def without(self, indices: Int[np.ndarray, "count n"]) -> "ArrayGrid":
+        """The same samples, with those at the user's `indices` as outliers."""
+        (values := np.asarray(self.values) * 1.0)[tuple(indices.T)] = np.nan
+        other = ArrayGrid(values, self.grid, self._options)
+        other.outliers = sorted(indices.tolist())
         return other
 
     def check_repeats(self, names: Sequence[str]) -> None:
@@ -199,7 +209,7 @@ class ArrayGrid(Grid):
         if bases and isinstance(model, DenseModel) and self.is_compiled(0):
             bases = [padded_to(b, padded_size(max(len(b), _LEAST_TO_SPARE))) for b in bases]
             source = raised_to(model, [len(basis) - 1 for basis in bases])
-        units = self.ceiling, self.scale, sizes, is_live
+        units = self.ceiling, self.offset, self.scale, sizes, is_live
         errors = self._by_slab(_largest_error, source, bases, units, by_value=by_value)
         return float(max(errors)), None
 
@@ -240,19 +250,19 @@ def _slab(array: AnyArray, start: Any, size: int, axis: int) -> AnyArray:
     return jax.lax.dynamic_slice_in_dim(array, start, size, axis)
 
 
-def _largest(values: AnyArray, start: Any, axis: int, size: int, variables: int) -> AnyArray:
+def _largest(values: AnyArray, start: Any, offset: AnyArray, **static: Any) -> AnyArray:
     """Each output's largest magnitude; not finite if a sample is not."""
-    xp, sizes = namespace(values), abs(_slab(values, start, size, axis) * 1.0)
+    xp, slab = namespace(values), _slab(values, start, static["size"], static["axis"])
+    sizes = abs(slab.reshape(-1, len(offset)) - offset[None])
     # XLA's maximum may pass over NaN.
-    sizes = xp.where(xp.isnan(sizes), xp.inf, sizes)
-    return sizes.reshape(math.prod(sizes.shape[:variables]), -1).max(axis=0).astype(float)
+    return xp.where(xp.isnan(sizes), xp.inf, sizes).max(axis=0)
 
 
 def _largest_error(
     values: AnyArray, start: Any, source: Any, bases: Any, units: tuple, **static: Any
 ) -> AnyArray:
     """`source` is a model, or without `bases` its values. With `by_value`, `sizes` serve zeros."""
-    xp, (ceiling, scale, sizes, is_live) = namespace(values), units
+    xp, (ceiling, offset, scale, sizes, is_live) = namespace(values), units
     axis, size = static["axis"], static["size"]
     given, sizes = _slab(values, start, size, axis), _slab(sizes, start, size, axis)
     given = given.reshape(*given.shape[: static["variables"]], -1)
@@ -263,7 +273,8 @@ def _largest_error(
         actual = source._on_grid([*bases[:axis], part, *bases[axis + 1 :]])
     sizes = xp.where(given == 0, sizes, abs(given / scale)) if static["by_value"] else sizes
     counts = (abs(given) <= ceiling).all(axis=-1, keepdims=True) & is_live
-    errors = xp.where(counts, abs(actual - given / scale) / sizes, 0)
+    expected = (given - offset[(None,) * (given.ndim - 1)]) / scale
+    errors = xp.where(counts, abs(actual - expected) / sizes, 0)
     return xp.where(xp.isfinite(errors.sum()), errors.max(), xp.inf)
 
 
@@ -283,23 +294,24 @@ class FunctionGrid(Grid):
     sampler: Sampler
 
     def __init__(
-        self, sampler: Sampler, axes: Sequence[Axis], box: Box | None, relative_to: Any, seed: int
+        self, sampler: Sampler, axes: Sequence[Axis], box: Box | None, options: Any
     ) -> None:
-        super().__init__(axes, seed)
+        super().__init__(axes, options.seed)
         self.sampler, self.box, self._failed = sampler, box, Memo()  # pyright: ignore[reportIncompatibleVariableOverride]
         count = max(1, min(int(POOL / 4 / self.cost**0.5), sampler.budget // 4))
         if box:
-            points = box.random_rows(count, random_stream(seed, "checks"))
+            points = box.random_rows(count, random_stream(self.seed, "checks"))
         else:
             count = min(count, max(32, math.prod(self.shape) // 8))
             pairs = zip(axes, self.random_indices(count, "checks").T, strict=True)
             points = np.column_stack([axis.given_points[index] for axis, index in pairs])
-        self._calibrate(raw := sampler(points))
+        points = np.concatenate([points, sampler.highest()[0]]) if sampler.count else points
+        self._calibrate(raw := sampler(points), options)
         if self.outputs == 0:
             raise ValueError(f"The function returns shape {self.output_shape}: it has no output.")
-        self._set_sizes(relative_to, tuple(1 if box else int(a.origin.max()) + 1 for a in axes))
-        sizes = np.abs(doubled(raw)).reshape(len(raw), -1)
-        present = (sizes <= self.ceiling).all(axis=1)
+        shape = tuple(1 if box else int(axis.origin.max()) + 1 for axis in axes)
+        self._set_sizes(options.relative_to, shape)
+        present = ((sizes := self._sizes(raw)) <= self.ceiling).all(axis=1)
         # A random draw may hold more than its share of failures.
         failures = len(raw) - int(present.sum())
         if failures == len(raw) or failures - 2 * failures**0.5 > _MOST_MISSING * len(raw):
@@ -313,8 +325,14 @@ class FunctionGrid(Grid):
         return self.sampler.count
 
     @property
-    def missing(self) -> int:
-        return len(self._failed)
+    def left_out(self) -> np.ndarray:
+        """Within bounds, those of the nearest grid points."""
+        nearest = self.nearest(self._failed.values.reshape(-1, len(self.axes)))
+        return np.column_stack([a.origin[i] for a, i in zip(self.axes, nearest.T, strict=True)])
+
+    def _dwarfing(self) -> tuple[Points, np.ndarray]:
+        points, raw = self.sampler.highest()
+        return self.columns(points), raw
 
     def is_compiled(self, work: float) -> bool:
         return self.cost == 1 and work >= WORK
@@ -348,9 +366,8 @@ class FunctionGrid(Grid):
     def _summit(self, points: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Each output's largest size. A peak that few of the random points came near is climbed."""
         box, bulk = self.box, sizes.max(axis=0)
-        heights = (sizes / or_one(bulk)).max(axis=1)
-        is_narrow = np.mean(heights > 0.5) < 0.02
-        if not (box and is_narrow) or 8 * climb_cost(len(self.axes)) > self.affordable:
+        self._mark_peak(points, sizes)
+        if not (box and len(self.hard_points)) or 8 * climb_cost(len(self.axes)) > self.affordable:
             return bulk
 
         def inside(stations: np.ndarray) -> np.ndarray:
@@ -358,10 +375,10 @@ class FunctionGrid(Grid):
             return box.rows(0.5 + (stations - 0.5).clip(-0.48, 0.48))
 
         def sizes_at(stations: np.ndarray) -> np.ndarray:
-            found = np.abs(self.sampler(inside(stations))).reshape(len(stations), -1)
+            found = self._sizes(self.sampler(inside(stations)))
             return np.where(np.isfinite(found), found, 0)
 
-        start = box.stations(points[heights.argmax()])[None]
+        start = box.stations(self.hard_points[0])[None]
         top = climb(lambda stations: (sizes_at(stations) / or_one(bulk)).max(axis=1), start)[None]
         self.hard_points = inside(top)
         return np.maximum(bulk, sizes_at(top)[0])
@@ -377,5 +394,5 @@ class FunctionGrid(Grid):
         values = self.sampler(request)
         if not (is_sound := np.abs(values).reshape(len(values), -1) <= self.ceiling).all():
             failed = request.points(np.flatnonzero(~is_sound.all(axis=1)))
-            self._failed.get(failed, lambda new: np.zeros(len(new)), len(failed))
+            self._failed.get(failed, lambda new: new, len(failed))
         return values

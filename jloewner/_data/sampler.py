@@ -121,6 +121,12 @@ class Sampler:
         chosen = choose(len(rows))
         return points[chosen], doubled(self._memo.values[rows[chosen]])
 
+    def highest(self) -> tuple[Points, Values]:
+        """For each output, the finite sample of the largest size among those `taken`."""
+        points, values = self.taken(np.arange)
+        rows = np.unique(np.nan_to_num(abs(values), posinf=0).reshape(len(values), -1).argmax(0))
+        return points[rows], values[rows]
+
     def _joined(self, step: int) -> tuple[Points, np.ndarray]:
         """The kept points and their rows in the memo, thinned for good to every `step`-th."""
         points, rows = (np.concatenate(parts)[::step] for parts in zip(*self._kept, strict=True))

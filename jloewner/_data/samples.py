@@ -7,14 +7,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float, Inexact, Int
 from scipy.spatial import KDTree
 
-from .._kernels.arrays import AnyArray, mixed, namespace, or_one, rms, spread
+from .._kernels.arrays import AnyArray, cast, mixed, namespace, or_one, rms, spread
 from .._kernels.placement import doubled
 from .._models.base import Model
 from .._models.trial import Points, values_at
 from .box import Box
+from .repeats import near_repeats
 from .sampler import Sampler
 
 Values = Inexact[AnyArray, "*batch outputs"]
@@ -22,6 +23,8 @@ Values = Inexact[AnyArray, "*batch outputs"]
 POOL = 4096
 # A scaled value of this size lies beside a pole.
 _NEAR_POLE = 60
+# An offset is kept apart if rounding at its size would cost this share of the variation about it.
+_HARMFUL = 1e-5
 
 
 def random_stream(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
@@ -43,16 +46,18 @@ class Samples(abc.ABC):
     """Double-precision values, with the outputs flattened onto a last axis.
 
     Attributes:
+        offset: what is taken off each output first; 0 unless it dwarfs the output's variation.
         scale: what each output is divided by: a power of two, so that scaling back is exact.
         peak: each output's largest magnitude among the samples seen, after scaling.
         ceiling: a larger sample lies on a pole, but for rounding, and counts as missing.
-        epsilon: the samples' relative rounding error.
+        share: the most that an output's `peak` is of its size with the offset.
+        epsilon: the samples' rounding error, relative to `peak`.
         relative_to: `"peak"`, `"value"`, or sizes in the user's units, with flat outputs.
         muted: for each output that is only noise, the constant that stands in for it; else NaN.
         sampler: where more samples come from, if any can be had.
         box: where they may be taken off the grid.
-        missing: how many samples were left out.
-        outliers: the user's indices of those among them that are finite.
+        left_out: the user's indices of the samples that count as missing.
+        outliers: those among them that were found to be outliers.
         gap_errors: the estimated errors of the predictions that stand in for missing samples.
         notices: what the user should be warned of.
     """
@@ -61,6 +66,7 @@ class Samples(abc.ABC):
     scale: Float[np.ndarray, " outputs"]
     peak: Float[np.ndarray, " outputs"]
     ceiling: Float[np.ndarray, " outputs"]
+    offset: Inexact[np.ndarray, " outputs"]
     epsilon: float
     relative_to: Any = "peak"
     muted: np.ndarray | None = None
@@ -89,7 +95,21 @@ class Samples(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def missing(self) -> int: ...
+    def left_out(self) -> Int[np.ndarray, "count _axes"]: ...
+
+    @abc.abstractmethod
+    def _dwarfing(self) -> tuple[Points, np.ndarray]:
+        """The user's points and values that are left out, or that may lie far above the `peak`."""
+
+    def has_poles_of(self, model: Model, error: float) -> bool:
+        """Whether a model that fits has a pole at each finite sample that dwarfs the `peak`."""
+        points, raw = self._dwarfing()
+        sizes = self._sizes(raw)
+        is_huge = (sizes > _NEAR_POLE * self.scale).any(axis=1) & np.isfinite(sizes).all(axis=1)
+        if not (is_huge := is_huge & np.isfinite(points).all(axis=0)).any():
+            return True
+        found = np.abs(values_at(model, [x[is_huge] for x in points])).max(axis=1)
+        return error < 0.5 and not (found < _NEAR_POLE / 2).any()
 
     @property
     def outputs(self) -> int:
@@ -120,33 +140,47 @@ class Samples(abc.ABC):
     def normalised(self, raw: np.ndarray) -> Values:
         """The user's values scaled, with every output NaN where one is missing."""
         values = raw.reshape(*raw.shape[: raw.ndim - len(self.output_shape)], self.outputs)
-        is_sound, values = np.abs(values) <= self.ceiling, doubled(values) / self.scale
+        is_sound = (sizes := np.abs(values := doubled(values))) <= self.ceiling
+        # A function's first samples may have missed a peak, whose square must not overflow.
+        values = (values - self.offset) / np.maximum(self.scale, sizes * 1e-50)
         if self.muted is not None:
             values = np.where(np.isnan(self.muted), values, self.muted)
-        return (
-            values if is_sound.all() else np.where(is_sound.all(-1, keepdims=True), values, np.nan)
-        )
+        return values if is_sound.all() else np.where(is_sound.all(-1)[..., None], values, np.nan)
 
-    def _calibrate(self, raw: np.ndarray) -> None:
-        """From some samples, one per row: their shape, their rounding, and which are on a pole.
+    def _sizes(self, raw: np.ndarray) -> Float[np.ndarray, "m outputs"]:
+        return np.abs(doubled(raw).reshape(len(raw), self.outputs) - self.offset)
 
-        Those stand clear of the others by most of the precision's digits. So may the top of a
-        narrow peak, but then the others span many decades too.
+    def _calibrate(self, raw: np.ndarray, options: Any) -> None:
+        """From some samples, one per row: their shape, rounding and offset, and the `ceiling`.
+
+        Samples on a pole stand clear of the others by most of the precision's digits. So may the
+        top of a narrow peak, but then the others span many decades too.
         """
-        self.gap_errors = []
-        self.output_shape, is_exact = raw.shape[1:], not jnp.issubdtype(raw.dtype, jnp.inexact)
-        self.epsilon = float(max(0 if is_exact else jnp.finfo(raw.dtype).eps, np.finfo(float).eps))
-        sizes, gap = np.abs(doubled(raw)).reshape(len(raw), -1), min(1e10, 1e-3 / self.epsilon)
+        self.gap_errors, self.output_shape = [], raw.shape[1:]
+        is_exact, self.offset = not jnp.issubdtype(raw.dtype, jnp.inexact), np.zeros(self.outputs)
+        self._rounding = max(0 if is_exact else float(jnp.finfo(raw.dtype).eps), math.ulp(1))
+        sizes, gap = self._sizes(raw), min(1e10, 1e-3 / self._rounding)
         ordered = np.sort(np.where(np.isfinite(sizes), sizes, 0), axis=0)
         middle, top = ordered[len(ordered) // 2], ordered[-(len(ordered) // 4) - 1 :]
-        is_gap = (top[1:] / gap > top[:-1]) & (top[:-1] < gap**0.5 * middle) & (self.box is None)
+        is_gap = (top[1:] / gap > top[:-1]) & (top[:-1] < gap**0.5 * middle) & options.has_poles
         below = np.where(is_gap, top[:-1] * gap**0.5, np.inf)
         self.ceiling = below.min(axis=0, initial=np.finfo(float).max)
         self._smallest = np.where(ordered > 0, ordered, np.inf).min(axis=0)
+        values = doubled(raw).reshape(sizes.shape)[np.isfinite(sizes).all(axis=1)]
+        if options.may_shift and len(values):
+            first = np.real(values[0]) if options.conjugate else values[0]
+            shares = np.abs(values - first).max(axis=0) / or_one(np.abs(first))
+            unit = np.finfo(options.precision).eps
+            # Noise that the model could not even show must not set the accuracy of other outputs.
+            least = max(16 * self._rounding, unit * (self.outputs > 1))
+            is_large = (least < shares) & (shares < unit / _HARMFUL)
+            self.offset = doubled(cast(first, options.precision)) * is_large
 
     def _set_scale(self, largest: Float[np.ndarray, " outputs"]) -> None:
         self.scale = np.ldexp(1.0, np.frexp(or_one(largest))[1] - 1)
         self.peak = or_one(largest) / self.scale
+        shares = or_one(largest) / np.maximum(or_one(largest), np.abs(self.offset))
+        self.share, self.epsilon = float(shares.max()), self._rounding / float(shares.min())
         # What a sample of zero is measured against.
         self._least = np.minimum(self._smallest / self.scale, self.peak)
 
@@ -173,13 +207,16 @@ class Rows(Samples):
     """A table of runs.
 
     Args:
-        shape: what an array `relative_to` broadcasts against, before the output's shape.
-        options: those of `fit`, for `relative_to`, `conjugate` and `seed`.
+        shape: that of the user's samples before the output's, or `(1,)` for a function's.
+        options: those of `fit`.
         earlier: samples of the same function, whose scale to keep so that its models can compete.
 
     Attributes:
         points, values: distinct rows in an order that is random, and does not depend on the given
-            one. Replicates are averaged. With `conjugate`, each row's mirror image follows it.
+            one. Replicates and near repeats make one row, so that they are held out together. With
+            `conjugate`, each row's mirror image follows it.
+        given: the points and values of the rows that are not left out.
+        origins: where among those each of `points` is.
         covered: per variable, the coordinates that span the box.
         noise: the weighted deviation of replicates; 0 if there are none.
     """
@@ -187,63 +224,82 @@ class Rows(Samples):
     def __init__(
         self, columns: Points, raw: np.ndarray, shape: tuple, options: Any, earlier: Any = None
     ) -> None:
-        self._calibrate(raw[spread(len(raw), POOL)])
+        self._calibrate(raw[spread(len(raw), POOL)], options)
         self._set_sizes(options.relative_to, shape)
-        columns, sizes = list(map(doubled, columns)), np.abs(doubled(raw)).reshape(len(raw), -1)
+        self._table, self._options = (columns, raw), options
+        self._shape = shape if math.prod(shape) == len(raw) else (len(raw),)
+        self.offset = earlier.offset if earlier else self.offset
+        columns, sizes = list(map(doubled, columns)), self._sizes(raw)
         present = (sizes <= self.ceiling).all(axis=1) & np.isfinite(columns).all(axis=0)
         if not present.any():
             raise ValueError(f"Each of the {len(raw):,} samples has a NaN or an infinity.")
-        self._set_scale(largest := sizes[present].max(axis=0))
+        largest = sizes[present].max(axis=0)
+        self._set_scale(np.maximum(largest, earlier.peak * earlier.scale) if earlier else largest)
         if earlier:
-            self.scale, self.peak = earlier.scale, np.maximum(earlier.peak, largest / earlier.scale)
+            self.scale, self.peak = earlier.scale, self.peak * self.scale / earlier.scale
         if not isinstance(self.relative_to, str) and self.relative_to.size > self.outputs:
             sizes = np.broadcast_to(self.relative_to, (*shape, self.outputs))
             self.relative_to = sizes.reshape(len(raw), -1)[present]
         values = self.normalised(raw[present]).astype(np.result_type(float, raw, *columns))
         self.covered, self._conjugate = [column[present] for column in columns], options.conjugate
-        self._given, self._missing = (self.covered, values), len(raw) - len(values)
+        self.given, self._present = (self.covered, values), present
         self._set_distinct(options.seed)
 
     def _set_distinct(self, seed: int) -> None:
-        (first, *others), values = self._given
+        (first, *others), values = self.given
         columns = [self._folded(first), *others]
         values = np.where((columns[0] != first)[:, None], values.conj(), values)
         order = np.lexsort([mixed(values, 1)[:, 0], *columns])
-        columns, values = [column[order] for column in columns], values[order]
-        starts = np.flatnonzero(np.append(True, np.any(np.diff(columns) != 0, axis=0)))
-        if len(starts) < 2:
+        is_new = np.append(True, np.any(np.diff(np.array(columns)[:, order]) != 0, axis=0))
+        if is_new.sum() < 2:
             raise ValueError("There is only one distinct point with finite values: a fit needs 2.")
-        counts = np.diff(starts, append=len(values))
+        labels, slack = near_repeats([x[order[is_new]] for x in columns], values[order[is_new]])
+        order = order[np.argsort(labels := labels[is_new.cumsum() - 1], kind="stable")]
+        _, starts, counts = np.unique(np.sort(labels), return_index=True, return_counts=True)
+        columns, values = [column[order] for column in columns], values[order]
         # Means of the differences from the first keep equal replicates exact.
         offsets = values - np.repeat(values[starts], counts, axis=0)
+        offsets *= np.abs(offsets) > slack
         shifts = np.add.reduceat(offsets, starts) / counts[:, None]
         scatter = (offsets - np.repeat(shifts, counts, axis=0)) * self.weights(columns, values)
         self.noise = rms(scatter) * (len(values) / max(1, len(values) - len(starts))) ** 0.5
         chosen = random_stream(seed, "rows").permutation(len(starts)).repeat(1 + self._conjugate)
         self.points = [column[starts[chosen]] for column in columns]
-        self.values = (values[starts] + shifts)[chosen]
+        self.values, self.origins = (values[starts] + shifts)[chosen], order[starts[chosen]]
         for array in (self.points[0], self.values) if self._conjugate else ():
             array[1::2] = array[1::2].conj()
 
     @property
     def count(self) -> int:
-        return self.sampler.count if self.sampler else len(self._given[1])
+        return self.sampler.count if self.sampler else len(self.given[1])
 
     @property
-    def missing(self) -> int:
-        return self._missing
+    def left_out(self) -> np.ndarray:
+        return np.column_stack(np.unravel_index(np.flatnonzero(~self._present), self._shape))
+
+    def _dwarfing(self) -> tuple[Points, np.ndarray]:
+        return [doubled(x[~self._present]) for x in self._table[0]], self._table[1][~self._present]
+
+    def without(self, rows: Int[np.ndarray, " count"]) -> "Rows":
+        """The same table, with these of the `given` rows as outliers."""
+        (columns, raw), rows = self._table, np.flatnonzero(self._present)[rows]
+        (raw := raw * 1.0)[rows] = np.nan
+        other = Rows(columns, raw, self._shape, self._options)
+        other.outliers = np.column_stack(np.unravel_index(np.sort(rows), self._shape)).tolist()
+        other.notices = self.notices
+        return other
 
     def at_hand(self) -> tuple[Points, Values]:
         return self.points, self.values
 
     def residual(self, model: Model) -> tuple[float, None]:
-        points, values = self._given
+        points, values = self.given
         return float(self.errors(values_at(model, points), values, points).max()), None
 
     def _given_sizes(self, points: Points) -> np.ndarray:
         if self.relative_to.size == self.outputs:
             return self.relative_to.reshape(1, -1)
-        given, asked = ([self._folded(x[0]), *x[1:]] for x in (self._given[0], points))
+        given, asked = ([self._folded(x[0]), *x[1:]] for x in (self.given[0], points))
         nearest = KDTree(even_places(given, given)).query(even_places(asked, given))[1]
         return self.relative_to[nearest]
 

@@ -4,15 +4,20 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.fft
 from jaxtyping import Bool, Int
+from scipy.spatial import KDTree
 
 from .._data.axis import Axis
-from .._data.grid import ArrayGrid, Grid
-from .._data.samples import POOL, Values, distance
-from .._kernels.arrays import AnyArray, epsilon_of, mixed, namespace, or_one
+from .._data.grid import ArrayGrid, Grid, TooManyMissingError
+from .._data.samples import POOL, Rows, Values, distance, even_places
+from .._kernels.arrays import AnyArray, epsilon_of, mixed, namespace, or_one, spread
 from .._kernels.placement import padded_size, run
+from .._models.base import Model
+from .._models.trial import values_at
 from .._solvers.aaa import Fibres, aaa
 from .estimate import cubic_misses
+from .search import PROMISING, Search
 
 Gaps = Int[np.ndarray, "gaps n"]
 # Neighbours that a gap is predicted from: enough for any smooth fibre to reach rounding level.
@@ -31,8 +36,22 @@ def fill_gaps(grid: Grid, gaps: Gaps) -> Values:
     return values
 
 
-def _predictions(grid: Grid, gaps: Gaps) -> tuple[Values, np.ndarray]:
-    """Each gap's value from a fibre through it, in the surest direction, and its error estimate."""
+def error_at_gaps(grid: Grid, model: Model) -> float:
+    """At a missing end: the model's distance from fibres' predictions without the next sample."""
+    given = grid.left_out
+    given = given[(given[:, :, None] == [axis.origin[[0, -1]] for axis in grid.axes]).any((1, 2))]
+    if len(given := given[spread(len(given), _WINDOW)]) == 0:
+        return 0.0
+    gaps = [(a.origin == i[:, None]).argmax(1) for a, i in zip(grid.axes, given.T, strict=True)]
+    values, points = _predictions(grid, np.column_stack(gaps), 1)[0], grid.coordinates(gaps)
+    return float(grid.errors(values_at(model, points), values, points).max())
+
+
+def _predictions(grid: Grid, gaps: Gaps, reach: int = 0) -> tuple[Values, np.ndarray]:
+    """Each gap's value from a fibre through it, in the surest direction, and its error estimate.
+
+    The samples within `reach` of the gap are held out.
+    """
     best, errors = np.zeros_like(grid.observed(list(gaps.T))), np.full(len(gaps), np.inf)
     for at in np.argsort(grid.shape)[::-1]:
         rest, points = np.flatnonzero(errors > 64 * grid.epsilon), grid.axes[at].points
@@ -41,7 +60,9 @@ def _predictions(grid: Grid, gaps: Gaps) -> tuple[Values, np.ndarray]:
         place, width = gaps[rest, at], min(_WINDOW, len(points))
         where = list(gaps[rest].T[..., None])
         where[at] = np.clip(place - width // 2, 0, len(points) - width)[:, None] + np.arange(width)
-        operands = points[where[at]] - points[place, None], grid.observed(where)
+        is_held = np.abs(where[at] - place[:, None])[..., None] <= reach
+        known = np.where(is_held, np.nan, grid.observed(where))
+        operands = points[where[at]] - points[place, None], known
         if len(rest) < _MANY_GAPS:
             found = map(np.array, zip(*map(_at_zero, *operands), strict=True))
         else:
@@ -105,16 +126,49 @@ def isolated_outliers(grid: ArrayGrid, error: float) -> Gaps:
     if not 0 < len(gaps) <= np.clip(own.size / _LEAST_NOISE, 1, _MANY_GAPS - 1):
         return none
     origins = np.column_stack([axis.origin[i] for axis, i in zip(grid.axes, gaps.T, strict=True)])
-    predicted, errors = _predictions(others := grid.without(origins), gaps)
+    try:
+        predicted, errors = _predictions(others := grid.without(origins), gaps)
+    except TooManyMissingError:
+        return none
     given, units = values[where := tuple(gaps.T)], others.scale / grid.scale
-    values[where] = predicted * units
+    values[where] = predicted * units + (others.offset - grid.offset) / grid.scale
     around = np.fmax.reduce([beside(misses(at), step)[where] for step in (-1, 0, 1)])
     least = _OUTLYING * np.fmax(errors * units.max(), around)
     return origins[np.abs(given - values[where]).max(axis=1) > least]
 
 
+def outlying_rows(search: Search, rows: Rows) -> Int[np.ndarray, " count"]:
+    """The few given rows that a poor fit misses by far the most, held out or not."""
+    (points, values), none = rows.given, np.zeros(0, int)
+    is_poor = search.error > (search.options.tol or PROMISING)
+    if not (search.best and is_poor) or rows.sampler or len(rows.points[0]) < 2 * _LEAST_POINTS:
+        return none
+    misses = rows.errors(values_at(search.best.model, points), values, points)
+    np.fmax.at(misses, rows.origins[: len(search.held_out)], search.held_out)
+    order = np.argsort(-misses)[: 2 + 2 * len(misses) // _LEAST_NOISE]
+    ratios = misses[order[:-1]] / misses[order[1:]]
+    return order[: 1 + ratios.argmax()] if ratios.max() > 4 else none
+
+
+def are_outliers(others: Search, rows: Rows, suspects: np.ndarray) -> bool:
+    """Whether the fit of the `others` misses each far more than any of those, and each is alone.
+
+    A corner or a cluster may be all that the rows show of a thin layer or a peak.
+    """
+    (points, values), rest = rows.given, others.samples
+    own, places = [x[suspects] for x in points], even_places(points, points)
+    given = (values[suspects] * rows.scale + rows.offset - rest.offset) / rest.scale
+    found = values_at(others.best.model, own) if others.best else given
+    misses = np.abs(found - given) / np.abs(found).clip(1) ** 2 * rest.weights(own, found)
+    is_inner = ((places > places.min(axis=0)) & (places < places.max(axis=0))).any(axis=1)
+    nearest = np.asarray(KDTree(places).query(places[suspects], 2)[1])
+    is_alone = ~np.isin(nearest, suspects).all(axis=1)
+    is_far = misses.max(axis=1) > _OUTLYING**0.5 * max(others.error, others.floor)
+    return bool((is_far & is_inner[suspects] & is_alone).all())
+
+
 def white_outputs(grid: Grid) -> tuple[Bool[np.ndarray, " outputs"], np.ndarray]:
-    """Which outputs no neighbour predicts better than their mean does; and the means.
+    """Which outputs neither neighbours nor a wave predict better than their mean; and the means.
 
     A lone peak is as uncorrelated, but unlike noise it stands far above the rest.
     """
@@ -127,5 +181,8 @@ def white_outputs(grid: Grid) -> tuple[Bool[np.ndarray, " outputs"], np.ndarray]
         power, count = (np.abs(fibres) ** 2).sum(axis=(0, 1)), fibres[..., 0].size
         lags = [np.abs((fibres[lag:] * fibres[:-lag].conj()).sum(axis=(0, 1))) for lag in (1, 2, 3)]
         is_white &= (np.max(lags, axis=0) < 5 * power / count**0.5) & (count >= _LEAST_NOISE)
+        # Among so many waves, one takes about 2 log(count) times its share of the power by chance.
+        waves = np.abs(scipy.fft.dctn(fibres, axes=(0, 1), norm="ortho")).max(axis=(0, 1))
+        is_white &= waves**2 < 4 * np.log(count) * power / count
         is_white &= np.abs(fibres).max(axis=(0, 1)) ** 2 < power / 3
     return is_white, mean

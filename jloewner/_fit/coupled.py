@@ -156,7 +156,8 @@ def _chained(search: Search, grid: Grid, nodes: Nodes, kept: Sequence[Mask]) -> 
     left = [_left_points(own, mask, len(own) + 2) for own, mask in zip(nodes, kept, strict=True)]
     places, counts = list(map(np.append, nodes, left)), tuple(map(len, nodes))
     is_large = options.mesh is not None or math.prod(counts) > _MANY_WEIGHTS
-    is_plain = not grid.missing and not options.conjugate and all(map(len, left))
+    is_plain = not (len(grid.left_out) or grid.offset.any() or options.conjugate)
+    is_plain &= all(map(len, left))
     if not (is_large and is_plain and grid.sampler and (function := grid.sampler.traced)):
         source = _Subgrid(grid, places, (grid.outputs,), grid.at([own[:1] for own in nodes]).dtype)
         points: Any = tuple(grid.coordinates(places))

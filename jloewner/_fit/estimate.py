@@ -8,12 +8,13 @@
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Inexact
 
+from .._data.axis import Axis
 from .._data.box import climb, climb_cost, edge_stations
 from .._data.grid import FunctionGrid, Grid
 from .._data.samples import distance, random_stream
@@ -83,14 +84,21 @@ def cross_validated(refits: Iterable[Points], values: np.ndarray, own: np.ndarra
     return Validation(values[: len(held)] - held, np.sqrt(variance))
 
 
-def jump_at_ends(model: Model, grid: Grid) -> float:
-    """A weight near zero meets a sample at its node alone: the cell beside it is then unknown."""
-    places = np.clip(3 * grid.random_indices(64, "ends") - grid.shape, 0, np.add(grid.shape, -1))
-    points, share = grid.coordinates(list(places.T)), epsilon_of(model.nodes[0]) ** 0.5
-    pairs = zip(points, grid.coordinates(list((abs(places - 1) % grid.shape).T)), strict=True)
-    beside = values_at(model, [x + (other - x) * share for x, other in pairs])
-    jump = grid.errors(beside, values_at(model, points), points).max()
-    return float(jump) if jump**2 > share else 0.0
+def jump_at_nodes(model: Model, grid: Grid) -> float:
+    """At some of the model's nodes, at the grid's ends and at its hard points."""
+    ends = np.clip(3 * grid.random_indices(64, "ends") - grid.shape, 0, np.add(grid.shape, -1))
+    draws = random_stream(grid.seed, "nodes").integers(2**31, size=(len(grid.axes), 64))
+    nodes = [np.asarray(own)[draw % len(own)] for own, draw in zip(model.nodes, draws, strict=True)]
+    places = np.vstack([ends, grid.nearest(np.vstack([np.transpose(nodes), grid.hard_points]))])
+    return jump(lambda x: values_at(model, x), grid.axes, places.T, epsilon_of(model.nodes[0]))
+
+
+def jump(predict: Callable, axes: Sequence[Axis], places: np.ndarray, epsilon: float) -> float:
+    """A weight near zero meets a sample at its node alone: the cells beside it are then unknown."""
+    pairs = (a.points[[i, abs(i - 1) % a.size]] for a, i in zip(axes, places, strict=True))
+    points, beside = zip(*((x, x + (other - x) * epsilon**0.5) for x, other in pairs), strict=True)
+    height = float(distance(predict(beside), predict(points)).max())
+    return height if height**4 > epsilon else 0.0
 
 
 def critical_folds(fibres: Fibres) -> list[Mask]:
@@ -119,9 +127,8 @@ def _is_symmetric(points: AnyArray, values: AnyArray) -> AnyArray:
     share = ((points - points[0]) / or_one(points[-1] - points[0]))[:, None]
     bent = values - values[0] - (values[-1] - values[0]) * share
     asymmetry = (abs(bent + sign * bent[::-1]).max(axis=0) for sign in (1, -1))
-    return (
-        namespace(bent).minimum(*asymmetry) <= epsilon_of(values) ** 0.5 * abs(bent).max()
-    ).all()
+    least = namespace(bent).minimum(*asymmetry)
+    return (least <= epsilon_of(values) ** 0.5 * abs(bent).max()).all()
 
 
 def cubic_misses(points: AnyArray, values: Inexact[AnyArray, "m columns"]) -> AnyArray:

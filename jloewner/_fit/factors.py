@@ -16,7 +16,7 @@ from .._kernels.placement import CHUNK_NUMBERS, WORK
 from .._models.base import Model
 from .._solvers.aaa import Fibres, moved_to_present, shared_weights
 from .._solvers.separable import Factor, blend, smoothing
-from .estimate import PROBES, baseline_error, beside_poles, critical_folds, held_out_error
+from .estimate import PROBES, baseline_error, beside_poles, critical_folds, held_out_error, jump
 from .search import PROMISING, Candidate, Rank, Search, tie
 from .variables import folds_of, greedy_steps, steadiest_places
 
@@ -44,6 +44,7 @@ class Estimated(NamedTuple):
 
 # From the error that will do to a variable's smallest factor within it, or else to its best.
 Choice = Callable[[float], Estimated]
+Choices = Sequence[Choice]
 Solve = Callable[[Fibres], Factor]
 
 
@@ -109,7 +110,9 @@ class FactorSearch:
         yield self.greedy
         yield [trial for _, trial in self.interpolant]
         for trials in (self.polynomials, self.smoothed if self.search.noise else ()):
-            least = min((trial.level for trial in trials), default=0) * 4 / 3
+            # Many noisy samples show even a faint trend.
+            slack = min(1 / 3, 8 / self.fibres.values.size if self.search.noise else 1)
+            least = min((trial.level for trial in trials), default=0) * (1 + slack)
             yield [trial for trial in trials if trial.level <= max(least, self.search.target / 4)]
 
     def _estimated(self, trial: Trial) -> Estimated:
@@ -134,6 +137,9 @@ class FactorSearch:
         terms = squares(factor.cardinal(probes[some])), factor.to_nodes(values[factor.places])
         rounding = self.search.epsilon / 2 * (terms[0] @ squares(terms[1])) ** 0.5
         between += (distance(own[some], own[some] + rounding) * weights[some]).max()
+        if not trial.neighbours:
+            places, epsilon = factor.places[None], self.search.epsilon
+            between += jump(lambda x: factor.predict(values, x[0]), [axis], places, epsilon)
         between = np.fmin(between, np.inf)
         found = Estimated(factor, residual, between, bool(trial.neighbours), typical)
         return self._estimates.setdefault(trial.solve, found)

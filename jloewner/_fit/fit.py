@@ -1,6 +1,7 @@
 """`fit`: from samples or a function to a validated model."""
 
 import contextlib
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,17 +18,16 @@ from .._data.checks import is_traced
 from .._data.grid import ArrayGrid, FunctionGrid, Grid, TooManyMissingError
 from .._data.problem import Problem, make_problem
 from .._data.sampler import BudgetSpentError, CompiledFunction, Sampler
-from .._data.samples import POOL, Samples
-from .._kernels.arrays import cast
+from .._data.samples import POOL, Rows, Samples
+from .._kernels.arrays import cast, rms
 from .._kernels.placement import CHUNK_NUMBERS, beside, enable_x64, has_float64, padded_size
 from .._kernels.threads import blas_threads
 from .._kernels.warnings import FitWarning
 from .._models import trial
 from .._models.meshes import automatic_mesh, outside_any_mesh
 from .._systems.passivity import port_count
-from . import grids
+from . import cleaning, grids
 from . import options as checks
-from .cleaning import fill_gaps, isolated_outliers, white_outputs
 from .options import Options, PerVariable, checked_count, checked_degrees, checked_sizes
 from .report import Progress, Result, progress_bar
 from .result import conclude
@@ -85,8 +85,8 @@ def fit(
         mesh: devices to split the fibres and the model over.
 
     Returns:
-        `(model, report)`. A `FitWarning` is raised if the model misses `tol`, or without one has
-        an error above 1e-2, and if samples were left out.
+        `(model, report)`. A `FitWarning` is raised if the model misses `tol`, or without one is off
+        by over 1% of the samples' largest distance from their mean; and if samples were left out.
 
     Example:
         >>> import numpy as np
@@ -119,6 +119,7 @@ def fit(
         relative_to=checked_sizes(relative_to),
         seed=checked_count(seed, "`seed`", 0),
         mesh=None if mesh is None else automatic_mesh(mesh),
+        has_poles=not problem.has_bounds,
     )
     if options.stable:
         checks.check_stable(options, problem.axes)
@@ -135,12 +136,24 @@ def fit(
         progress_bar(progress) as bar,
         _keeping_samples(values),
     ):
-        search = _cleaned(_searched(_first_samples(problem, options, bar), options, bar))
-        check_physics(search)
+        check_physics(search := _cleaned(_first_search(problem, options, bar)))
+        if isinstance(samples := search.samples, Grid) and search.best and not samples.box:
+            samples.gap_errors.append(cleaning.error_at_gaps(samples, search.best.model))
         result, messages = conclude(search, problem)
     for message in messages:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
+
+
+def _first_search(problem: Problem, options: Options, progress: Progress) -> Search:
+    """Samples that dwarf the others lie at a pole if the model has one there; else at a peak."""
+    sampler = _sampler(problem, options, progress) if problem.is_function else None
+    with contextlib.suppress(TooManyMissingError):
+        search = _searched(_first_samples(problem, options, sampler), options, progress)
+        if not search.best or search.samples.has_poles_of(search.best.model, search.error):
+            return search
+    options = dataclasses.replace(options, has_poles=False)
+    return _searched(_first_samples(problem, options, sampler), options, progress)
 
 
 def _searched(samples: Samples, options: Options, progress: Progress) -> Search:
@@ -149,49 +162,66 @@ def _searched(samples: Samples, options: Options, progress: Progress) -> Search:
     search = Search(samples, options, progress)
     try:
         if isinstance(samples, Grid):
-            samples.fill = fill_gaps
+            samples.fill = cleaning.fill_gaps
             (grids.within_bounds if samples.box else grids.on_grid)(search, samples)  # pyright: ignore[reportArgumentType]
     except BudgetSpentError:
         search.is_cut_short = True
     scattered(search)
-    if search.error > (0.5 if samples.box else 4):
+    if search.error > 0.5:
         _constant(search)
     return search
 
 
 def _constant(search: Search) -> None:
-    """The model of last resort, which costs no sample."""
+    """The last resort, if no model is closer to the samples than their mean is."""
     points, values = search.samples.at_hand()
     mean, ones = np.nanmean(values, axis=0)[None, None], [np.ones((1, 1, 1))] * len(points)
     model = trial.train([np.real(x[:1]) + 0 * x[:1] for x in points], ones, [*ones[1:], mean])
     if len(shape := (1,) * len(points)) <= 4 and search.options.weights != "tensor-train":
         model = trial.dense(model.nodes, np.ones(shape), mean.reshape(*shape, -1))
-    spread = np.nanmax(search.samples.errors(mean[0], values, points))
-    search.submit(Candidate(model, "constant", "separable", lambda _: spread / 2, True))
+    own, errors = search.samples.errors(mean[0], values, points), np.full(1, np.inf)
+    if search.best:
+        errors = search.samples.errors(trial.values_at(search.best.model, points), values, points)
+    if not rms(errors) < rms(own):
+        search.submit(Candidate(model, "constant", "separable", lambda _: own.max() / 2, True))
 
 
 def _cleaned(search: Search) -> Search:
     """A second search, if there are outliers, or outputs that are only noise."""
-    grid = search.samples
+    if isinstance(grid := search.samples, Rows) and len(
+        suspects := cleaning.outlying_rows(search, grid)
+    ):
+        other = _searched(grid.without(suspects), search.options, search.progress)
+        return other if cleaning.are_outliers(other, grid, suspects) else search
     # A node of little weight can meet an outlier, so a small grid is checked whatever its error.
     if not isinstance(grid, Grid) or (search.error**2 < search.epsilon and grid.count > 16 * POOL):
         return search
     is_white, means = np.zeros(1, bool), 0
     if grid.outputs > 1 and search.error > 0.1:
         with contextlib.suppress(BudgetSpentError):
-            is_white, means = white_outputs(grid)
+            is_white, means = cleaning.white_outputs(grid)
     if is_white.any() and not is_white.all():
         grid = grid.on(grid.axes)
         grid.muted = np.where(is_white, means, np.nan)
-    elif isinstance(grid, ArrayGrid) and len(outliers := isolated_outliers(grid, search.error)):
+    elif isinstance(grid, ArrayGrid) and len(
+        outliers := cleaning.isolated_outliers(grid, search.error)
+    ):
         grid = grid.without(outliers)
-        grid.outliers = sorted(outliers.tolist())
     else:
         return search
     return _searched(grid, search.options, search.progress)
 
 
-def _first_samples(problem: Problem, options: Options, progress: Progress) -> Samples:
+def _sampler(problem: Problem, options: Options, progress: Progress) -> Sampler:
+    if not isinstance(source := problem.source, BlackBox):
+        dtypes = [cast(axis[:0], options.precision).dtype for axis in problem.axes]
+        source = CompiledFunction(source, dtypes, problem.has_x64)
+    sampler = Sampler(source, (problem.has_bounds and grid_budget(options)) or options.max_samples)
+    sampler.on_samples = progress.on_samples
+    return sampler
+
+
+def _first_samples(problem: Problem, options: Options, sampler: Sampler | None) -> Samples:
     source, axes, conjugate = problem.source, problem.axes, options.conjugate
     if problem.has_rows:
         if option := options.for_grids or ("max_samples" if options.max_samples else None):
@@ -199,9 +229,9 @@ def _first_samples(problem: Problem, options: Options, progress: Progress) -> Sa
                 f"`{option}` applies to a grid or to `bounds`, not to `points`. Leave it out."
             )
         return table_rows(source, axes, (len(axes[0]),), options)
-    if not problem.is_function:
+    if not sampler:
         try:
-            grid = ArrayGrid(source, axes, options.relative_to, conjugate, options.seed)
+            grid = ArrayGrid(source, axes, options)
         except TooManyMissingError:
             if options.for_grids or math.prod(map(len, axes)) > CHUNK_NUMBERS:
                 raise
@@ -209,20 +239,14 @@ def _first_samples(problem: Problem, options: Options, progress: Progress) -> Sa
             values = np.reshape(source, (-1, *source.shape[len(axes) :]))
             rows = table_rows(values, columns, source.shape[: len(axes)], options)
             rows.notices += (
-                f"The grid has {rows.missing:,} holes in {len(values):,} points, too many to "
+                f"The grid has {len(rows.left_out):,} holes in {len(values):,} points, too many to "
                 "fill, so the rest were fitted as scattered samples.",
             )
             return rows
         grid.check_repeats(options.names)
         return grid
-    if not isinstance(source, BlackBox):
-        dtypes = [cast(axis[:0], options.precision).dtype for axis in axes]
-        source = CompiledFunction(source, dtypes, problem.has_x64)
     box = Box(problem.bounds, options.precision) if problem.has_bounds else None
-    budget = grid_budget(options) if box else options.max_samples
-    sampler = Sampler(source, budget or options.max_samples)
-    sampler.on_samples = progress.on_samples
-    if box and budget == 0:
+    if box and grid_budget(options) == 0:
         return first_batch(sampler, box, options)
     if box:
         # The first grid leaves the budget room for sixteen fibres of each variable.
@@ -230,7 +254,7 @@ def _first_samples(problem: Problem, options: Options, progress: Progress) -> Sa
         counts = (max(cells, padded_size(options.least_points(at))) for at in range(len(axes)))
         axes = [box.points(at, np.linspace(0, 1, count + 1)) for at, count in enumerate(counts)]
     axes = [make_axis(points, conjugate and at == 0) for at, points in enumerate(axes)]
-    return FunctionGrid(sampler, axes, box, options.relative_to, options.seed)
+    return FunctionGrid(sampler, axes, box, options)
 
 
 def _check_samples(samples: Samples, options: Options) -> None:
@@ -252,7 +276,8 @@ def _check_samples(samples: Samples, options: Options) -> None:
     if options.passive:
         port_count(samples.output_shape, "`values`")
     limits = np.finfo(options.precision)
-    for size in samples.scale * samples.peak if options.precision == np.float32 else ():
+    sizes = samples.scale * samples.peak + np.abs(samples.offset)
+    for size in sizes if options.precision == np.float32 else ():
         if not limits.tiny / limits.eps < size < limits.max * limits.eps**0.5:
             raise ValueError(
                 f"The values are of size {size:.0e}, beyond what a float32 model can hold. "

@@ -8,16 +8,14 @@ import numpy as np
 from .._data.grid import FunctionGrid, Grid
 from .._solvers.separable import product_model
 from . import coupled, trains
-from .factors import Choice, FactorSearch, affordable, with_factors
+from .factors import Choices, FactorSearch, affordable, with_factors
 from .ratios import rational
 from .refinement import Refinement
 from .rows import make_table
 from .search import PROMISING, Search
 from .stable import stable_models
-from .variables import Variable, many_fibres, survey
+from .variables import Variable, Variables, many_fibres, survey
 
-Variables = Sequence[Variable]
-Choices = Sequence[Choice]
 # The fibres of a function that a variable's first factor is fitted to.
 _FIBRES = 6
 # From this many weights of a JAX function, a train takes fewer samples.
@@ -72,16 +70,11 @@ def _resampled(grid: Grid, variables: Variables) -> Variables:
 
 def _is_coarse(search: Search, refinement: Refinement, at: int, variable: Variable) -> bool:
     """Whether more points may show a degree that matters."""
-    count, visible = (
-        refinement.cells[at],
-        (variable.singular_values > search.target / _MARGIN).sum(),
-    )
+    count = refinement.cells[at]
+    visible = (variable.singular_values > search.target / _MARGIN).sum()
     rank = visible if search.options.tol else variable.degree
-    return (
-        not variable.is_rational
-        and count <= min(3 * rank, _MARGIN)
-        and refinement.can_afford(2 * count)
-    )
+    is_short = not variable.is_rational and count <= min(3 * rank, _MARGIN)
+    return is_short and refinement.can_afford(2 * count)
 
 
 def _needs_train(search: Search, grid: Grid, count: int) -> bool:

@@ -20,7 +20,10 @@ WEIGHTS = ("auto", "decoupled", "full", "separable", "tensor-train")
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """`precision` is the real dtype of the model to return."""
+    """`precision` is the real dtype of the model to return.
+
+    With `has_poles`, finite samples that dwarf all others are taken to lie on a pole.
+    """
 
     names: tuple[str, ...]
     precision: np.dtype
@@ -36,6 +39,7 @@ class Options:
     relative_to: Any
     seed: int
     mesh: Mesh | None
+    has_poles: bool
 
     def __post_init__(self) -> None:
         for argument, choices in (("algorithm", ALGORITHMS), ("weights", WEIGHTS)):
@@ -60,6 +64,12 @@ class Options:
             "mesh": self.mesh is not None,
         }
         return next((name for name, is_given in given.items() if is_given), None)
+
+    @property
+    def may_shift(self) -> bool:
+        """Whether a large offset may be taken off the samples, and errors measured without it."""
+        is_plain = isinstance(self.relative_to, str) and self.relative_to == "peak"
+        return is_plain and not (self.tol or self.stable or self.mesh)
 
     def allows(self, *weights: str) -> bool:
         return self.weights in ("auto", *weights)

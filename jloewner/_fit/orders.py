@@ -49,7 +49,10 @@ def common_fits(data: Responses, most: int, enough: float) -> list[PoleFit]:
     def score(fit: PoleFit) -> float:
         """The noise, and what it does to the fit between the samples."""
         points, weights = between_frequencies(data, fit)
-        basis = stacked(fit.denominator.basis(points) * weights[:, None])
+        basis = fit.denominator.basis(points)
+        # Far above the samples' peak, errors are relative.
+        heights = np.abs(basis @ fit.coordinates).max(axis=1) * PROMISING
+        basis = stacked(basis * (weights / heights.clip(1))[:, None])
         reach = squares(solve_upper(fit.triangle, basis.T, True)).sum() / len(basis)
         # Of two like fits the smaller wins.
         return noise(fit) * ((1 + reach) * noise(fit) / max(fit.rms, floor)) ** 0.5
@@ -59,7 +62,8 @@ def common_fits(data: Responses, most: int, enough: float) -> list[PoleFit]:
     while (order := len((fit := fits[-1]).poles)) < most and fit.rms > floor:
         useful = fit if noise(fit) < 0.9 * noise(useful) else useful
         has_started, sizes = 2 * fit.rms < fits[0].rms or order > FEW_POLES, abs(fit.residuals)
-        if sizes.max() <= enough or (has_started and order >= 2 * len(useful.poles) + 8):
+        is_close = sizes.max() <= enough or fit.rms < min(4 * fit.damping_cost(data), PROMISING)
+        if is_close or (has_started and order >= 2 * len(useful.poles) + 8):
             break
         # Poles are added where the residuals peak.
         sizes = np.pad(np.linalg.norm(sizes, axis=1), 1)

@@ -16,7 +16,7 @@ from .._kernels.modules import assembled
 from .._models.base import Model
 from .._models.display import abbreviated, as_html, as_text
 
-# With no tolerance asked for, a larger error is a failure.
+# With no tolerance asked for, an error above this share of the samples' variation is a failure.
 ACCEPTABLE_ERROR = 1e-2
 # A shorter fit ends before a bar could be read.
 _DELAY_SECONDS = 2
@@ -80,6 +80,7 @@ class Report(eqx.Module):
         singular_values: for each variable, those of its fibres' Loewner matrices, the largest
             being 1. Empty where degrees were not looked for.
         hopeless: the indices of outputs that are only noise, and were replaced by their means.
+        left_out: the indices into `values` of the samples that the fit left out.
     """
 
     error: Float[Array, ""] | float
@@ -92,6 +93,7 @@ class Report(eqx.Module):
     noise: float = eqx.field(static=True, default=0.0)
     singular_values: tuple[Float[np.ndarray, " _count"], ...] = ()
     hopeless: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
+    left_out: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
 
     @classmethod
     def _of(cls, *values: Any) -> "Report":
@@ -116,6 +118,7 @@ class Report(eqx.Module):
             "samples": f"{self.samples:,}",
         }
         rows |= {"hopeless outputs": abbreviated(map(list, self.hopeless))} if self.hopeless else {}
+        rows |= {"left out": abbreviated(map(list, self.left_out))} if self.left_out else {}
         return rows | ({"noise": f"{self.noise:.1e}"} if self.noise else {})
 
     def __repr__(self) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from .._data.grid import Grid
 from .._data.problem import Problem
 from .._data.samples import Rows
+from .._kernels.arrays import or_one
 from .._models import trial
 from .._models.display import abbreviated
 from .._models.forms import DenseModel
@@ -29,11 +30,18 @@ def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
     model = trial.finished(model, samples.scale, shape, **labels)
     if options.mesh is not None and isinstance(model, DenseModel):
         model = shard(model, options.mesh)
+    if samples.offset.any():
+        model = trial.shifted(model, samples.offset.reshape(shape))
     means = np.full(1, np.nan) if samples.muted is None else samples.muted.reshape(shape)
     hopeless = tuple(map(tuple, np.argwhere(~np.isnan(means)).tolist()))
     # A hopeless output is modelled by its mean, and so is off by about its own size.
     error = max(search.error, 4 * search.epsilon, float(bool(hopeless)), *samples.gap_errors)
-    if error <= (options.tol or ACCEPTABLE_ERROR):
+    variation = _variation(search)
+    if samples.cost and not variation and not any(model.degrees) and error < 2 * search.floor:
+        values = "equal" if np.nanmax(np.abs(samples.at_hand()[1])) else "zero"
+        error, cause = 1.0, f"All {samples.count:,} samples were {values}"
+        search.causes.append(f"{cause}. If the function has a peak, sample around it.")
+    if error <= (options.tol or ACCEPTABLE_ERROR * (variation or 1)):
         status = Status.SUCCESS
     elif search.is_cut_short or samples.affordable <= 0:
         status = Status.BUDGET_SPENT
@@ -41,6 +49,7 @@ def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
         status = Status.NOISE_LIMITED
     else:
         status = Status.TOLERANCE_NOT_MET if options.tol else Status.INACCURATE
+    error = max(error * samples.share, 4 * float(np.finfo(options.precision).eps))
     covered, margin = problem.axes, 0.0
     if problem.has_rows and isinstance(samples, Rows):
         # New rows fall a little beyond old ones. With `conjugate`, each has its mirror image.
@@ -56,19 +65,40 @@ def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
     ).with_outside("nan")
     _, algorithm, weights, *_ = search.best
     facts = samples.count, algorithm, weights, options.names, tuple(search.progress.history)
-    report = Report._of(error, int(status), *facts, search.noise, search.singular_values, hopeless)
+    left_out = () if samples.box else tuple(map(tuple, samples.left_out.tolist()))
+    found = search.noise * samples.share, search.singular_values, hopeless, left_out
+    report = Report._of(error, int(status), *facts, *found)
     return Result(model, report), list(_warnings(search, report))
+
+
+def _variation(search: Search) -> float:
+    """The samples' largest distance from their mean, in the error's units; 0 if that is rounding.
+
+    Of several outputs the least counts, each raised by how much better than the worst it is fitted.
+    """
+    samples, (points, values) = search.samples, search.samples.at_hand()
+    weights, mean = samples.weights(points, values), np.nanmean(values, axis=0)
+    spreads = np.nanmax(np.abs(values - mean) * weights, axis=0)
+    # The samples at hand may miss a narrow peak.
+    spreads = np.maximum(spreads, 1 - or_one(np.nanmax(np.abs(values), axis=0)) / samples.peak)
+    if not (is_varied := spreads > search.floor).any():
+        return 0.0
+    if search.best and len(spreads) > 1 and search.error > ACCEPTABLE_ERROR * spreads.min():
+        misses = np.abs(trial.values_at(search.best.model, points) - values) * weights
+        misses = np.nanmax(misses, axis=0) + search.floor
+        spreads = spreads * misses.max() / misses
+    return min(1, spreads[is_varied].min())
 
 
 def _warnings(search: Search, report: Report) -> Iterator[str]:
     """Each has one cause and one next step."""
     samples, tol = search.samples, search.options.tol
     yield from (*search.causes, *samples.notices)
-    if missing := samples.missing - len(samples.outliers):
+    if missing := len(samples.left_out) - len(samples.outliers):
         yield f"{missing} NaN, infinite or on-pole samples were left out of the fit."
     if samples.outliers:
         yield (
-            f"{len(samples.outliers)} outliers were left out of the fit, as their neighbours do "
+            f"{len(samples.outliers)} outliers were left out of the fit, as the others do "
             f"not bear them out: `values` at {abbreviated(samples.outliers)}. If they are real, "
             "sample more densely around them."
         )
@@ -84,7 +114,7 @@ def _warnings(search: Search, report: Report) -> Iterator[str]:
             "ranges, pass `bounds=`."
         )
     elif not report.converged and not search.causes:
-        limit = f"`tol`, {tol:.1e}" if tol else f"{ACCEPTABLE_ERROR:.0e}"
+        limit = f"`tol`, {tol:.1e}" if tol else f"{ACCEPTABLE_ERROR:.0%} of the samples' variation"
         yield f"The model's error, {report.error:.1e}, is above {limit}. {_cause(search, report)}"
 
 

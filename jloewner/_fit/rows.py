@@ -76,13 +76,14 @@ def submit_validated(search: Search, table: Table, candidate: Candidate, found: 
     weights = samples.weights(table.probes, values_at(model, table.probes))
     deviation, earlier = (found.deviation * weights).max(axis=1), search.best
     both = np.array([values_at(model, held.points), held.values - found.residuals])
-    seen, unseen = (distance(both, held.values) * held.weights).max(axis=(1, 2))
+    seen, unseen = (misses := (distance(both, held.values) * held.weights).max(axis=2)).max(axis=1)
     between = np.max([unseen, 3 / 2 * deviation.max(), seen]) - seen
     if not getattr(samples, "noise", 0) and unseen > table.floor ** (2 / 3):
         noise = _noise(table, model, found)
         search.noise = min(noise or search.noise, search.noise or noise)
-    search.submit(candidate._replace(between=lambda _: between))
+    search.submit(candidate._replace(between=lambda _: between, typical=rms(misses[1])))
     if search.best is not earlier:
+        search.held_out = misses[1]
         # More runs in corners would lower the largest error a little, at much cost to the mean.
         search.uncertain = np.column_stack(table.probes)[: PROBES // 2], deviation[: PROBES // 2]
 
@@ -99,7 +100,6 @@ def _noise(table: Table, model: Model, validation: Validation) -> float:
     # Medians, since a row in a corner may be missed by far more than the noise.
     growth = np.median(np.abs(validation.residuals * parts[0].weights)) / np.median(np.abs(own))
     likeness = np.vdot(own, other).real / (np.linalg.norm(own) * np.linalg.norm(other))
-    is_steady = (
-        max(growth, 2 * np.median(validation.deviation) / rms(validation.residuals)) < 2**0.5
-    )
+    movement = 2 * np.median(validation.deviation) / rms(validation.residuals)
+    is_steady = max(growth, movement) < 2**0.5
     return rms(own) * growth**0.5 if is_steady and likeness < 0.15 else 0

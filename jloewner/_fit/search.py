@@ -14,7 +14,7 @@ from .._models import trial
 from .._models.base import Model
 from .._models.forms import TensorTrainModel
 from .._models.renode import conjugate_symmetric
-from .estimate import fresh_error, jump_at_ends
+from .estimate import fresh_error, jump_at_nodes
 from .options import Options
 from .report import Progress, Step
 
@@ -22,6 +22,7 @@ from .report import Progress, Step
 _EXACT = 5e-13
 # Above this error the data are not rational, and more nodes will not make them so.
 PROMISING = 1e-3
+_POOR = 0.25
 # With fewer outputs, a basis saves too little to pay for its own product.
 _LEAST_COMPRESSED = 48
 
@@ -35,6 +36,7 @@ class Candidate(NamedTuple):
     """A model, and its solver's estimate of the error between fixed samples.
 
     `between` takes the model as it would be returned. It is called only if the model may win.
+    `typical` is the RMS error at held-out rows.
     """
 
     model: Model
@@ -42,6 +44,7 @@ class Candidate(NamedTuple):
     weights: str
     between: Callable[[Model], float] = lambda model: 0.0
     is_pole_free: bool = False
+    typical: float = 0.0
 
 
 class Rank(NamedTuple):
@@ -57,6 +60,7 @@ class Search:
         best: the candidate to beat, and `error` its estimate.
         worst: for a function, the point where the last model was worst.
         uncertain: for rows, points all over the box and the best model's deviation at them.
+        held_out: for rows, its errors at the leading ones when they were held out.
         noise: the weighted standard deviation of the noise found so far.
         is_cut_short: whether the budget kept a model from being tried.
         causes: what is known to have caused a large error.
@@ -69,6 +73,7 @@ class Search:
         self.error, self.noise, self.is_cut_short = math.inf, 0.0, False
         self.worst: Any = None
         self.uncertain: tuple[np.ndarray, np.ndarray] | None = None
+        self.held_out = np.zeros(0)
         self.singular_values: tuple[np.ndarray, ...] = ()
         self.causes: list[str] = []
         self.accuracy = math.inf
@@ -101,14 +106,14 @@ class Search:
         """The estimate, which is only a lower bound for a model that loses early."""
         samples, model = self.samples, self.as_returned(candidate.model)
         error, self.worst = samples.residual(model)
-        error = max(error, self.noise_peak)
+        error, self.error = max(error, self.noise_peak), max(self.error, self.noise_peak)
         if self._beats(candidate, model, error):
             if isinstance(samples, FunctionGrid) and samples.box:
                 found, top = fresh_error(model, samples, self.worst)
                 error, self.worst = (found, top) if found > error else (error, self.worst)
             else:
                 error += float(np.fmin(candidate.between(model), np.inf))
-                error += jump_at_ends(model, samples) if isinstance(samples, Grid) else 0
+                error += jump_at_nodes(model, samples) if isinstance(samples, Grid) else 0
             if samples.cost and not self._beats(candidate, model, error):
                 self.review()
             if self._beats(candidate, model, error):
@@ -118,7 +123,8 @@ class Search:
 
     def log(self, candidate: Candidate, error: float) -> None:
         model, algorithm, weights, *_ = candidate
-        step = Step(algorithm, weights, model.degrees, float(error), self.samples.count)
+        error = float(error * self.samples.share)
+        step = Step(algorithm, weights, model.degrees, error, self.samples.count)
         self.progress.on_model(step)
 
     def review(self) -> None:
@@ -134,6 +140,11 @@ class Search:
     def _beats(self, candidate: Candidate, model: Model, error: float) -> bool:
         if self.best is None:
             return math.isfinite(error)
+        # The largest error cannot rank models that all miss some corner: a constant would win.
+        low, high = sorted([error, self.error])
+        is_poor = max(_POOR, 2 * self.target) < low and high < 4 * max(low, 1)
+        if is_poor and candidate.typical and self.best.typical:
+            return candidate.typical < self.best.typical
         old = Rank(self.error, self.best.model.size, self.best.is_pole_free)
         shape = self.samples.shape if isinstance(self.samples, Grid) else ()
         factor = tie(math.inf if self.samples.box else min(shape, default=math.inf))

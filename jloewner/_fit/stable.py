@@ -23,12 +23,11 @@ from .._systems.roots import host_roots
 from . import orders
 from .coupled import between_samples
 from .estimate import Mask, critical_folds, held_out_error
-from .factors import Choice, affordable
+from .factors import Choices, affordable
+from .report import ACCEPTABLE_ERROR
 from .search import Candidate, Search
-from .variables import Variable
+from .variables import Variable, Variables
 
-Variables = Sequence[Variable]
-Choices = Sequence[Choice]
 # The largest error over the RMS one: resonances concentrate it in few samples.
 _PEAK_TO_RMS = 20
 
@@ -61,7 +60,11 @@ class _Lines:
         return Responses(points, np.hstack(list(values)), np.median(weights, axis=0), epsilon)
 
     def submit(self, candidate: Candidate) -> bool:
-        """Unless rounding has cost it its stability. True if passivity cost it much accuracy."""
+        """Unless rounding has cost it its stability. True if fewer poles may do better.
+
+        Poles that fit the last digits may make a model swing between the samples, or be so active
+        outside the band that passivity costs much accuracy.
+        """
         model: Any = self.search.as_returned(candidate.model)
         nodes, weights = list(map(doubled, model.nodes)), doubled(model.weights)
         shares = np.random.default_rng(0).uniform(-1, 4, (16, len(self.box))).clip(0, 3) / 3
@@ -71,8 +74,10 @@ class _Lines:
         if not (np.real(host_roots(nodes[0], rows, rows != 0)[0]) < 0).all():
             return False
         made = _made_passive(self, model) if self.search.options.passive else model
-        self.search.submit(candidate._replace(model=made))
-        return made is not model and self.grid.residual(made)[0] > 2 * self.grid.residual(model)[0]
+        error = self.search.submit(candidate._replace(model=made))
+        residual = self.grid.residual(model)[0]
+        is_harmed = made is not model and self.grid.residual(made)[0] > 2 * residual
+        return is_harmed or error > max(ACCEPTABLE_ERROR, _PEAK_TO_RMS * residual)
 
 
 def stable_models(search: Search, grid: Grid, variables: Variables, choices: Choices) -> None:
@@ -87,7 +92,6 @@ def stable_models(search: Search, grid: Grid, variables: Variables, choices: Cho
         # Poles beyond what the parameters' factors can keep up with would be wasted.
         enough = max(target, sum(choose(target).error for choose in choices) / _PEAK_TO_RMS)
         fits = orders.common_fits(few, search.options.most_nodes(0) - 1, enough)
-        # Poles that fit the last digits may make a model very active outside the band.
         with_fit = functools.partial(_common_poles, lines, variables[0], data, few, choices, target)
         while lines.submit(with_fit(fits[-1])):
             if len(fits := fits[: len(fits) * 2 // 3]) < 2:
@@ -185,7 +189,8 @@ def check_physics(search: Search) -> None:
         both = data, data._replace(reflect=False)
         held, free = (orders.common_fits(each, orders.FEW_POLES, 0)[-1] for each in both)
         poles = free.poles[(np.real(free.poles) > 0) & (np.imag(free.poles) >= 0)]
-        if len(poles) and 10 * free.rms < min(held.rms, errors.max()):
+        has_spare = 3 * len(free.poles) < data.values.size
+        if len(poles) and has_spare and 10 * free.rms < min(held.rms, errors.max()):
             pole = poles[np.abs(poles[:, None] - data.points).min(axis=1).argmin()] * lines.top
             search.causes.append(
                 f"The data are unstable, or not causal: where the stable model is worst, a fit "

@@ -25,10 +25,9 @@ from .coupled import between_samples, node_count
 from .estimate import Mask
 from .factors import Estimated, with_factors
 from .search import PROMISING, Candidate, Search, tie
-from .variables import Variable, many_fibres
+from .variables import Variables, many_fibres
 
 Table = Int[np.ndarray, "count n"]
-Variables = Sequence[Variable]
 # A core of this rank already takes some hundred thousand samples.
 _MOST_RANK = 128
 # Slabs that have no part in a core, and test it.

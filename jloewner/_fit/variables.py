@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._data.axis import Axis
 from .._data.grid import Grid
 from .._kernels.arrays import mixed, or_one, spread
 from .._kernels.linalg import lapack, spanning_rows, thin_qr
@@ -41,6 +42,9 @@ class Variable(NamedTuple):
     @property
     def present(self) -> np.ndarray:
         return np.flatnonzero(self.fibres.is_present)
+
+
+Variables = Sequence[Variable]
 
 
 def folds_of(folds: Sequence[Mask], count: int) -> list[Mask]:
@@ -97,9 +101,7 @@ def greedy_steps(grid: Grid, fibres: Fibres, tol: float, most: int) -> Steps:
     if not grid.is_compiled(values.size * most**2):
         return aaa(fibres, tol, most, most)
     length, columns, size = padded_size(axis.size), padded_size(values.shape[1]), _MOST_SPANNING
-    axis = axis._replace(
-        **{k: np.pad(v, (0, length - len(v)), "edge") for k, v in axis._asdict().items()}
-    )
+    axis = Axis(*(np.pad(field, (0, length - len(field)), "edge") for field in axis))
     axis = axis._replace(partner=np.append(fibres.axis.partner, np.arange(len(values), length)))
     weights = np.broadcast_to(weights, values.shape)
     padded = Fibres(axis, *(padded_to(array, length, columns) for array in (values, weights)))
@@ -122,15 +124,11 @@ def survey(grid: Grid, at: int) -> Variable:
     values = fibres.values[places].reshape(len(places), len(anchors), -1)
     # A sample near zero is as uncertain as its neighbours.
     sizes = np.abs(values) + np.abs(values).mean(axis=0) / 2
-    sizes = or_one(
-        np.minimum(sizes, np.abs(values) + 2 * np.median(np.abs(values), axis=0))
-        + np.median(np.abs(values)) / 8
-    )
+    sizes = np.minimum(sizes, np.abs(values) + 2 * np.median(np.abs(values), axis=0))
+    sizes = or_one(sizes + np.median(np.abs(values)) / 8)
     if values.shape[2] > 4:
-        values, sizes = (
-            mixed(values, 4),
-            np.hypot.reduce(sizes, 2)[..., None] / values.shape[2] ** 0.5 * np.ones(4),
-        )
+        sizes = np.hypot.reduce(sizes, 2)[..., None] / values.shape[2] ** 0.5 * np.ones(4)
+        values = mixed(values, 4)
     singular = _singular_values(fibres.axis.points[places], values, sizes)
     multiples = singular.max(axis=0) / (2 * grid.epsilon)
     above = multiples[multiples > 1]
@@ -159,9 +157,8 @@ def _singular_values(points: np.ndarray, values: np.ndarray, sizes: np.ndarray) 
     for _ in range(4):
         rows = 1 / (errors @ columns.swapaxes(1, 2))
         columns = 1 / (rows.swapaxes(1, 2) @ errors)
-    scales = (
-        columns / (errors @ columns.swapaxes(1, 2)) * (errors.shape[2] / errors.shape[1]) ** 0.5
-    )
+    aspect = (errors.shape[2] / errors.shape[1]) ** 0.5
+    scales = columns / (errors @ columns.swapaxes(1, 2)) * aspect
     return np.linalg.svd(loewner(values, -1) * scales, compute_uv=False)
 
 

@@ -12,26 +12,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from .._data.axis import Axis
-from .._kernels.arrays import (
-    AnyArray,
-    branch,
-    constant,
-    epsilon_of,
-    leading,
-    loop_while,
-    namespace,
-    or_one,
-    put,
-    squares,
-)
+from .._kernels import arrays, null_vector
+from .._kernels.arrays import AnyArray, constant, epsilon_of, namespace, or_one, put, squares
 from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.linalg import triangular_factor
 from .._kernels.loewner import loewner_rows
-from .._kernels.null_vector import (
-    following_null_space,
-    inverse_iteration,
-    regularised_null_vectors,
-)
 
 # How much larger a residual is worth taking, to be rid of a pole between two nodes.
 PRICE_OF_A_POLE = 300
@@ -93,7 +78,7 @@ def aaa(fibres: Fibres, tol: Any, most: Any, size: int) -> Steps:
         is_lone = is_free[axis.partner[node]]
 
         def solved() -> tuple[AnyArray, ...]:
-            found, errors, price = shared_weights(fibres, leading(order, at + 1), at + 1)
+            found, errors, price = shared_weights(fibres, arrays.leading(order, at + 1), at + 1)
             # An unpaired node is made real later, which only an exact fit survives.
             is_rough = is_lone & (errors.max() > tol) & (at > 0)
             row = put(xp.zeros_like(table[0]), slice(len(found)), found)
@@ -104,16 +89,10 @@ def aaa(fibres: Fibres, tol: Any, most: Any, size: int) -> Steps:
             return xp.where(abs(places - node) > 2, errors, 0), table[0], never, never
 
         stride = (1 + at // _STRIDE) * (1 + is_paired * (at > _STRIDE))
-        is_due = (
-            ((at + 1) % stride == 0)
-            | (at + 1 == most)
-            | (is_paired & ~is_lone & (at % stride == 0))
-        )
-        errors, *found = branch(is_due, solved, skipped)
-        rows = (
-            put(array, at, new)
-            for array, new in zip((table, residuals, scores), found, strict=True)
-        )
+        is_due = ((at + 1) % stride == 0) | (at + 1 == most)
+        is_due |= is_paired & ~is_lone & (at % stride == 0)
+        errors, *found = arrays.branch(is_due, solved, skipped)
+        rows = map(put, (table, residuals, scores), [at] * 3, found)
         return at + 1, is_free, errors, order, *rows
 
     mean = (weights * values).sum(axis=0) / or_one(weights.sum(axis=0))
@@ -121,7 +100,7 @@ def aaa(fibres: Fibres, tol: Any, most: Any, size: int) -> Steps:
     order, table = xp.zeros(size, places.dtype), xp.zeros((size, size), values.dtype)
     unsolved = (xp.full(size, xp.inf, errors.dtype) for _ in range(2))
     start = xp.zeros((), places.dtype), fibres.is_present, errors, order, table, *unsolved
-    return Steps(*loop_while(goes_on, step, start)[3:])
+    return Steps(*arrays.loop_while(goes_on, step, start)[3:])
 
 
 def shared_weights(
@@ -185,17 +164,19 @@ def least_squares_weights(
         return vectors, xp.where(xp.isnan(errors), xp.inf, errors), is_sound
 
     if given is not None:
-        vector = following_null_space((whole / lengths)[..., None], (given * lengths)[:, None])
+        vector = null_vector.following_null_space(
+            (whole / lengths)[..., None], (given * lengths)[:, None]
+        )
         return tuple(each[..., 0] for each in rated(vector))  # pyright: ignore[reportReturnType]
     factor, least = triangular_factor(constant(whole)) / lengths, epsilon_of(lengths) / 4
     factor = xp.where((abs(factor) < least) & xp.eye(count, dtype=bool), least, factor)
     prior = (signs * lengths / lengths.max()).astype(factor.dtype)
-    vector = inverse_iteration(factor, prior)
+    vector = null_vector.inverse_iteration(factor, prior)
     plain = rated(vector[:, None])
 
     def cheapest() -> tuple[AnyArray, ...]:
         residual = xp.linalg.norm(factor @ vector) / xp.linalg.norm(vector) + least
-        pulled = rated(regularised_null_vectors(factor, residual, prior))
+        pulled = rated(null_vector.regularised_null_vectors(factor, residual, prior))
         vectors, errors, is_sound = (xp.concatenate(p, -1) for p in zip(plain, pulled, strict=True))
         best = ((errors.max(axis=0) + least) * xp.where(is_sound, 1, PRICE_OF_A_POLE)).argmin()
         return vectors[:, best], errors[:, best], is_sound[best]
@@ -203,9 +184,8 @@ def least_squares_weights(
     def unchanged() -> tuple[AnyArray, ...]:
         return tuple(each[..., 0] for each in plain)
 
-    found, errors, is_sound = (
-        unchanged() if matrix.dtype.kind == "c" else branch(plain[2][0], unchanged, cheapest)
-    )
+    is_plain = matrix.dtype.kind == "c" or plain[2][0]
+    found, errors, is_sound = arrays.branch(is_plain, unchanged, cheapest)
     return found / abs(found).max(), errors, is_sound
 
 

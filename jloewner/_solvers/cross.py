@@ -103,9 +103,8 @@ def fixed_rank_cross(
     def improved(_: int, all_tails: Array) -> Array:
         cores, last = jax.lax.stop_gradient(sweep(all_tails))
         outputs = jnp.eye(last.shape[2], max(rank, last.shape[2]), dtype=last.dtype)
-        state, first = backward(
-            (outputs, jnp.zeros((len(outputs.T), count), tails.dtype)), (variables[-1], last)
-        )
+        blank = jnp.zeros((len(outputs.T), count), tails.dtype)
+        state, first = backward((outputs, blank), (variables[-1], last))
         _, others = jax.lax.scan(backward, state, (variables[1:-1], cores[1:]), reverse=True)
         return jnp.concatenate([others, first[None]])
 

@@ -91,10 +91,8 @@ def most_probable(design: Design, prior: Prior, start: np.ndarray, steps: int) -
         loss, gradient = (loss + own @ own / 2) / len(targets), gradient / len(targets)
         return (loss, gradient) if np.isfinite(loss + gradient.sum()) else (len(targets), 0 * start)
 
-    limits, options = (
-        [(-7, 3)] + [(-6, 6)] * (len(start) - 1),
-        {"maxfun": steps, "maxls": 4, "ftol": 1e-4, "maxcor": steps},
-    )
+    limits = [(-7, 3)] + [(-6, 6)] * (len(start) - 1)
+    options = {"maxfun": steps, "maxls": 4, "ftol": 1e-4, "maxcor": steps}
     return scipy.optimize.minimize(objective, start, jac=True, bounds=limits, options=options).x
 
 
@@ -102,18 +100,16 @@ def posterior(design: Design, prior: Prior, parameters: np.ndarray) -> tuple[Pro
     """The mean, its leave-one-out residuals, and its deviation at the probes."""
     (mean, targets), covariances = _centred(design), prior(parameters[1:])[0]
     factors, probes = covariances @ design.tables.conj(), design.probes
-    kernel, cross = (
-        math.prod(map(np.matmul, t.swapaxes(1, 2), factors)) for t in (design.tables, probes)
-    )
+    sides = design.tables, probes
+    kernel, cross = (math.prod(map(np.matmul, t.swapaxes(1, 2), factors)) for t in sides)
     white = gram_whitener(kernel, _nugget(parameters))
     coefficients, precisions = solved(white, targets), squares(white).sum(axis=0)[:, None]
     residuals, whitened = coefficients / precisions, white @ np.conj(cross).T
     jackknife = squares(whitened.conj().T @ white) @ squares(residuals)
     # Far from all rows, leaving one out changes nothing: there the variance speaks.
     variance = (probes * (covariances @ probes.conj())).sum(axis=1).real.prod(axis=0)
-    variance = np.outer(
-        variance - squares(whitened).sum(axis=0), (squares(residuals) * precisions).mean(axis=0)
-    )
+    scales = (squares(residuals) * precisions).mean(axis=0)
+    variance = np.outer(variance - squares(whitened).sum(axis=0), scales)
     factors = np.insert(factors, 0, np.eye(factors.shape[1])[0], axis=2)
     validation = Validation(residuals, np.maximum(jackknife, variance) ** 0.5)
     return Products(factors, np.concatenate([mean, coefficients])), validation

@@ -22,17 +22,12 @@ def low_rank_fits(
     design: Design, variances: Float[np.ndarray, "n size"], rival: float
 ) -> Iterator[tuple[Products, Validation]]:
     """Of rising rank. `variances` is how the coefficients of a full expansion fall from 1."""
-    scale, count, random = (
-        rms(design.targets),
-        len(design.targets),
-        np.random.default_rng(design.seed),
-    )
+    scale, count = rms(design.targets), len(design.targets)
+    random = np.random.default_rng(design.seed)
     # A few terms leave room for far finer detail than a fit with the RMS error `rival` sees.
     owner, degree = np.nonzero(variances > 1e-4 * min((rival / scale) ** 2, 1e-4))
     deviations = variances[owner, degree, None].clip(max=1) ** 0.375
-    functions, probes = (
-        each[owner, degree] * deviations for each in (design.tables, design.probes)
-    )
+    functions, probes = (t[owner, degree] * deviations for t in (design.tables, design.probes))
     # The prior's mean. One of zero would make a product of zeros a trap.
     centre, targets = 1.0 * ((degree == 0) & (owner > 0)), design.targets[:, 0] / scale
     factors, noise = centre[None].astype(np.result_type(functions, targets)), _MOST_NOISE
@@ -107,8 +102,6 @@ def _linearised(
     functions: np.ndarray, owner: np.ndarray, factors: np.ndarray
 ) -> tuple[Inexact[np.ndarray, " m"], Inexact[np.ndarray, "unknowns m"]]:
     parts = _parts(functions, owner, factors)
-    before, after = (
-        np.insert(each[:-1], 0, 1, axis=0).cumprod(axis=0) for each in (parts, parts[::-1])
-    )
+    before, after = (np.insert(p[:-1], 0, 1, axis=0).cumprod(axis=0) for p in (parts, parts[::-1]))
     jacobian = (before * after[::-1])[owner].swapaxes(0, 1) * functions
     return (parts[0] * after[-1]).sum(axis=0), jacobian.reshape(-1, functions.shape[1])

@@ -28,9 +28,8 @@ class Sweeps(NamedTuple):
     epsilon: float
 
     def lines(self, kept: np.ndarray) -> "Sweeps":
-        return Sweeps(
-            self.points, self.parameters[kept], self.values[kept], self.weights[kept], self.epsilon
-        )
+        by_line = self.parameters[kept], self.values[kept], self.weights[kept]
+        return Sweeps(self.points, *by_line, self.epsilon)
 
     def line(self, at: int) -> Responses:
         return Responses(self.points, self.values[at], self.weights[at], self.epsilon)
@@ -85,18 +84,15 @@ def at_rest(moving: Poles, common: Poles, count: int) -> MovingPoles:
 def refined(data: Sweeps, poles: MovingPoles, degrees: np.ndarray) -> MovingPoles:
     """The best denominator of these degrees that a few steps find. More steps only wander."""
     is_new, widths = poles.series.rms == np.inf, [(0, n) for n in degrees - poles.series.degrees]
-    best = poles = poles._replace(
-        series=Series(np.pad(poles.series.coefficients, [*widths, (0, 0)]), np.inf)
-    )
+    padded = np.pad(poles.series.coefficients, [*widths, (0, 0)])
+    best = poles = poles._replace(series=Series(padded, np.inf))
     for step in range(10):
         # The common poles wait until the moving ones have found what moves.
-        rms, following = moving_step(
-            data, poles, best.series.rms if step else 0, is_new and step < 2
-        )
+        expected = best.series.rms if step else 0
+        rms, following = moving_step(data, poles, expected, is_new and step < 2)
         has_settled = step > 1 and 0.99 < rms / best.series.rms < 3 / 2
-        best = (
-            poles._replace(series=poles.series._replace(rms=rms)) if rms < best.series.rms else best
-        )
+        if rms < best.series.rms:
+            best = poles._replace(series=poles.series._replace(rms=rms))
         if has_settled or rms == np.inf:
             break
         poles = following
@@ -114,9 +110,8 @@ def moving_step(
     shared = common.basis(data.points)
     changes = np.concatenate([own, np.broadcast_to(shared, (len(own), *shared.shape))], axis=2)
     weighted = (data.values * data.weights[..., None]).swapaxes(1, 2)
-    system = unexplained(
-        np.linalg.qr(bases)[0][:, None], stacked(weighted[..., None] * changes[:, None])
-    )
+    orthonormal = np.linalg.qr(bases)[0][:, None]
+    system = unexplained(orthonormal, stacked(weighted[..., None] * changes[:, None]))
     system = triangular_factor(system.reshape(len(own), -1, changes.shape[2]))
     moving, fixed = np.split(system, [own.shape[2]], axis=2)
     terms, residual = _terms(data.parameters, series.degrees), (fixed @ common.one).ravel()
@@ -129,17 +124,15 @@ def moving_step(
     coefficients = series.coefficients + change[:count].reshape(series.coefficients.shape)
     poles = poles._replace(series=Series(coefficients / np.abs(coefficients).max(), series.rms))
     if len(common.poles):
-        poles = poles._replace(
-            common=admissible(common.zeros(common.one + change[count:]), data.epsilon)
-        )
+        moved = common.zeros(common.one + change[count:])
+        poles = poles._replace(common=admissible(moved, data.epsilon))
     return float(np.linalg.norm(residual) / data.values.size**0.5), poles
 
 
 def _spread(terms: np.ndarray, blocks: Float[np.ndarray, "lines rows k"]) -> np.ndarray:
     """Each line's equations, for the coefficients of a series."""
-    return (terms[:, None, :, None] * blocks[:, :, None]).reshape(
-        -1, terms.shape[1] * blocks.shape[2]
-    )
+    products = terms[:, None, :, None] * blocks[:, :, None]
+    return products.reshape(-1, terms.shape[1] * blocks.shape[2])
 
 
 class NumeratorProblem:
@@ -149,17 +142,12 @@ class NumeratorProblem:
         sides = stacked(data.values * data.weights[..., None])
         orthonormal, self.factors = np.linalg.qr(poles.bases(data))
         self.sides = orthonormal.swapaxes(1, 2) @ sides
-        self.rest, self.data, self.poles = (
-            np.sum((sides - orthonormal @ self.sides) ** 2),
-            data,
-            poles,
-        )
+        self.data, self.poles = data, poles
+        self.rest = np.sum((sides - orthonormal @ self.sides) ** 2)
 
     def solved(self, degrees: np.ndarray) -> Series:
-        system, size = (
-            _spread(_terms(self.data.parameters, degrees), self.factors),
-            self.data.values.size,
-        )
+        system = _spread(_terms(self.data.parameters, degrees), self.factors)
+        size = self.data.values.size
         sides, count = self.sides.reshape(len(system), -1), system.shape[1]
         ridge = ridge_for(self.poles.series.rms) * np.eye(count, count + sides.shape[1])
         factor = triangular_factor(np.vstack([np.hstack([system, sides]), ridge]))[:count]
@@ -177,8 +165,7 @@ class NumeratorProblem:
         parameters = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
         weights = outer_product([whole.weights, *map(polynomial_weights, axes)])
         factor = self.poles.factor(whole.nodes, parameters).T.reshape(weights.shape)
-        values = whole.to_values @ numerator.at(parameters).reshape(
-            len(parameters), len(whole.nodes), -1
-        )
+        coordinates = numerator.at(parameters).reshape(len(parameters), len(whole.nodes), -1)
+        values = whole.to_values @ coordinates
         values = values.swapaxes(0, 1).reshape(*weights.shape, -1) / factor[..., None]
         return [whole.nodes, *axes], weights * factor, values

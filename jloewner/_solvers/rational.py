@@ -53,10 +53,8 @@ def rational_step(
     system = unexplained(basis, about.T[:, :, None] * basis).reshape(-1, len(terms))
     factor = triangular_factor(system) + 10 * abs(about).max() * unused
     _, singular, right = xp.linalg.svd(factor)
-    singular, length = (
-        singular + 4 * epsilon_of(weights) * abs(about).max(),
-        xp.linalg.norm(weights),
-    )
+    singular = singular + 4 * epsilon_of(weights) * abs(about).max()
+    length = xp.linalg.norm(weights)
     pulls = system.conj().T @ (mixed(residuals, MOST_OUTPUTS) * weights[:, None]).T.ravel()
     newton = -(right @ pulls) * (singular > singular[-1]) / singular**2
     # The new denominator over the old has mean 1 (Gustavsen 2006). Where the rows leave it free,

@@ -14,7 +14,7 @@ from scipy.interpolate import make_interp_spline
 
 from .._data.axis import Axis
 from .._kernels.arrays import AnyArray, matmul, namespace, or_one
-from .._kernels.basis import barycentric_basis, hidden
+from .._kernels.basis import cardinal_basis, hidden
 from .._kernels.contraction import outer_product
 from .._kernels.placement import CHUNK_NUMBERS
 from .._models import trial
@@ -31,9 +31,7 @@ class Factor(NamedTuple):
     to_nodes: Callable[[AnyArray], AnyArray] = lambda samples: samples
 
     def cardinal(self, points: AnyArray) -> Inexact[AnyArray, "m k"]:
-        """The rational functions that are 1 at one node and 0 at the others."""
-        terms = barycentric_basis(points, hidden(self.nodes, self.weights != 0)).T * self.weights
-        return terms / terms.sum(axis=1, keepdims=True)
+        return cardinal_basis(points, hidden(self.nodes, self.weights != 0), self.weights).T
 
     def predict(self, fibres: AnyArray, points: AnyArray) -> Inexact[AnyArray, "m fibres"]:
         """Fibres that are given on the whole axis, at other points."""
@@ -95,10 +93,8 @@ def blend(axis: Axis, places: np.ndarray, order: int, pieces: int = 1) -> Factor
     factor, bands = _by_band(axis, places, on_band)
 
     def along_spline(samples: np.ndarray) -> np.ndarray:
-        parts = []
-        for nodes, given in zip(
-            np.split(factor.nodes, bands), np.split(samples, bands), strict=True
-        ):
+        parts, by_band = [], (np.split(array, bands) for array in (factor.nodes, samples))
+        for nodes, given in zip(*by_band, strict=True):
             way = np.append(0, np.abs(np.diff(nodes)).cumsum())
             parts.append(make_interp_spline(way[::pieces], given, min(3, len(given) - 1))(way))
         return np.concatenate(parts)

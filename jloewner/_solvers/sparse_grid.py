@@ -95,9 +95,8 @@ def as_train(grid: SparseGrid, hierarchies: Sequence[Hierarchy], tol: float) -> 
         for level, rows in enumerate(lines):
             rest[rows[level]] *= change[level, level]
             for lower in range(level):
-                rest[rows[lower]] += change[lower, level] * (
-                    rest[rows[level]] / change[level, level]
-                )
+                multiple = rest[rows[level]] / change[level, level]
+                rest[rows[lower]] += change[lower, level] * multiple
     cores, levels, rest = [], grid.levels, rest[None]
     for at, (orthonormal, _) in enumerate(factored):
         _, first, suffix = np.unique(_keys(levels[:, 1:]), return_index=True, return_inverse=True)

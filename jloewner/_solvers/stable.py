@@ -56,9 +56,8 @@ class Denominator:
         rows = (coordinates @ back.T * self.weights / balance @ back).real[..., None, :]
         leading, least = rows @ column, 1e-14 * np.abs(rows) @ np.abs(column)
         kernel = np.linalg.qr(rows.swapaxes(-1, -2), "complete")[0][..., 1:]
-        dynamics = rotation - column @ (rows @ rotation) / np.where(
-            abs(leading) > least, leading, least
-        )
+        leading = np.where(abs(leading) > least, leading, least)
+        dynamics = rotation - column @ (rows @ rotation) / leading
         return np.linalg.eigvals(kernel.swapaxes(-1, -2) @ dynamics @ kernel).astype(complex)
 
 
@@ -111,6 +110,12 @@ class PoleFit(NamedTuple):
     def poles(self) -> Poles:
         return self.denominator.poles
 
+    def damping_cost(self, data: Responses) -> float:
+        """The RMS residual left by poles that belong on the axis. More poles would only mask it."""
+        least = np.real(admissible(1j * np.imag(poles := self.poles), data.epsilon))
+        shares = np.abs(least * (np.real(poles) > 2 * least) / (data.points[:, None] - poles))
+        return rms(data.values * (data.weights * shares.sum(axis=1))[:, None])
+
 
 def ridge_for(error: float) -> float:
     """Node values are expected within 100 peaks. Else a narrow band buys digits with huge ones."""
@@ -120,16 +125,16 @@ def ridge_for(error: float) -> float:
 def with_poles(data: Responses, poles: Poles, error: float) -> PoleFit:
     """`error` is the RMS residual to expect."""
     denominator = Denominator(admissible(poles, data.epsilon, data.reflect))
-    basis = denominator.basis(data.points) * data.weights[:, None]
-    orthonormal, triangle = thin_qr(
-        np.vstack([stacked(basis), ridge_for(error) * np.eye(len(poles) + 1)])
-    )
+    basis, heights = denominator.basis(data.points), np.abs(denominator.nodes)
+    # A resonance between two samples may be as high as its tails say.
+    is_inside = (np.abs(data.points[0]) < heights) & (heights < np.abs(data.points[-1]))
+    ridge = ridge_for(error) * np.where(is_inside, np.abs(basis).max(axis=0).clip(max=1), 1)
+    basis = basis * data.weights[:, None]
+    orthonormal, triangle = thin_qr(np.vstack([stacked(basis), np.diag(ridge)]))
     sides = data.values * data.weights[:, None]
     coordinates = solve_upper(triangle, orthonormal[: 2 * len(basis)].T @ stacked(sides))
-    residuals = sides - basis @ coordinates
-    return PoleFit(
-        denominator, basis, orthonormal, triangle, coordinates, residuals, rms(residuals)
-    )
+    misses = sides - basis @ coordinates
+    return PoleFit(denominator, basis, orthonormal, triangle, coordinates, misses, rms(misses))
 
 
 def relocated(data: Responses, fit: PoleFit) -> PoleFit:
@@ -139,9 +144,8 @@ def relocated(data: Responses, fit: PoleFit) -> PoleFit:
     one, products = fit.denominator.one, stacked(data.values.T[:, :, None] * fit.basis)
     products = np.pad(products, [(0, 0), (0, len(one)), (0, 0)])
     system = unexplained(fit.orthonormal, products).reshape(-1, len(one))
-    change = least_change(
-        system, system @ one, np.real(fit.basis).T @ data.weights[:, None], fit.rms
-    )
+    means = np.real(fit.basis).T @ data.weights[:, None]
+    change = least_change(system, system @ one, means, fit.rms)
     return with_poles(data, fit.denominator.zeros(one + change), fit.rms)
 
 
@@ -161,10 +165,8 @@ def vector_fit(data: Responses, poles: Poles, error: float) -> PoleFit:
     best = fit = with_poles(data, poles, error)
     for _ in range(6):
         fit = relocated(data, fit._replace(rms=best.rms))
-        has_settled, best = (
-            abs(fit.rms - best.rms) <= best.rms / 100,
-            min(best, fit, key=lambda f: f.rms),
-        )
+        has_settled = abs(fit.rms - best.rms) <= best.rms / 100
+        best = min(best, fit, key=lambda each: each.rms)
         if has_settled:
             break
     return best
