@@ -93,7 +93,7 @@ def peak_that_samples_miss(f, n, rng):
     def truth(u):
         return np.exp(-sharpness * sum((x - c) ** 2 for x, c in zip(u, centre, strict=True)))
 
-    options = {"bounds": [(0, 1)] * len(centre), "max_samples": 200_000}
+    options = {"bounds": [(0, 1)] * len(centre), "max_samples": 20_000}
     return Case(jl.BlackBox(lambda x: truth(x.T)), options, truth), centre
 
 

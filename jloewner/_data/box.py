@@ -92,10 +92,8 @@ def climb_cost(variables: int) -> int:
     return _CLIMB_STEPS * (4 * variables + 1) + 1
 
 
-def climb(
-    score: Callable[[Stations], np.ndarray], starts: Float[np.ndarray, "climbs n"]
-) -> Float[np.ndarray, " n"]:
-    """The stations of a local maximum. Strides halve, and leaps to an edge grow."""
+def climb(score: Callable[[Stations], np.ndarray], starts: Stations) -> Stations:
+    """A local maximum, from a start per row. Strides halve, and leaps to an edge grow."""
     (climbs, count), each = starts.shape, np.arange(len(starts))
     points, best = starts, score(starts)
     for step in range(_CLIMB_STEPS):

@@ -53,9 +53,7 @@ def checked_axes(given: Any, argument: str, names: Any) -> tuple[list[AnyArray],
     """Each variable's points, 1-D, not empty and, where they are known, finite. And its name."""
     axes = list(given) if np.iterable(given) else []
     if not axes or any(np.isscalar(e) or getattr(e, "ndim", 1) == 0 for e in axes):
-        raise ValueError(
-            f"`{argument}` must be a list of one 1-D array per variable; for one variable, `[x]`."
-        )
+        raise ValueError(f"`{argument}` must list an array per variable; for one variable, `[x]`.")
     for at, name in enumerate(names := checked_names(names, len(axes))):
         label = f"`{argument}[{at}]` (variable {name})"
         axes[at] = axis = on_host(numeric_array(axes[at], label))
@@ -67,9 +65,7 @@ def checked_axes(given: Any, argument: str, names: Any) -> tuple[list[AnyArray],
     return axes, names
 
 
-def check_leading_shape(
-    shape: tuple[int, ...], lengths: Sequence[int], names: Sequence[str], source: str
-) -> None:
+def check_leading_shape(shape: tuple, lengths: Sequence, names: Sequence, source: str) -> None:
     """`values` must have one axis per variable, of the right length, before the output's axes."""
     if len(shape) < len(lengths):
         raise ValueError(

@@ -167,7 +167,7 @@ class ArrayGrid(Grid):
     def _dwarfing(self) -> tuple[Points, np.ndarray]:
         where = tuple(self._left_out.T)
         raw = self.values[where] if len(self._left_out) else np.zeros((0, self.outputs))
-        return list(map(np.take, self.grid, where)), raw
+        return list(map(np.take, self.grid, where)), np.asarray(raw)
 
     def is_compiled(self, work: float) -> bool:
         return isinstance(self.values, jax.Array)
@@ -293,9 +293,7 @@ class FunctionGrid(Grid):
 
     sampler: Sampler
 
-    def __init__(
-        self, sampler: Sampler, axes: Sequence[Axis], box: Box | None, options: Any
-    ) -> None:
+    def __init__(self, sampler: Sampler, axes: list[Axis], box: Box | None, options: Any) -> None:
         super().__init__(axes, options.seed)
         self.sampler, self.box, self._failed = sampler, box, Memo()  # pyright: ignore[reportIncompatibleVariableOverride]
         count = max(1, min(int(POOL / 4 / self.cost**0.5), sampler.budget // 4))

@@ -1,7 +1,7 @@
 """Rows that are all but the same run. Held out one at a time, each would give its twin away."""
 
 import numpy as np
-from jaxtyping import Inexact, Int
+from jaxtyping import Inexact
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
@@ -15,17 +15,15 @@ _CLOSER = 8
 _SURVEYED = 64
 
 
-def near_repeats(
-    points: Points, values: Inexact[np.ndarray, "m outputs"]
-) -> tuple[Int[np.ndarray, " m"], float]:
+def near_repeats(points: Points, values: Inexact[np.ndarray, "m _"]) -> tuple[np.ndarray, float]:
     """A label per distinct row; and how much of a difference in value their distance can explain.
 
     A few close rows occur by chance, and leave enough others to check a model. They stay apart.
     """
     count, places = len(values), np.column_stack([f(x) for x in points for f in (np.real, np.imag)])
     tree = KDTree(places := places / or_one(np.ptp(places, axis=0)))
-    ranks = np.arange(2, min(count // 4, 4 * _SURVEYED) + 2)
-    distances = np.asarray(tree.query(places[spread(count, _SURVEYED)], [1, *ranks])[0])[:, 1:]
+    nearest = min(count // 4, 4 * _SURVEYED) + 2
+    distances = np.asarray(tree.query(places[spread(count, _SURVEYED)], nearest)[0])[:, 1:]
     is_jump = distances[:, 1:] > _CLOSER * distances[:, :-1]
     if is_jump.any(axis=1).mean() <= 1 / 3:
         return np.arange(count), 0.0

@@ -145,7 +145,7 @@ class Samples(abc.ABC):
         values = (values - self.offset) / np.maximum(self.scale, sizes * 1e-50)
         if self.muted is not None:
             values = np.where(np.isnan(self.muted), values, self.muted)
-        return values if is_sound.all() else np.where(is_sound.all(-1)[..., None], values, np.nan)
+        return np.where(is_sound.all(axis=-1, keepdims=True), values, np.nan)
 
     def _sizes(self, raw: np.ndarray) -> Float[np.ndarray, "m outputs"]:
         return np.abs(doubled(raw).reshape(len(raw), self.outputs) - self.offset)
@@ -174,7 +174,8 @@ class Samples(abc.ABC):
             # Noise that the model could not even show must not set the accuracy of other outputs.
             least = max(16 * self._rounding, unit * (self.outputs > 1))
             is_large = (least < shares) & (shares < unit / _HARMFUL)
-            self.offset = doubled(cast(first, options.precision)) * is_large
+            rounded = doubled(cast(first, options.precision))
+            self.offset = np.where(is_large & np.isfinite(rounded), rounded, 0)
 
     def _set_scale(self, largest: Float[np.ndarray, " outputs"]) -> None:
         self.scale = np.ldexp(1.0, np.frexp(or_one(largest))[1] - 1)
@@ -221,12 +222,10 @@ class Rows(Samples):
         noise: the weighted deviation of replicates; 0 if there are none.
     """
 
-    def __init__(
-        self, columns: Points, raw: np.ndarray, shape: tuple, options: Any, earlier: Any = None
-    ) -> None:
+    def __init__(self, columns: Points, raw: Any, shape: tuple, options: Any, earlier: Any) -> None:
         self._calibrate(raw[spread(len(raw), POOL)], options)
         self._set_sizes(options.relative_to, shape)
-        self._table, self._options = (columns, raw), options
+        self._table, self._options, self._earlier = (columns, raw), options, earlier
         self._shape = shape if math.prod(shape) == len(raw) else (len(raw),)
         self.offset = earlier.offset if earlier else self.offset
         columns, sizes = list(map(doubled, columns)), self._sizes(raw)
@@ -284,7 +283,7 @@ class Rows(Samples):
         """The same table, with these of the `given` rows as outliers."""
         (columns, raw), rows = self._table, np.flatnonzero(self._present)[rows]
         (raw := raw * 1.0)[rows] = np.nan
-        other = Rows(columns, raw, self._shape, self._options)
+        other = Rows(columns, raw, self._shape, self._options, None)
         other.outliers = np.column_stack(np.unravel_index(np.sort(rows), self._shape)).tolist()
         other.notices = self.notices
         return other
@@ -293,8 +292,9 @@ class Rows(Samples):
         return self.points, self.values
 
     def residual(self, model: Model) -> tuple[float, None]:
-        points, values = self.given
-        return float(self.errors(values_at(model, points), values, points).max()), None
+        """Earlier samples count too: they may show a peak that these miss."""
+        error = self.errors(values_at(model, self.given[0]), *self.given[::-1]).max()
+        return float(max(error, self._earlier.residual(model)[0] if self._earlier else 0)), None
 
     def _given_sizes(self, points: Points) -> np.ndarray:
         if self.relative_to.size == self.outputs:

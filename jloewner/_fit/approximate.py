@@ -261,7 +261,11 @@ def _approximate(tableau: Tableau, sizes: Array | None, settings: Settings) -> t
     points = [axis.points[own] for axis, own in zip(samples.axes, samples.checked.T, strict=True)]
     actual = constant(model)(*points).reshape(expected.shape) / samples.scale
     error = jnp.where(weights > 0, distance(actual, expected) * weights, 0).max() + sum(between)
-    code = jnp.where(error <= ACCEPTABLE_ERROR, Status.SUCCESS.value, Status.INACCURATE.value)
+    # A function whose samples are all equal may have a peak between them.
+    spread = (abs(expected - expected.mean(axis=0)) * weights).max().clip(max=1)
+    is_flat = (spread <= 16 * tableau.epsilon) & (error <= 64 * tableau.epsilon)
+    is_good = jnp.where(is_flat, not callable(tableau.source), error <= ACCEPTABLE_ERROR * spread)
+    code = jnp.where(is_good, Status.SUCCESS.value, Status.INACCURATE.value)
     is_finite = jnp.isfinite(1 / weights if callable(tableau.source) else tableau.source).all()
     code, box = jnp.where(is_finite, code, Status.NOT_FINITE.value), constant(tableau.points)
     model = model._described(covered=box, accuracy=error, layout=tableau.layout)

@@ -40,7 +40,7 @@ def error_at_gaps(grid: Grid, model: Model) -> float:
     """At a missing end: the model's distance from fibres' predictions without the next sample."""
     given = grid.left_out
     given = given[(given[:, :, None] == [axis.origin[[0, -1]] for axis in grid.axes]).any((1, 2))]
-    if len(given := given[spread(len(given), _WINDOW)]) == 0:
+    if len(given := given[spread(len(given), _WINDOW)]) == 0 or grid.box:
         return 0.0
     gaps = [(a.origin == i[:, None]).argmax(1) for a, i in zip(grid.axes, given.T, strict=True)]
     values, points = _predictions(grid, np.column_stack(gaps), 1)[0], grid.coordinates(gaps)
@@ -123,7 +123,8 @@ def isolated_outliers(grid: ArrayGrid, error: float) -> Gaps:
         is_suspect &= ~(misses(axis) < own / 2)
         is_suspect.swapaxes(0, axis)[[0, -1]] = False
     gaps = np.argwhere(is_suspect & ~grid.axes[0].mirrored.reshape(-1, *[1] * (own.ndim - 1)))
-    if not 0 < len(gaps) <= np.clip(own.size / _LEAST_NOISE, 1, _MANY_GAPS - 1):
+    # Near an end, an outlier makes its two neighbours suspect too.
+    if not 0 < len(gaps) <= np.clip(own.size / _LEAST_NOISE, 3, _MANY_GAPS - 1):
         return none
     origins = np.column_stack([axis.origin[i] for axis, i in zip(grid.axes, gaps.T, strict=True)])
     try:
@@ -182,7 +183,7 @@ def white_outputs(grid: Grid) -> tuple[Bool[np.ndarray, " outputs"], np.ndarray]
         lags = [np.abs((fibres[lag:] * fibres[:-lag].conj()).sum(axis=(0, 1))) for lag in (1, 2, 3)]
         is_white &= (np.max(lags, axis=0) < 5 * power / count**0.5) & (count >= _LEAST_NOISE)
         # Among so many waves, one takes about 2 log(count) times its share of the power by chance.
-        waves = np.abs(scipy.fft.dctn(fibres, axes=(0, 1), norm="ortho")).max(axis=(0, 1))
+        waves = abs(np.asarray(scipy.fft.dctn(fibres, axes=(0, 1), norm="ortho"))).max(axis=(0, 1))
         is_white &= waves**2 < 4 * np.log(count) * power / count
         is_white &= np.abs(fibres).max(axis=(0, 1)) ** 2 < power / 3
     return is_white, mean

@@ -265,14 +265,12 @@ def adaptive(search: Search, grid: Grid, variables: Sequence[Variable]) -> None:
             losses += search.submit(candidate) > search.error
 
 
-def _with_worst(
-    grid: Grid, nodes: Nodes, limits: Sequence[int], where: Where, errors: np.ndarray
-) -> list[Indices] | None:
-    """The nodes with those of the worst sample that brings a new one; None if none does."""
+def _with_worst(grid: Grid, nodes: Nodes, limits: list[int], where: Where, errors: Any) -> Nodes:
+    """The nodes with those of the worst sample that brings a new one; empty if none does."""
     triples = zip(where, nodes, limits, strict=True)
     is_new = np.any([~np.isin(i, own) & (len(own) < most) for i, own, most in triples], axis=0)
     if not is_new.any():
-        return None
+        return []
     worst, grown = np.where(is_new, errors, -1).argmax(), []
     for axis, index, own, most in zip(grid.axes, where, nodes, limits, strict=True):
         new = np.setdiff1d([index[worst], axis.partner[index[worst]]], own)

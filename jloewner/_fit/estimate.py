@@ -17,7 +17,7 @@ from jaxtyping import Bool, Inexact
 from .._data.axis import Axis
 from .._data.box import climb, climb_cost, edge_stations
 from .._data.grid import FunctionGrid, Grid
-from .._data.samples import distance, random_stream
+from .._data.samples import Values, distance, random_stream
 from .._kernels.arrays import AnyArray, epsilon_of, namespace, or_one, spread
 from .._kernels.basis import node_polynomial
 from .._models.base import Model
@@ -52,9 +52,7 @@ def fresh_error(model: Model, grid: FunctionGrid, worst: Any) -> tuple[float, np
     return float(errors(top)[0]), top[0]
 
 
-def held_out_error(
-    own: AnyArray, refits: Iterable[AnyArray], weights: AnyArray, to_beat: float = np.inf
-) -> Any:
+def held_out_error(own: Values, refits: Iterable, weights: Values, to_beat: float = np.inf) -> Any:
     """From a model's values between the samples, and those of its solver without some of them."""
     xp, error = namespace(own), 0.0
     for other in refits:

@@ -259,9 +259,7 @@ class FactorSearch:
         return min(best.level, self.interpolant[0][0]), noise * is_level
 
 
-def affordable(
-    search: Search, choices: Sequence[Choice], target: float, cost: Callable[[list[int]], float]
-) -> list[Estimated]:
+def affordable(search: Search, choices: Choices, target: float, cost: Callable) -> list[Estimated]:
     """The factors for `target`, or for as much more as the budget demands."""
     while True:
         chosen = [choose(target) for choose in choices]

@@ -98,10 +98,7 @@ def fit(
     """
     problem = make_problem(values, grid, bounds, names, points)
     if any(map(is_traced, (problem.source, *problem.axes))):
-        raise TypeError(
-            "`jl.fit` chooses shapes, so it cannot be traced. Use `jl.approximate` or "
-            "`jl.interpolate`."
-        )
+        raise TypeError("`jl.fit` cannot be traced. Use `jl.approximate` or `jl.interpolate`.")
     with beside(problem.source):
         precision = problem.precision
     options = Options(
@@ -137,7 +134,7 @@ def fit(
         _keeping_samples(values),
     ):
         check_physics(search := _cleaned(_first_search(problem, options, bar)))
-        if isinstance(samples := search.samples, Grid) and search.best and not samples.box:
+        if isinstance(samples := search.samples, Grid) and search.best and len(samples.left_out):
             samples.gap_errors.append(cleaning.error_at_gaps(samples, search.best.model))
         result, messages = conclude(search, problem)
     for message in messages:
@@ -225,9 +222,7 @@ def _first_samples(problem: Problem, options: Options, sampler: Sampler | None) 
     source, axes, conjugate = problem.source, problem.axes, options.conjugate
     if problem.has_rows:
         if option := options.for_grids or ("max_samples" if options.max_samples else None):
-            raise ValueError(
-                f"`{option}` applies to a grid or to `bounds`, not to `points`. Leave it out."
-            )
+            raise ValueError(f"`{option}` applies to a grid or to `bounds`, not to `points`.")
         return table_rows(source, axes, (len(axes[0]),), options)
     if not sampler:
         try:
@@ -276,9 +271,8 @@ def _check_samples(samples: Samples, options: Options) -> None:
     if options.passive:
         port_count(samples.output_shape, "`values`")
     limits = np.finfo(options.precision)
-    sizes = samples.scale * samples.peak + np.abs(samples.offset)
-    for size in sizes if options.precision == np.float32 else ():
-        if not limits.tiny / limits.eps < size < limits.max * limits.eps**0.5:
+    for size in samples.scale * samples.peak + np.abs(samples.offset):
+        if limits.bits < 64 and not limits.tiny / limits.eps < size < limits.max * limits.eps**0.5:
             raise ValueError(
                 f"The values are of size {size:.0e}, beyond what a float32 model can hold. "
                 f"{checks.more_precision()}, or rescale them."

@@ -76,7 +76,7 @@ class _Fitter(NamedTuple):
             # One more node may do nothing for a symmetric function.
             counts, own = fit.counts, np.eye(len(limits), dtype=bool)
             steps = np.where((counts == 1) & (len(counts) > 3), 1, np.maximum(2, counts // 3))
-            larger = np.min([counts + steps, most * counts // counts.prod(), limits], axis=0)
+            larger = np.min([counts + steps, most * counts // counts.prod(), np.array(limits)], 0)
             trials = [self.refit(fit, c, 1) for c in np.where(own, larger, counts)[larger > counts]]
             if not trials:
                 break

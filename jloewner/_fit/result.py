@@ -53,16 +53,11 @@ def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
     covered, margin = problem.axes, 0.0
     if problem.has_rows and isinstance(samples, Rows):
         # New rows fall a little beyond old ones. With `conjugate`, each has its mirror image.
-        covered, margin = (
-            samples.covered,
-            max(0.1, 5 * (1 + options.conjugate) / len(samples.values)),
-        )
-    model = model._described(
-        covered=covered,
-        accuracy=min(error, search.accuracy),
-        layout=samples.sampler.source._layout if samples.sampler else problem.layout,
-        margin=margin,
-    ).with_outside("nan")
+        covered = samples.covered
+        margin = max(0.1, 5 * (1 + options.conjugate) / len(samples.values))
+    layout = samples.sampler.source._layout if samples.sampler else problem.layout
+    known = {"covered": covered, "accuracy": min(error, search.accuracy), "layout": layout}
+    model = model._described(**known, margin=margin).with_outside("nan")
     _, algorithm, weights, *_ = search.best
     facts = samples.count, algorithm, weights, options.names, tuple(search.progress.history)
     left_out = () if samples.box else tuple(map(tuple, samples.left_out.tolist()))

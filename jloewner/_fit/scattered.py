@@ -25,7 +25,7 @@ _MOST_SCATTERED = 10_000
 
 
 def table_rows(values: Any, columns: Sequence[np.ndarray], shape: tuple, options: Options) -> Rows:
-    rows = Rows(columns, np.asarray(values), shape, options)
+    rows = Rows(columns, np.asarray(values), shape, options, None)
     rows.notices = tuple(filter(None, [flatness_notice(rows.covered, options.names)]))
     return rows
 

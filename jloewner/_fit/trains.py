@@ -88,9 +88,7 @@ def value_cross(search: Search, grid: Grid, variables: Variables, chosen: list[E
         best, guides = min(best, error), _best_tails(factors, cores)
 
 
-def _sweep(
-    grid: Grid, factors: list[Factor], guides: list[Table], tails: Table, tol: float, most: int
-) -> list[Core]:
+def _sweep(grid: Grid, factors: list, guides: list, tails: Table, tol: float, most: int) -> list:
     """Each core takes its guides, then more tails until a few are left over beyond its rank."""
     heads, cores, order = np.zeros((1, 0), int), [], range(len(factors))
     for factor, own in zip(factors[:-1], guides, strict=False):

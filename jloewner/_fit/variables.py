@@ -125,7 +125,7 @@ def survey(grid: Grid, at: int) -> Variable:
     # A sample near zero is as uncertain as its neighbours.
     sizes = np.abs(values) + np.abs(values).mean(axis=0) / 2
     sizes = np.minimum(sizes, np.abs(values) + 2 * np.median(np.abs(values), axis=0))
-    sizes = or_one(sizes + np.median(np.abs(values)) / 8)
+    sizes = (sizes + np.median(np.abs(values)) / 8).clip(grid.epsilon**4)
     if values.shape[2] > 4:
         sizes = np.hypot.reduce(sizes, 2)[..., None] / values.shape[2] ** 0.5 * np.ones(4)
         values = mixed(values, 4)

@@ -129,9 +129,7 @@ def _levels(column: np.ndarray, most_rows_at_zero: float) -> Rows:
     return np.searchsorted(np.sort(starts), place, side="right") - 1
 
 
-def _scatter(
-    name: str, column: np.ndarray, flat: Rows, shape: tuple[int, ...], row_numbers: Rows
-) -> np.ndarray:
+def _scatter(name: str, column: np.ndarray, flat: Rows, shape: tuple, row_numbers: Rows) -> Any:
     """One output on the grid, from each row's `flat` place in it."""
     values, rows = np.full(shape, np.nan, column.dtype), np.flatnonzero(np.isfinite(column))
     _, first, inverse = np.unique(flat[rows], return_index=True, return_inverse=True)

@@ -48,9 +48,7 @@ def _differentiable_basis(points: AnyArray, nodes: AnyArray) -> AnyArray:
 
 
 @_differentiable_basis.defjvp
-def _basis_jvp(
-    primals: Sequence[AnyArray], tangents: Sequence[AnyArray]
-) -> tuple[AnyArray, AnyArray]:
+def _basis_jvp(primals: Sequence[AnyArray], tangents: Sequence[AnyArray]) -> tuple[AnyArray, ...]:
     # The closed form leaves reverse mode one array to keep, in place of several.
     basis, offsets = _basis_and_offsets(*primals)
     return basis, (1 - basis) / offsets * tangents[0][None, :]

@@ -43,9 +43,7 @@ def contract_points(
     return (partial * trailing[:, None, :]).sum(axis=0)
 
 
-def contract_axis(
-    tensor: Inexact[AnyArray, "..."], basis: Inexact[AnyArray, "k m"], axis: int
-) -> Inexact[AnyArray, "..."]:
+def contract_axis(tensor: AnyArray, basis: Inexact[AnyArray, "k m"], axis: int) -> AnyArray:
     """Replace `axis`, of length k, by one of length m."""
     xp = namespace(tensor, basis)
     return xp.moveaxis(matmul(xp.moveaxis(tensor, axis, -1), basis), -1, axis)

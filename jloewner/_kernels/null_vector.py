@@ -74,9 +74,7 @@ def regularised_null_vectors(
 
 
 @jax.custom_jvp
-def following_null_space(
-    matrices: Inexact[Array, "rows k batch"], vectors: Inexact[Array, "k batch"]
-) -> Inexact[Array, "k batch"]:
+def following_null_space(matrices: Inexact[Array, "rows k batch"], vectors: Array) -> Array:
     """`vectors`, differentiated as the matrices' null vectors."""
     return vectors
 

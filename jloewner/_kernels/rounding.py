@@ -92,11 +92,10 @@ def _recut(pair: Inexact[np.ndarray, "rank k next_k next_rank"], tol: float) -> 
 def add_trains(first: Sequence[Core], second: Sequence[Core]) -> list[Core]:
     """The train of the sum, whose ranks are the sums of theirs."""
     xp = namespace(*first)
-    cores = [
-        xp.pad(a, [(0, len(b)), (0, 0), (0, b.shape[2])])
-        + xp.pad(b, [(len(a), 0), (0, 0), (a.shape[2], 0)])
-        for a, b in zip(first, second, strict=True)
-    ]
+    cores = []
+    for a, b in zip(first, second, strict=True):
+        upper = xp.pad(a, [(0, len(b)), (0, 0), (0, b.shape[2])])
+        cores.append(upper + xp.pad(b, [(len(a), 0), (0, 0), (a.shape[2], 0)]))
     cores[0] = cores[0].sum(axis=0, keepdims=True)
     cores[-1] = xp.add(*xp.split(cores[-1], 2, axis=2))
     return cores

@@ -9,6 +9,7 @@ from .arrays import AnyArray, constant, matmul, namespace, or_one
 from .contraction import contract_axis
 
 Core: TypeAlias = Inexact[AnyArray, "rank k next_rank"]
+Train: TypeAlias = Sequence[Core]
 # The numerator's contraction so far, and the denominator's.
 States: TypeAlias = tuple[Inexact[AnyArray, "_rank m"], Inexact[AnyArray, "_rank m"]]
 
@@ -31,9 +32,7 @@ def expand_train(cores: Sequence[Core]) -> Inexact[AnyArray, "*nodes last_rank"]
     return tensor.reshape(*(core.shape[1] for core in cores), cores[-1].shape[2])
 
 
-def fraction_at_points(
-    numerator: Sequence[Core], denominator: Sequence[Core], bases: Sequence[AnyArray], group: int
-) -> States:
+def fraction_at_points(numerator: Train, denominator: Train, bases: Sequence, group: int) -> States:
     """Both trains at scattered points, up to a factor per `group` of points."""
     states = (namespace(bases[0]).ones((1, bases[0].shape[1]), bases[0].dtype),) * 2
     for above, below, basis in zip(numerator[:-1], denominator, bases, strict=False):
@@ -42,9 +41,7 @@ def fraction_at_points(
     return absorbed(states[0], above, bases[-1]), absorbed(states[1], below, bases[-1])
 
 
-def ratio_on_grid(
-    numerator: Sequence[Core], denominator: Sequence[Core], bases: Sequence[AnyArray]
-) -> Inexact[AnyArray, "*grid outputs"]:
+def ratio_on_grid(numerator: Train, denominator: Train, bases: Sequence[AnyArray]) -> AnyArray:
     trains = [], []
     for *cores, basis in zip(numerator, denominator, bases, strict=True):
         cores = [contract_axis(core.astype(basis.dtype), basis, 1) for core in cores]

@@ -16,20 +16,13 @@ from .._kernels.arrays import AnyArray, checksum, fetched, inexact_dtype, namesp
 from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.cost import require_memory
 from .._kernels.modules import assembled
-from . import evaluation
+from . import evaluation, variables
 from .box import MODES, Bounds, Box, as_bounds, box_around, box_summary, contains_points
 from .display import abbreviated, as_html, as_text
 from .labels import evaluate_labelled
 from .layout import Layout
 from .meshes import call_automatically
-from .variables import (
-    as_coordinate,
-    as_leaf,
-    axis_index,
-    bind_arguments,
-    bind_grid,
-    broadcast_arguments,
-)
+from .variables import as_coordinate, as_leaf, bind_arguments, bind_grid, broadcast_arguments
 
 Bases = Sequence[Inexact[AnyArray, "_k _m"]]
 Fraction = tuple[Inexact[Array, "outputs m"], Inexact[Array, "1 m"]]
@@ -129,11 +122,11 @@ class Model(eqx.Module):
             return self
         box = fetched(self._known_box())
         signs = np.zeros(box.shape, box.dtype)
-        for variable, word in mode.items() if isinstance(mode, Mapping) else [(None, mode)]:
+        for key, word in mode.items() if isinstance(mode, Mapping) else [(None, mode)]:
             if word not in (words := tuple(MODES)):
                 raise ValueError(f"`mode` must be one of {words}, got {word!r}.")
-            at: Any = slice(None) if variable is None else axis_index(self.names, variable, "mode")
-            if variable is not None and word != "extrapolate" and np.iscomplexobj(self.nodes[at]):
+            at: Any = np.s_[:] if key is None else variables.axis_index(self.names, key, "mode")
+            if key is not None and word != "extrapolate" and np.iscomplexobj(self.nodes[at]):
                 raise ValueError(f"{self.names[at]} is a complex variable, so it extrapolates.")
             signs[..., at, 2, :] = MODES[word]
         return self._replaced(_box=as_leaf(namespace(box).where(signs == 0, box, signs), box.dtype))

@@ -32,7 +32,7 @@ def outside_any_mesh() -> AbstractContextManager[None]:
 
 
 def call_automatically(
-    function: Callable[..., Any], model: Any, coordinates: Sequence[Any], pointwise: bool
+    function: Callable, model: Any, coordinates: Sequence, pointwise: bool
 ) -> Any:
     """`function(model, coordinates)`, also under a mesh with explicit axes or with arrays on one.
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Inexact
 
 from .._kernels.arrays import AnyArray, constant, epsilon_of, namespace, or_one
 from .._kernels.basis import hidden, partners
@@ -31,23 +30,19 @@ def conjugate_symmetric(model: Any) -> Model:
         sums = sums * xp.exp(-0.5j * xp.angle((sums[..., 0] * sums[partner, ..., 0]).sum()))
         sums = sums + sums[partner].conj()
         return dense(nodes, sums[..., 0], sums[..., 1:] / or_one(sums[..., :1]))
-    trains = [
-        [contract_axis(t[0], change, 1), *t[1:]] for t in (model.denominator, model.numerator)
-    ]
+    trains = model.denominator, model.numerator
+    trains = [[contract_axis(cores[0], change, 1), *cores[1:]] for cores in trains]
     overlap = xp.ones((1, 1), first.dtype)
     for at, core in enumerate(trains[0]):
-        overlap = xp.tensordot(
-            xp.tensordot(overlap, core, 1), core[:, partner] if at == 0 else core, ((0, 1), (0, 1))
-        ).T
+        mirrored = core[:, partner] if at == 0 else core
+        overlap = xp.tensordot(xp.tensordot(overlap, core, 1), mirrored, ((0, 1), (0, 1))).T
         overlap = overlap / abs(overlap).max()
     trains = [[t[0] * xp.exp(-0.5j * xp.angle(overlap)), *t[1:]] for t in trains]
     mirrors = ([t[0][:, partner].conj(), *(core.conj() for core in t[1:])] for t in trains)
     return train(nodes, *map(add_trains, trains, mirrors))
 
 
-def _with_real_node(
-    nodes: AnyArray, is_used: AnyArray
-) -> tuple[AnyArray, Inexact[AnyArray, "k k"]]:
+def _with_real_node(nodes: AnyArray, is_used: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The nodes with an unpaired one moved to where stable poles are not, and the map to them."""
     xp, nodes = namespace(nodes, is_used), constant(nodes)
     apart = abs(hidden(nodes, is_used)[:, None] - nodes.conj()).min(axis=0)

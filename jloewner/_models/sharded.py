@@ -103,9 +103,8 @@ class ShardedModel(StoredModel):
         summed = jax.shard_map(on_device, mesh=self.mesh, check_vma=False, **specs)
         # `axis_index` would fail where the systems functions evaluate at trace time.
         starts = np.arange(0, height, height // self.mesh.size, dtype=np.int32)
-        above, below = summed(
-            self.row_weights, self.row_values, starts, [_parted(b) for b in bases]
-        )
+        parts = list(map(_parted, bases))
+        above, below = summed(self.row_weights, self.row_values, starts, parts)
         return _whole(above), _whole(below)
 
     def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:

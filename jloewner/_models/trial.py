@@ -57,10 +57,8 @@ def bases_at(model: Model, points: Points) -> list[np.ndarray]:
     leaves = jax.tree.leaves(model)
     precision = np.finfo(leaves[-1].dtype).dtype
     dtype = np.result_type(*{array.dtype for array in leaves}, cast(points[0], precision).dtype)
-    return [
-        barycentric_basis(cast(x, precision), np.asarray(nodes)).astype(dtype, copy=False)
-        for x, nodes in zip(points, model.nodes, strict=True)
-    ]
+    pairs = zip((cast(x, precision) for x in points), map(np.asarray, model.nodes), strict=True)
+    return [barycentric_basis(*pair).astype(dtype, copy=False) for pair in pairs]
 
 
 def values_at(model: Model, points: Points) -> Inexact[np.ndarray, "m outputs"]:
@@ -91,9 +89,8 @@ def finished(model: Any, scale: AnyArray, output_shape: tuple[int, ...], **label
     if isinstance(model, TensorTrainModel):
         *cores, last = model.numerator
         above = [*cores, rescaled(last).reshape(last.shape)]
-        return TensorTrainModel(
-            model.nodes, model.denominator, above, output_shape=output_shape, **labels
-        )
+        parts = model.nodes, model.denominator, above
+        return TensorTrainModel(*parts, output_shape=output_shape, **labels)
     if isinstance(model, ShardedModel):
         return model._replaced(row_values=rescaled(model.row_values), **labels)
     nodes, (weights, values) = model_leaves(model.nodes, (model.weights, rescaled(model.values)))

@@ -42,9 +42,7 @@ def axis_index(names: Sequence[str], axis: int | str, argument: str = "axis") ->
     return int(axis) % len(names)
 
 
-def bind_arguments(
-    names: Sequence[str], positional: Sequence[Any], by_name: Mapping[str, Any]
-) -> list[Any]:
+def bind_arguments(names: Sequence[str], positional: Sequence, by_name: Mapping) -> list[Any]:
     """One argument per variable, in order, from a call's positional and keyword arguments."""
     rest = names[len(positional) :]
     if len(positional) > len(names):
@@ -68,9 +66,7 @@ def bind_grid(names: Sequence[str], grid: Sequence[Any] | Mapping[str, Any]) -> 
     return bind_arguments(names, positional, by_name)
 
 
-def broadcast_arguments(
-    names: Sequence[str], positional: Sequence[Any], by_name: Mapping[str, Any]
-) -> list[Any]:
+def broadcast_arguments(names: Sequence[str], positional: Sequence, by_name: Mapping) -> list[Any]:
     """`bind_arguments`, for coordinates whose shapes must broadcast."""
     coordinates = [as_coordinate(value) for value in bind_arguments(names, positional, by_name)]
     shapes = [np.shape(value) for value in coordinates]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from .._data.axis import Axis
+from .._data.axis import Axis, Indices
 from .._kernels import arrays, null_vector
 from .._kernels.arrays import AnyArray, constant, epsilon_of, namespace, or_one, put, squares
 from .._kernels.basis import barycentric_basis, hidden
@@ -189,9 +189,7 @@ def least_squares_weights(
     return found / abs(found).max(), errors, is_sound
 
 
-def moved_to_present(
-    places: Int[AnyArray, " k"], count: Any, is_present: Bool[AnyArray, " m"]
-) -> tuple[Int[AnyArray, " k"], Any]:
+def moved_to_present(places: Indices, count: Any, is_present: AnyArray) -> tuple[Indices, Any]:
     """The first `count` places in order, shifted onto present samples, and how many have room."""
     xp, ranks = namespace(places, is_present), is_present.cumsum() - 1
     order, room = xp.arange(len(places)), xp.minimum(count, is_present.sum())

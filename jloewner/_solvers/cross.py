@@ -123,9 +123,7 @@ def value_train(factors: Sequence[Factor], cores: Sequence[Core]) -> Model:
     return trial.train([factor.nodes for factor in factors], below, above)
 
 
-def fractions(
-    design: Inexact[AnyArray, "rows unknowns"], slabs: Slabs
-) -> Inexact[AnyArray, "tails unknowns channels"]:
+def fractions(design: AnyArray, slabs: Slabs) -> Inexact[AnyArray, "tails unknowns channels"]:
     """Each slab's denominator, then its numerators, in a design with orthonormal columns."""
     below, _ = last_singular_vector(_conditions(design, mixed(slabs, 4)))
     above = design.conj().T @ (slabs * (below @ design.T)[..., None])

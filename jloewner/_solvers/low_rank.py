@@ -92,9 +92,8 @@ def _minimised(
     return factors, noise
 
 
-def _parts(
-    functions: np.ndarray, owner: np.ndarray, factors: np.ndarray
-) -> Inexact[np.ndarray, "n rank m"]:
+def _parts(functions: np.ndarray, owner: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Each variable's factor in each product: shape `(n, rank, m)`."""
     return (np.eye(owner[-1] + 1)[:, None, owner] * factors) @ functions
 
 

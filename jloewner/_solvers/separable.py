@@ -6,7 +6,7 @@ polynomial, Floater and Hormann's blend (2007), or one that follows the cubic sp
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Inexact, Int
@@ -40,9 +40,7 @@ class Factor(NamedTuple):
         return namespace(values).concatenate([matmul(self.cardinal(x), values) for x in parts])
 
 
-def product_model(
-    factors: Sequence[Factor], samples: Inexact[AnyArray, "*places outputs"]
-) -> Model:
+def product_model(factors: Sequence[Factor], samples: Inexact[AnyArray, "*places _"]) -> Model:
     xp = namespace(samples)
     for at, factor in enumerate(factors):
         fibres = xp.moveaxis(samples, at, 0)
@@ -113,14 +111,13 @@ def chebyshev(axis: Axis, places: np.ndarray) -> Factor:
     return _by_band(axis, places, on_band)[0]
 
 
-def _by_band(
-    axis: Axis, places: np.ndarray, on_band: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-) -> tuple[Factor, int]:
+def _by_band(axis: Axis, places: np.ndarray, on_band: Callable[..., Any]) -> tuple[Factor, int]:
     """A band of frequencies and its mirror image get weights apart: nothing is known between."""
     places = np.union1d(places, axis.partner[places])
     points = axis.points[places]
     if not axis.mirrored.any() or (np.imag(points) == 0).any():
-        return Factor(*on_band(points), places), 1
+        nodes, weights = on_band(points)
+        return Factor(nodes, weights, places), 1
     upper = np.imag(points) > 0
     nodes, weights = on_band(points[upper])
     # A quarter turn between the two denominators keeps their sum from vanishing.

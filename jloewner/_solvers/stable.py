@@ -16,6 +16,7 @@ from .._kernels.linalg import solve_upper, thin_qr, triangular_factor
 from .rational import unexplained
 
 Poles = Complex[np.ndarray, " n"]
+Matrix = Float[np.ndarray, "_rows _columns"]
 
 
 class Denominator:
@@ -149,9 +150,7 @@ def relocated(data: Responses, fit: PoleFit) -> PoleFit:
     return with_poles(data, fit.denominator.zeros(one + change), fit.rms)
 
 
-def least_change(
-    system: np.ndarray, residual: np.ndarray, means: np.ndarray, error: float
-) -> np.ndarray:
+def least_change(system: Matrix, residual: np.ndarray, means: Matrix, error: float) -> np.ndarray:
     """The change, orthogonal to `means`, that minimises `|residual + system @ change|`, damped."""
     free = np.linalg.qr(means, "complete")[0][:, means.shape[1] :]
     factor, count = triangular_factor(np.column_stack([system, -residual])), free.shape[1]

@@ -69,9 +69,7 @@ def exact_peaks(line: Line, size: int, is_real: bool) -> Peaks:
     """
     line = without_idle_degrees(line)
     if (states := size * (len(line.nodes) - 1)) > MOST_STATES:
-        raise ValueError(
-            f"`model` has {states:,} states, but passivity is checked for at most {MOST_STATES:,}."
-        )
+        raise ValueError(f"`model` has {states:,} states; passivity takes at most {MOST_STATES:,}.")
     peaks = swept_peaks(line, size, is_real, ZOOMED_PEAKS, _FINE_ZOOMS)
     if not 0 < peaks.gains[0] < np.inf or len(line.nodes) == 1:
         return peaks

@@ -47,9 +47,7 @@ class Line(NamedTuple):
         return [Line(self.nodes, *pair) for pair in zip(weights, numerators, strict=True)]
 
 
-def restrict(
-    model: Model, axis: int | str, others: Sequence[Any], named: Mapping[str, Any]
-) -> tuple[Line, np.dtype]:
+def restrict(model: Model, axis: int | str, others: Any, named: Mapping) -> tuple[Line, np.dtype]:
     """The lines through the other variables' values, and the dtype that results should have.
 
     Unless something is traced they are NumPy arrays in double precision, whatever the model's.

@@ -23,9 +23,7 @@ _NEGLIGIBLE = 1e-15
 _Part = tuple[StateSpace, np.ndarray]
 
 
-def minimal_system(
-    system: StateSpace, line: Line, shape: tuple[int, int], target: Standard
-) -> StateSpace:
+def minimal_system(system: StateSpace, line: Line, shape: tuple, target: Standard) -> StateSpace:
     """From the standard form of `line` with one input, that of `(outputs, inputs)`."""
     poles = np.linalg.eigvals(system.A)
     probes = target.probes(line.nodes)

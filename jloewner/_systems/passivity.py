@@ -78,7 +78,7 @@ def port_count(output_shape: tuple[int, ...], subject: str) -> int:
 
 
 def highest_peaks(
-    lines_at: Callable[[Points], list[Line]], box: Box, size: int, is_real: bool
+    lines_at: Callable[..., list[Line]], box: Box, size: int, is_real: bool
 ) -> Located:
     """Parameter values where the gain is locally highest, the worst first, with their peaks."""
 

@@ -12,16 +12,8 @@ from .._data.checks import is_traced
 from .._kernels.arrays import put, spread
 from .._kernels.placement import doubled
 from .._models.base import Model
-from .fidelity import (
-    BAND_PROBES,
-    MANY_ROUNDINGS,
-    POINT_PROBES,
-    Standard,
-    between_nodes,
-    mismatch,
-    standard_of,
-    warn_of_loss,
-)
+from . import fidelity
+from .fidelity import Standard, between_nodes, mismatch, standard_of, warn_of_loss
 from .forms import StateSpace, is_improper, one_input, response, with_inputs
 from .host import nan_if
 from .line import Line, restrict
@@ -104,7 +96,7 @@ def _checked(
     """The system in the model's precision, in another basis if rounding would spoil this one."""
     probes = target.probes(line.nodes).astype(complex)
     # Each probe costs a dense solve. The others only give the peak, which the accuracy refers to.
-    expected, chosen = line(probes), spread(len(probes), BAND_PROBES)
+    expected, chosen = line(probes), spread(len(probes), fidelity.BAND_PROBES)
     dtype = dtype if np.iscomplexobj(system.A) else np.finfo(dtype).dtype
 
     def rounded(system: StateSpace) -> tuple[float, StateSpace]:
@@ -116,7 +108,7 @@ def _checked(
         return float(mismatch(put(expected.copy(), chosen, actual), expected)), system
 
     loss, result = rounded(system)
-    if may_turn and len(system.A) and loss > MANY_ROUNDINGS * target.epsilon:
+    if may_turn and len(system.A) and loss > fidelity.MANY_ROUNDINGS * target.epsilon:
         # The Schur form has the poles on its diagonal, where rounding barely moves them.
         a, q = scipy.linalg.schur(system.A)[:2]
         other, turned = rounded(system._replace(A=a, B=q.conj().T @ system.B, C=system.C @ q))
@@ -130,7 +122,7 @@ def _checked(
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def _traced(
-    line: Line, shape: tuple[int, int], is_real: bool, standard: bool, target: Standard
+    line: Line, shape: tuple, is_real: bool, standard: bool, target: Standard
 ) -> StateSpace:
     # The shapes are fixed, so an unused node stays, as a stable state that no output sees.
     beyond = -abs(line.nodes).max() * (2 + jnp.cumsum(~line.is_used).astype(line.nodes.real.dtype))
@@ -141,7 +133,7 @@ def _traced(
     if standard and len(system.A):
         fixed, line = jax.lax.stop_gradient((system, line))
         probes = between_nodes(line.nodes)
-        expected, chosen = line(probes), spread(len(probes), POINT_PROBES)
+        expected, chosen = line(probes), spread(len(probes), fidelity.POINT_PROBES)
         with jax.default_matmul_precision("highest"):
             loss = mismatch(put(expected, chosen, response(fixed, probes[chosen])), expected)
         is_wrong |= loss > target.limit(line, probes, _TRACED_DIGITS)

@@ -48,3 +48,18 @@ def test_the_wrong_sign_in_a_published_file_is_found():
         model, _ = jl.fit(values[:300], [2j * np.pi * frequencies[:300]])
     between = (values[198] + values[200]) / 2
     assert np.abs(model(2j * np.pi * frequencies[199]) - between).max() < 1e-2
+
+
+@pytest.mark.filterwarnings("ignore:The model's error")
+def test_a_phase_transition_loses_no_sample():
+    values, (temperatures, wavelengths) = read("vo2")
+    kept = [0, 2, 4, 6, 7]
+    assert jl.fit(values[kept, ::2], [temperatures[kept], wavelengths[::2]]).report.left_out == ()
+
+
+def test_the_report_on_a_beam_is_near_its_error():
+    values, (frequencies,) = read("beam")
+    s, kept = 2j * np.pi * frequencies, np.r_[0:168:2, 167]
+    model, report = jl.fit(values[kept], [s[kept]])
+    error = np.abs(model(s) - values).max() / np.abs(values).max()
+    assert error / 100 < report.error < 100 * error < 1e-2

@@ -227,3 +227,31 @@ def test_a_missing_corner_with_a_branch_point_counts_in_the_report():
     values[0, 0] = np.nan
     model, report, _ = fitted(values, [x, x])
     assert largest_error(model, root, FINE**2, FINE**2) < 10 * report.error
+
+
+def test_approximate_asks_for_evidence_too():
+    x = np.linspace(0, 1, 40)
+    assert not jl.approximate(1e3 + np.sin(60 * x), [x], degrees=2).report.converged
+    assert jl.approximate(np.full(40, 3.3), [x], degrees=2).report.converged
+    assert not jl.approximate(lambda x: 0 * x, bounds=(0, 1), degrees=2).report.converged
+
+
+def test_a_model_that_meets_samples_only_at_its_nodes_loses():
+    x = np.linspace(0, 1, 100)
+    model, _, _ = fitted(1.0 * (np.abs(x - 0.5) < 0.03), [x])
+    assert np.abs(model(np.linspace(0.48, 0.52, 50)) - 1).max() < 0.15
+
+
+@pytest.mark.parametrize("at", [1, 2, 54, 55])
+def test_an_outlier_near_an_end_is_left_out_alone(at):
+    x = np.linspace(0, 1, 57)
+    values = np.exp(x)
+    values[at] = 1e4
+    assert fitted(values, [x])[1].left_out == ((at,),)
+
+
+def test_scattered_samples_after_a_grid_do_not_forget_its_peak():
+    box = jl.BlackBox(lambda x: np.exp(-5e3 * ((x - 0.37) ** 2).sum(axis=1)))
+    model, report, _ = fitted(box, bounds=[(0, 1)] * 4, max_samples=20_000)
+    assert box.values.max() > 0.5
+    assert np.abs(model(*box.points.T) - box.values).max() < 3 * report.error
