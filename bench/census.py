@@ -195,7 +195,7 @@ def evaluated(model, points):
 
     def through(cores):
         state = np.ones((len(points[0]), 1))
-        for core, basis in zip(cores, bases, strict=True):
+        for core, basis in zip(cores, (bases[at] for at in model.order), strict=True):
             state = (state[:, :, None] * basis[:, None]).reshape(len(state), -1)
             state = state @ np.asarray(core).reshape(state.shape[1], -1)
         return state

@@ -26,6 +26,7 @@ class Box(NamedTuple):
 
     bounds: list[tuple[complex, complex]]
     precision: np.dtype
+    bend: float = _BEND
 
     def points(self, at: int, stations: Stations) -> np.ndarray:
         """Even stations give Chebyshev's points, bent a little."""
@@ -39,7 +40,7 @@ class Box(NamedTuple):
         low, high = np.transpose(bounds)
         # Each half is measured from its own end, to come as close to it as numbers can.
         up = np.sin(stations * np.pi / 2) ** 2
-        down = _BEND * np.sin((1 - stations) * np.pi / 2) ** 2
+        down = self.bend * np.sin((1 - stations) * np.pi / 2) ** 2
         up, down = up / (up + down), down / (up + down)
         inner = np.where(up < 0.5, low + (high - low) * up, high - (high - low) * down)
         for at, (start, end) in enumerate(bounds):
@@ -87,9 +88,9 @@ def edge_stations(shape: tuple[int, int], random: np.random.Generator) -> Statio
     return np.where(is_free, random.random(shape), np.where(is_low, depths, 1 - depths))
 
 
-def climb_cost(variables: int) -> int:
-    """The samples of one start."""
-    return _CLIMB_STEPS * (4 * variables + 1) + 1
+def can_climb(variables: int, affordable: float) -> bool:
+    """Within an eighth of the samples left. Its work grows as the square of the variables."""
+    return 0 < variables <= 256 and 8 * _CLIMB_STEPS * (4 * variables + 1) < affordable
 
 
 def climb(score: Callable[[Stations], np.ndarray], starts: Stations) -> Stations:

@@ -15,11 +15,12 @@ from .._kernels.contraction import digits
 from .._kernels.placement import CHUNK_NUMBERS, WORK, padded_size, padded_to, run
 from .._models.base import Model
 from .._models.evaluation import LEAST_CHUNK_POINTS
-from .._models.forms import DenseModel
+from .._models.forms import DenseModel, TensorTrainModel
+from .._models.packed import at_rows_packed
 from .._models.renode import raised_to
 from .._models.trial import Points, bases_at, is_on_host, values_at
 from .axis import Axis, make_axis
-from .box import Box, climb, climb_cost
+from .box import Box, can_climb, climb
 from .memo import Memo, Request, crossed, listed
 from .sampler import Sampler
 from .samples import POOL, Samples, Values, random_stream
@@ -289,9 +290,14 @@ def _check_gaps(is_gap: Any) -> None:
 
 
 class FunctionGrid(Grid):
-    """A function on a given grid, or on one of a `box`. It starts with random samples."""
+    """A function on a given grid, or on one of a `box`. It starts with random samples.
+
+    Attributes:
+        is_recorded: if not, a sample off the grid is forgotten, and models are evaluated compiled.
+    """
 
     sampler: Sampler
+    is_recorded = True
 
     def __init__(self, sampler: Sampler, axes: list[Axis], box: Box | None, options: Any) -> None:
         super().__init__(axes, options.seed)
@@ -346,7 +352,15 @@ class FunctionGrid(Grid):
 
     def anywhere(self, points: Inexact[np.ndarray, "m n"]) -> Values:
         """Samples at points of the box that need not be on the grid."""
+        if not self.is_recorded:
+            return self.normalised(self.sampler.unrecorded(points))
         return self.normalised(self._evaluate(listed(points)))
+
+    def errors_at(self, model: Model, points: Inexact[np.ndarray, "m n"], values: Values) -> Any:
+        columns, is_compiled = self.columns(points), not self.is_recorded
+        if is_compiled and isinstance(model, TensorTrainModel):
+            return self.errors(at_rows_packed(model, points), values, columns)
+        return self.errors(values_at(model, columns), values, columns)
 
     def residual(self, model: Model) -> tuple[float, np.ndarray]:
         """At the first, random samples, at the latest, and at an even share of the others."""
@@ -357,15 +371,14 @@ class FunctionGrid(Grid):
             return np.union1d(ends, spread(count, most))
 
         points, raw = self.sampler.taken(choose)
-        columns = self.columns(points)
-        errors = self.errors(values_at(model, columns), self.normalised(raw), columns)
+        errors = self.errors_at(model, points, self.normalised(raw))
         return float(errors.max()), points[errors.argmax()]
 
     def _summit(self, points: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Each output's largest size. A peak that few of the random points came near is climbed."""
         box, bulk = self.box, sizes.max(axis=0)
         self._mark_peak(points, sizes)
-        if not (box and len(self.hard_points)) or 8 * climb_cost(len(self.axes)) > self.affordable:
+        if not (box and len(self.hard_points) and can_climb(len(self.axes), self.affordable)):
             return bulk
 
         def inside(stations: np.ndarray) -> np.ndarray:

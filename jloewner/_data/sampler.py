@@ -110,6 +110,11 @@ class Sampler:
         self.reserve(count)
         self._count_elsewhere += count
 
+    def unrecorded(self, points: Points) -> Values:
+        self.spend(len(points))
+        self.on_samples(self.count)
+        return self.source._sample(points)
+
     def __call__(self, points: Points | Request) -> Values:
         request = points if isinstance(points, Request) else listed(points)
         rows = self._memo.rows(request, self._evaluate, self.source.batch_size, self.reserve)

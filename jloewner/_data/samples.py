@@ -1,8 +1,9 @@
 """What all samples share: their scale and their weights. And `Rows`, those that lie on no grid."""
 
 import abc
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -123,6 +124,15 @@ class Samples(abc.ABC):
     @property
     def affordable(self) -> float:
         return self.sampler.budget - self.sampler.count if self.sampler else math.inf
+
+    @contextlib.contextmanager
+    def limited_to(self, count: float) -> Iterator[None]:
+        """A lower budget within the block."""
+        with contextlib.ExitStack() as stack:
+            if self.sampler and count < self.sampler.budget:
+                stack.callback(setattr, self.sampler, "budget", self.sampler.budget)
+                self.sampler.budget = int(count)
+            yield
 
     def weights(self, points: Points, values: Values) -> Float[np.ndarray, "*#batch outputs"]:
         """What an error at these points counts for: the inverse of what it is relative to."""

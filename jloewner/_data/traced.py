@@ -40,19 +40,20 @@ def _compiled_for(program: _Program) -> dict[Callable[..., Any], Callable[..., A
 
 
 def jit_per_function(static_argnums: Sequence[int]) -> Callable[..., Callable[..., Any]]:
-    """`jax.jit` for work on a `Tableau`. Only the latest functions keep their programs."""
+    """`jax.jit` for work on a function or a `Tableau`. Only the latest functions keep their programs."""
 
     def decorate(work: Callable[..., Any]) -> Callable[..., Any]:
         on_arrays = {}
 
         @functools.wraps(work)
-        def call(tableau: Any, *others: Any) -> Any:
-            is_function = isinstance(tableau.source, TracedFunction)
-            compiled = _compiled_for(tableau.source.program) if is_function else on_arrays
+        def call(first: Any, *others: Any) -> Any:
+            source = getattr(first, "source", first)
+            is_function = isinstance(source, TracedFunction)
+            compiled = _compiled_for(source.program) if is_function else on_arrays
             if work not in compiled:
                 # JAX keeps a program as long as the object that it was made from.
                 compiled[work] = jax.jit(lambda *each: work(*each), static_argnums=static_argnums)
-            return compiled[work](tableau, *others)
+            return compiled[work](first, *others)
 
         return call
 
@@ -115,6 +116,11 @@ def on_rows(function: TracedFunction, points: AnyArray) -> Inexact[Array, "m out
         compiled[_at_rows] = jax.jit(functools.partial(_at_rows, jaxpr), compiler_options=options)
     with enable_x64(function.has_x64):
         return compiled[_at_rows](function.constants, points)
+
+
+def at_rows(function: TracedFunction, points: Array) -> Inexact[Array, "m outputs"]:
+    """The same inside another program."""
+    return _at_rows(function.program.jaxpr, function.constants, points)
 
 
 def _at_rows(jaxpr: Any, constants: Sequence[Array], points: Array) -> Array:

@@ -221,9 +221,10 @@ class _Samples:
         table = jnp.stack([jnp.pad(f.places, (0, max(sizes) - len(f.places))) for f in factors])
         tails = (self.random.random((3 * rank, len(sizes)), np.float32) * counts).astype(int)
         is_node, tol = jnp.arange(max(sizes)) < counts[:, None], self.tableau.epsilon**_DIGITS
-        cores = cross.fixed_rank_cross(
+        stack, last = cross.fixed_rank_cross(
             lambda index: self.at(table[variables, index])[0], is_node, tails, rank, tol
         )
+        cores = [stack[0, :1], *stack[1:], last]
         return cross.value_train(factors, [c[:, :k] for c, k in zip(cores, sizes, strict=True)])
 
     def full_weights(self, places: Sequence[Array], counts: Sequence[Array], own: Array) -> Array:

@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Bool, Inexact
 
 from .._data.axis import Axis
-from .._data.box import climb, climb_cost, edge_stations
+from .._data.box import can_climb, climb, edge_stations
 from .._data.grid import FunctionGrid, Grid
 from .._data.samples import Values, distance, random_stream
-from .._kernels.arrays import AnyArray, epsilon_of, namespace, or_one, spread
+from .._kernels.arrays import AnyArray, epsilon_of, namespace, or_one, put, spread
 from .._kernels.basis import node_polynomial
 from .._models.base import Model
 from .._models.trial import Points, bases_at, is_on_host, values_at
@@ -30,25 +30,35 @@ from .._systems.roots import host_roots
 Mask = Bool[AnyArray, " m"]
 # Points at which two models of several variables are compared.
 PROBES = 1024
+# Beyond this many, only a train can hold a model.
+MANY_VARIABLES = 12
 
 
 def fresh_error(model: Model, grid: FunctionGrid, worst: Any) -> tuple[float, np.ndarray | None]:
     """Beside edges, corners and the model's poles, and up a climb; and where it is largest."""
     box, count = grid.box, len(grid.axes)
-    if not box or 8 * climb_cost(count) > grid.affordable:
+    if not box or 4 * (edges := min(grid.checks // 2 + 1, 64 * count)) > grid.affordable:
         return 0.0, None
 
     def errors(points: np.ndarray) -> np.ndarray:
-        columns = grid.columns(points)
-        return grid.errors(values_at(model, columns), grid.anywhere(points), columns)
+        return grid.errors_at(model, points, grid.anywhere(points))
 
     random = random_stream(grid.seed, "edges")
-    edges = box.rows(edge_stations((min(grid.checks // 2, 64 * count), count), random))
+    edges = box.rows(edge_stations((edges, count), random))
     # Between its points a grid is probed most where it was refined.
-    between = [random.choice(axis.between(PROBES), len(edges) // 2) for axis in grid.axes]
+    between = [random.choice(axis.between(PROBES), len(edges) // 2 + 1) for axis in grid.axes]
     points = np.concatenate([edges, np.column_stack(with_poles_among(model, between))])
-    starts = [box.stations(point) for point in (points[errors(points).argmax()], worst)]
-    top = box.rows(climb(lambda stations: errors(box.rows(stations)), np.array(starts))[None])
+    top = points[(found := errors(points)).argmax()]
+    # Among many variables, an idle one must cost next to nothing.
+    is_free = (np.array(model.degrees) > 0) | (count <= MANY_VARIABLES)
+    if not can_climb(is_free.sum(), grid.affordable):
+        return float(found.max()), top
+    starts = np.array([box.stations(point) for point in (top, worst)])
+
+    def whole(stations: np.ndarray) -> np.ndarray:
+        return box.rows(put(starts[:1].repeat(len(stations), 0), np.s_[:, is_free], stations))
+
+    top = whole(climb(lambda stations: errors(whole(stations)), starts[:, is_free])[None])
     return float(errors(top)[0]), top[0]
 
 
@@ -141,7 +151,7 @@ def cubic_misses(points: AnyArray, values: Inexact[AnyArray, "m columns"]) -> An
 
 def beside_poles(factor: Factor, points: np.ndarray) -> np.ndarray:
     """Points of the axis next to the poles within a cell of it, where a spike could hide."""
-    (poles,), _ = host_roots(factor.nodes, factor.weights[None], factor.weights[None] != 0)
+    (poles,) = host_roots(factor.nodes, factor.weights[None], factor.weights[None] != 0)
     if len(poles := poles[np.isfinite(poles)]) == 0:
         return points[:0]
     place = np.abs(poles[:, None] - points).argmin(axis=1)

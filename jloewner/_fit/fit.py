@@ -31,7 +31,7 @@ from . import options as checks
 from .options import Options, PerVariable, checked_count, checked_degrees, checked_sizes
 from .report import Progress, Result, progress_bar
 from .result import conclude
-from .scattered import first_batch, grid_budget, scattered, table_rows
+from .scattered import MOST_SCATTERED, first_batch, grid_budget, scattered, table_rows
 from .search import Candidate, Search
 from .stable import check_physics
 
@@ -249,7 +249,12 @@ def _first_samples(problem: Problem, options: Options, sampler: Sampler | None) 
         counts = (max(cells, padded_size(options.least_points(at))) for at in range(len(axes)))
         axes = [box.points(at, np.linspace(0, 1, count + 1)) for at, count in enumerate(counts)]
     axes = [make_axis(points, conjugate and at == 0) for at, points in enumerate(axes)]
-    return FunctionGrid(sampler, axes, box, options)
+    try:
+        return FunctionGrid(sampler, axes, box, options)
+    except TooManyMissingError:
+        if not box or options.for_grids or (options.max_samples or math.inf) > MOST_SCATTERED:
+            raise
+        return first_batch(sampler, box, options)
 
 
 def _check_samples(samples: Samples, options: Options) -> None:

@@ -1,18 +1,24 @@
 """Samples on a grid or within bounds: which solvers run, the cheapest first."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from .._data.box import Box
 from .._data.grid import FunctionGrid, Grid
 from .._solvers.separable import product_model
-from . import coupled, trains
+from . import coupled, crosses, trains
+from .estimate import MANY_VARIABLES
 from .factors import Choices, FactorSearch, affordable, with_factors
+from .fibres import Lines, NotFiniteError, slopes
+from .places import Fixed
 from .ratios import rational
 from .refinement import Refinement
 from .rows import make_table
-from .search import PROMISING, Search
+from .scattered import MOST_SCATTERED
+from .search import LEAST_COMPRESSED, PROMISING, Search
 from .stable import stable_models
 from .variables import Variable, Variables, many_fibres, survey
 
@@ -33,10 +39,17 @@ def on_grid(search: Search, grid: Grid) -> None:
 def within_bounds(search: Search, grid: FunctionGrid) -> None:
     """Each round refines the grid through the worst point so far, and looks at more fibres."""
     options, refinement, axes = search.options, Refinement(search, grid), range(len(grid.axes))
+    is_dear = (options.max_samples or grid.cost > 1) and grid.outputs < LEAST_COMPRESSED
+    is_suited = options.is_plain and len(axes) > (2 if is_dear else MANY_VARIABLES)
+    is_first = is_suited and not _may_be_rational(search, grid, refinement.box)
+    if is_first and _fibres_first(search, refinement):
+        return
     variables = [survey(grid, at) for at in axes]
     while coarse := [at for at in axes if _is_coarse(search, refinement, at, variables[at])]:
         variables = _resampled(grid := refinement.doubled(coarse), variables)
     if _rational(search, grid, variables) or search.is_done:
+        return
+    if is_suited and not is_first and _fibres_first(search, refinement):
         return
     search.noise, fibres, stalls, share = refinement.noise(), _FIBRES, 0, 1.0
     target = search.target / (2 * len(axes)) if options.tol else 4 * search.epsilon
@@ -61,6 +74,45 @@ def within_bounds(search: Search, grid: FunctionGrid) -> None:
         if search.noise or options.stable:
             refinement.doubled([at for at in axes if refinement.can_afford(2 * grid.shape[at])])
         fibres, share = (3 * fibres, share / 4) if len(axes) < 4 else (fibres, share / _MARGIN)
+
+
+def _may_be_rational(search: Search, grid: FunctionGrid, box: Box) -> bool:
+    """The survey stops at the first variable that is not. Its work is the square of their number."""
+    if (count := len(grid.axes)) > (256 if search.options.tol else 1024):
+        return False
+    with contextlib.suppress(NotFiniteError):
+        if count > MANY_VARIABLES and not slopes(grid, box).all():
+            return False
+    return all(survey(grid, at).is_rational for at in range(count))
+
+
+def _fibres_first(search: Search, refinement: Refinement) -> bool:
+    """For expensive samples and for many variables. True if no other grid would do better."""
+    options, grid, box = search.options, refinement.grid, refinement.box
+    is_many, budget = len(grid.axes) > MANY_VARIABLES, options.max_samples or math.inf
+    search.noise, is_small = refinement.noise(), budget <= MOST_SCATTERED
+    # Noise needs a regression.
+    if search.noise > max(search.target / _MARGIN, PROMISING**2) and (is_small or not is_many):
+        return is_small
+    try:
+        is_cheap = not options.max_samples and grid.muted is None and grid.sampler.traced
+        function = is_cheap if np.count_nonzero(slopes(grid, box)) > MANY_VARIABLES else None
+        grid.is_recorded = not function
+        # Where samples are plenty, a rough variable is left to AAA.
+        lines = Lines(grid, box, options, 1024 if options.max_samples or is_many else 128)
+        if function:
+            crosses.compiled(search, lines, function)
+        elif crosses.greedy(search, lines, grid.outputs * budget / 5 if is_small else math.inf):
+            search.is_settled |= is_small or grid.affordable < grid.count
+    except NotFiniteError:
+        return is_small
+    finally:
+        grid.is_recorded = True
+    is_smooth = all(len(line.points) <= lines.most_cells for line in lines.lines)
+    is_close = search.is_done or (not options.tol and search.error < _MARGIN * search.floor)
+    return (
+        is_close or is_small or search.is_settled or (is_many and is_smooth and bool(search.best))
+    )
 
 
 def _resampled(grid: Grid, variables: Variables) -> Variables:
@@ -166,7 +218,8 @@ def _separable(search: Search, grid: Grid, variables: Variables, choices: Choice
                 return
         if is_train:
             chosen = affordable(search, choices, target / _MARGIN, _cross_samples)
-            return trains.value_cross(search, grid, variables, chosen)
+            crosses.greedy(search, Fixed(grid, variables, chosen))
+            return
         chosen = affordable(search, choices, target, math.prod)
         factors = [each.factor for each in chosen]
         coupled.require_room(math.prod(len(factor.nodes) for factor in factors), grid)

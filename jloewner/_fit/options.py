@@ -71,6 +71,13 @@ class Options:
         is_plain = isinstance(self.relative_to, str) and self.relative_to == "peak"
         return is_plain and not (self.tol or self.stable or self.mesh)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether no option rules out a train of polynomials, fitted to the largest error."""
+        is_free = self.algorithm == "auto" and self.allows("tensor-train") and not self.degrees
+        is_by_peak = isinstance(self.relative_to, str) and self.relative_to == "peak"
+        return is_free and is_by_peak and not (self.conjugate or self.mesh)
+
     def allows(self, *weights: str) -> bool:
         return self.weights in ("auto", *weights)
 

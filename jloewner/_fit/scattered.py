@@ -21,7 +21,9 @@ from .search import Search
 
 Points = Inexact[np.ndarray, "m n"]
 # Beyond this many samples a train makes better use of them.
-_MOST_SCATTERED = 10_000
+MOST_SCATTERED = 10_000
+# With fewer, a cross cannot even resolve its fibres.
+_LEAST_PER_VARIABLE = 128
 
 
 def table_rows(values: Any, columns: Sequence[np.ndarray], shape: tuple, options: Options) -> Rows:
@@ -32,13 +34,15 @@ def table_rows(values: Any, columns: Sequence[np.ndarray], shape: tuple, options
 
 def grid_budget(options: Options) -> int | None:
     """What a grid within bounds may take of `max_samples`. The rest is for scattered samples."""
-    budget = options.max_samples
-    if not budget or budget > 10 * _MOST_SCATTERED or options.for_grids:
+    budget, count = options.max_samples, len(options.names)
+    if not budget or budget > 10 * MOST_SCATTERED or options.for_grids:
         return budget
-    if budget <= min(_MOST_SCATTERED, 40 ** len(options.names)):
+    if options.is_plain and count > 2 and budget >= _LEAST_PER_VARIABLE * count:
+        return budget
+    if budget <= min(MOST_SCATTERED, 40**count):
         return 0
     # A tolerance that the grid can just afford must not be missed for the sake of a fallback.
-    return budget - min(budget // (10 if options.tol else 3), _MOST_SCATTERED)
+    return budget - min(budget // (10 if options.tol else 3), MOST_SCATTERED)
 
 
 def first_batch(sampler: Sampler, box: Box, options: Options) -> Rows:
@@ -65,10 +69,13 @@ def scattered(search: Search) -> None:
     options, sampler, box = search.options, search.samples.sampler, search.samples.box
     if isinstance(search.samples, Rows):
         _fit_rows(search, search.samples)
-    if not (sampler and box) or (share := grid_budget(options)) == options.max_samples:
+    if not (sampler and box and options.max_samples) or options.for_grids or search.is_settled:
         return
-    sampler.budget = max(sampler.budget, options.max_samples or 0)
-    rest = [min(sampler.budget - sampler.count, _MOST_SCATTERED)]
+    if options.max_samples > 10 * MOST_SCATTERED:
+        return
+    share = grid_budget(options) and not isinstance(search.samples, Rows)
+    sampler.budget = max(sampler.budget, options.max_samples)
+    rest = [min(sampler.budget - sampler.count, MOST_SCATTERED)]
     for total in rest if share else _totals(sampler.budget, options):
         taken = sampler.taken(np.arange)[0][: 0 if share else None]
         if search.error <= search.target * (1 if options.tol else 100) or total <= len(taken) + 1:

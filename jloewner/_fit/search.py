@@ -24,7 +24,7 @@ _EXACT = 5e-13
 PROMISING = 1e-3
 _POOR = 0.25
 # With fewer outputs, a basis saves too little to pay for its own product.
-_LEAST_COMPRESSED = 48
+LEAST_COMPRESSED = 48
 
 
 def tie(count: float = math.inf) -> float:
@@ -63,6 +63,7 @@ class Search:
         held_out: for rows, its errors at the leading ones when they were held out.
         noise: the weighted standard deviation of the noise found so far.
         is_cut_short: whether the budget kept a model from being tried.
+        is_settled: whether what is left of the budget would gain nothing.
         causes: what is known to have caused a large error.
         accuracy: what a minimal realization must keep, where that is less than the error.
     """
@@ -71,6 +72,7 @@ class Search:
         self.samples, self.options, self.progress = samples, options, progress
         self.best: Candidate | None = None
         self.error, self.noise, self.is_cut_short = math.inf, 0.0, False
+        self.is_settled = False
         self.worst: Any = None
         self.uncertain: tuple[np.ndarray, np.ndarray] | None = None
         self.held_out = np.zeros(0)
@@ -175,13 +177,13 @@ class Search:
             return model
         values = values @ basis.conj().T
         if is_train:
-            inner = trial.train(model.nodes, model.denominator, [*model.numerator[:-1], values])
-            return trial.compressed(inner, basis)
+            cores = {"numerator": (*model.numerator[:-1], values), "_output_shape": (len(basis),)}
+            return trial.compressed(model._replaced(**cores), basis)
         return trial.compressed(trial.dense(model.nodes, model.weights, values), basis)
 
     def output_basis(self, rows: Inexact[np.ndarray, "m outputs"]) -> np.ndarray | None:
         """Orthonormal rows that span these to well within the target; None if that saves little."""
-        if rows.shape[1] < _LEAST_COMPRESSED or not np.isfinite(rows).all():
+        if rows.shape[1] < LEAST_COMPRESSED or not np.isfinite(rows).all():
             return None
         # Only a real basis keeps the conjugate symmetry.
         rows = np.concatenate([np.real(rows), np.imag(rows)]) if self.options.conjugate else rows

@@ -71,7 +71,7 @@ class _Lines:
         others = list((self.box[:, 0] + np.ptp(self.box, axis=1) * shares).T)
         rows = dense_lines(nodes, weights, weights[..., None], 0, others).weights
         rows = rows.reshape(-1, len(nodes[0]))
-        if not (np.real(host_roots(nodes[0], rows, rows != 0)[0]) < 0).all():
+        if not (np.real(host_roots(nodes[0], rows, rows != 0)) < 0).all():
             return False
         made = _made_passive(self, model) if self.search.options.passive else model
         error = self.search.submit(candidate._replace(model=made))

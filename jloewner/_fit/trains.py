@@ -1,54 +1,42 @@
-"""Tensor trains of a grid's samples: sweeps of rising rank, and sparse grids of rising size."""
+"""Tensor trains of a grid's samples: those of rational functions, and sparse grids of rising size."""
 
 import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Int
 
 from .._data.axis import Axis
 from .._data.grid import Grid
-from .._data.samples import POOL, random_stream
-from .._kernels.arrays import mixed, spread
+from .._data.samples import random_stream
+from .._kernels.arrays import spread
 from .._kernels.basis import leja_order, polynomial_weights
 from .._kernels.linalg import spanning_rows, thin_qr
-from .._kernels.placement import padded_size, padded_to, run
 from .._kernels.rounding import rounded_train, sort_train
-from .._kernels.train import Core
 from .._models import trial
 from .._models.base import Model
 from .._solvers import cross, sparse_grid
 from .._solvers.cross import Slabs, Span
+from .._solvers.greedy_cross import MOST_RANK, Table, leaning
 from .._solvers.separable import Factor, floater_hormann_weights
 from .coupled import between_samples, node_count
 from .estimate import Mask
 from .factors import Estimated, with_factors
-from .search import PROMISING, Candidate, Search, tie
-from .variables import Variables, many_fibres
+from .search import PROMISING, Candidate, Search
+from .variables import Variables, extremes, many_fibres
 
-Table = Int[np.ndarray, "count n"]
-# A core of this rank already takes some hundred thousand samples.
-_MOST_RANK = 128
 # Slabs that have no part in a core, and test it.
 _TESTS = 3
 # Unknowns of a Gauss-Newton step, whose cost is their square.
 _MOST_POLISHED = 300
 
 
-def _tails(grid: Grid, variables: Variables, count: int, stream: int = 0) -> Table:
-    """Grid points at random, the hard ones, and corners between the lowest and the highest.
-
-    Sums over many variables concentrate, so random points miss a function's extremes.
-    """
-    random = random_stream(grid.seed, "tails", stream)
+def _tails(grid: Grid, variables: Variables, count: int) -> Table:
+    """Grid points at random, the hard ones, and corners between the lowest and the highest."""
+    random, ends = random_stream(grid.seed, "tails"), extremes(variables)
     tails = np.column_stack([random.choice(variable.present, count) for variable in variables])
-    by_height = (v.present[np.argsort(v.fibres.values[v.present, -1].real)] for v in variables)
-    ends = np.transpose([places[[0, -1]] for places in by_height])
-    # Steps of the golden ratio spread any first few leanings. They crowd to the extremes.
-    leanings = np.sin((np.arange(1, count + 1) * 0.618 + 0.5) % 1 * np.pi / 2) ** 2
-    tails[1::2] = np.where(random.random(tails.shape) < leanings[:, None], *ends)[: count // 2]
-    return np.insert(tails, _TESTS, np.concatenate([ends, grid.nearest(grid.hard_points)]), 0)
+    hard = np.concatenate([ends, grid.nearest(grid.hard_points)])
+    return np.insert(leaning(tails, ends, random), _TESTS, hard, 0)
 
 
 def _slabs(grid: Grid, order: Sequence[int], heads: Table, along: Factor, tails: Table) -> Slabs:
@@ -61,78 +49,6 @@ def _slabs(grid: Grid, order: Sequence[int], heads: Table, along: Factor, tails:
     return np.broadcast_to(values, (len(tails), *values.shape[1:]))
 
 
-def value_cross(search: Search, grid: Grid, variables: Variables, chosen: list[Estimated]) -> None:
-    """Sweeps of rising rank and accuracy, until the factors' own error is all that is left.
-
-    Low ranks come first, in case the budget runs out.
-    """
-    factors, least = [each.factor for each in chosen], max(each.error for each in chosen)
-    guides, most, best, stalls = [np.zeros((0, len(factors)), int)] * len(factors), 4, math.inf, 0
-    # The truncations at each variable add up.
-    share = search.target / len(factors) / max(v.fibres.weights.max() for v in variables)
-    while stalls < 2:
-        tol = max(share / 8**stalls, 8 * search.noise, 4 * grid.epsilon, least / 100)
-        start, tails = grid.count, _tails(grid, variables, 2 * _MOST_RANK, stalls)
-        model = cross.value_train(factors, cores := _sweep(grid, factors, guides, tails, tol, most))
-        error = search.submit(with_factors(model, chosen, "cross", "tensor-train"))
-        is_limited = max(map(len, cores)) >= most
-        if search.is_done or error <= least or (is_limited and most == _MOST_RANK):
-            return
-        if is_limited:
-            # Twice the rank takes four times the samples, and at times twice that.
-            has_plenty = grid.affordable > 2 * _MOST_RANK * (grid.count - start)
-            most = min(_MOST_RANK, most * (8 if has_plenty else 2))
-        else:
-            stalls += int(error > best / 2) + int(error > best / tie())
-            grid.hard_points = np.concatenate([grid.hard_points, _worst(search, grid, model)])
-        best, guides = min(best, error), _best_tails(factors, cores)
-
-
-def _sweep(grid: Grid, factors: list, guides: list, tails: Table, tol: float, most: int) -> list:
-    """Each core takes its guides, then more tails until a few are left over beyond its rank."""
-    heads, cores, order = np.zeros((1, 0), int), [], range(len(factors))
-    for factor, own in zip(factors[:-1], guides, strict=False):
-        count = max(len(own), len(heads) // grid.outputs) + _TESTS + 2 + len(grid.hard_points)
-        while True:
-            slab = np.hstack(_slabs(grid, order, heads, factor, np.vstack([own, tails])[:count]))
-            slab = mixed(slab, 2 * most + count) * max(1, slab.shape[1] / (2 * most + count)) ** 0.5
-            rows, limit = len(slab), min(most, *slab.shape)
-            if jit := grid.is_compiled(16 * len(factors) * slab.size * limit):
-                slab = padded_to(slab, *(padded_size(max(side, _MOST_RANK)) for side in slab.shape))
-            size = _MOST_RANK if jit else limit
-            core, pivots, is_used = run(cross.value_core, slab, tol, limit, size=size, compiled=jit)
-            rank, has_all = int(is_used.sum()), count >= len(own) + len(tails)
-            if rank + _TESTS <= count * min(grid.outputs, 2) or rank in (most, rows) or has_all:
-                break
-            count += count // 2
-        cores.append(core[:rows, :rank].reshape(len(heads), -1, rank))
-        head, place = np.divmod(pivots[:rank], len(factor.places))
-        heads = np.column_stack([heads[head], factor.places[place]])
-    last = _slabs(grid, order, heads, factors[-1], tails[:1])
-    return [*cores, last.reshape(len(heads), -1, grid.outputs)]
-
-
-def _best_tails(factors: Sequence[Factor], cores: Sequence[Core]) -> list[Table]:
-    """For each core, the tails at which the train differs most. They cost no sample."""
-    state, found = np.eye(cores[-1].shape[2]), []
-    tails = np.zeros((len(state), len(cores)), int)
-    for at in range(len(cores) - 1, 0, -1):
-        state, place, old = cross.best_tails(cores[at], state)
-        tails = tails[old]
-        tails[:, at] = factors[at].places[place]
-        found.append(tails)
-    return found[::-1]
-
-
-def _worst(search: Search, grid: Grid, model: Model) -> np.ndarray:
-    if search.worst is not None:
-        return search.worst[None]
-    where = list(grid.random_indices(POOL, "worst", len(grid.hard_points)).T)
-    points = grid.coordinates(where)
-    errors = grid.errors(trial.values_at(model, points), grid.observed(where), points)
-    return np.column_stack(points)[np.argsort(errors)[-4:]]
-
-
 def rational_cross(search: Search, grid: Grid, variables: Variables) -> None:
     """Each sweep keeps all that the samples resolve: a direction dropped early is not regained."""
     is_rational, best = all(variable.is_rational for variable in variables), math.inf
@@ -141,7 +57,7 @@ def rational_cross(search: Search, grid: Grid, variables: Variables) -> None:
     for surplus in (0,) if is_rational else (2, 4):
         before = best
         # High ranks are slow here, and a tolerance is met sooner with separable weights.
-        for most in (_MOST_RANK // 8, _MOST_RANK // 2)[: 1 + (is_rational and not is_loose)]:
+        for most in (MOST_RANK // 8, MOST_RANK // 2)[: 1 + (is_rational and not is_loose)]:
             solve = functools.partial(_rational_sweep, search, grid, variables, surplus, most)
             model = solve([variable.fibres.is_present for variable in variables])
             between = between_samples(search, grid, variables, solve, True)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._data.axis import Axis
 from .._data.grid import Grid
@@ -169,3 +169,9 @@ def steadiest_places(fibres: Fibres, places: np.ndarray, weights: np.ndarray) ->
     if axis.mirrored.any() or not np.isfinite(rows).all() or not weights.all():
         return places
     return spanning_rows(thin_qr(rows * sizes.max(axis=1)[:, None])[0], len(places))
+
+
+def extremes(variables: Variables) -> Int[np.ndarray, "2 n"]:
+    """The grid points where each variable's fibre is lowest, and highest."""
+    by_height = (v.present[np.argsort(v.fibres.values[v.present, -1].real)] for v in variables)
+    return np.transpose([places[[0, -1]] for places in by_height])

@@ -28,6 +28,7 @@ def to_arrays(model: Model) -> Arrays:
     if isinstance(inner, TensorTrainModel):
         kind, arrays = "tensor-train", {"output_shape": np.array(inner.output_shape, np.int64)}
         lists = {"denominator": inner.denominator, "numerator": inner.numerator}
+        arrays["order"] = np.array(inner.order, np.int64)
     else:
         dense = inner.to_dense()
         kind, lists, arrays = "dense", {}, {"weights": dense.weights, "values": dense.values}
@@ -99,7 +100,8 @@ def _stored_form(arrays: Arrays) -> Model:
         return DenseModel(each("nodes"), weights, values, **labels)
     if kind == "tensor-train":
         trains, shape = (each("denominator"), each("numerator")), arrays["output_shape"].tolist()
-        return TensorTrainModel(each("nodes"), *trains, output_shape=shape, **labels)
+        order = arrays["order"].tolist() if "order" in arrays else None
+        return TensorTrainModel(each("nodes"), *trains, output_shape=shape, order=order, **labels)
     raise ValueError(f"it holds an unknown kind of model, {kind!r}.")
 
 

@@ -92,6 +92,14 @@ def branch(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], An
     return jax.lax.cond(condition, if_true, if_false)
 
 
+def least_at(array: AnyArray) -> AnyArray:
+    """`argmin` over the first axis. JAX's own does not compile for float64 with x64 off."""
+    if namespace(array) is np:
+        return array.argmin(axis=0)
+    places = jax.lax.broadcasted_iota(np.int32, array.shape, 0)
+    return jnp.where(array > array.min(axis=0, keepdims=True), len(array), places).min(axis=0)
+
+
 def or_one(sizes: AnyArray) -> AnyArray:
     """Divisors, with 1 in place of 0."""
     return namespace(sizes).where(sizes == 0, 1, sizes)

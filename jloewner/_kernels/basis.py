@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Inexact, Int
 
-from .arrays import AnyArray, namespace, or_one, to_common_dtype
+from .arrays import AnyArray, least_at, namespace, or_one, to_common_dtype
 
 
 def barycentric_basis(
@@ -36,7 +36,7 @@ def _basis_and_offsets(points: AnyArray, nodes: AnyArray) -> tuple[AnyArray, Any
     is_far = jnp.isinf(points)
     points = jnp.where(is_far, 0, points)
     offsets = points[None, :] - nodes[:, None]
-    nearest = jnp.argmin(jnp.abs(offsets), axis=0)
+    nearest = least_at(abs(offsets.real) + abs(offsets.imag))
     is_nearest = jax.nn.one_hot(nearest, len(nodes), dtype=bool, axis=0) | is_far[None, :]
     offsets = jnp.where(is_nearest, 1, offsets)
     return jnp.where(is_nearest, 1, (points - nodes[nearest])[None, :] / offsets), offsets
@@ -106,7 +106,7 @@ def node_polynomial(points: np.ndarray, nodes: np.ndarray) -> Complex[np.ndarray
 
 def partners(points: Inexact[AnyArray, " k"]) -> Int[AnyArray, " k"]:
     """For each point, the index of the one nearest to its conjugate."""
-    return abs(points[:, None] - points.conj()[None, :]).argmin(axis=1)
+    return least_at(abs(points[:, None] - points.conj()[None, :]))
 
 
 def pairing(nodes: Complex[AnyArray, " k"]) -> Complex[AnyArray, "k k"]:

@@ -23,12 +23,15 @@ from .arrays import carry_zeros
 Arrays = Sequence[Array]
 # From parameters, and coordinates whose last axis runs over the points, to arrays whose first does.
 Pointwise = Callable[[Arrays, Arrays], Arrays]
+Forms = tuple[Pointwise, ...]
+# Fewer points would not regain the time that a fused form takes to compile.
+_LEAST_FUSED = 2**14
 # The least of two sizes, which under `jax.export` may be symbols.
 _min_dim: Callable[[Any, Any], Any] = jax.core.min_dim
 
 
 def map_points(
-    function: Callable[[Any, Arrays], Inexact[Array, "m outputs"]],
+    functions: Sequence[Callable[[Any, Arrays], Inexact[Array, "m outputs"]]],
     size: int,
     parameters: Any,
     coordinates: Sequence[Inexact[Array, "... m"]],
@@ -36,13 +39,19 @@ def map_points(
     """`function(parameters, coordinates)`, at most `size` points at a time.
 
     It must treat each point by itself, be holomorphic in the coordinates, and close over no array.
+    A second of `functions` is the same with no working memory, and so takes all points at once. It
+    serves for values and first slopes in the coordinates only.
     """
     leaves, structure = jax.tree.flatten(parameters)
 
-    def on_leaves(leaves: Arrays, points: Arrays) -> Arrays:
+    def on_leaves(function: Callable, leaves: Arrays, points: Arrays) -> Arrays:
         return [function(jax.tree.unflatten(structure, leaves), points)]
 
-    return _bind(on_leaves, size, leaves, coordinates)[0]
+    return _bind(_each(on_leaves, functions), size, leaves, coordinates)[0]
+
+
+def _each(wrapper: Callable, functions: Sequence[Callable]) -> Forms:
+    return tuple(functools.partial(wrapper, function) for function in functions)
 
 
 def _in_chunks(function: Pointwise, size: int, parameters: Arrays, coordinates: Arrays) -> Arrays:
@@ -82,10 +91,13 @@ def _merged(table: Inexact[Array, "... rows width"]) -> Inexact[Array, "... m"]:
     return table.reshape(*table.shape[:-2], table.shape[-2] * table.shape[-1])
 
 
-def _bind(function: Pointwise, size: int, parameters: Arrays, coordinates: Arrays) -> Arrays:
-    program = jax.make_jaxpr(functools.partial(_in_chunks, function, size))(parameters, coordinates)
-    settings = {"program": program, "function": function, "size": size, "split": len(parameters)}
-    return _primitive.bind(*parameters, *coordinates, **settings)
+def _bind(forms: Forms, size: int, parameters: Arrays, coordinates: Arrays) -> Arrays:
+    count, chosen = coordinates[0].shape[-1], functools.partial(_in_chunks, forms[0], size)
+    if forms[1:] and not (isinstance(count, int) and count < _LEAST_FUSED):
+        chosen = forms[1]
+    settings = {"forms": forms, "size": size, "split": len(parameters)}
+    program = jax.make_jaxpr(chosen)(parameters, coordinates)
+    return _primitive.bind(*parameters, *coordinates, program=program, **settings)
 
 
 def _run(*arrays: Array, program: Any, **_: Any) -> Arrays:
@@ -93,14 +105,14 @@ def _run(*arrays: Array, program: Any, **_: Any) -> Arrays:
 
 
 def _as_function_of(
-    moving: Sequence[int], arrays: Arrays, function: Pointwise, size: int, split: int, **_: Any
+    moving: Sequence[int], arrays: Arrays, forms: Forms, size: int, split: int, **_: Any
 ) -> Callable[..., Arrays]:
     """The map in plain JAX, with all arguments frozen but those at the positions `moving`."""
 
     def plain(*moved: Array) -> Arrays:
         changed = dict(zip(moving, moved, strict=True))
         whole = [changed.get(at, array) for at, array in enumerate(arrays)]
-        return _in_chunks(function, size, whole[:split], whole[split:])
+        return _in_chunks(forms[0], size, whole[:split], whole[split:])
 
     return plain
 
@@ -108,20 +120,22 @@ def _as_function_of(
 def _jvp(arrays: Arrays, tangents: Sequence[Any], **settings: Any) -> tuple[Arrays, Arrays]:
     """Find slopes chunk by chunk, in cache. Reverse mode would keep every chunk's residuals."""
     moving = [at for at, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    function, size, split = settings["function"], settings["size"], settings["split"]
+    forms, size, split = settings["forms"], settings["size"], settings["split"]
     like, *others = settings["program"].out_avals
     if others or like.shape[1] > 1 or min(moving) < split:
         plain = _as_function_of(moving, arrays, **settings)
         return jax.jvp(plain, [arrays[at] for at in moving], [tangents[at] for at in moving])
 
-    def with_slopes(parameters: Arrays, points: Arrays) -> Arrays:
+    def with_slopes(function: Pointwise, parameters: Arrays, points: Arrays) -> Arrays:
         points = [axis.astype(like.dtype) for axis in points]
         values, pull_back = jax.vjp(lambda points: function(parameters, points)[0], points)
         (slopes,) = pull_back(jnp.ones_like(values))
         return [values, *(slopes[at - split].T for at in moving)]
 
     # The residuals need their room in the cache too.
-    values, *slopes = _bind(with_slopes, -(-size // 2), arrays[:split], arrays[split:])
+    values, *slopes = _bind(
+        _each(with_slopes, forms), -(-size // 2), arrays[:split], arrays[split:]
+    )
     terms = (x * tangents[at].astype(like.dtype).T for at, x in zip(moving, slopes, strict=True))
     changes = (term.sum(axis=tuple(range(1, term.ndim))) for term in terms)
     return [values], [functools.reduce(jnp.add, changes)[:, None]]
@@ -161,15 +175,15 @@ def _taylor(arrays: Arrays, series: Sequence[Arrays], **settings: Any) -> tuple[
 
 
 def _batch(
-    arrays: Arrays, axes: Sequence[int | None], function: Pointwise, size: int, split: int, **_: Any
+    arrays: Arrays, axes: Sequence[int | None], forms: Forms, size: int, split: int, **_: Any
 ) -> tuple[Arrays, list[int]]:
     """A batch of points is more points. A batch of parameters takes each chunk together."""
     if any(axis is not None for axis in axes[:split]):
-        plain = _as_function_of(range(len(arrays)), arrays, function, size, split)
+        plain = _as_function_of(range(len(arrays)), arrays, forms, size, split)
         results = jax.vmap(plain, tuple(axes))(*arrays)
     else:
         table = jax.vmap(lambda *points: points, tuple(axes[split:]), -2)(*arrays[split:])
-        merged = _bind(function, size, arrays[:split], [_merged(axis) for axis in table])
+        merged = _bind(forms, size, arrays[:split], [_merged(axis) for axis in table])
         results = [part.reshape(table[0].shape[-2:] + part.shape[1:]) for part in merged]
     return results, [0] * len(results)
 

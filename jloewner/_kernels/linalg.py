@@ -8,10 +8,12 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Inexact, Int
 
-from .arrays import AnyArray, namespace
+from .arrays import AnyArray, namespace, or_one
 
 # Columns per panel of a QR: about the fastest from 30 columns to 400.
 _PANEL = 32
+# CUDA batches the SVD only when both sides are at most this.
+_MOST_BATCHED = 32
 
 
 def triangular_factor(matrices: Inexact[AnyArray, "*b rows k"]) -> Inexact[AnyArray, "*b _ k"]:
@@ -32,6 +34,34 @@ def thin_qr(matrix: Inexact[AnyArray, "rows k"]) -> tuple[AnyArray, AnyArray]:
     start = np.eye(len(matrix), side, dtype=packed.dtype, order="F")
     reflect = lapack("gemqrt", matrix.dtype)
     return reflect(packed[:, :side], panels, start, overwrite_c=True)[0], np.triu(packed[:side])
+
+
+def right_singular(matrices: Inexact[AnyArray, "*b rows k"]) -> tuple[AnyArray, AnyArray]:
+    """The singular values and `Vh`, by operations that CUDA batches."""
+    xp, (rows, count) = namespace(matrices), matrices.shape[-2:]
+    matrices = triangular_factor(matrices) if rows > max(count, _MOST_BATCHED) else matrices
+
+    def by_svd(matrices: AnyArray) -> tuple[AnyArray, AnyArray]:
+        return tuple(xp.linalg.svd(matrices, full_matrices=False)[1:])
+
+    if xp is np or count <= _MOST_BATCHED:
+        return by_svd(matrices)
+    return jax.lax.platform_dependent(matrices, cuda=by_dilation, default=by_svd)
+
+
+def by_dilation(matrices: Inexact[AnyArray, "*b rows k"]) -> tuple[AnyArray, AnyArray]:
+    """The same from `[[0, Ah], [A, 0]]`, whose eigenvalues are plus and minus the singular ones."""
+    *batch, rows, count = matrices.shape
+    lower = jnp.pad(matrices, [(0, 0)] * len(batch) + [(count, 0), (0, rows)])
+    values, vectors = jnp.linalg.eigh(lower + lower.conj().mT)
+    pair = (
+        vectors.mT.conj()[..., :rows, :count],
+        vectors.mT.conj()[..., ::-1, :][..., :rows, :count],
+    )
+    # Near zero the two of a pair mix, and one may keep nothing of the right vector.
+    a, b = (jnp.linalg.norm(each, axis=-1, keepdims=True) for each in pair)
+    right = jnp.where(a > b, *pair) / or_one(jnp.maximum(a, b)).astype(matrices.dtype)
+    return abs(values[..., :rows]), right
 
 
 def solve_upper(factor: Inexact[AnyArray, "k k"], sides: AnyArray, adjoint: bool = False) -> Any:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Inexact
 
 from . import jacobi
 from .arrays import AnyArray, constant, namespace
-from .linalg import solve_upper, triangular_factor
+from .linalg import right_singular, solve_upper, triangular_factor, whitener
 
 # Below this many matrices, compiling the vectorised kernel costs more than it saves.
 _LEAST_JACOBI_BATCH = 256
@@ -24,10 +24,7 @@ def last_singular_vector(
     *batch, rows, count = matrices.shape
     if rows < count:
         matrices = xp.pad(matrices, [(0, 0)] * len(batch) + [(0, count - rows), (0, 0)])
-    elif rows > max(count, 32):
-        # CUDA batches the SVD only when both sides are at most 32.
-        matrices = triangular_factor(matrices)
-    _, singular, right = xp.linalg.svd(matrices, full_matrices=False)
+    singular, right = right_singular(matrices)
     return right[..., -1, :].conj(), singular
 
 
@@ -95,8 +92,11 @@ def _null_vector_change(a: Array, da: Array, vector: Array) -> Array:
     length = jnp.sqrt(vector.conj() @ vector)
     v, identity = vector / length, jnp.eye(len(vector), dtype=a.dtype)
     border = 2 * jnp.linalg.norm(constant(a)).astype(a.dtype) * v.conj()
-    q, r = jnp.linalg.qr(jnp.vstack([a, border]))
-    inverse, residual = solve_upper(r, identity), a @ v
+    # CUDA does not batch a tall `Q`. A step of Cholesky QR makes `A / R` as orthonormal.
+    rough = triangular_factor(constant(bordered := jnp.vstack([a, border])))
+    q = solve_upper(rough, bordered.conj().T, adjoint=True).conj().T
+    step = whitener(q.conj().T @ q, 0).conj().T
+    q, inverse, residual = q @ step, solve_upper(rough, step), a @ v
     shift = (residual.conj() @ residual) * (inverse.conj().T @ inverse)
     forcing = q[:-1].conj().T @ (da @ v) + inverse.conj().T @ (da.conj().T @ residual)
     dv = -(inverse @ jnp.linalg.inv(identity - shift)) @ forcing

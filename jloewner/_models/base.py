@@ -73,6 +73,10 @@ class Model(eqx.Module):
     def _used(self) -> list[Bool[AnyArray, " _k"]]:
         """Per variable, which nodes have a weight other than zero."""
 
+    def _is_small(self) -> bool:
+        """Whether evaluation can be written out term by term."""
+        return False
+
     @property
     def degrees(self) -> tuple[int, ...]:
         """The degree in each variable."""

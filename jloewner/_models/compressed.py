@@ -79,6 +79,11 @@ class CompressedModel(Model):
         return self.inner.ranks if self.offset is None else self.to_tensor_train().ranks
 
     @property
+    def order(self) -> tuple[int, ...]:
+        """The variable of each core, likewise."""
+        return self.inner.order
+
+    @property
     def denominator(self) -> tuple[Array, ...]:
         """The cores of the weights, where the coefficients are a tensor train."""
         return self.inner.denominator
@@ -103,7 +108,8 @@ class CompressedModel(Model):
         is_train = isinstance(self.inner, TensorTrainModel)
         train = self.inner if is_train else self.inner.to_dense().to_tensor_train(tol)
         cores = train.denominator, CompressedModel(train, self.basis, self.offset).numerator
-        return TensorTrainModel(self.nodes, *cores, output_shape=self.output_shape)._like(self)
+        shapes = {"output_shape": self.output_shape, "order": train.order}
+        return TensorTrainModel(self.nodes, *cores, **shapes)._like(self)
 
     def _times_basis(self, coefficients: Inexact[AnyArray, "... r"]) -> AnyArray:
         if self.basis is None:

@@ -5,9 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from .._kernels.arrays import inexact_dtype, to_common_dtype
+from .._kernels.basis import hidden
 from .._kernels.chunks import map_points
+from .._kernels.fused import fused_ratio
 from .._kernels.placement import platform
 from .box import fence_of, fenced, roundings
 from .variables import flattened
@@ -30,6 +34,12 @@ def _values_at(model: Any, points: Sequence[Array]) -> Inexact[Array, "m outputs
     return (numerator / denominator).T
 
 
+def _fused_at(model: Any, points: Sequence[Array]) -> Inexact[Array, "m outputs"]:
+    sums = jnp.concatenate(model._coefficients(inexact_dtype(model.dtype, *points))[::-1], axis=-1)
+    pairs = map(to_common_dtype, map(hidden, model.nodes, model._used()), points)
+    return fused_ratio(sums, *zip(*pairs, strict=True))
+
+
 @jax.jit
 def at_points(arguments: tuple[Any, Any], coordinates: Sequence[Array]) -> Array:
     """Of a model and its box."""
@@ -37,7 +47,8 @@ def at_points(arguments: tuple[Any, Any], coordinates: Sequence[Array]) -> Array
     model._require_single()
     points, shape = flattened(coordinates, model.dtype)
     size, fence = chunk_points(model._numbers_per_point()), fence_of(box, roundings(coordinates))
-    values = map_points(functools.partial(fenced, _values_at), size, (model, fence), points)
+    forms = [functools.partial(fenced, f) for f in (_values_at, _fused_at)[: 1 + model._is_small()]]
+    values = map_points(forms, size, (model, fence), points)
     return values.reshape(shape + model.output_shape)
 
 

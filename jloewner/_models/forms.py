@@ -1,6 +1,7 @@
 """The two forms in which a model is stored. Each converts to the other."""
 
 import math
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -112,6 +113,13 @@ class DenseModel(StoredModel):
         matrix = self.weights.reshape(math.prod(counts[:split]), -1)
         return contraction.nonzero_slices(matrix, counts, split)
 
+    def _is_small(self) -> bool:
+        counts = self.weights.shape
+        # Beyond this, compiling takes many seconds, or XLA gives up on a single loop.
+        is_short = len(counts) <= 3 and sum(counts) <= 32
+        most = 64 if self.dtype.kind == "c" else 256
+        return is_short and self.weights.size == self.values.size <= most
+
     def _without_unused(self) -> "DenseModel":
         """The same function without its unused nodes, unless it is traced or a stack."""
         if self.nodes[0].ndim > 1 or any(isinstance(x, Tracer) for x in jax.tree.leaves(self)):
@@ -134,10 +142,12 @@ class TensorTrainModel(StoredModel):
     Attributes:
         denominator: the weights, as one `(rank, nodes, next rank)` core per variable.
         numerator: the weights times the values. Its last rank runs over the outputs.
+        order: the variable of each core. Calls, `nodes` and `names` do not depend on it.
     """
 
     denominator: tuple[Core, ...]
     numerator: tuple[Core, ...]
+    order: tuple[int, ...] = eqx.field(static=True)
     _output_shape: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
@@ -147,12 +157,16 @@ class TensorTrainModel(StoredModel):
         numerator: Sequence[Core],
         *,
         output_shape: Sequence[int] = (),
+        order: Sequence[int] | None = None,
         names: Iterable[str] | None = None,
         conjugate: bool = False,
     ) -> None:
         axes = _checked_nodes(nodes)
-        _check_train("denominator", denominator, axes, 1)
-        _check_train("numerator", numerator, axes, math.prod(output_shape))
+        self.order = tuple(map(operator.index, range(len(axes)) if order is None else order))
+        if sorted(self.order) != list(range(len(axes))):
+            raise ValueError(f"`order` must list each of 0 to {len(axes) - 1} once, got {order}.")
+        _check_train("denominator", denominator, self._chained(axes), 1)
+        _check_train("numerator", numerator, self._chained(axes), math.prod(output_shape))
         self.nodes, cores = model_leaves(axes, (*denominator, *numerator))
         self.denominator, self.numerator = cores[: len(axes)], cores[len(axes) :]
         self._output_shape = tuple(output_shape)
@@ -183,23 +197,33 @@ class TensorTrainModel(StoredModel):
         counts = tuple(degree + 1 for degree in self.degrees)
         advice = "Keep it as a tensor train: it takes the same calls."
         self._require_table(counts, f"The dense form of this {len(counts)}-variable model", advice)
-        weights = expand_train(self.denominator)
-        values = expand_train(self.numerator) / or_one(weights)
+        weights = self._unchained(expand_train(self.denominator))
+        values = self._unchained(expand_train(self.numerator)) / or_one(weights)
         values = values.reshape(counts + self.output_shape)
         return DenseModel(self.nodes, weights[..., 0], values)._like(self)
+
+    def _chained(self, items: Sequence[Any]) -> list[Any]:
+        """One item per variable, in the order of the cores."""
+        return [items[at] for at in self.order]
+
+    def _unchained(self, tensor: AnyArray) -> AnyArray:
+        return tensor.transpose(*np.argsort(self.order), -1)
 
     def _at(self, coordinates: Sequence[Any], box: Array | None) -> Array:
         is_long = len(self.nodes) > MOST_UNROLLED
         return (at_points_packed if is_long else Model._at)(self, coordinates, box)
 
     def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
-        return train.fraction_at_points(self.numerator, self.denominator, bases, group)
+        return train.fraction_at_points(
+            self.numerator, self.denominator, self._chained(bases), group
+        )
 
     def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
-        return train.ratio_on_grid(self.numerator, self.denominator, bases)
+        bases = self._chained(bases)
+        return self._unchained(train.ratio_on_grid(self.numerator, self.denominator, bases))
 
     def _used(self) -> list[AnyArray]:
-        return [(core != 0).any(axis=(0, 2)) for core in self.denominator]
+        return [(self.denominator[at] != 0).any(axis=(0, 2)) for at in np.argsort(self.order)]
 
     def _numbers_per_point(self) -> int:
         return (max(self.degrees) + 1) * (len(self.nodes) + 2 * max(self.ranks, default=1))

@@ -11,12 +11,12 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._kernels.arrays import AnyArray, carry_zeros, inexact_dtype, namespace, to_common_dtype
+from .._kernels.arrays import AnyArray, carry_zeros, cast, inexact_dtype, namespace, to_common_dtype
 from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.chunks import map_points
 from .._kernels.train import States, absorbed, advanced
 from .box import fence_of, fenced, roundings
-from .evaluation import chunk_points
+from .evaluation import LEAST_CHUNK_POINTS, chunk_points
 from .meshes import call_automatically, outside_any_mesh
 from .variables import stacked
 
@@ -32,8 +32,22 @@ _kept: dict[tuple[int, np.dtype], Any] = {}
 
 def at_points_packed(model: Any, coordinates: Sequence[Any], box: Array | None) -> Array:
     model._require_single()
+    if model.order != tuple(range(len(coordinates))):
+        coordinates, box = (
+            model._chained(coordinates),
+            box if box is None else box[np.array(model.order)],
+        )
     values = call_automatically(_at_points, (packed(model), box), coordinates, True)
     return values.reshape(values.shape[:-1] + model.output_shape)
+
+
+def at_rows_packed(model: Any, points: Inexact[np.ndarray, "m n"]) -> np.ndarray:
+    """For a model under trial. Rows go in batches of one size, so that one program serves."""
+    train, size = jax.device_put(_pack(model)), LEAST_CHUNK_POINTS
+    table = cast(points[:, model.order].T, np.finfo(model.nodes[0].dtype).dtype)
+    table = np.pad(table, [(0, 0), (0, -len(points) % size)], "edge")
+    parts = [_evaluate(train, None, None, x) for x in np.split(table, table.shape[1] // size, 1)]
+    return np.concatenate(parts)[: len(points)]
 
 
 def _at_points(pair: tuple[Packed, Any], coordinates: Sequence[Any]) -> Array:
@@ -56,7 +70,8 @@ def packed(model: Any) -> Packed:
 
 
 def _pack(model: Any) -> Packed:
-    parts = model.nodes, [x.T for x in model.numerator], [x.T for x in model.denominator]
+    trains = ([core.T for core in train] for train in (model.numerator, model.denominator))
+    parts = model._chained(model.nodes), *trains
     return [_padded_stack(part[:-1]) for part in parts], [part[-1] for part in parts]
 
 
@@ -78,7 +93,7 @@ def _evaluate(train: Packed, box: Any, rounding: Array, points: Inexact[Array, "
     size = chunk_points(nodes.shape[1] * (len(points) + 2 * max(x.shape[1] for x in cores)))
     flat = points.reshape(len(points), math.prod(points.shape[1:]))
     fence = jax.tree.map(lambda sides: sides.T[None, ..., None], fence_of(box, rounding))
-    values = map_points(functools.partial(fenced, _values_at), size, (train, fence), [flat])
+    values = map_points([functools.partial(fenced, _values_at)], size, (train, fence), [flat])
     return values.reshape(*points.shape[1:], len(last))
 
 

@@ -31,7 +31,8 @@ def dense(nodes: Points, weights: AnyArray, values: AnyArray) -> DenseModel:
 
 def train(nodes: Points, below: Sequence[Core], above: Sequence[Core]) -> TensorTrainModel:
     cores = {"denominator": tuple(below), "numerator": tuple(above)}
-    return _unchecked(TensorTrainModel, nodes, **cores, _output_shape=above[-1].shape[2:])
+    shapes = {"order": tuple(range(len(nodes))), "_output_shape": above[-1].shape[2:]}
+    return _unchecked(TensorTrainModel, nodes, **cores, **shapes)
 
 
 def compressed(inner: Model, basis: np.ndarray) -> Model:
@@ -90,7 +91,7 @@ def finished(model: Any, scale: AnyArray, output_shape: tuple[int, ...], **label
         *cores, last = model.numerator
         above = [*cores, rescaled(last).reshape(last.shape)]
         parts = model.nodes, model.denominator, above
-        return TensorTrainModel(*parts, output_shape=output_shape, **labels)
+        return TensorTrainModel(*parts, output_shape=output_shape, order=model.order, **labels)
     if isinstance(model, ShardedModel):
         return model._replaced(row_values=rescaled(model.row_values), **labels)
     nodes, (weights, values) = model_leaves(model.nodes, (model.weights, rescaled(model.values)))

@@ -147,12 +147,12 @@ def least_squares_weights(
     xp, count = namespace(basis, values), len(basis)
     matrix = loewner_rows(values, node_values, basis)
     matrix *= xp.broadcast_to(weights, values.shape).reshape(-1, 1)
-    lengths = or_one(xp.sqrt(squares(constant(matrix)).sum(axis=0)))
     whole = matrix
     if xp is not np or len(matrix) < count:
         # A column of zeros would be the null vector, so each gets an equation of its own.
         whole = xp.concatenate([matrix, xp.diag(signs == 0).astype(matrix.dtype)])
-
+    factor = constant(whole) if given is not None else triangular_factor(constant(whole))
+    lengths = or_one(xp.sqrt(squares(factor).sum(axis=0)))
     is_present, pole_free = (weights > 0).any(axis=1)[:, None], (basis.T @ signs)[:, None]
 
     def rated(vectors: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -168,7 +168,7 @@ def least_squares_weights(
             (whole / lengths)[..., None], (given * lengths)[:, None]
         )
         return tuple(each[..., 0] for each in rated(vector))  # pyright: ignore[reportReturnType]
-    factor, least = triangular_factor(constant(whole)) / lengths, epsilon_of(lengths) / 4
+    factor, least = factor / lengths, epsilon_of(lengths) / 4
     factor = xp.where((abs(factor) < least) & xp.eye(count, dtype=bool), least, factor)
     prior = (signs * lengths / lengths.max()).astype(factor.dtype)
     vector = null_vector.inverse_iteration(factor, prior)

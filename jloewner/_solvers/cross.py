@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
-from .._kernels.arrays import AnyArray, constant, epsilon_of, mixed, namespace, or_one, squares
-from .._kernels.linalg import pivot_rows, thin_qr, triangular_factor
+from .._kernels.arrays import AnyArray, constant, epsilon_of, mixed, namespace, or_one, put, squares
+from .._kernels.linalg import pivot_rows, right_singular, thin_qr, triangular_factor
 from .._kernels.null_vector import last_singular_vector
 from .._kernels.train import Core
 from .._models import trial
@@ -42,15 +42,12 @@ def value_core(
     xp, fixed = namespace(slab), constant(slab)
     # Far above the peak, a column's rounding would hide the others' directions.
     sizes = abs(fixed).max(axis=0).clip(1)
-    orthonormal, triangle = thin_qr(fixed / sizes)
-    turn, singular, right = xp.linalg.svd(triangle, full_matrices=False)
-    left, singular, right = orthonormal @ turn[:, :size], singular[:size], right[:size]
+    singular, right = (part[:size] for part in right_singular(fixed / sizes))
     least = xp.maximum(tol * abs(fixed / sizes).max(), 4 * epsilon_of(singular) * singular[0])
     is_used = ((singular > least) & (xp.arange(size) < most)) | (xp.arange(size) == 0)
-    pivots = pivot_rows(left)
-    if xp is not np:
-        # Zero, with the derivative of these directions' combinations of the columns.
-        left += (slab - fixed) / sizes @ right.conj().T / or_one(singular * is_used)
+    left = slab / sizes @ right.conj().T / or_one(singular * is_used)
+    left = put(left, (0, 0), left[0, 0] + (singular[0] == 0))
+    pivots = pivot_rows(constant(left))
     square = xp.where(is_used[:, None] & is_used, left[pivots], xp.eye(size, dtype=left.dtype))
     return xp.linalg.solve(square.T, (left * is_used).T).T, pivots, is_used
 
@@ -69,11 +66,13 @@ def fixed_rank_cross(
     is_node: Bool[Array, "n k"],
     tails: Int[AnyArray, "tails n"],
     rank: int,
-    tol: float,
-) -> list[Core]:
-    """Three sweeps, each with the best tails of the one before and the given ones beyond `rank`.
+    tol: Any,
+    sweeps: int = 3,
+) -> tuple[Inexact[Array, "n-1 rank k rank"], Core]:
+    """Each sweep takes the best tails of the one before and the given ones beyond `rank`.
 
-    `sample` maps node indices `(..., n)` to values `(..., outputs)`. Every core has `k` nodes.
+    `sample` maps node indices `(..., n)` to values `(..., outputs)`. The first core is the first row of
+    its entry in the stack.
     """
     (count, nodes), variables = is_node.shape, jnp.arange(len(is_node))
 
@@ -108,19 +107,19 @@ def fixed_rank_cross(
         _, others = jax.lax.scan(backward, state, (variables[1:-1], cores[1:]), reverse=True)
         return jnp.concatenate([others, first[None]])
 
-    cores, last = sweep(jax.lax.fori_loop(0, 2, improved, jnp.stack([tails] * (count - 1))))
-    return [cores[0, :1], *cores[1:], last]
+    all_tails = jnp.broadcast_to(tails, (count - 1, *tails.shape))
+    return sweep(jax.lax.fori_loop(1, sweeps, improved, all_tails) if sweeps > 1 else all_tails)
 
 
-def value_train(factors: Sequence[Factor], cores: Sequence[Core]) -> Model:
-    """The model whose samples at the factors' places are this train."""
-    above = []
-    for factor, core in zip(factors, cores, strict=True):
+def value_train(factors: Sequence[Factor], cores: Sequence[Core], order: Any = None) -> Model:
+    """The model whose samples at the factors' places are this train, of the variables in `order`."""
+    above, below, order = [], [], tuple(range(len(factors)) if order is None else map(int, order))
+    for factor, core in zip((factors[at] for at in order), cores, strict=True):
         at_nodes = factor.to_nodes(core.swapaxes(0, 1).reshape(core.shape[1], -1))
         at_nodes = at_nodes * factor.weights[:, None]
         above.append(at_nodes.reshape(-1, len(core), core.shape[2]).swapaxes(0, 1))
-    below = [factor.weights[None, :, None] for factor in factors]
-    return trial.train([factor.nodes for factor in factors], below, above)
+        below.append(factor.weights[None, :, None])
+    return trial.train([factor.nodes for factor in factors], below, above)._replaced(order=order)
 
 
 def fractions(design: AnyArray, slabs: Slabs) -> Inexact[AnyArray, "tails unknowns channels"]:

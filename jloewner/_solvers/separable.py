@@ -14,7 +14,7 @@ from scipy.interpolate import make_interp_spline
 
 from .._data.axis import Axis
 from .._kernels.arrays import AnyArray, matmul, namespace, or_one
-from .._kernels.basis import cardinal_basis, hidden
+from .._kernels.basis import barycentric_basis, cardinal_basis, hidden
 from .._kernels.contraction import outer_product
 from .._kernels.placement import CHUNK_NUMBERS
 from .._models import trial
@@ -37,7 +37,10 @@ class Factor(NamedTuple):
         """Fibres that are given on the whole axis, at other points."""
         values, step = self.to_nodes(fibres[self.places]), 1 + CHUNK_NUMBERS // len(self.nodes)
         parts = (points[start : start + step] for start in range(0, len(points), step))
-        return namespace(values).concatenate([matmul(self.cardinal(x), values) for x in parts])
+        xp, nodes = namespace(values), hidden(self.nodes, self.weights != 0)
+        terms = xp.concatenate([xp.ones_like(values[:, :1]), values], 1).T * self.weights
+        sums = xp.concatenate([matmul(terms, barycentric_basis(x, nodes)) for x in parts], axis=1)
+        return (sums[1:] / sums[:1]).T
 
 
 def product_model(factors: Sequence[Factor], samples: Inexact[AnyArray, "*places _"]) -> Model:
@@ -103,12 +106,13 @@ def blend(axis: Axis, places: np.ndarray, order: int, pieces: int = 1) -> Factor
 def chebyshev(axis: Axis, places: np.ndarray) -> Factor:
     """For a smooth image of Chebyshev's points: converges as their polynomial does (Salzer)."""
 
-    def on_band(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weights = (-1.0) ** np.arange(len(points))
-        weights[[0, -1]] /= 2
-        return points, weights
+    return _by_band(axis, places, lambda points: (points, chebyshev_weights(len(points))))[0]
 
-    return _by_band(axis, places, on_band)[0]
+
+def chebyshev_weights(count: int) -> np.ndarray:
+    weights = (-1.0) ** np.arange(count)
+    weights[[0, -1]] /= 2
+    return weights
 
 
 def _by_band(axis: Axis, places: np.ndarray, on_band: Callable[..., Any]) -> tuple[Factor, int]:

@@ -142,7 +142,7 @@ def stability(model: Model, /, *ranges: Range, discrete: bool = False, **named: 
         line, _ = restrict(model, 0, list(points.T), {})
         rows = (each.reshape(len(points), -1) for each in (line.weights, line.is_used))
         # One more at infinity stands in where there is no pole.
-        found = np.pad(host_roots(line.nodes, *rows)[0], [(0, 0), (0, 1)], constant_values=np.inf)
+        found = np.pad(host_roots(line.nodes, *rows), [(0, 0), (0, 1)], constant_values=np.inf)
         inside = 1 - np.abs(found) if discrete else -np.real(found)
         return found, np.where(np.isinf(found), np.inf, inside)
 

@@ -51,7 +51,7 @@ def swept_peaks(line: Line, size: int, is_real: bool, count: int, zooms: int = 3
     if not np.isfinite(line.weights).all() or not np.isfinite(line.numerators).all():
         return Peaks(*np.full((2, 1), np.nan))
     line = without_idle_degrees(line)
-    (poles,), _ = host_roots(line.nodes, line.weights[None], line.is_used[None])
+    (poles,) = host_roots(line.nodes, line.weights[None], line.is_used[None])
     if (poles.real >= 0).any():
         worst = poles[poles.real.argmax()]
         height = np.array([np.inf if np.isinf(worst) else worst.imag])

@@ -11,7 +11,7 @@ from .._kernels.arrays import carry_zeros
 from .._kernels.contraction import contract_grid
 from .._models.base import Model, require_model
 from .._models.forms import DenseModel
-from .host import nan_if
+from .tracing import nan_if
 
 
 class Monomials(NamedTuple):

@@ -1,8 +1,5 @@
 """Poles, zeros and residues along one variable."""
 
-import functools
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +11,6 @@ from .._models.base import Model
 from .._models.variables import axis_index
 from .fidelity import MANY_ROUNDINGS, Standard, mismatch, standard_of, warn_of_loss
 from .forms import is_improper
-from .host import on_host, with_derivatives_of
 from .line import Line, restrict
 from .roots import host_roots, roots, value_and_slope
 
@@ -35,7 +31,7 @@ def poles(
         -1.5
     """
     line, dtype = restrict(model, axis, others, named)
-    return roots(line, line.weights[..., None, :], dtype)[..., 0, :]
+    return roots(line, line.weights[..., None, :], dtype)[0][..., 0, :]
 
 
 def zeros(
@@ -43,7 +39,7 @@ def zeros(
 ) -> Complex[Array, "... degree"]:
     """Each output's own zeros, as `poles` gives poles: shape `(*batch, *output, degree)`."""
     line, dtype = restrict(model, axis, others, named)
-    found = roots(line, line.numerators.swapaxes(-1, -2), dtype)
+    found, _ = roots(line, line.numerators.swapaxes(-1, -2), dtype)
     return found.reshape(*found.shape[:-2], *model.output_shape, found.shape[-1])
 
 
@@ -53,16 +49,18 @@ def residues(
     """The residues at `poles`, taken as simple: shape `(*batch, degree, *output)`; 0 at `inf`.
 
     A `FitWarning` says if `sum(residues / (x - poles))`, plus a polynomial, does not match the
-    model, as with a multiple pole.
+    model, as with a multiple pole. Under `jit`, `vmap` or `grad`, such a pole's residue is NaN.
     """
     line, dtype = restrict(model, axis, others, named)
     dtype = np.result_type(dtype, np.complex64)
     shape = (*line.weights.shape[:-1], len(line.nodes) - 1, line.numerators.shape[-1])
-    standard = standard_of(model, axis_index(model.names, axis), dtype)
-    (result,) = on_host(functools.partial(_host_residues, standard, shape), [shape], dtype, *line)
     if is_traced(line.weights):
-        found = roots(line, line.weights[..., None, :], dtype)[..., 0, :]
-        result = with_derivatives_of(result, _formula(line, found))
+        found, is_simple = roots(line, line.weights[..., None, :], dtype)
+        spoiler = jnp.where(is_simple.swapaxes(-1, -2), 1, jnp.nan).astype(dtype)
+        result = _formula(line, found[..., 0, :]) * spoiler
+    else:
+        standard = standard_of(model, axis_index(model.names, axis), dtype)
+        result = jnp.asarray(_host_residues(standard, shape, line).astype(dtype))
     return result.reshape(shape[:-1] + model.output_shape)
 
 
@@ -77,8 +75,8 @@ def _formula(line: Line, found: Array) -> Array:
     return jnp.vectorize(of_one, signature="(n),(k),(k,e)->(n,e)")(found, *line[1:])
 
 
-def _host_residues(standard: Standard, shape: tuple[int, ...], *arrays: Any) -> list[np.ndarray]:
-    lines = [line.without_unused() for line in Line(*arrays).each()]
+def _host_residues(standard: Standard, shape: tuple[int, ...], batch: Line) -> np.ndarray:
+    lines = [line.without_unused() for line in batch.each()]
     result, worst = np.zeros((len(lines), *shape[-2:]), complex), 0.0
     with np.errstate(all="ignore"):
         for own, line in zip(result, lines, strict=True):
@@ -89,13 +87,13 @@ def _host_residues(standard: Standard, shape: tuple[int, ...], *arrays: Any) -> 
     if worst:
         cause = "Its terms cancel, as at a multiple pole or with poles far from the samples."
         advice = f"{cause} Use `jl.state_space`, which needs no residues."
-        warn_of_loss("The sum of poles and residues", worst, advice, stacklevel=5)
-    return [result.reshape(shape)]
+        warn_of_loss("The sum of poles and residues", worst, advice, stacklevel=4)
+    return result
 
 
 def _expansion(line: Line, probes: np.ndarray, standard: Standard) -> tuple[np.ndarray, float]:
     """One line's residues, and the mismatch of their sum once they are rounded."""
-    found = host_roots(line.nodes, line.weights[None], line.is_used[None])[0][0]
+    found = host_roots(line.nodes, line.weights[None], line.is_used[None])[0]
     result = np.zeros((len(found), line.numerators.shape[1]), complex)
     if np.isnan(found).any() or not np.isfinite(line.numerators).all():
         return result * np.nan, 0.0

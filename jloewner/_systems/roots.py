@@ -9,12 +9,17 @@ import scipy.linalg
 from jaxtyping import Array, Complex, Inexact
 
 from .._data.checks import is_traced
-from .._kernels.arrays import AnyArray, matmul, or_one, to_common_dtype
-from .._kernels.basis import barycentric_basis, partners
+from .._kernels import arrays
+from .._kernels.arrays import AnyArray, constant, epsilon_of, matmul, namespace, or_one
+from .._kernels.basis import barycentric_basis, hidden, partners
+from .._kernels.placement import at_full_precision, enable_x64, has_float64
+from .aberth import aberth
 from .fidelity import FEW_ROUNDINGS, MOST_DIGITS
-from .host import on_host, with_derivatives_of
 from .line import Line
+from .tracing import with_derivatives_of
 
+# The roots; and whether each is simple, which only traced code asks.
+Roots = tuple[Complex[Array, "..."], Any]
 # Each step doubles the digits, and so too the number of derivatives that are right.
 _NEWTON_STEPS = 2
 # A leading coefficient this small, against the terms it sums, is zero. The same holds for a
@@ -22,24 +27,51 @@ _NEWTON_STEPS = 2
 VANISHING = float(np.finfo(float).eps) ** MOST_DIGITS
 
 
-def roots(line: Line, coefficients: Inexact[AnyArray, "*batch n k"], dtype: np.dtype) -> Array:
+def roots(line: Line, coefficients: Inexact[AnyArray, "*batch n k"], dtype: np.dtype) -> Roots:
     """The roots of `sum(coefficients / (x - nodes))`, with `inf` for each degree it falls short.
 
-    JAX has no generalized eigenvalue solver, and no solver at all on TPU, so they are found on the
-    host, in double precision. Newton steps from there carry the derivatives.
+    They are found in double precision, if the device has it. Newton steps carry the derivatives.
     """
     dtype, nodes, count = np.result_type(dtype, np.complex64), line.nodes, len(line.nodes)
     shape, flat = (*coefficients.shape[:-1], count - 1), coefficients.reshape(-1, count)
     used = line.is_used.reshape(-1, count).repeat(coefficients.shape[-2], axis=0)
-    found, factors = on_host(host_roots, [flat[:, 1:].shape, flat.shape], dtype, nodes, flat, used)
-    if is_traced(flat):
-        found = jax.vmap(_differentiable, (None, 0, 0))(nodes, flat.astype(dtype) * factors, found)
-    return found.reshape(shape)
+    if not is_traced(flat):
+        return jnp.asarray(host_roots(nodes, flat, used).astype(dtype).reshape(shape)), True
+    with at_full_precision(), enable_x64(has_float64()):
+        solve = jax.vmap(_device_roots, (None, 0, 0))
+        found, factors, is_simple = solve(constant(nodes), constant(flat), used)
+        found, factors = found.astype(dtype), factors.astype(dtype)
+    found = jax.vmap(_differentiable, (None, 0, 0))(nodes, flat.astype(dtype) * factors, found)
+    return found.reshape(shape), is_simple.reshape(shape)
+
+
+@jax.jit
+def _device_roots(nodes: Array, row: Array, is_used: Array) -> tuple[Array, Array, Array]:
+    """The roots, the factors that rid the row of the infinite ones, and which are simple."""
+    nodes, row = nodes.astype(complex), row.astype(complex)
+    centre, radius = _extent(nodes)
+    factor = _deflation((nodes - centre) / radius, row, is_used)
+    found, is_simple = aberth(nodes, row * factor / or_one(abs(row).max()), factor != 0)
+    is_finite = jnp.isfinite(found)
+    paired = _paired(hidden(found, is_finite), is_finite)
+    found = jnp.where(_is_real(nodes, row, is_used) & is_finite, paired, found)
+    order = _order(found, centre, radius)[:-1]
+    return jnp.where(jnp.isfinite(row).all(), found[order], jnp.nan), factor, is_simple[order]
+
+
+def _extent(nodes: AnyArray) -> tuple[Any, Any]:
+    centre = nodes.real.mean()
+    return centre, or_one(abs(nodes - centre).max())
+
+
+def _order(found: AnyArray, centre: Any, radius: Any) -> AnyArray:
+    xp = namespace(found)
+    return xp.lexsort((found.imag, xp.round(xp.nan_to_num(found.real - centre) / radius, 7)))
 
 
 def value_and_slope(nodes: AnyArray, coefficients: AnyArray, at: AnyArray) -> tuple[Any, Any]:
     """The barycentric sums and their derivatives, up to a nonzero factor per point."""
-    nodes, at = to_common_dtype(nodes, at)
+    nodes, at = arrays.to_common_dtype(nodes, at)
     basis = barycentric_basis(at, nodes)
     slopes = (1 - basis) / or_one(at[None, :] - nodes[:, None])
     return matmul(basis.T, coefficients), matmul(slopes.T, coefficients)
@@ -59,50 +91,51 @@ def _differentiable(nodes: Array, coefficients: Array, found: Array) -> Array:
 
 def host_roots(
     nodes: Inexact[np.ndarray, " k"], rows: Inexact[np.ndarray, "lines k"], is_used: np.ndarray
-) -> tuple[Complex[np.ndarray, "lines k-1"], Complex[np.ndarray, "lines k"]]:
-    """The roots of each row, and the factors that rid its coefficients of the infinite ones."""
-    found, factors = np.full(rows[:, 1:].shape, np.inf, complex), np.ones(rows.shape, complex)
-    centre = np.real(nodes).mean()
-    radius = np.abs(nodes - centre).max() or 1
+) -> Complex[np.ndarray, "lines k-1"]:
+    """The roots of each row, as eigenvalues. These keep the sum of a cluster right."""
+    found, (centre, radius) = np.full(rows[:, 1:].shape, np.inf, complex), _extent(nodes)
     points = (nodes - centre) / radius
     for at, (row, used) in enumerate(zip(rows, is_used != 0, strict=True)):
         if not np.isfinite(row).all():
             found[at] = np.nan
             continue
-        factors[at] = factor = _deflation(points, row, used)
+        factor = _deflation(points, row, used)
         kept, row = factor != 0, row * factor
         if kept.sum() > 1 and len(finite := _finite_roots(points[kept], row[kept])):
             finite = _polished(nodes[kept], row[kept], centre + radius * finite)
-            is_real = _is_real(nodes[used], rows[at, used])
-            found[at, : len(finite)] = _paired(finite) if is_real else finite
-    return found, factors
+            is_real = _is_real(nodes, rows[at], used)
+            found[at, : len(finite)] = _paired(finite, np.isfinite(finite)) if is_real else finite
+    return found
 
 
-def _is_real(nodes: np.ndarray, row: np.ndarray) -> bool:
+def _is_real(nodes: AnyArray, row: AnyArray, is_used: AnyArray) -> Any:
     """Whether the sum is a real function's, with nodes and coefficients in conjugate pairs."""
-    partner = partners(nodes)
-    is_even = np.abs(row - row[partner].conj()) <= FEW_ROUNDINGS * np.finfo(float).eps * np.abs(row)
-    return bool((is_even & (nodes == nodes[partner].conj())).all())
+    partner = arrays.least_at(abs(nodes.conj() - hidden(nodes, is_used)[:, None]))
+    is_even = abs(row - row[partner].conj()) <= FEW_ROUNDINGS * epsilon_of(row) * abs(row)
+    return (is_even & (nodes == nodes[partner].conj()) | ~is_used).all()
 
 
-def _paired(found: np.ndarray) -> np.ndarray:
+def _paired(found: AnyArray, is_finite: AnyArray) -> AnyArray:
     """A real function's roots in exact pairs. Far from the nodes, each is off in its own way."""
-    partner = partners(found)
-    is_mutual = (partner[partner] == np.arange(len(found))).all()
-    return (found + found[partner].conj()) / 2 if is_mutual else found
+    xp, partner = namespace(found), partners(found)
+    is_mutual = ((partner[partner] == xp.arange(len(found))) | ~is_finite).all()
+    return xp.where(is_mutual, (found + found[partner].conj()) / 2, found)
 
 
-def _deflation(nodes: np.ndarray, coefficients: np.ndarray, is_used: np.ndarray) -> np.ndarray:
-    """Drop a node for each degree that is missing: multiple infinite eigenvalues would scatter."""
-    factor = is_used.astype(nodes.dtype)
-    while np.count_nonzero(factor) > 1:
-        terms = coefficients * factor
-        if abs(terms.sum()) > VANISHING * np.abs(terms).sum():
-            break
+def _deflation(nodes: AnyArray, coefficients: AnyArray, is_used: AnyArray) -> AnyArray:
+    """Drop a node for each degree that is missing: multiple infinite roots would scatter."""
+    xp = namespace(nodes, coefficients)
+
+    def is_short(state: tuple[AnyArray]) -> AnyArray:
+        terms = coefficients * state[0]
+        return ((state[0] != 0).sum() > 1) & (abs(terms.sum()) <= VANISHING * abs(terms).sum())
+
+    def dropped(state: tuple[AnyArray]) -> tuple[AnyArray]:
         # The largest term sits where the nodes are most crowded.
-        factor = factor * (nodes - nodes[np.where(factor == 0, -1, np.abs(terms)).argmax()])
-        factor /= np.abs(factor).max()
-    return factor
+        gone = arrays.least_at(xp.where(state[0] == 0, 1, -abs(coefficients * state[0])))
+        return ((factor := state[0] * (nodes - nodes[gone])) / or_one(abs(factor).max()),)
+
+    return arrays.loop_while(is_short, dropped, (is_used.astype(nodes.dtype),))[0]
 
 
 def without_idle_degrees(line: Line) -> Line:
@@ -132,7 +165,7 @@ def _finite_roots(nodes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     eigenvalues = scipy.linalg.eigvals(pencil, np.diag([0.0] + [1.0] * len(nodes)))
     finite = eigenvalues[np.argsort(np.abs(eigenvalues))][: len(nodes) - 1]
     finite = finite[np.isfinite(finite)]
-    return finite[np.lexsort((np.imag(finite), np.round(np.real(finite), 7)))]
+    return finite[_order(finite, 0, 1)]
 
 
 def _polished(nodes: np.ndarray, coefficients: np.ndarray, found: np.ndarray) -> np.ndarray:

@@ -15,11 +15,11 @@ from .._models.base import Model
 from . import fidelity
 from .fidelity import Standard, between_nodes, mismatch, standard_of, warn_of_loss
 from .forms import StateSpace, is_improper, one_input, response, with_inputs
-from .host import nan_if
 from .line import Line, restrict
 from .minimal import minimal_system
 from .realization import ports
 from .roots import without_idle_degrees
+from .tracing import nan_if
 
 # A traced result cannot warn, only turn to NaN, so it is held to fewer digits.
 _TRACED_DIGITS = 0.5
