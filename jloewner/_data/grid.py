@@ -18,7 +18,7 @@ from .._models.evaluation import LEAST_CHUNK_POINTS
 from .._models.forms import DenseModel, TensorTrainModel
 from .._models.packed import at_rows_packed
 from .._models.renode import raised_to
-from .._models.trial import Points, bases_at, is_on_host, values_at
+from .._models.trial import Points, bases_at, is_on_host, values_at, values_on
 from .axis import Axis, make_axis
 from .box import Box, can_climb, climb
 from .memo import Memo, Request, crossed, listed
@@ -205,8 +205,9 @@ class ArrayGrid(Grid):
         else:
             sizes = self.relative_to / self.scale
         # A model on the device may lie on a mesh. It evaluates itself.
-        bases = bases_at(model, self.grid) if is_on_host(model) else None
-        source = model if bases else np.asarray(model.on_grid(self.grid))
+        is_short = max(map(len, self.grid)) * max(model.degrees) < CHUNK_NUMBERS
+        bases = bases_at(model, self.grid) if is_on_host(model) and is_short else None
+        source = model if bases else values_on(model, self.grid)
         if bases and isinstance(model, DenseModel) and self.is_compiled(0):
             bases = [padded_to(b, padded_size(max(len(b), _LEAST_TO_SPARE))) for b in bases]
             source = raised_to(model, [len(basis) - 1 for basis in bases])

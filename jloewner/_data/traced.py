@@ -40,7 +40,7 @@ def _compiled_for(program: _Program) -> dict[Callable[..., Any], Callable[..., A
 
 
 def jit_per_function(static_argnums: Sequence[int]) -> Callable[..., Callable[..., Any]]:
-    """`jax.jit` for work on a function or a `Tableau`. Only the latest functions keep their programs."""
+    """`jax.jit` over a function or a `Tableau`. The latest functions keep their programs."""
 
     def decorate(work: Callable[..., Any]) -> Callable[..., Any]:
         on_arrays = {}

@@ -73,7 +73,11 @@ def greedy(search: Search, space: Lines | Fixed, patience: float = math.inf) -> 
     grid, growth, count = space.grid, _Growth(space), len(space.hard.T)
     goal = search.target / grid.weights(*grid.at_hand()).max() * bool(search.options.tol)
     least, best, lowest, stalls = _least(search), math.inf, math.inf, 0
-    tol, room, limit = 1 / (8 * count), grid.affordable + grid.count, math.inf
+    room, limit = grid.affordable + grid.count, math.inf
+    # A budget may end at any tolerance, so none is skipped.
+    tol = min(
+        1 / (8 * count), max(least, goal / 4) if goal and not search.options.max_samples else 1
+    )
     while stalls < 2:
         is_slow, is_spent, rough = False, False, 0.0
         try:
@@ -84,13 +88,14 @@ def greedy(search: Search, space: Lines | Fixed, patience: float = math.inf) -> 
         except BudgetSpentError:
             is_spent = True
             search.is_cut_short |= limit >= room
-        estimate, is_full = growth.error + rough, growth.rank == MOST_RANK
+        estimate = growth.error + rough
+        is_full = bool(growth.cross and growth.cross.is_full and growth.error > 4 * count * tol)
         if estimate < min(lowest / 2, search.epsilon**0.5):
             # Near rounding, an error that no longer falls is noise, and not worth the budget.
             limit = grid.count * (4 if estimate > search.floor else 3 / 2) + 64 * count
             lowest = estimate
-        is_last = is_spent or is_slow or is_full
-        if is_last or estimate <= goal or tol <= max(least, rough / 64 / count):
+        is_last = (is_spent and limit >= room) or is_slow or is_full
+        if is_last or is_spent or estimate <= goal or tol <= max(least, rough / 64 / count):
             if not growth.whole:
                 return False
             share = min(tol, goal / count or tol) + is_last * growth.error / 8 / count
@@ -99,7 +104,7 @@ def greedy(search: Search, space: Lines | Fixed, patience: float = math.inf) -> 
             if search.is_done or is_last or error <= max(rough, least):
                 return not is_slow
             stalls, best = stalls + (error > best / 2), min(best, error)
-            goal, lowest, limit, growth.error = min(goal, estimate) / 4, *[math.inf] * 3
+            goal, limit, growth.error = min(goal, estimate) / 4, 2 * limit, math.inf
             space.through([] if search.worst is None else [search.worst])
         tol = max(tol / 4, least)
     return True
@@ -108,7 +113,7 @@ def greedy(search: Search, space: Lines | Fixed, patience: float = math.inf) -> 
 def compiled(search: Search, lines: Lines, function: TracedFunction) -> None:
     """One program samples and sweeps, and another validates. The rank doubles between them."""
     grid, random, count = lines.grid, random_stream(lines.grid.seed, "tails"), len(lines.lines)
-    tol = max(_least(search), search.target / (4 * count) * bool(search.options.tol))
+    tol = max(_least(search), search.target / count / (4 if search.options.tol else 64))
     order, rank, sweeps, best, stalls = np.arange(count), 0, 1, math.inf, 0
     # The test of all pairs would take longer than the sweeps.
     may_reorder = count <= 2 * MOST_RANK

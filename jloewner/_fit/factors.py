@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.axis import Axis
 from .._data.grid import Grid
 from .._data.samples import POOL, distance
 from .._kernels.arrays import rms, spread, squares
@@ -68,6 +69,13 @@ class FactorSearch:
         self.present, self.folds = np.flatnonzero(fibres.is_present), critical_folds(fibres)
         self.most, self.tie = min(search.options.most_nodes(at), 2 * POOL), tie(len(self.present))
         self.probes = fibres.axis.between(max(PROBES // 4, CHUNK_NUMBERS // 4 // fibres.axis.size))
+        self.most_greedy, (axis, values, weights) = self.most, fibres
+        # On a long axis, a share of the samples is enough to place poles and to rate a size.
+        self.kept = kept = spread(axis.size, axis.size if axis.mirrored.any() else 2 * POOL)
+        thinned = Axis(
+            *(field[kept] for field in axis[:3]), np.searchsorted(kept, axis.partner[kept])
+        )
+        self.few = Fibres(thinned, values[kept], weights[kept])
         self._estimates: dict[Solve, Estimated] = {}
 
     def choose(self, target: float) -> Estimated:
@@ -149,8 +157,8 @@ class FactorSearch:
         """AAA's steps; and its best with the nodes moved to where they magnify rounding least."""
         (axis, values, _), trials = self.fibres, []
         tol = max(4 * self.grid.epsilon, (self.search.options.tol or 0) * PROMISING)
-        most = min(self.most, int((WORK / values.size) ** 0.5))
-        steps = greedy_steps(self.grid, self.fibres, tol, most)
+        most = min(self.most_greedy, int((WORK / values.size) ** 0.5))
+        steps = greedy_steps(self.grid, self.few, tol, most)
 
         def solve(places: np.ndarray, known: np.ndarray | None, fibres: Fibres) -> Factor:
             if known is None or fibres is not self.fibres:
@@ -159,7 +167,7 @@ class FactorSearch:
             return Factor(axis.points[places], known, places)
 
         for k in (1 + np.flatnonzero(np.isfinite(steps.scores))).tolist():
-            own = functools.partial(solve, steps.places[:k], steps.weights[k - 1, :k])
+            own = functools.partial(solve, self.kept[steps.places[:k]], steps.weights[k - 1, :k])
             trials.append(Trial(steps.scores[k - 1], k, own))
         if trials and not axis.mirrored.any():
             factor = (best := min(trials, key=lambda trial: trial.level)).solve(self.fibres)
@@ -237,13 +245,14 @@ class FactorSearch:
     @functools.cached_property
     def smoothed(self) -> list[Trial]:
         """AAA's weights with least-squares node values, rated by generalised cross-validation."""
-        (axis, values, weights), present, trials = self.fibres, self.present, []
+        (axis, values, weights), present, trials = self.few, np.flatnonzero(self.few.is_present), []
         for trial in (trial for trial in self.greedy if 2 * trial.size <= len(present)):
 
             def solve(fibres: Fibres, trial: Trial = trial) -> Factor:
                 return smoothing(trial.solve(fibres), fibres)
 
-            misses = solve(self.fibres).predict(values, axis.points[present]) - values[present]
+            factor = smoothing(trial.solve(self.fibres), self.few)
+            misses = factor.predict(values, axis.points[present]) - values[present]
             spent = trial.size * (1 + 1 / values.shape[1]) / (len(present) + 1)
             trials.append(Trial(rms(misses * weights[present]) / (1 - spent), trial.size, solve))
         return trials
@@ -252,9 +261,16 @@ class FactorSearch:
         """The least RMS error at held-out samples; and the noise, if smoothing levels out there."""
         if len(self.present) < _LEAST_NOISY or not self.interpolant:
             return math.inf, 0.0
+        # Among very many samples the level keeps falling a little, by chance.
+        least = min(trial.level for trial in self.polynomials) * (1 + PROMISING)
+        size = min(trial.size for trial in self.polynomials if trial.level <= least)
+        if 2 * size <= len(self.polynomials) and self.interpolant[0][0] > least > self.search.floor:
+            # A polynomial is down to the noise, and a rational function needs no more nodes.
+            self.most_greedy = min(self.most, size + _LEAST_NOISY)
         best = min([*self.polynomials, *self.smoothed], key=lambda trial: trial.level)
         largest = max(t.size for t in (self.polynomials if best.neighbours else self.smoothed))
-        is_level = best.size + 2 <= largest * 3 / 4 and best.level < self.interpolant[0][0]
+        is_level = best.size + 2 <= largest * 3 / 4 or self.most_greedy < self.most
+        is_level &= best.level < self.interpolant[0][0]
         noise = best.level * (1 - best.size / len(self.present)) ** 0.5
         return min(best.level, self.interpolant[0][0]), noise * is_level
 

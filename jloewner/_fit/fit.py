@@ -26,12 +26,12 @@ from .._kernels.warnings import FitWarning
 from .._models import trial
 from .._models.meshes import automatic_mesh, outside_any_mesh
 from .._systems.passivity import port_count
-from . import cleaning, grids
+from . import cleaning, grids, shrinking
 from . import options as checks
 from .options import Options, PerVariable, checked_count, checked_degrees, checked_sizes
 from .report import Progress, Result, progress_bar
 from .result import conclude
-from .scattered import MOST_SCATTERED, first_batch, grid_budget, scattered, table_rows
+from .scattered import MOST_SCATTERED, early_budget, first_batch, grid_budget, scattered, table_rows
 from .search import Candidate, Search
 from .stable import check_physics
 
@@ -46,6 +46,7 @@ def fit(
     degrees: Sequence[int] | int | None = None,
     max_degrees: Sequence[int] | int | None = None,
     max_samples: int | None = None,
+    max_size: int | None = None,
     algorithm: str = "auto",
     weights: str = "auto",
     conjugate: bool = False,
@@ -71,6 +72,7 @@ def fit(
         max_degrees: upper limits on the degrees.
         max_samples: the most points at which to evaluate a function. By default 5 million, or
             1 million for a black box.
+        max_size: the most numbers that the model may store, as `model.size` counts them.
         algorithm: `"direct"` (degrees from ranks), `"adaptive"` (greedy nodes) or `"auto"`.
         weights: `"decoupled"`, `"full"`, `"separable"`, `"tensor-train"` or `"auto"`.
         conjugate: treat the data as a real system's response: complete them at the conjugates of
@@ -108,6 +110,7 @@ def fit(
         degrees=checked_degrees(degrees, "degrees", problem.names),
         max_degrees=checked_degrees(max_degrees, "max_degrees", problem.names),
         max_samples=None if max_samples is None else checked_count(max_samples, "`max_samples`", 2),
+        max_size=None if max_size is None else checked_count(max_size, "`max_size`", 1),
         algorithm=algorithm,
         weights=weights,
         conjugate=bool(conjugate or stable or passive),
@@ -133,7 +136,7 @@ def fit(
         progress_bar(progress) as bar,
         _keeping_samples(values),
     ):
-        check_physics(search := _cleaned(_first_search(problem, options, bar)))
+        check_physics(search := _within_size(_cleaned(_first_search(problem, options, bar))))
         if isinstance(samples := search.samples, Grid) and search.best and len(samples.left_out):
             samples.gap_errors.append(cleaning.error_at_gaps(samples, search.best.model))
         result, messages = conclude(search, problem)
@@ -145,6 +148,12 @@ def fit(
 def _first_search(problem: Problem, options: Options, progress: Progress) -> Search:
     """Samples that dwarf the others lie at a pole if the model has one there; else at a peak."""
     sampler = _sampler(problem, options, progress) if problem.is_function else None
+    if sampler and problem.has_bounds and (few := early_budget(options)):
+        early, sampler.budget = dataclasses.replace(options, max_samples=few), few
+        search = _searched(_first_samples(problem, early, sampler), early, progress)
+        sampler.budget = max(sampler.budget, options.max_samples or 0)
+        if search.is_done:
+            return search
     with contextlib.suppress(TooManyMissingError):
         search = _searched(_first_samples(problem, options, sampler), options, progress)
         if not search.best or search.samples.has_poles_of(search.best.model, search.error):
@@ -166,7 +175,40 @@ def _searched(samples: Samples, options: Options, progress: Progress) -> Search:
     scattered(search)
     if search.error > 0.5:
         _constant(search)
+    with contextlib.suppress(BudgetSpentError):
+        shrinking.down_to_tol(search)
     return search
+
+
+def _within_size(search: Search) -> Search:
+    """Round the model down to `max_size`, and search again at lower degrees while that gains."""
+    samples, options = search.samples, search.options
+    most = (options.max_size or 0) - samples.offset.size * bool(samples.offset.any())
+    if not options.max_size or not search.best or search.best.model.size <= most:
+        return search
+    small, before = Search(samples, options, search.progress), math.inf
+    small.noise, small.is_too_large = search.noise, True
+    while search.best:
+        degrees, size = np.array(search.best.model.degrees), search.best.model.size
+        if candidate := shrinking.down_to_size(search, most):
+            error = small.submit(candidate)
+            if size <= most or small.is_done or error > before:
+                break
+            before = error
+        if not degrees.any():
+            break
+        share = 3 / 4 if candidate else (most / size) ** (1 / np.count_nonzero(degrees))
+        lower = (
+            ((degrees + 1) * share - 1)
+            .astype(int)
+            .clip(np.minimum(degrees, 1), None)
+            .clip(0, degrees.max() - 1)
+        )
+        fewer = dataclasses.replace(options, max_degrees=tuple(lower.tolist()))
+        search = _searched(search.samples, fewer, search.progress)
+    if not small.best:
+        _constant(small)
+    return small
 
 
 def _constant(search: Search) -> None:
@@ -273,6 +315,8 @@ def _check_samples(samples: Samples, options: Options) -> None:
                 f"Too few points: variable {options.names[at]} has {length}, but degree {degree} "
                 f"in `degrees` needs at least {least}."
             )
+    if (options.max_size or math.inf) < (least := 3 * len(options.names) + 2 * samples.outputs):
+        raise ValueError(f"`max_size` is {options.max_size:,}, but a constant may take {least:,}.")
     if options.passive:
         port_count(samples.output_shape, "`values`")
     limits = np.finfo(options.precision)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._data.box import Box
 from .._data.grid import FunctionGrid, Grid
+from .._kernels.arrays import spread
 from .._solvers.separable import product_model
 from . import coupled, crosses, trains
 from .estimate import MANY_VARIABLES
@@ -39,8 +40,11 @@ def on_grid(search: Search, grid: Grid) -> None:
 def within_bounds(search: Search, grid: FunctionGrid) -> None:
     """Each round refines the grid through the worst point so far, and looks at more fibres."""
     options, refinement, axes = search.options, Refinement(search, grid), range(len(grid.axes))
-    is_dear = (options.max_samples or grid.cost > 1) and grid.outputs < LEAST_COMPRESSED
-    is_suited = options.is_plain and len(axes) > (2 if is_dear else MANY_VARIABLES)
+    # A dense model suits few variables with cheap samples, and a sparse grid many outputs.
+    few = 2 if options.max_samples or grid.cost > 1 else 4
+    is_suited = options.is_plain and len(axes) > (
+        few if grid.outputs < LEAST_COMPRESSED else MANY_VARIABLES
+    )
     is_first = is_suited and not _may_be_rational(search, grid, refinement.box)
     if is_first and _fibres_first(search, refinement):
         return
@@ -77,13 +81,15 @@ def within_bounds(search: Search, grid: FunctionGrid) -> None:
 
 
 def _may_be_rational(search: Search, grid: FunctionGrid, box: Box) -> bool:
-    """The survey stops at the first variable that is not. Its work is the square of their number."""
+    """By a few variables. The work of those solvers is the square of their number."""
     if (count := len(grid.axes)) > (256 if search.options.tol else 1024):
         return False
     with contextlib.suppress(NotFiniteError):
         if count > MANY_VARIABLES and not slopes(grid, box).all():
             return False
-    return all(survey(grid, at).is_rational for at in range(count))
+    shown = (survey(grid, at).is_rational for at in spread(count, MANY_VARIABLES).tolist())
+    is_loose = (search.options.tol or 0) > grid.epsilon**0.5
+    return all(shown) if is_loose or count <= MANY_VARIABLES else np.mean(list(shown)) >= 0.5
 
 
 def _fibres_first(search: Search, refinement: Refinement) -> bool:

@@ -31,6 +31,7 @@ class Options:
     degrees: tuple[int, ...] | None
     max_degrees: tuple[int, ...] | None
     max_samples: int | None
+    max_size: int | None
     algorithm: str
     weights: str
     conjugate: bool
@@ -47,6 +48,8 @@ class Options:
                 raise ValueError(f"`{argument}` must be one of {choices}, got {choice!r}.")
         if self.tol is not None and not 0 < self.tol < math.inf:
             raise ValueError(f"`tol` must be positive and finite, got {self.tol}.")
+        if self.max_size and self.degrees:
+            raise ValueError("`degrees` set the size already: pass `max_degrees` with `max_size`.")
         if self.mesh is not None and self.weights == "tensor-train":
             raise ValueError("`mesh` splits dense models; a tensor train is small and needs none.")
         for name, degree, most in zip(self.names, self.degrees or (), self.max_degrees or ()):  # noqa: B905

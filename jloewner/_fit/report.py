@@ -43,6 +43,7 @@ class Status(enum.IntEnum):
         "A sample is NaN or infinite, or two points coincide. Move the points, or use `jl.fit`, "
         "which leaves such samples out."
     )
+    SIZE_LIMITED = "A better model would store more numbers than `max_size`. Raise it."
 
     message: str
 

@@ -43,6 +43,8 @@ def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
         search.causes.append(f"{cause}. If the function has a peak, sample around it.")
     if error <= (options.tol or ACCEPTABLE_ERROR * (variation or 1)):
         status = Status.SUCCESS
+    elif search.is_too_large:
+        status = Status.SIZE_LIMITED
     elif search.is_cut_short or samples.affordable <= 0:
         status = Status.BUDGET_SPENT
     elif error < 20 * search.noise:
@@ -115,7 +117,7 @@ def _warnings(search: Search, report: Report) -> Iterator[str]:
 
 def _cause(search: Search, report: Report) -> str:
     samples, options = search.samples, search.options
-    if report.status == Status.BUDGET_SPENT:
+    if report.status in (Status.BUDGET_SPENT, Status.SIZE_LIMITED):
         return report.status.message
     if report.status == Status.NOISE_LIMITED:
         step = "Loosen `tol`." if options.tol else "Supply cleaner samples."

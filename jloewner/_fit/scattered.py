@@ -17,7 +17,7 @@ from .expansions import expansion, sparse_ratio
 from .options import Options
 from .ratios import rational
 from .rows import CHECKED, make_table
-from .search import Search
+from .search import PROMISING, Search
 
 Points = Inexact[np.ndarray, "m n"]
 # Beyond this many samples a train makes better use of them.
@@ -43,6 +43,13 @@ def grid_budget(options: Options) -> int | None:
         return 0
     # A tolerance that the grid can just afford must not be missed for the sake of a fallback.
     return budget - min(budget // (10 if options.tol else 3), MOST_SCATTERED)
+
+
+def early_budget(options: Options) -> int:
+    """A few scattered samples, which may meet a loose `tol` before a cross has its fibres."""
+    budget, is_loose = options.max_samples or 0, (options.tol or 0) >= PROMISING**2
+    is_cross = budget <= MOST_SCATTERED and grid_budget(options) == budget and not options.for_grids
+    return min(budget // 8, 2 * _LEAST_PER_VARIABLE) if is_cross and is_loose else 0
 
 
 def first_batch(sampler: Sampler, box: Box, options: Options) -> Rows:

@@ -12,6 +12,7 @@ from .._data.samples import Samples
 from .._kernels.arrays import mixed, or_one
 from .._models import trial
 from .._models.base import Model
+from .._models.compressed import CompressedModel
 from .._models.forms import TensorTrainModel
 from .._models.renode import conjugate_symmetric
 from .estimate import fresh_error, jump_at_nodes
@@ -64,6 +65,7 @@ class Search:
         noise: the weighted standard deviation of the noise found so far.
         is_cut_short: whether the budget kept a model from being tried.
         is_settled: whether what is left of the budget would gain nothing.
+        is_too_large: whether a better model had more numbers than `max_size`.
         causes: what is known to have caused a large error.
         accuracy: what a minimal realization must keep, where that is less than the error.
     """
@@ -72,7 +74,7 @@ class Search:
         self.samples, self.options, self.progress = samples, options, progress
         self.best: Candidate | None = None
         self.error, self.noise, self.is_cut_short = math.inf, 0.0, False
-        self.is_settled = False
+        self.is_settled = self.is_too_large = False
         self.worst: Any = None
         self.uncertain: tuple[np.ndarray, np.ndarray] | None = None
         self.held_out = np.zeros(0)
@@ -170,6 +172,8 @@ class Search:
         options, is_train = self.options, isinstance(model, TensorTrainModel)
         is_plain = isinstance(options.relative_to, str) and options.relative_to == "peak"
         if not is_plain or options.stable or options.mesh or not trial.is_on_host(model):
+            return model
+        if isinstance(model, CompressedModel):
             return model
         values = model.numerator[-1] if is_train else model.values
         sizes = or_one(np.abs(model.denominator[-1]).max(axis=0)) if is_train else 1

@@ -1,4 +1,4 @@
-"""Tensor trains of a grid's samples: those of rational functions, and sparse grids of rising size."""
+"""Tensor trains of rational functions, and those of sparse grids."""
 
 import functools
 import math

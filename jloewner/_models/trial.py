@@ -72,6 +72,16 @@ def values_at(model: Model, points: Points) -> Inexact[np.ndarray, "m outputs"]:
     return np.concatenate(parts)
 
 
+def values_on(model: Model, grid: Points) -> Inexact[np.ndarray, "*grid outputs"]:
+    """In parts of the longest axis, whose whole basis may not fit in memory."""
+    if not is_on_host(model):
+        return np.asarray(model.on_grid(grid))
+    at = int(np.argmax(list(map(len, grid))))
+    count = 1 + 4 * len(grid[at]) * model.degrees[at] // CHUNK_NUMBERS
+    grids = ([*grid[:at], part, *grid[at + 1 :]] for part in np.array_split(grid[at], count))
+    return np.concatenate([model._on_grid(bases_at(model, each)) for each in grids], at)
+
+
 def rounded(model: Model, precision: np.dtype) -> Model:
     """The model as it would be returned, and evaluated, in that precision."""
     return model if precision == np.float64 else jax.tree.map(lambda a: cast(a, precision), model)

@@ -71,8 +71,8 @@ def fixed_rank_cross(
 ) -> tuple[Inexact[Array, "n-1 rank k rank"], Core]:
     """Each sweep takes the best tails of the one before and the given ones beyond `rank`.
 
-    `sample` maps node indices `(..., n)` to values `(..., outputs)`. The first core is the first row of
-    its entry in the stack.
+    `sample` maps node indices `(..., n)` to values `(..., outputs)`. The first core is padded to
+    `rank` rows, and the last stands apart.
     """
     (count, nodes), variables = is_node.shape, jnp.arange(len(is_node))
 
@@ -112,7 +112,7 @@ def fixed_rank_cross(
 
 
 def value_train(factors: Sequence[Factor], cores: Sequence[Core], order: Any = None) -> Model:
-    """The model whose samples at the factors' places are this train, of the variables in `order`."""
+    """The model whose samples at the factors' places are this train, in this `order`."""
     above, below, order = [], [], tuple(range(len(factors)) if order is None else map(int, order))
     for factor, core in zip((factors[at] for at in order), cores, strict=True):
         at_nodes = factor.to_nodes(core.swapaxes(0, 1).reshape(core.shape[1], -1))

@@ -18,7 +18,7 @@ from .._kernels.train import Core
 
 Table = Int[np.ndarray, "count n"]
 Matrix = Inexact[np.ndarray, "rows columns"]
-# A core of this rank already takes some hundred thousand samples.
+# A core of this rank takes some hundred thousand samples. Several outputs make it cheaper.
 MOST_RANK = 128
 # The worst points that each core is tested at, in one sweep.
 _PROBES = 4
@@ -28,17 +28,20 @@ def with_pivots(matrix: Matrix, rows: list[int], tol: float) -> tuple[list[int],
     """More rows, until their combinations give all others to `tol`; and those combinations."""
     # Far above the peak, a column's rounding would hide the others' directions.
     matrix = matrix / np.abs(matrix).max(axis=0).clip(1)
-    while True:
-        span, triangle = thin_qr(matrix[rows].conj().T)
-        misses = matrix - (within := matrix @ span) @ span.conj().T
-        misses[rows] = 0
-        if len(rows) >= min(*matrix.shape, MOST_RANK) or not np.abs(misses).max() > tol:
-            return rows, solve_upper(triangle, within.conj().T).conj().T
-        rows = [*rows, int(squares(misses).sum(axis=1).argmax())]
+    span, triangle = thin_qr(matrix[rows].conj().T)
+    misses, more = matrix - (within := matrix @ span) @ span.conj().T, list(rows)
+    misses[rows] = 0
+    while len(more) < min(*matrix.shape, 4 * MOST_RANK) and np.abs(misses).max() > tol:
+        more.append(at := int(squares(misses).sum(axis=1).argmax()))
+        misses -= np.outer(misses @ misses[at].conj() / squares(misses[at]).sum(), misses[at])
+        misses[at] = 0
+    if len(more) > len(rows):
+        return with_pivots(matrix, more, np.inf)
+    return rows, solve_upper(triangle, within.conj().T).conj().T
 
 
 class GreedyCross:
-    """`sample` maps a table of node indices to rows of outputs. It starts from the largest of `pool`.
+    """`sample` maps a table of node indices to rows of outputs. The `pool` holds a start.
 
     Attributes:
         cores: the latest whole train. It outlives an exception from `sample`.
@@ -56,6 +59,10 @@ class GreedyCross:
     @property
     def size(self) -> int:
         return sum(slab.size for slab in self.slabs)
+
+    @property
+    def is_full(self) -> bool:
+        return max(map(len, self.tails)) == MOST_RANK or max(map(len, self.slabs)) == 4 * MOST_RANK
 
     def step(self, counts: Sequence[int], fresh: Table, tol: float) -> None:
         """A sweep, and a test at `fresh` points. The `counts` of nodes may have grown."""
@@ -79,7 +86,11 @@ class GreedyCross:
                 rows = (self.pivots[at][0] * count + self.pivots[at][1]).tolist()
                 rows, core = with_pivots(self._slab(at, heads, count), rows, tol)
                 is_new = (probes[:, None] != self.tails[at])[..., at + 1 :].any(axis=2).all(axis=1)
-                if len(new := probes[is_new]) and len(rows) < min(len(core), MOST_RANK):
+                if (
+                    len(new := probes[is_new])
+                    and len(rows) < len(core)
+                    and len(self.tails[at]) < MOST_RANK
+                ):
                     own = np.arange(len(heads)) * count + new[:, at, None]
                     head, place = np.divmod(np.hstack([own, [rows] * len(new)]), count)
                     values = self._at(at, heads[head], place, new[:, None])
