@@ -1,5 +1,11 @@
 """Rational surrogates of functions of many variables: the multivariate Loewner framework."""
 
+from ._calculus.extrema import maximize as maximize
+from ._calculus.extrema import minimize as minimize
+from ._calculus.initial import init as init
+from ._calculus.moments import integrate as integrate
+from ._calculus.moments import moments as moments
+from ._calculus.moments import sobol as sobol
 from ._data.black_box import BlackBox as BlackBox
 from ._fit.approximate import approximate as approximate
 from ._fit.fit import fit as fit

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ._calculus import moments
 from ._fit.options import PerVariable
 from ._fit.report import Report
-from ._io.comparison import Output, at_rows, section, selected
+from ._io.comparison import at_rows, section, selected
 from ._io.rulers import Ruler, cell_edges, refined, ruler_of, sampled_band, sweep_of
 from ._models.base import Model, require_model
+from ._models.layout import Output, find_output
 from ._models.variables import axis_index
 from ._systems.poles import poles
 
@@ -168,6 +170,27 @@ def parity(
     ax.set_aspect("equal", "datalim")
     if len(lines) > 1:
         _legend_above(ax, lines[0 if is_complex else 1 :], 3)
+    return ax
+
+
+def sobol(indices: moments.Sobol | Model, *, output: Output = None, ax: Axes | None = None) -> Axes:
+    """First-order and total indices as bars, the largest on top; of many variables, 20 of them.
+
+    Args:
+        indices: the result of `jl.sobol`, or a model, whose inputs then count as uniform.
+        output: which output, as an index, a key or a tuple of those; by default the first.
+    """
+    indices = indices if isinstance(indices, moments.Sobol) else moments.sobol(indices)
+    (place, _, label), ax = find_output(indices, output), _axes(ax)
+    first, total = np.asarray(indices._flat)[..., place]
+    shown = np.argsort(-total, kind="stable")[: 2 * _MOST_IN_LEGEND][::-1]
+    rows = np.arange(len(shown))
+    bars = [ax.barh(rows, total[shown], label="total")]
+    bars += [ax.barh(rows, first[shown], 0.5, label="first order")]
+    ax.set_yticks(rows, [indices.names[at] for at in shown], parse_math=False)
+    title = f"{len(shown)} of {len(total)} variables" * (len(shown) < len(total))
+    ax.set(xlabel=f"{label and f'{label}: '}share of the variance", title=title)
+    _legend_above(ax, bars, 2)
     return ax
 
 

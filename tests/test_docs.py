@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
     ("plot", "_io"),
+    ("_calculus",),
     ("_fit",),
     ("_solvers",),
     ("_systems",),

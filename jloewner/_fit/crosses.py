@@ -103,7 +103,7 @@ def greedy(search: Search, space: Lines | Fixed, patience: float = math.inf) -> 
             search.is_settled |= is_full
             if search.is_done or is_last or error <= max(rough, least):
                 return not is_slow
-            stalls, best = stalls + (error > best / 2), min(best, error)
+            stalls, best = stalls + (not error < best / 2), min(best, error)
             goal, limit, growth.error = min(goal, estimate) / 4, 2 * limit, math.inf
             space.through([] if search.worst is None else [search.worst])
         tol = max(tol / 4, least)
@@ -137,7 +137,7 @@ def compiled(search: Search, lines: Lines, function: TracedFunction) -> None:
             error = search.submit(candidate)
             if search.is_done or error <= rough or rank == MOST_RANK:
                 return
-        stalls, best, old = stalls + (error > best / 2), min(best, error), order
+        stalls, best, old = stalls + (not error < best / 2), min(best, error), order
         if not is_limited:
             tol, sweeps = max(_least(search), tol / 8), 3
             lines.through([search.worst])

@@ -77,7 +77,10 @@ class Options:
     @property
     def is_plain(self) -> bool:
         """Whether no option rules out a train of polynomials, fitted to the largest error."""
-        is_free = self.algorithm == "auto" and self.allows("tensor-train") and not self.degrees
+        is_free = self.algorithm == "auto" or (
+            self.algorithm == "adaptive" and self.weights != "auto"
+        )
+        is_free = is_free and self.allows("tensor-train") and not self.degrees
         is_by_peak = isinstance(self.relative_to, str) and self.relative_to == "peak"
         return is_free and is_by_peak and not (self.conjugate or self.mesh)
 

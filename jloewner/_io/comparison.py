@@ -15,11 +15,9 @@ from .._data.table import as_dict, check_rows, read_points
 from .._kernels.arrays import put
 from .._models.base import Model, require_model
 from .._models.display import abbreviated
-from .._models.layout import Entry, Layout
+from .._models.layout import Layout, Output, find_output
 from .._models.variables import axis_index, bind_grid
 from .rulers import across_box, ruler_of
-
-Output = int | str | tuple[int | str, ...] | None
 
 
 class Selected(NamedTuple):
@@ -39,44 +37,19 @@ class Selected(NamedTuple):
         """This output among `values`, which may list a dict's entries in another order."""
         flat, own = values.reshape(*values.shape[:leading], -1), self.model._layout
         if own and own.is_dict and layout and layout.is_dict:
-            places = _places(layout)
-            if set(places) != set(_places(own)):
+            if set(layout.places) != set(own.places):
                 raise ValueError(f"`values` has the outputs {layout}, but the model has {own}.")
-            return flat[..., places.index(_places(own)[self.place])]
+            return flat[..., layout.places.index(own.places[self.place])]
         if flat.shape[-1] != math.prod(self.model.output_shape):
             given, wanted = values.shape[leading:], self.model.output_shape
             raise ValueError(f"`values` has outputs of shape {given}, but the model has {wanted}.")
         return flat[..., self.place]
 
 
-def _places(layout: Layout) -> list[tuple[Any, ...]]:
-    return [(*entry.path, *at) for entry in layout.entries for at in np.ndindex(entry.shape)]
-
-
 def selected(model: Model, output: Output) -> Selected:
-    """`output` lists keys, then indices or labels. By default it is the first output."""
     require_model(model)
-    layout = model._layout or Layout((Entry((), model.output_shape, False),))
-    places = _places(layout)
-    asked = places[0] if output is None else tuple(np.ravel(np.array(output, object)))
-    for entry in layout.entries:
-        keys, rest = asked[: len(entry.path)], asked[len(entry.path) :]
-        if keys != entry.path or len(rest) != len(entry.shape):
-            continue
-        labels = [own for _, own in entry.axes] or [None] * len(rest)
-        index = tuple(map(_position, rest, entry.shape, labels))
-        if (*keys, *index) in places:
-            shown = [str(own[at] if own else at) for at, own in zip(index, labels, strict=True)]
-            label = f"{entry.label or 'output'}[{', '.join(shown)}]" if shown else entry.label
-            return Selected(model, places.index((*keys, *index)), label and f"{label}: ")
-    kind = "is" if layout.is_dict else "has shape"
-    raise ValueError(f"`output` is {output}, but the output {kind} {layout}.")
-
-
-def _position(index: Any, length: int, labels: Sequence[Any] | None) -> Any:
-    if isinstance(index, str):
-        return labels.index(index) if labels and index in labels else None
-    return index + length if index < 0 else index
+    place, _, label = find_output(model, output)
+    return Selected(model, place, label and f"{label}: ")
 
 
 def section(

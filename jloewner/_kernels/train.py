@@ -60,3 +60,19 @@ def advanced(states: States, above: Core, below: Core, basis: AnyArray, group: i
         size = size.reshape(-1, group).max(axis=1).repeat(group)
     size = or_one(size).astype(basis.dtype)[None, :]
     return above / size, below / size
+
+
+def contracted(numerator: Train, denominator: Train, vectors: Sequence) -> list[list[Core]]:
+    """Both trains without the cores that have a vector, which their neighbours take up."""
+    trains, carried = [[], []], []
+    for *cores, vector in zip(numerator, denominator, vectors, strict=True):
+        for at, matrix in enumerate(carried):
+            cores[at] = contract_axis(cores[at], matrix.T, 0)
+        if vector is None:
+            trains, carried = [[*own, core] for own, core in zip(trains, cores, strict=True)], []
+        else:
+            carried = [contract_axis(core, vector[:, None], 1)[:, 0] for core in cores]
+            carried = [matrix / or_one(abs(constant(carried[1])).max()) for matrix in carried]
+    for own, matrix in zip(trains, carried, strict=False):
+        own[-1] = matmul(own[-1], matrix)
+    return trains

@@ -12,12 +12,30 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from .._kernels.arrays import AnyArray, checksum, fetched, inexact_dtype, namespace, to_common_dtype
+from .._kernels.arrays import (
+    AnyArray,
+    checksum,
+    constant,
+    fetched,
+    inexact_dtype,
+    namespace,
+    to_common_dtype,
+)
 from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.cost import require_memory
 from .._kernels.modules import assembled
+from .._kernels.placement import at_full_precision
 from . import evaluation, variables
-from .box import MODES, Bounds, Box, as_bounds, box_around, box_summary, contains_points
+from .box import (
+    MODES,
+    Bounds,
+    Box,
+    as_bounds,
+    box_around,
+    box_summary,
+    confined_point,
+    contains_points,
+)
 from .display import abbreviated, as_html, as_text
 from .labels import evaluate_labelled
 from .layout import Layout
@@ -72,6 +90,10 @@ class Model(eqx.Module):
     @abc.abstractmethod
     def _used(self) -> list[Bool[AnyArray, " _k"]]:
         """Per variable, which nodes have a weight other than zero."""
+
+    @abc.abstractmethod
+    def _contracted(self, vectors: Mapping[int, AnyArray], factor: Any) -> "Model":
+        """`factor` times the function of the other variables, with these in place of bases."""
 
     def _is_small(self) -> bool:
         """Whether evaluation can be written out term by term."""
@@ -169,6 +191,61 @@ class Model(eqx.Module):
         the arguments' coordinates, or for a model of a dict a Dataset.
         """
         return evaluate_labelled(self, bind_arguments(self.names, point, named))
+
+    def fix(self, values: Mapping[Any, ArrayLike] | None = None, /, **named: ArrayLike) -> Any:
+        """The model of the other variables; if none is left, the value. It is differentiable.
+
+        Args:
+            values, named: a number for some variables, by name or in a dict also by position.
+                Beyond `bounds` it follows `with_outside`.
+
+        Example:
+            >>> import jloewner as jl
+            >>> model, _ = jl.fit(lambda a, b: a / (1 + b), bounds={"a": (0, 1), "b": (0, 1)})
+            >>> line = model.fix(b=1.0)
+            >>> line.names, round(float(line(0.5)), 4)
+            (('a',), 0.25)
+        """
+        self._require_single()
+        if not isinstance(values := {} if values is None else values, Mapping):
+            raise TypeError(
+                "`fix` takes values by name, as `fix(b=0.4)`, or a dict, as `fix({1: 0.4})`."
+            )
+        pairs = [*values.items(), *named.items()]
+        places = variables.axis_indices(self.names, [key for key, _ in pairs], "fix")
+        given = {at: as_coordinate(x) for at, (_, x) in zip(places, pairs, strict=True)}
+        for at, x in given.items():
+            if np.ndim(x) or np.dtype(getattr(x, "dtype", float)).kind not in "biufc":
+                raise ValueError(
+                    f"`fix` takes one number for {self.names[at]}; for many, use `jax.vmap`."
+                )
+        if len(given) == len(self.names):
+            return self(*map(given.get, sorted(given)))
+        vectors, factor, used = {}, 1.0, self._used()
+        for at, x in given.items():
+            point, sign = confined_point(x, self._box, at, self.dtype)
+            vectors[at] = barycentric_basis(point, hidden(constant(self.nodes[at]), used[at]))[:, 0]
+            factor = factor * sign
+        is_continued = any(
+            np.iscomplexobj(x) > np.iscomplexobj(self.nodes[at]) for at, x in given.items()
+        )
+        return self._reduced(vectors, factor, is_continued)
+
+    def _reduced(self, vectors: Mapping[int, AnyArray], factor: Any, is_continued: bool) -> "Model":
+        """`_contracted`, with what is known of the other variables. Its own error is not known."""
+        with at_full_precision():
+            model = self._contracted(jax.tree.map(fetched, vectors), fetched(factor))
+        kept = np.delete(np.arange(len(self.names)), list(vectors))
+        inner = getattr(model, "inner", model)._replaced(
+            names=tuple(self.names[at] for at in kept),
+            conjugate=self.conjugate and 0 not in vectors and not is_continued,
+        )
+        model = model._replaced(inner=inner) if hasattr(model, "inner") else inner
+        box = jax.tree.map(lambda box: as_leaf(fetched(box)[kept], box.dtype), self._box)
+        layout = self._layout.as_complex() if self._layout and is_continued else self._layout
+        return model._replaced(_box=box)._described(
+            accuracy=None if box is None else 0.0, layout=layout
+        )
 
     def _known_box(self) -> Box:
         if self._box is None:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .._kernels.arrays import AnyArray, constant, or_one
 from .display import abbreviated
 from .meshes import call_automatically
-from .variables import stacked
+from .variables import flattened, stacked
 
 # Per variable four pairs: the low and the high end, each as its real and its imaginary part; the
 # mode outside; and how far below and above the ends "nan" begins.
@@ -120,6 +120,14 @@ def _confined(x: Array, side: Float[Array, "6 ..."]) -> tuple[Array, Array]:
     moved = jnp.where(rate > 0, x - shift.astype(x.dtype), real.clip(low, high).astype(x.dtype))
     is_nan = (is_outside & (stays > 0)).any(axis=tuple(range(x.ndim - 1)))
     return jnp.where(is_outside, moved, x), is_nan
+
+
+def confined_point(x: Any, box: Box | None, at: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """One variable's point to evaluate at, as an array of one, and a factor: 1 or NaN."""
+    (point,), is_nan = flattened([x], dtype)[0], np.zeros(1, bool)
+    if box is not None and (fence := fence_of(box[at : at + 1], roundings([x]))) is not None:
+        point, is_nan = _confined(point, fence[0])
+    return point, jnp.where(is_nan[0], jnp.nan, jnp.ones((), jnp.finfo(dtype).dtype))
 
 
 def fenced(evaluate: Callable, arguments: tuple, points: Sequence[Array]) -> Array:

@@ -1,7 +1,7 @@
 """A model stored as a few coefficients in a basis, or apart from a large offset, or both."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -130,6 +130,10 @@ class CompressedModel(Model):
     def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
         values = self._times_basis(self.inner._on_grid(bases))
         return values if self.offset is None else _expanded(values, None, self.offset.ravel())
+
+    def _contracted(self, vectors: Mapping[int, AnyArray], factor: Any) -> Model:
+        offset = None if self.offset is None else self.offset * factor
+        return CompressedModel(self.inner._contracted(vectors, factor), self.basis, offset)
 
     def _used(self) -> list[AnyArray]:
         return self.inner._used()

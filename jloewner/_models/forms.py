@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .._kernels import contraction, train
-from .._kernels.arrays import AnyArray, inexact_dtype, or_one
+from .._kernels.arrays import AnyArray, constant, fetched, inexact_dtype, namespace, or_one
 from .._kernels.rounding import split_fraction
 from .._kernels.train import Core, expand_train
 from .base import Bases, Fraction, Model
@@ -107,6 +107,20 @@ class DenseModel(StoredModel):
     def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
         above, below = self._coefficients(bases[0].dtype)
         return contraction.contract_grid(above, bases) / contraction.contract_grid(below, bases)
+
+    def _contracted(self, vectors: Mapping[int, AnyArray], factor: Any) -> Model:
+        sums = jax.tree.map(fetched, self)._coefficients(self.dtype)
+        for at in sorted(vectors, reverse=True):
+            sums = [
+                contraction.contract_axis(x, vectors[at][:, None], at).squeeze(at) for x in sums
+            ]
+        (above, below), xp = sums, namespace(*sums)
+        # A pole may have come to lie on a node, which a weight of zero would drop.
+        least = np.finfo(self.dtype).eps ** 2 * abs(constant(below)).max()
+        below = xp.where((below == 0) & (above != 0).any(axis=-1, keepdims=True), least, below)
+        values = (factor * above / or_one(below)).reshape(below.shape[:-1] + self.output_shape)
+        nodes = [own for at, own in enumerate(self.nodes) if at not in vectors]
+        return DenseModel(nodes, below[..., 0], values)
 
     def _used(self) -> list[AnyArray]:
         counts, split = self.weights.shape, contraction.balanced_split(self.weights.shape)
@@ -221,6 +235,14 @@ class TensorTrainModel(StoredModel):
     def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
         bases = self._chained(bases)
         return self._unchained(train.ratio_on_grid(self.numerator, self.denominator, bases))
+
+    def _contracted(self, vectors: Mapping[int, AnyArray], factor: Any) -> Model:
+        trains = jax.tree.map(fetched, (self.numerator, self.denominator))
+        above, below = train.contracted(*trains, [vectors.get(at) for at in self.order])
+        nodes = [own for at, own in enumerate(self.nodes) if at not in vectors]
+        order = np.argsort(np.argsort([at for at in self.order if at not in vectors])).tolist()
+        above[-1] = above[-1] * factor
+        return TensorTrainModel(nodes, below, above, output_shape=self.output_shape, order=order)
 
     def _used(self) -> list[AnyArray]:
         return [(self.denominator[at] != 0).any(axis=(0, 2)) for at in np.argsort(self.order)]

@@ -14,6 +14,7 @@ from .._kernels.arrays import AnyArray, namespace, to_common_dtype
 from .display import abbreviated
 
 Path = tuple[str | int, ...]
+Output = int | str | Path | None
 # An output axis's name, and its labels if it has any.
 LabelledAxis = tuple[str, tuple[str | bool, ...] | None]
 
@@ -59,6 +60,14 @@ class Layout:
     def nested(self, arrays: Sequence[Any]) -> dict[Any, Any]:
         """The dict that holds one of `arrays` per entry."""
         return nested({e.path: array for e, array in zip(self.entries, arrays, strict=True)})
+
+    def as_complex(self) -> "Layout":
+        return Layout(tuple(entry._replace(is_real=False) for entry in self.entries))
+
+    @property
+    def places(self) -> list[tuple[Any, ...]]:
+        """The keys and indices of each number in the flat output."""
+        return [(*entry.path, *at) for entry in self.entries for at in np.ndindex(entry.shape)]
 
     def to_json(self) -> str:
         return json.dumps([entry._asdict() for entry in self.entries])
@@ -114,3 +123,31 @@ def joined(arrays: Mapping[Path, AnyArray], leading: int, label: str) -> tuple[A
     entries = [Entry(path, a.shape[leading:], a.dtype.kind != "c") for path, a in arrays.items()]
     flat = [a.reshape(*batch, math.prod(a.shape[leading:])) for a in arrays.values()]
     return namespace(*flat).concatenate(to_common_dtype(*flat), axis=-1), Layout(tuple(entries))
+
+
+def find_output(model: Any, output: Output) -> tuple[int, Entry, str]:
+    """One output's place in the flat output, its entry and its label. By default the first.
+
+    `output` lists keys, then indices or labels.
+    """
+    layout = model._layout or Layout((Entry((), model.output_shape, False),))
+    places = layout.places
+    asked = places[0] if output is None else tuple(np.ravel(np.array(output, object)))
+    for entry in layout.entries:
+        keys, rest = asked[: len(entry.path)], asked[len(entry.path) :]
+        if keys != entry.path or len(rest) != len(entry.shape):
+            continue
+        labels = [own for _, own in entry.axes] or [None] * len(rest)
+        index = tuple(map(_position, rest, entry.shape, labels))
+        if (*keys, *index) in places:
+            shown = [str(own[at] if own else at) for at, own in zip(index, labels, strict=True)]
+            label = f"{entry.label or 'output'}[{', '.join(shown)}]" if shown else entry.label
+            return places.index((*keys, *index)), entry, label
+    kind = "is" if layout.is_dict else "has shape"
+    raise ValueError(f"`output` is {output}, but the output {kind} {layout}.")
+
+
+def _position(index: Any, length: int, labels: Sequence[Any] | None) -> Any:
+    if isinstance(index, str):
+        return labels.index(index) if labels and index in labels else None
+    return index + length if index < 0 else index

@@ -37,9 +37,17 @@ def axis_index(names: Sequence[str], axis: int | str, argument: str = "axis") ->
     """The position of a variable given by name or by a possibly negative position."""
     if isinstance(axis, str) and axis in names:
         return names.index(axis)
-    if isinstance(axis, str) or not -len(names) <= axis < len(names):
+    if isinstance(axis, str) or axis not in range(-len(names), len(names)):
         raise ValueError(f"`{argument}` is {axis!r}, but the variables are {abbreviated(names)}.")
     return int(axis) % len(names)
+
+
+def axis_indices(names: Sequence[str], axes: Iterable[int | str], argument: str) -> list[int]:
+    """The same for several, of which none may come twice."""
+    places = [axis_index(names, axis, argument) for axis in axes]
+    if len(set(places)) < len(places):
+        raise ValueError(f"`{argument}` has {names[max(places, key=places.count)]} twice.")
+    return places
 
 
 def bind_arguments(names: Sequence[str], positional: Sequence, by_name: Mapping) -> list[Any]:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Inexact, Int
 
-from .._kernels.arrays import squares
+from .._kernels.arrays import epsilon_of, squares
 from .._kernels.linalg import solve_upper, thin_qr
 from .._kernels.placement import padded_to
 from .._kernels.train import Core
@@ -31,6 +31,8 @@ def with_pivots(matrix: Matrix, rows: list[int], tol: float) -> tuple[list[int],
     span, triangle = thin_qr(matrix[rows].conj().T)
     misses, more = matrix - (within := matrix @ span) @ span.conj().T, list(rows)
     misses[rows] = 0
+    # A row that only rounding sets apart, as a symmetry gives them, would make the others huge.
+    tol = max(tol, 4 * epsilon_of(matrix) * squares(matrix).sum(axis=1).max() ** 0.5)
     while len(more) < min(*matrix.shape, 4 * MOST_RANK) and np.abs(misses).max() > tol:
         more.append(at := int(squares(misses).sum(axis=1).argmax()))
         misses -= np.outer(misses @ misses[at].conj() / squares(misses[at]).sum(), misses[at])

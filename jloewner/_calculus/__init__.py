@@ -1,0 +1,1 @@
+"""Answers from a model: integrals, moments, Sobol indices and extrema."""
