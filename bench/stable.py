@@ -19,7 +19,7 @@ from .measure import table, target_row, targets_table
 from .real_data import FOLDER, read
 
 # The largest RMS error allowed, and the states of the system that the data came from.
-RESPONSES = {"agilent4": 2.2e-2, "tx190": 2e-2, "cdplayer": 1e-6, "iss": 1e-5}
+RESPONSES = {"agilent4": 2.2e-2, "tx190": 2e-2, "splitter": 7.37e-2, "cdplayer": 1e-6, "iss": 1e-5}
 SOURCE_STATES = {"cdplayer": 120, "iss": 270}
 TRANSISTORS = ("transistor", "transistor_vb", "transistor_vcb05")
 RECIPE = Path(__file__).parents[1] / "docs" / "simulation.md"
@@ -118,6 +118,7 @@ def spice_error(model, network):
             )
             columns = np.loadtxt(Path(folder, "out.txt"))
             waves = columns[:, 1::3] + 1j * columns[:, 2::3] - np.eye(len(ports))[driven]
+            waves *= np.sqrt(network.z0[0, driven] / network.z0[0])
             expected = np.asarray(model(2j * np.pi * columns[:, 0]))[:, :, driven]
             worst = max(worst, np.abs(waves - expected).max())
     return worst

@@ -66,6 +66,11 @@ class Box(NamedTuple):
         uniform = cast(low + (high - low) * draws, self.precision)
         return np.where(np.arange(count)[:, None] % 3, uniform, self.rows(draws))
 
+    def holds(self, points: Inexact[np.ndarray, "m n"]) -> np.ndarray:
+        low, high = np.transpose(self.bounds)
+        shares = (points - low) / (high - low)
+        return (np.maximum(np.abs(shares.real - 0.5) - 0.5, np.abs(shares.imag)) < 1e-6).all(axis=1)
+
 
 def _half_logarithmic(fraction: np.ndarray, ratio: float) -> np.ndarray:
     """Over two decades or more, half of the way from 1 to `ratio` is measured by the logarithm."""
@@ -96,7 +101,7 @@ def can_climb(variables: int, affordable: float) -> bool:
 def climb(score: Callable[[Stations], np.ndarray], starts: Stations) -> Stations:
     """A local maximum, from a start per row. Strides halve, and leaps to an edge grow."""
     (climbs, count), each = starts.shape, np.arange(len(starts))
-    points, best = starts, score(starts)
+    points, tops, best = starts, starts, np.full(climbs, -np.inf)
     for step in range(_CLIMB_STEPS):
         room = np.minimum(points, 1 - points)
         edge, stride = points.round(), 2.0 ** -(step + 2)
@@ -105,13 +110,16 @@ def climb(score: Callable[[Stations], np.ndarray], starts: Stations) -> Stations
         depth = np.where(room > 0, room / 2 ** (step + 1), stride**2)
         moves = np.stack([points - reach, points + reach, np.abs(edge - depth), edge], 1).clip(0, 1)
         trials = np.where(np.eye(count, dtype=bool), moves[:, :, None], points[:, None, None])
-        scores = score(trials.reshape(-1, count)).reshape(moves.shape)
-        chosen = np.take_along_axis(moves, scores.argmax(axis=1)[:, None], 1)[:, 0]
-        gains = scores.max(axis=1) > best[:, None]
-        together = np.where(gains, chosen, points)
-        # Unless several variables gain, all their moves together are a trial that is known.
-        joint = score(together) if gains.sum(axis=1).max() > 1 else best
-        trials = np.hstack([points[:, None], trials.reshape(climbs, -1, count), together[:, None]])
-        scores = np.column_stack([best, scores.reshape(climbs, -1), joint])
-        points, best = trials[each, scores.argmax(axis=1)], scores.max(axis=1)
-    return points[best.argmax()]
+        trials = np.hstack([points[:, None], trials.reshape(climbs, -1, count)])
+        scores = score(trials.reshape(-1, count)).reshape(climbs, -1)
+        own, single = scores[:, :1], scores[:, 1:].reshape(moves.shape)
+        chosen = np.take_along_axis(moves, single.argmax(axis=1)[:, None], 1)[:, 0]
+        together, has_held = (
+            np.where(single.max(axis=1) > own, chosen, points),
+            own >= best[:, None],
+        )
+        trials, scores = np.hstack([tops[:, None], trials]), np.column_stack([best, scores])
+        tops, best = trials[each, scores.argmax(axis=1)], scores.max(axis=1)
+        # All moves that gain are made at once, and checked in the next batch.
+        points = np.where(has_held, together, tops)
+    return np.vstack([tops, points])[np.append(best, score(points)).argmax()]

@@ -10,7 +10,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._kernels.arrays import AnyArray
+from .._kernels.arrays import AnyArray, native
 from .._models.layout import Layout, joined, leaves_of, subscripts
 from .._models.variables import checked_names
 
@@ -26,10 +26,10 @@ def numeric_array(value: Any, label: str) -> AnyArray:
     if isinstance(value, jax.Array):
         return value
     if np.ma.is_masked(value):
-        return np.ma.filled(np.ma.multiply(value, 1.0), np.nan)
+        return native(np.ma.filled(np.ma.multiply(value, 1.0), np.nan))
     has_tracers = isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value)))
     try:
-        array = (jnp if has_tracers else np).asarray(value)
+        array = jnp.asarray(value) if has_tracers else native(value)
     except (TypeError, ValueError) as error:
         advice = " Use a dict for entries of different shapes." * has_tracers
         raise ValueError(f"{label} is not a rectangular array: {error}{advice}") from None

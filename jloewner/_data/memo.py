@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Inexact, Int, UInt64
+from jaxtyping import Bool, Inexact, Int, UInt64
 
 Points = Inexact[np.ndarray, "m n"]
 Values = Inexact[np.ndarray, "m ..."]
@@ -22,6 +22,10 @@ class Request(NamedTuple):
 
 def listed(points: Points) -> Request:
     return Request(_words(points, np.arange(points.shape[1])).sum(axis=1), points.__getitem__)
+
+
+def among(points: Points, others: Points) -> Bool[np.ndarray, " m"]:
+    return np.isin(listed(points).keys, listed(others).keys)
 
 
 def crossed(columns: Sequence[np.ndarray]) -> Request:
@@ -66,6 +70,11 @@ class Memo:
 
     def get(self, points: Points, compute: Callable[[Points], Values], batch_size: int) -> Values:
         rows = self.rows(listed(points), compute, batch_size)
+        return self.values[rows]
+
+    def put(self, points: Points, values_of: Callable[[np.ndarray], Values]) -> Values:
+        """Like `get`, but the new points are handed over by their rows."""
+        rows = self.rows(listed(points)._replace(points=np.asarray), values_of, len(points))
         return self.values[rows]
 
     def rows(

@@ -1,12 +1,14 @@
 """Running a function of plain numbers over a batch of points."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, Future, as_completed
 from typing import Any
 
 import numpy as np
 
+from .._kernels.placement import CallerSettings
 from .._models.display import abbreviated
 from .._models.layout import Path, leaves_of, nested, subscripts
 from .checks import name_of, numeric_array, real_if_possible, wants_one_vector
@@ -28,29 +30,26 @@ class Pointwise:
         self.finished: dict[int, Result] = {}
         self._shapes: dict[Path, tuple[int, ...]] | None = None
 
-    def __call__(self, points: Points) -> Any:
+    def __call__(self, points: Points, on_finished: Callable | None = None) -> Any:
+        """`on_finished` takes rows and their results, as soon as their shapes are known."""
         rows = list(zip(*(real_if_possible(x).tolist() for x in points.T * 1.0), strict=True))
-        self.finished = {}
+        self.finished, unreported = {}, []
+
+        def finish(at: int, outcome: Callable[[], Any]) -> None:
+            self._finish(at, rows[at], outcome)
+            unreported.append(at)
+            if on_finished and self._shapes:
+                on_finished(unreported, self.stacked(unreported))
+                unreported.clear()
+
         if self.executor is None:
             for at, row in enumerate(rows):
-                self._finish(at, row, lambda row=row: self.function(*row))
+                finish(at, functools.partial(self.function, *row))
         else:
-            self._run_on(self.executor, rows)
-        return self.stacked()
-
-    def _run_on(self, executor: Executor, rows: Sequence[Any]) -> None:
-        futures: dict[Future[Any], int] = {}
-        try:
-            for at, row in enumerate(rows):
-                futures[executor.submit(self.function, *row)] = at
-            for future in as_completed(futures):
-                self._finish(futures[future], rows[futures[future]], future.result)
-        except BaseException:
-            for future, at in futures.items():
-                if not future.cancel() and future.done() and future.exception() is None:
-                    with contextlib.suppress(TypeError, ValueError):
-                        self._finish(at, rows[at], future.result)
-            raise
+            # A worker has settings of its own, and no use for the caller's devices.
+            call = functools.partial(CallerSettings.now()._replace(mesh=None).call, self.function)
+            _run_on(self.executor, call, rows, finish)
+        return self.stacked(range(len(rows)))
 
     def _finish(self, at: int, row: Sequence[complex], outcome: Callable[[], Any]) -> None:
         try:
@@ -80,14 +79,14 @@ class Pointwise:
             raise ValueError(f"{_LABEL} changed from {was} to {now}.")
         return result
 
-    def stacked(self) -> Any:
-        """The rows of `finished` in order, as a simulator of batches returns them."""
-        results, columns = [self.finished[at] for at in sorted(self.finished)], {}
+    def stacked(self, rows: Iterable[int]) -> Any:
+        """These rows of `finished`, as a simulator of batches returns them."""
+        results, columns = [self.finished[at] for at in rows], {}
         for path, shape in (self._shapes or {(): ()}).items():
             # In the lowest precision, so that a failure does not hide that of the others.
             failed = np.full(shape, np.nan, np.float32)
             column = [result.get(path, failed) for result in results]
-            columns[path] = np.stack(column) if any(results) else np.stack(column).astype(float)
+            columns[path] = np.stack(column) if self._shapes else np.stack(column).astype(float)
         return columns[()] if () in columns else nested(columns)
 
     def __repr__(self) -> str:
@@ -96,3 +95,18 @@ class Pointwise:
 
 def _described(shapes: Mapping[Path, tuple[int, ...]]) -> str:
     return abbreviated(f"{subscripts(path)} shape {s}".strip() for path, s in shapes.items())
+
+
+def _run_on(executor: Executor, call: Callable, rows: Sequence[Any], finish: Callable) -> None:
+    futures: dict[Future[Any], int] = {}
+    try:
+        for at, row in enumerate(rows):
+            futures[executor.submit(call, *row)] = at
+        for future in as_completed(futures):
+            finish(futures.pop(future), future.result)
+    except BaseException:
+        for future in [future for future in futures if not future.cancel()]:
+            if future.done() and future.exception() is None:
+                with contextlib.suppress(TypeError, ValueError):
+                    finish(futures[future], future.result)
+        raise

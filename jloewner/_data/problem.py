@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._kernels.arrays import has_x64, inexact_dtype
-from .._kernels.placement import has_float64
+from .._kernels.placement import CallerSettings, has_float64
 from .._models.layout import Layout
 from .._models.variables import checked_names
 from .black_box import BlackBox
@@ -27,6 +27,7 @@ class Problem(NamedTuple):
     has_rows: bool = False
     layout: Layout | None = None
     has_x64: bool = True
+    settings: CallerSettings | None = None
 
     @property
     def is_function(self) -> bool:
@@ -90,7 +91,8 @@ def make_problem(source: Any, grid: Any, bounds: Any, names: Any, points: Any) -
         if bounds is not None and not _is_interval(axis):
             given = f"shape {axis.shape}" if is_traced(axis) else axis.tolist()
             raise ValueError(f"`bounds` for {name} must be (low, high), got {given}.")
-    return Problem(source, axes, bounds is not None, names, False, layout, has_x64())
+    settings = CallerSettings.now() if isinstance(source, BlackBox) else None
+    return Problem(source, axes, bounds is not None, names, False, layout, has_x64(), settings)
 
 
 def _named_by_keys(names: Any, keys: tuple[str, ...], argument: str) -> tuple[str, ...]:

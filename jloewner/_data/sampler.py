@@ -52,9 +52,10 @@ class CompiledFunction:
         # One size is compiled, and requests are cut and padded to it.
         numbers = len(dtypes) + 4 * math.prod(self.traced.output_shape)
         self._size = min(1024, padded_size(max(4, CHUNK_NUMBERS // 16 // numbers)))
+        self._size = min(self._size, self.traced.program.most_points)
         self.batch_size = max(self._size, CHUNK_NUMBERS // numbers)
 
-    def _sample(self, points: Points) -> Values:
+    def _sample(self, points: Points, settings: None = None) -> Values:
         values = self._run(self.traced, points)
         if twin := self._twin:
             self._twin, precise = None, self._run(twin, points)
@@ -77,9 +78,18 @@ def _agree(precise: Values, rounded: Values) -> bool:
 
 
 class Sampler:
-    """The distinct points that one fit asks for, counted against its budget."""
+    """The distinct points that one fit asks for, counted against its budget.
 
-    def __init__(self, source: CompiledFunction | BlackBox, budget: int | None) -> None:
+    Attributes:
+        free: how many of them, the first, were added to a black box and do not count.
+        held: what a black box has within the bounds, once scattered fits are to use it.
+    """
+
+    def __init__(
+        self, source: CompiledFunction | BlackBox, budget: int | None, settings: Any
+    ) -> None:
+        self.settings, self.free = settings, 0
+        self.held: Points | None = None
         self.source, is_box = source, isinstance(source, BlackBox)
         self.cost = _COST_OF_SIMULATION if is_box else 1
         self.budget = budget or (_MOST_RUNS if is_box else _MOST_SAMPLES)
@@ -100,7 +110,7 @@ class Sampler:
         return None if isinstance(source, BlackBox) or source.is_short else source.traced
 
     def reserve(self, count: int) -> None:
-        if self.count + count > self.budget:
+        if self.count + count > self.budget + self.free:
             raise BudgetSpentError
 
     def spend(self, count: int) -> None:
@@ -113,17 +123,17 @@ class Sampler:
     def unrecorded(self, points: Points) -> Values:
         self.spend(len(points))
         self.on_samples(self.count)
-        return self.source._sample(points)
+        return self.source._sample(points, self.settings)
 
     def __call__(self, points: Points | Request) -> Values:
         request = points if isinstance(points, Request) else listed(points)
         rows = self._memo.rows(request, self._evaluate, self.source.batch_size, self.reserve)
         return self._memo.values[rows]
 
-    def taken(self, choose: Callable[[int], np.ndarray]) -> tuple[Points, Values]:
+    def taken(self, choose: Callable[[int], np.ndarray], since: int = 0) -> tuple[Points, Values]:
         """Some of the samples so far. Once they are very many, an even share is left to choose."""
         points, rows = self._joined(1)
-        chosen = choose(len(rows))
+        chosen = (start := np.searchsorted(rows, since)) + choose(len(rows) - int(start))
         return points[chosen], doubled(self._memo.values[rows[chosen]])
 
     def highest(self) -> tuple[Points, Values]:
@@ -141,7 +151,10 @@ class Sampler:
 
     def _evaluate(self, points: Points) -> Values:
         self.on_samples(self.count)
-        values, rows = self.source._sample(points), len(self._memo) + np.arange(len(points))
+        values, rows = (
+            self.source._sample(points, self.settings),
+            len(self._memo) + np.arange(len(points)),
+        )
         if self._has_default_budget and not self.count:
             self.budget = min(self.budget, _MOST_NUMBERS // max(1, math.prod(values.shape[1:])))
         self._kept.append((points[:: self._keep_every].copy(), rows[:: self._keep_every]))

@@ -123,15 +123,16 @@ class Samples(abc.ABC):
 
     @property
     def affordable(self) -> float:
-        return self.sampler.budget - self.sampler.count if self.sampler else math.inf
+        sampler = self.sampler
+        return sampler.budget + sampler.free - sampler.count if sampler else math.inf
 
     @contextlib.contextmanager
     def limited_to(self, count: float) -> Iterator[None]:
         """A lower budget within the block."""
         with contextlib.ExitStack() as stack:
-            if self.sampler and count < self.sampler.budget:
+            if self.sampler and count - self.sampler.free < self.sampler.budget:
                 stack.callback(setattr, self.sampler, "budget", self.sampler.budget)
-                self.sampler.budget = int(count)
+                self.sampler.budget = int(count) - self.sampler.free
             yield
 
     def weights(self, points: Points, values: Values) -> Float[np.ndarray, "*#batch outputs"]:

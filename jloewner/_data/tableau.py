@@ -102,7 +102,7 @@ def make_tableau(source: Any, right: Any, left: Any, names: Iterable[str] | None
         if not is_traced(axis):
             _check_distinct(np.asarray(axis), len(nodes), f"variable {name}, in {axis.dtype}")
     if callable(source) and not isinstance(source, TracedFunction):
-        source = TracedFunction(source, [axis.dtype for axis in points])
+        source = TracedFunction(source, [axis.dtype for axis in points], points)
     layout = source.layout if isinstance(source, TracedFunction) else layout
     return Tableau(source, points, tuple(len(axis) for axis in right), names, layout)
 

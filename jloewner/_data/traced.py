@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
+import hashlib
+import math
 import re
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,15 +17,19 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._kernels.arrays import AnyArray, has_x64, inexact_dtype
-from .._kernels.placement import enable_x64, platform
+from .._kernels.placement import enable_x64, padded_size, platform
 from .._models.layout import Layout
-from .checks import accepts, flat_outputs, name_of, wants_one_vector
+from .checks import accepts, flat_outputs, is_traced, name_of, wants_one_vector
 
 # Enough for a notebook that goes back and forth between a few functions.
 _MOST_KEPT_FUNCTIONS = 8
 # Operations. LLVM's optimiser runs out of memory on one sum of 600 terms. Only an outermost `jit`
 # can turn it off.
 _MOST_OPTIMISED = 1200
+# The working memory of one batch on a CPU. An accelerator gets four times that.
+_BATCH_BYTES = 2**28
+# Derivative rules that no user redefines.
+_FIXED_RULES = r"jax/_src/(numpy|nn|scipy)/|jloewner/_"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +38,8 @@ class _Program:
 
     text: str = dataclasses.field(repr=False)
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
+    # How many points to evaluate at once. With 1, `vmap` is not used.
+    most_points: int
 
 
 @functools.lru_cache(_MOST_KEPT_FUNCTIONS)
@@ -75,7 +83,9 @@ class TracedFunction(eqx.Module):
     layout: Layout | None = eqx.field(static=True)
     has_x64: bool = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any], dtypes: Sequence[np.dtype]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], dtypes: Sequence[np.dtype], points: Sequence[Any] = ()
+    ) -> None:
         layouts = []
 
         def as_array(*point: Array) -> Array:
@@ -90,13 +100,19 @@ class TracedFunction(eqx.Module):
         with jax.default_matmul_precision("highest"):
             closed, output = jax.make_jaxpr(as_array, return_shape=True)(*scalars)
         jaxpr, self.constants = closed.jaxpr, list(closed.consts)
-        self.program = _program(jaxpr, self.constants, scalars)
+        if any(isinstance(x, getattr(jax, "Ref", ())) for x in self.constants):
+            raise TypeError(
+                f"The function `{name_of(function)}` closes over a mutable `jax.new_ref`. Read it "
+                "outside, as `value = ref[...]`, or wrap the function in `jl.BlackBox.pointwise`."
+            )
+        is_differentiable = any(map(is_traced, (*self.constants, *points)))
+        self.program = _program(jaxpr, self.constants, scalars, is_differentiable)
         self.output_shape, self.dtype, self.layout = output.shape, output.dtype, layouts[0]
         self.has_x64 = has_x64()
 
     def __call__(self, coordinates: Sequence[Array]) -> Inexact[Array, "outputs *batch"]:
         """Evaluate on arrays of equal rank that broadcast, without expanding them first."""
-        return _broadcast(self.program.jaxpr, self.constants, coordinates)
+        return _broadcast(self.program, self.constants, coordinates)
 
     @property
     def has_plain_arithmetic(self) -> bool:
@@ -113,42 +129,98 @@ def on_rows(function: TracedFunction, points: AnyArray) -> Inexact[Array, "m out
     if _at_rows not in compiled:
         is_long = len(jaxpr.eqns) > _MOST_OPTIMISED and platform() == "cpu"
         options = {"xla_backend_optimization_level": 0} if is_long else None
-        compiled[_at_rows] = jax.jit(functools.partial(_at_rows, jaxpr), compiler_options=options)
+        compiled[_at_rows] = jax.jit(
+            functools.partial(_at_rows, function.program), compiler_options=options
+        )
     with enable_x64(function.has_x64):
         return compiled[_at_rows](function.constants, points)
 
 
 def at_rows(function: TracedFunction, points: Array) -> Inexact[Array, "m outputs"]:
     """The same inside another program."""
-    return _at_rows(function.program.jaxpr, function.constants, points)
+    return _at_rows(function.program, function.constants, points)
 
 
-def _at_rows(jaxpr: Any, constants: Sequence[Array], points: Array) -> Array:
-    rows = zip(points, (variable.aval.dtype for variable in jaxpr.invars), strict=True)
+def _at_rows(program: _Program, constants: Sequence[Array], points: Array) -> Array:
+    rows = zip(points, (variable.aval.dtype for variable in program.jaxpr.invars), strict=True)
     coordinates = [(row if d.kind == "c" else row.real).astype(d) for row, d in rows]
-    return _broadcast(jaxpr, constants, coordinates).T
+    return _broadcast(program, constants, coordinates).T
 
 
-def _broadcast(jaxpr: Any, constants: Sequence[Array], coordinates: Sequence[Array]) -> Array:
-    if coordinates[0].ndim == 0:
-        return jax.core.eval_jaxpr(jaxpr, constants, *coordinates)[0].ravel()
-    size = max(len(array) for array in coordinates)
-    axes = [0 if len(array) == size else None for array in coordinates]
-    arguments = [array if len(array) == size else array[0] for array in coordinates]
-    inner = functools.partial(_broadcast, jaxpr, constants)
+def _broadcast(
+    program: _Program, constants: Sequence[Array], coordinates: Sequence[Array]
+) -> Array:
+    shape, most = jnp.broadcast_shapes(*{x.shape for x in coordinates}), program.most_points
+    inner = functools.partial(_broadcast, program, constants)
+    if not shape:
+        return jax.core.eval_jaxpr(program.jaxpr, constants, *coordinates)[0].ravel()
+    if math.prod(shape) > most or most == 1:
+        columns = [jnp.broadcast_to(x, shape).ravel() for x in coordinates]
+        return jax.lax.map(inner, columns, batch_size=most if most > 1 else None).T.reshape(
+            -1, *shape
+        )
+    axes = [0 if len(array) == shape[0] else None for array in coordinates]
+    arguments = [array if len(array) == shape[0] else array[0] for array in coordinates]
     return jax.vmap(inner, in_axes=(axes,), out_axes=1)(arguments)
 
 
-def _program(jaxpr: Any, constants: Sequence[Any], scalars: Sequence[Any]) -> _Program:
+def _within(equations: Sequence[Any]) -> Iterator[Any]:
+    """These equations, and those of their loops, branches and calls."""
+    for equation in equations:
+        yield equation
+        for part in jax.tree.leaves(equation.params):
+            yield from _within(getattr(part, "eqns", ()))
+
+
+def _most_points(jaxpr: Any) -> int:
+    """A power of two, from the arrays that depend on the point."""
+    varying, size = set(map(id, jaxpr.invars)), 1
+    for outer in jaxpr.eqns:
+        is_varying = not varying.isdisjoint(map(id, outer.invars))
+        varying.update(map(id, outer.outvars * is_varying))
+        for equation in _within([outer]):
+            # `vmap` refuses these.
+            if (
+                equation.params.get("vmap_method", "") is None
+                or equation.params.get("ordered")
+                or "_ref" in equation.primitive.name
+            ):
+                return 1
+            arrays = (x.aval for x in equation.outvars * is_varying if hasattr(x.aval, "dtype"))
+            size += sum(x.size * x.dtype.itemsize for x in arrays)
+    return padded_size(_BATCH_BYTES * (1 if platform() == "cpu" else 4) // size // 2 + 1)
+
+
+def _program(
+    jaxpr: Any, constants: Sequence[Any], scalars: Sequence[Any], is_differentiable: bool
+) -> _Program:
     """With a text that is equal only for programs that compute the same."""
-    text = str(jaxpr)
-    # No text shows what a Python callback computes.
-    if re.search(r"callback\b", text):
-        return _Program(uuid.uuid4().hex, jaxpr)
+    text, equations, digest = str(jaxpr), list(_within(jaxpr.eqns)), hashlib.sha256()
+    calls = (
+        e.params["call_jaxpr"]
+        for e in equations
+        if e.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+    )
+    sources = (str(call.jaxpr.debug_info.func_src_info).replace("\\", "/") for call in calls)
+    has_rules = not all(re.search(_FIXED_RULES, source) for source in sources)
+    # No text shows what a Python callback computes, or a derivative rule that is not yet traced.
+    if re.search(r"callback\b", text) or (has_rules and is_differentiable):
+        return _Program(uuid.uuid4().hex, jaxpr, _most_points(jaxpr))
     shapes = [jax.ShapeDtypeStruct(np.shape(c), jnp.result_type(c)) for c in constants]
     # The jaxpr's own text may round numbers, and leaves out the constants of nested `jit` calls.
     lowered = jax.jit(lambda *args: jax.core.eval_jaxpr(jaxpr, *args)).lower(shapes, *scalars)
-    return _Program(text + lowered.as_text(), jaxpr)
+    # With simplified constants, neither text has the arrays that the function closes over.
+    results = (
+        x for e in equations for p in jax.tree.leaves(e.params) for x in getattr(p, "outvars", ())
+    )
+    for atom in (*jaxpr.outvars, *results, *(x for equation in equations for x in equation.invars)):
+        if hasattr(value := getattr(atom, "val", None), "shape") and not jnp.issubdtype(
+            value.dtype, jax.dtypes.prng_key
+        ):
+            digest.update(np.asarray(value).tobytes())
+        elif value is not None:
+            digest.update(repr(value).encode())
+    return _Program(text + lowered.as_text() + digest.hexdigest(), jaxpr, _most_points(jaxpr))
 
 
 def _called(function: Callable[..., Any], point: Sequence[Array]) -> Any:

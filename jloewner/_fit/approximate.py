@@ -134,7 +134,7 @@ def _tableau(problem: Problem, counts: np.ndarray, conjugate: bool) -> Tableau:
     lengths = [len(axis) * (2 if conjugate and at == 0 else 1) for at, axis in enumerate(axes)]
     sizes = tuple(np.minimum(counts, lengths).tolist())
     if problem.is_function:
-        source = TracedFunction(source, [axis.dtype for axis in points])
+        source = TracedFunction(source, [axis.dtype for axis in points], points)
         return Tableau(source, points, sizes, problem.names, source.layout)
     source = as_leaf(source, inexact_dtype(source.dtype))
     return Tableau(source, points, sizes, problem.names, problem.layout)
@@ -269,5 +269,6 @@ def _approximate(tableau: Tableau, sizes: Array | None, settings: Settings) -> t
     code = jnp.where(is_good, Status.SUCCESS.value, Status.INACCURATE.value)
     is_finite = jnp.isfinite(1 / weights if callable(tableau.source) else tableau.source).all()
     code, box = jnp.where(is_finite, code, Status.NOT_FINITE.value), constant(tableau.points)
-    model = model._described(covered=box, accuracy=error, layout=tableau.layout)
+    known = {"covered": box, "layout": tableau.layout, "is_relative": settings.is_relative}
+    model = model._described(accuracy=error if sizes is None else error / weights.max(), **known)
     return model.with_outside("nan"), error, code

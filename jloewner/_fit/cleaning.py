@@ -83,9 +83,10 @@ def _at_zero(offsets: AnyArray, values: AnyArray) -> tuple[AnyArray, AnyArray]:
     weights = is_present / (or_one(abs(offsets)) * abs(values).max(axis=1).clip(1))[:, None]
     steps = aaa(Fibres(axis, mixed(values, 4), weights / or_one(weights.max())), tol, size, size)
     terms = steps.weights / or_one(offsets[steps.places])
-    # A pole on the missing point itself is as large as rounding lets it be.
+    # A pole within the fit's rounding of the missing point lies on it.
     total, least = terms.sum(axis=1, keepdims=True), tol * abs(terms).sum(axis=1, keepdims=True)
-    guesses = terms @ values[steps.places] / xp.where(abs(total) > least, total, least)
+    total = xp.where(abs(total) > least * _OUTLYING, total, least / _OUTLYING)
+    guesses = terms @ values[steps.places] / total
     changes = distance(guesses, xp.roll(guesses, 1, axis=0)).max(axis=1)
     # An exact fit with samples to spare needs no second opinion.
     is_exact = (steps.residuals <= tol) & (2 * xp.arange(size) + 1 < is_present.sum())

@@ -7,6 +7,7 @@
 | a wide gap, a missing end | `baseline_error`: the distance from interpolants of other orders |
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -58,6 +59,14 @@ def fresh_error(model: Model, grid: FunctionGrid, worst: Any) -> tuple[float, np
     def whole(stations: np.ndarray) -> np.ndarray:
         return box.rows(put(starts[:1].repeat(len(stations), 0), np.s_[:, is_free], stations))
 
+    def heights(sign: int, stations: np.ndarray) -> np.ndarray:
+        return sign * np.real(values_at(model, grid.columns(whole(stations)))[:, 0])
+
+    # Among many variables no random point comes near the lowest or the highest one.
+    middle = np.full((1, is_free.sum()), 0.5)
+    ends = [climb(functools.partial(heights, sign), middle) for sign in (1, -1)]
+    ends = np.array([*ends, starts[1, is_free]])
+    starts[1, is_free] = ends[errors(whole(ends)).argmax()]
     top = whole(climb(lambda stations: errors(whole(stations)), starts[:, is_free])[None])
     return float(errors(top)[0]), top[0]
 
@@ -104,8 +113,10 @@ def jump_at_nodes(model: Model, grid: Grid) -> float:
 def jump(predict: Callable, axes: Sequence[Axis], places: np.ndarray, epsilon: float) -> float:
     """A weight near zero meets a sample at its node alone: the cells beside it are then unknown."""
     pairs = (a.points[[i, abs(i - 1) % a.size]] for a, i in zip(axes, places, strict=True))
-    points, beside = zip(*((x, x + (other - x) * epsilon**0.5) for x, other in pairs), strict=True)
-    height = float(distance(predict(beside), predict(points)).max())
+    steps = [x + np.outer(range(3), other - x) * epsilon**0.5 for x, other in pairs]
+    own, beside, further = map(predict, zip(*steps, strict=True))
+    # Beside a pole the model is steep too, but goes on so.
+    height = float(np.fmax(distance(beside, own) - 2 * distance(further, beside), 0).max())
     return height if height**4 > epsilon else 0.0
 
 

@@ -31,7 +31,15 @@ from . import options as checks
 from .options import Options, PerVariable, checked_count, checked_degrees, checked_sizes
 from .report import Progress, Result, progress_bar
 from .result import conclude
-from .scattered import MOST_SCATTERED, early_budget, first_batch, grid_budget, scattered, table_rows
+from .scattered import (
+    MOST_SCATTERED,
+    early_budget,
+    first_batch,
+    grid_budget,
+    held_runs,
+    scattered,
+    table_rows,
+)
 from .search import Candidate, Search
 from .stable import check_physics
 
@@ -146,14 +154,30 @@ def fit(
 
 
 def _first_search(problem: Problem, options: Options, progress: Progress) -> Search:
+    """Within bounds, a black box's added runs or a few new ones may be enough."""
+    if not problem.is_function:
+        return _main_search(problem, options, None, progress)
+    sampler, early = _sampler(problem, options, progress), None
+    held = held_runs(sampler, problem, options)
+    if problem.has_bounds and (few := early_budget(options, sampler.free)):
+        fewer, budget, sampler.budget = (
+            dataclasses.replace(options, max_samples=few),
+            sampler.budget,
+            few,
+        )
+        early = _searched(_first_samples(problem, fewer, sampler), fewer, progress)
+        sampler.budget = budget
+        if early.is_done:
+            return early
+    sampler.held = held
+    search = _main_search(problem, options, sampler, progress)
+    return early if early and sampler.free and early.error < search.error else search
+
+
+def _main_search(
+    problem: Problem, options: Options, sampler: Sampler | None, progress: Progress
+) -> Search:
     """Samples that dwarf the others lie at a pole if the model has one there; else at a peak."""
-    sampler = _sampler(problem, options, progress) if problem.is_function else None
-    if sampler and problem.has_bounds and (few := early_budget(options)):
-        early, sampler.budget = dataclasses.replace(options, max_samples=few), few
-        search = _searched(_first_samples(problem, early, sampler), early, progress)
-        sampler.budget = max(sampler.budget, options.max_samples or 0)
-        if search.is_done:
-            return search
     with contextlib.suppress(TooManyMissingError):
         search = _searched(_first_samples(problem, options, sampler), options, progress)
         if not search.best or search.samples.has_poles_of(search.best.model, search.error):
@@ -255,7 +279,8 @@ def _sampler(problem: Problem, options: Options, progress: Progress) -> Sampler:
     if not isinstance(source := problem.source, BlackBox):
         dtypes = [cast(axis[:0], options.precision).dtype for axis in problem.axes]
         source = CompiledFunction(source, dtypes, problem.has_x64)
-    sampler = Sampler(source, (problem.has_bounds and grid_budget(options)) or options.max_samples)
+    budget = (problem.has_bounds and grid_budget(options)) or options.max_samples
+    sampler = Sampler(source, budget, problem.settings)
     sampler.on_samples = progress.on_samples
     return sampler
 

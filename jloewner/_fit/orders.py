@@ -40,7 +40,12 @@ def between_frequencies(data: Responses, fit: PoleFit) -> tuple[np.ndarray, np.n
 
 def common_fits(data: Responses, most: int, enough: float) -> list[PoleFit]:
     """Of rising order, up to the best by generalised cross-validation, or one that is `enough`."""
-    (count, columns), floor = data.values.shape, 16 * data.epsilon * rms(data.weights)
+    (count, columns), heights = data.values.shape, np.imag(data.points)
+    # On a sharp resonance, the rounding of the frequency outweighs that of the value.
+    slopes = (
+        np.diff(data.values, axis=0) * (heights[1:] / np.diff(heights) * data.weights[1:])[:, None]
+    )
+    floor = 4 * data.epsilon * max(4 * rms(data.weights), rms(slopes) if count > 1 else 0)
 
     def noise(fit: PoleFit) -> float:
         spent = squares(fit.orthonormal[: 2 * count]).sum() + len(fit.poles) / columns
@@ -74,6 +79,16 @@ def common_fits(data: Responses, most: int, enough: float) -> list[PoleFit]:
         added = np.append(upper, upper.conj()) if len(peaks) else -0.5
         fits.append(vector_fit(data, np.append(fit.poles, added), fit.rms))
     fits, share = fits[: 1 + np.argmin(scores := list(map(score, fits)))], 2
+    if (order := len(fits[-1].poles)) and fits[-1].rms > max(PROMISING**0.5, enough):
+        # A poor fit may be stuck with poles on single samples. Gustavsen's even start has none.
+        for pairs in np.unique(
+            np.linspace(order, 2 * order, 4).clip(max=min(most, FEW_POLES)) // 2
+        ):
+            upper = np.linspace(heights[0], heights[-1], int(pairs) + 1)[1:] * (1j - 0.01)
+            scores.append(
+                score(fit := vector_fit(data, np.append(upper, upper.conj()), fits[-1].rms))
+            )
+            fits += [fit] * bool(scores[-1] == min(scores))
     while True:
         # A pole was placed where the noise peaks, so it must explain a few times its share of that.
         poles, price = (fit := fits[-1]).poles, 3 * noise(fits[-1]) ** 2 * (columns + 1) / 2

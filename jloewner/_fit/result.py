@@ -59,6 +59,10 @@ def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
         margin = max(0.1, 5 * (1 + options.conjugate) / len(samples.values))
     layout = samples.sampler.source._layout if samples.sampler else problem.layout
     known = {"covered": covered, "accuracy": min(error, search.accuracy), "layout": layout}
+    if isinstance(sizes := samples.relative_to, str):
+        known["is_relative"] = sizes == "value"
+    else:
+        known["accuracy"] *= (sizes / (samples.peak * samples.scale)).min()
     model = model._described(**known, margin=margin).with_outside("nan")
     _, algorithm, weights, *_ = search.best
     facts = samples.count, algorithm, weights, options.names, tuple(search.progress.history)

@@ -9,6 +9,9 @@ from scipy.spatial import KDTree
 
 from .._data.black_box import BlackBox
 from .._data.box import Box
+from .._data.grid import Grid
+from .._data.memo import among
+from .._data.problem import Problem
 from .._data.sampler import Sampler
 from .._data.samples import Rows, even_places, random_stream
 from .._data.table import flatness_notice
@@ -45,24 +48,42 @@ def grid_budget(options: Options) -> int | None:
     return budget - min(budget // (10 if options.tol else 3), MOST_SCATTERED)
 
 
-def early_budget(options: Options) -> int:
-    """A few scattered samples, which may meet a loose `tol` before a cross has its fibres."""
+def early_budget(options: Options, free: int) -> int:
+    """A few scattered samples, which with the `free` ones may meet `tol` before a grid is laid."""
     budget, is_loose = options.max_samples or 0, (options.tol or 0) >= PROMISING**2
-    is_cross = budget <= MOST_SCATTERED and grid_budget(options) == budget and not options.for_grids
-    return min(budget // 8, 2 * _LEAST_PER_VARIABLE) if is_cross and is_loose else 0
+    if options.for_grids or grid_budget(options) == 0:
+        return 0
+    is_cross = budget <= MOST_SCATTERED and grid_budget(options) == budget
+    few = min(budget // 8, 2 * _LEAST_PER_VARIABLE) if is_cross and is_loose else 0
+    return few or 2 * (free >= _least_rows(options))
+
+
+def _least_rows(options: Options) -> int:
+    return 2 * (len(options.names) + 1)
+
+
+def held_runs(sampler: Sampler, problem: Problem, options: Options) -> Points | None:
+    """A black box's points that this fit could ask for. The sampler takes the added ones now."""
+    if not isinstance(sampler.source, BlackBox):
+        return None
+    points, are_added = sampler.source._held(len(problem.axes))
+    if problem.has_bounds:
+        is_inside = Box(problem.bounds, options.precision).holds(points)
+    else:
+        is_inside = np.all(list(map(np.isin, points.T, problem.axes)), axis=0)
+    points = points.astype(np.result_type(points, *{axis.dtype for axis in problem.axes}))
+    if free := np.count_nonzero(are_added & is_inside):
+        sampler.free = int(free)
+        sampler(points[are_added & is_inside])
+    return points[is_inside]
 
 
 def first_batch(sampler: Sampler, box: Box, options: Options) -> Rows:
-    """What a black box holds within the bounds counts as taken, and all of it is used."""
-    held, source = box.rows(np.zeros((0, len(box.bounds)))), sampler.source
-    if isinstance(source, BlackBox) and source.points[:0].shape == held.shape:
-        low, high = np.transpose(box.bounds)
-        shares = (source.points - low) / (high - low)
-        beyond = np.maximum(np.abs(shares.real - 0.5) - 0.5, np.abs(shares.imag))
-        held = source.points[(beyond < 1e-6).all(axis=1)].astype(held.dtype)
-    sampler.budget, least = max(sampler.budget, len(held)), 2 * (len(box.bounds) + 1)
-    rows = _batch(sampler, box, options, held, max(len(held), _totals(sampler.budget, options)[0]))
-    if sampler.budget < least:
+    taken = (
+        sampler.taken(np.arange)[0] if sampler.count else box.rows(np.zeros((0, len(box.bounds))))
+    )
+    rows = _batch(sampler, box, options, taken, max(len(taken), _totals(sampler, options)[0]))
+    if sampler.budget + sampler.free < (least := _least_rows(options)):
         rows.notices = (
             f"`max_samples` is {sampler.budget}, but the least useful budget for "
             f"{len(box.bounds)} variables is {least}: twice what a linear function takes, so that "
@@ -82,10 +103,13 @@ def scattered(search: Search) -> None:
         return
     share = grid_budget(options) and not isinstance(search.samples, Rows)
     sampler.budget = max(sampler.budget, options.max_samples)
-    rest = [min(sampler.budget - sampler.count, MOST_SCATTERED)]
-    for total in rest if share else _totals(sampler.budget, options):
-        taken = sampler.taken(np.arange)[0][: 0 if share else None]
-        if search.error <= search.target * (1 if options.tol else 100) or total <= len(taken) + 1:
+    rest = [sampler.free + min(int(search.samples.affordable), MOST_SCATTERED)]
+    for total in rest if share else [*_totals(sampler, options), 0]:
+        taken = sampler.taken(np.arange)[0][: sampler.free if share else None]
+        # Last, the runs of other fits join in.
+        if not total and sampler.held is not None and not among(sampler.held, taken).all():
+            total = len(taken := _distinct(np.concatenate([taken, sampler.held])))
+        elif search.error <= search.target * (1 if options.tol else 100) or total <= len(taken) + 1:
             continue
         if isinstance(rows := search.samples, Rows):
             taken = np.concatenate([taken, _most_uncertain(search, rows, box, total - len(taken))])
@@ -107,13 +131,15 @@ def _fit_rows(search: Search, rows: Rows) -> None:
         sparse_ratio(search, table)
 
 
-def _totals(budget: int, options: Options) -> list[int]:
+def _totals(sampler: Sampler, options: Options) -> list[int]:
     """The samples after each batch. Early ones let an easy function end early."""
+    budget = sampler.budget
     totals = [budget // 2, 3 * budget // 4, budget] if budget <= CHECKED else [budget]
-    growth, least = 2 if options.tol else 4, 2 * (len(options.names) + 1)
+    growth, least = 2 if options.tol else 4, _least_rows(options)
     while totals[0] // growth >= (2 * least if options.tol else max(60, 4 * least)):
         totals.insert(0, totals[0] // growth)
-    return [total for total in totals if total >= min(budget, least)]
+    totals = [sampler.free + total for total in (0, *totals)]
+    return [total for total in totals if total >= min(totals[-1], least)]
 
 
 def _batch(
@@ -123,9 +149,18 @@ def _batch(
     from scipy.stats import qmc  # It takes half a second to import.
 
     sequence = qmc.Sobol(len(box.bounds), rng=random_stream(options.seed, "batches"))
-    fractions = sequence.random_base2((total + len(taken)).bit_length())
-    points = np.concatenate([taken, box.rows(np.arcsin(fractions**0.5) / (np.pi / 2))])
-    points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])[:total]]
+    fractions = sequence.random_base2((total + len(taken)).bit_length() + 1)
+    new = box.rows(np.arcsin(fractions**0.5) / (np.pi / 2))
+    new = new[np.argsort(_are_near_failures(sampler, new), kind="stable")]
+    points, held = _distinct(np.concatenate([taken, new]))[:total], sampler.held
+    # A repeated fit retraces its steps. What other fits left in the box is used before any new run.
+    if (
+        held is not None
+        and not isinstance(earlier, Grid)
+        and not (among(points, held).all() or among(held, points).all())
+    ):
+        points = _distinct(np.concatenate([held, points]))[: max(total, len(held))]
+    sampler.budget = max(sampler.budget, len(points) - sampler.free)
     columns = [x if x.imag.any() else x.real for x in points.T]
     rows = Rows(columns, sampler(points), (1,), options, earlier)
     rows.sampler, rows.box = sampler, box
@@ -136,6 +171,7 @@ def _batch(
 def _most_uncertain(search: Search, rows: Rows, box: Box, count: int) -> Points:
     """Probes where the refits disagree, and that are far from the rows and from each other."""
     pool, deviation = search.uncertain or (box.rows(np.zeros((1, len(box.bounds)))), np.zeros(1))
+    deviation = deviation * ~_are_near_failures(rows.sampler, pool)
     places, chosen = even_places(list(pool.T), rows.points), []
     distances = np.asarray(KDTree(even_places(rows.points, rows.points)).query(places)[0])
     # A probe is worth a run only while there are many more to choose from.
@@ -143,3 +179,16 @@ def _most_uncertain(search: Search, rows: Rows, box: Box, count: int) -> Points:
         chosen.append(merit.argmax())
         distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
     return cast(cast(pool[chosen], box.precision), np.dtype(float))
+
+
+def _distinct(points: Points) -> Points:
+    return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+
+
+def _are_near_failures(sampler: Any, points: Points) -> np.ndarray:
+    """Whether the nearest run failed. Failures come in regions, where no fit is ever certain."""
+    taken, values = sampler.taken(np.arange) if sampler.count else (points[:0], np.zeros(0))
+    if not (has_failed := ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))).any():
+        return np.zeros(len(points), bool)
+    known, asked = (even_places(list(x.T), list(taken.T)) for x in (taken, points))
+    return has_failed[KDTree(known).query(asked)[1]]

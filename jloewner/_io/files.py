@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
+from .._kernels.arrays import native
 from .._kernels.cost import TooLargeError, format_bytes
 from .._models.base import Model, require_model
 from .schema import Arrays, from_arrays, survives_float32, to_arrays
@@ -32,6 +33,9 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     arrays, target = to_arrays(model), Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
+    if os.path.exists(path) and not target.is_file():
+        kind = IsADirectoryError if target.is_dir() else ValueError
+        raise kind(f"Cannot save to {path}: it is no regular file, and would be replaced by one.")
     draft = target.with_name(f".jloewner-{uuid.uuid4().hex}.tmp")
     opener = functools.partial(_open_like, target.stat()) if target.is_file() else None
     try:
@@ -103,7 +107,7 @@ def _read(path: Path, max_bytes: int) -> Arrays:
         if short := [entry.filename for entry, size in declared.items() if size > entry.file_size]:
             raise EOFError(f"{short[0]} is shorter than it declares")
         read = functools.partial(npy.read_array, allow_pickle=False)
-        return {e.filename.removesuffix(".npy"): read(archive.open(e)) for e in declared}
+        return {e.filename.removesuffix(".npy"): native(read(archive.open(e))) for e in declared}
 
 
 def _declared_bytes(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> int:

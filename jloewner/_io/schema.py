@@ -39,7 +39,11 @@ def to_arrays(model: Model) -> Arrays:
     header = {"format": FORMAT, "version": VERSION, "kind": kind}
     labels = {"names": model.names, "conjugate": model.conjugate}
     layout = model._layout and model._layout.to_json()
-    optional = {"error": model._own_error(), "outputs": layout}
+    optional = {
+        "error": model._own_error(),
+        "relative": model._is_relative or None,
+        "outputs": layout,
+    }
     if model._box is not None:
         box, words = np.asarray(model._box), {signs: word for word, signs in MODES.items()}
         modes = [words[*signs] for signs in np.where(box[:, 2] < 0, -1, 1)]
@@ -66,7 +70,8 @@ def from_arrays(arrays: Arrays) -> Model:
         raise ValueError(f"its array offset must be of shape {model.output_shape}.")
     covered = list(arrays["bounds"] @ [1, 1j]) if "bounds" in arrays else None
     layout = _layout(str(arrays["outputs"])) if "outputs" in arrays else None
-    model = model._described(covered=covered, accuracy=arrays.get("error"), layout=layout)
+    known = {"accuracy": arrays.get("error"), "is_relative": bool(arrays.get("relative"))}
+    model = model._described(covered=covered, layout=layout, **known)
     if "outside" in arrays:
         if arrays["outside"].shape != (n,) or not set(arrays["outside"]) <= set(MODES):
             raise ValueError(f"its array outside must hold one of {tuple(MODES)} per variable.")

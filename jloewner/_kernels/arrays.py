@@ -38,6 +38,15 @@ def cast(array: AnyArray, precision: np.dtype) -> AnyArray:
     return array.astype(np.result_type(precision, 1j if array.dtype.kind == "c" else 1), copy=False)
 
 
+def native(value: Any) -> np.ndarray:
+    """A NumPy array that JAX takes: in this machine's byte order, and at most double precision."""
+    array = np.asarray(value)
+    dtype = {"g": float, "G": complex}.get(array.dtype.char, array.dtype)
+    return array.astype(
+        dtype if np.dtype(dtype).isnative else array.dtype.newbyteorder(), copy=False
+    )
+
+
 def carry_zeros(shape: tuple[int, ...], dtype: np.dtype, *inputs: Any) -> jax.Array:
     """Zeros to start a loop with. Under `shard_map` they vary over devices as its inputs do."""
     return sum((jnp.zeros_like(each, dtype, shape) for each in inputs), jnp.zeros(shape, dtype))

@@ -1,9 +1,11 @@
 """What work costs: the paper's flop and memory counts, and refusing what cannot fit in memory."""
 
 import contextlib
+import itertools
 import math
 import operator
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -45,7 +47,8 @@ def cost(degrees: Sequence[int], dtype: DTypeLike = np.complex128) -> Cost:
 
 
 _MACHINE = Path("/proc/meminfo")
-_CONTAINER = Path("/sys/fs/cgroup")
+_CONTAINER, _GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUP_FILES = ("", "max", "current", ""), ("memory", "limit_in_bytes", "usage_in_bytes", "total_")
 # Below this, asking the system would cost more than the work itself.
 _ALWAYS_FITS = 2**28
 
@@ -71,11 +74,17 @@ def host_memory() -> int:
         free = 2**34
     with contextlib.suppress(OSError, ValueError, KeyError):
         free = 1024 * _counts(_MACHINE)["MemAvailable:"]
-    with contextlib.suppress(OSError, ValueError, KeyError):
-        limit, used = (int((_CONTAINER / f"memory.{f}").read_text()) for f in ("max", "current"))
-        # Cached files count as used, but give way.
-        counts = _counts(_CONTAINER / "memory.stat")
-        free = min(free, limit - used + counts["active_file"] + counts["inactive_file"])
+    # A batch job's limit is on its own cgroup or one above it, in version 2 or 1.
+    own = re.findall(r"(?m)^\d+:(?:memory)?:/(.*)", _GROUPS.read_text() if _GROUPS.exists() else "")
+    groups = {folder for path in map(Path, ["", *own]) for folder in (path, *path.parents)}
+    for group, (root, *files, prefix) in itertools.product(groups, _CGROUP_FILES):
+        with contextlib.suppress(OSError, ValueError, KeyError):
+            folder = _CONTAINER / root / group
+            limit, used = (int((folder / f"memory.{name}").read_text()) for name in files)
+            # Cached files count as used, but give way.
+            counts = _counts(folder / "memory.stat")
+            cached = counts[f"{prefix}active_file"] + counts[f"{prefix}inactive_file"]
+            free = min(free, limit - used + cached)
     return max(free, 0)
 
 

@@ -12,9 +12,10 @@ from collections.abc import Iterator
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-# The setting is the whole process's, so it returns when the last thread that holds it lets go.
 _holders: set[int] = set()
-_limit = contextlib.ExitStack()
+# The setting is the whole process's, and threadpoolctl lets only the thread that changed it change
+# it back. So one thread at a time has a limit, which it lifts itself.
+_limits: dict[int, contextlib.ExitStack] = {}
 
 
 @functools.cache
@@ -35,8 +36,10 @@ def blas_threads(*, single: bool) -> Iterator[None]:
 
 def _hold(single: bool) -> None:
     with _lock:
-        if single and not _holders:
-            _limit.enter_context(_blas().limit(limits=1))
-        (_holders.add if single else _holders.discard)(threading.get_ident())
-        if not _holders:
-            _limit.close()
+        (_holders.add if single else _holders.discard)(thread := threading.get_ident())
+        if single and not _limits:
+            _limits.setdefault(thread, contextlib.ExitStack()).enter_context(
+                _blas().limit(limits=1)
+            )
+        elif not single and thread in _limits:
+            _limits.pop(thread).close()

@@ -62,8 +62,9 @@ class Model(eqx.Module):
     conjugate: eqx.AbstractVar[bool]
     # These two are leaves, so that models of different fits stack, and share compiled programs.
     _box: Box | None = eqx.field(default=None, kw_only=True)
-    # The fit's error, and the fingerprint of the numbers that had it.
-    _error: Float[Array, "2"] | None = eqx.field(default=None, kw_only=True)
+    # The fit's error, the fingerprint of the numbers that had it, and 1 if it is relative to each
+    # value and not to the peak.
+    _error: Float[Array, "3"] | None = eqx.field(default=None, kw_only=True)
     _layout: Layout | None = eqx.field(default=None, kw_only=True, static=True)
 
     @property
@@ -270,6 +271,10 @@ class Model(eqx.Module):
         error = self._own_error()
         return None if error is None or isinstance(error, jax.core.Tracer) else float(error) or None
 
+    @property
+    def _is_relative(self) -> Any:
+        return self._error is not None and fetched(self._error)[2] > 0
+
     def _own_error(self) -> Float[AnyArray, ""] | None:
         """The fit's error, or 0 if any number has changed since, in whatever way."""
         if (known := self._error) is None:
@@ -296,6 +301,7 @@ class Model(eqx.Module):
         accuracy: ArrayLike | None = None,
         layout: Layout | None = None,
         margin: float = 0.0,
+        is_relative: Any = False,
     ) -> Self:
         """This model, knowing its samples' points (an array per variable), error or structure.
 
@@ -311,15 +317,16 @@ class Model(eqx.Module):
             # Zero stands for an unknown error, so that all models with a box have one structure.
             accuracy = 0.0 if accuracy is None and self._error is None else accuracy
         if accuracy is not None:
-            xp = namespace(accuracy, mark := self._fingerprint())
-            pair = xp.where(xp.isfinite(accuracy), accuracy, 0), mark
-            facts["_error"] = as_leaf(xp.stack([each.astype(real) for each in pair]), real)
+            xp = namespace(accuracy, mark := self._fingerprint(), is_relative)
+            parts = xp.where(xp.isfinite(accuracy), accuracy, 0), mark, is_relative
+            facts["_error"] = as_leaf(xp.stack([xp.asarray(each, real) for each in parts]), real)
         return self._replaced(**facts)
 
     def _like(self, other: "Model") -> Self:
         """This model, with the names, the symmetry and the knowledge of the samples of `other`."""
         shared = {name: getattr(other, name) for name in ("names", "conjugate", "_box", "_layout")}
-        return self._replaced(**shared)._described(accuracy=other._own_error())
+        known = {"accuracy": other._own_error(), "is_relative": other._is_relative}
+        return self._replaced(**shared)._described(**known)
 
     def _replaced(self, **fields: Any) -> Self:
         return assembled(type(self), vars(self) | fields)

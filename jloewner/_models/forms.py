@@ -181,7 +181,7 @@ class TensorTrainModel(StoredModel):
             raise ValueError(f"`order` must list each of 0 to {len(axes) - 1} once, got {order}.")
         _check_train("denominator", denominator, self._chained(axes), 1)
         _check_train("numerator", numerator, self._chained(axes), math.prod(output_shape))
-        self.nodes, cores = model_leaves(axes, (*denominator, *numerator))
+        self.nodes, cores = model_leaves(axes, [*map(as_array, (*denominator, *numerator))])
         self.denominator, self.numerator = cores[: len(axes)], cores[len(axes) :]
         self._output_shape = tuple(output_shape)
         self.names, self.conjugate = checked_names(names, len(axes)), bool(conjugate)

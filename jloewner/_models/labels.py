@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._kernels.arrays import native
 from .layout import Entry, leaves_of
 
 
 def numeric_coordinate(values: Any) -> np.ndarray | None:
     """A coordinate as an array of numbers, also from an object or nullable dtype; else None."""
-    array = np.asarray(values)
+    array = native(values)
     if array.dtype.kind in "iufc":
         return array
     if array.dtype.kind != "O" or any(isinstance(x, str | bytes | bool) for x in array.flat):

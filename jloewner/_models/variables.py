@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .._kernels.arrays import AnyArray, inexact_dtype, namespace
+from .._kernels.arrays import AnyArray, inexact_dtype, namespace, native
 from .display import abbreviated
 
 
@@ -94,7 +94,7 @@ def as_coordinate(value: Any) -> Any:
         return float(value)
     if isinstance(value, list | tuple) and any(isinstance(item, jax.Array) for item in value):
         return jnp.asarray(value)
-    array = np.asarray(value)
+    array = native(value)
     # With x64 off JAX would wrap an int64 such as 5_000_000_000 around.
     return array.astype(float) if array.dtype == np.int64 else array
 
@@ -119,4 +119,4 @@ def stacked(coordinates: Sequence[Any], dtype: np.dtype) -> Inexact[Any, "n *bat
 
 def as_array(array: ArrayLike) -> AnyArray:
     """A JAX array as it is, and anything else in NumPy."""
-    return array if isinstance(array, jax.Array) else np.asarray(array)
+    return array if isinstance(array, jax.Array) else native(array)

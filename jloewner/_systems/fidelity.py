@@ -37,11 +37,13 @@ class Standard(NamedTuple):
         epsilon: the rounding unit of the result.
         accuracy: the model's own error at its samples; 0 if unknown.
         band: the lowest and highest frequency sampled, for an imaginary variable; else None.
+        is_relative: whether the accuracy is relative to each value.
     """
 
     epsilon: float
     accuracy: float = 0.0
     band: tuple[float, float] | None = None
+    is_relative: bool = False
 
     def limit(self, line: Line, points: AnyArray, digits: float = KEPT_DIGITS) -> AnyArray:
         """The largest `mismatch` that passes: at least what rounding the model could cause."""
@@ -70,7 +72,10 @@ def standard_of(model: Model, axis: int, dtype: np.dtype) -> Standard:
     if np.imag(ends).any() and not np.real(ends).any():
         low, high = np.sort(np.abs(ends)).tolist()
         band = (low if np.imag(ends).prod() > 0 else 0.0, high)
-    return Standard(float(np.finfo(dtype).eps), model._accuracy or 0.0, band)
+    accuracy = model._accuracy or 0.0
+    return Standard(
+        float(np.finfo(dtype).eps), accuracy, band, bool(accuracy and model._is_relative)
+    )
 
 
 def between_nodes(nodes: Inexact[AnyArray, " k"]) -> Inexact[AnyArray, " m"]:

@@ -10,7 +10,7 @@ from jaxtyping import Inexact
 from .._kernels.arrays import or_one
 from .._kernels.linalg import triangular_factor
 from .fidelity import MOST_DIGITS, Standard, mismatch
-from .forms import StateSpace
+from .forms import StateSpace, with_inputs
 from .gain import MOST_STATES, crossing_frequencies, exact_peaks
 from .line import Line
 from .passivity import ROUNDINGS
@@ -48,10 +48,15 @@ def minimal_system(system: StateSpace, line: Line, shape: tuple, target: Standar
         c = np.hstack([np.zeros((shape[0], 0)), *(p.C[:, :k] for p, k in kept)]) * rows
         return StateSpace(np.eye(len(a)), a, b, c, system.D.reshape(shape))
 
-    def error(count: int) -> float:
-        return float(mismatch(_sweep(truncated(count), probes), expected))
+    def error(other: StateSpace) -> float:
+        sizes = or_one(np.abs(expected)) if target.is_relative else 1
+        return float(mismatch(_sweep(other, probes) / sizes, expected / sizes))
 
-    limit = max(target.limit(line, probes, MOST_DIGITS), 2 * error(len(ranking)))
+    limit, least = target.limit(line, probes, MOST_DIGITS), error(truncated(len(ranking)))
+    # Balancing loses what lies more than double precision below the peak.
+    if target.is_relative and least > 2 * max(limit, error(system)):
+        return with_inputs(system, shape)
+    limit = max(limit, 2 * least)
     is_stable, is_real = (poles.real < 0).all(), np.isrealobj(system.A)
     is_checked = is_stable and shape[0] == shape[1] and shape[0] * len(poles) <= MOST_STATES
     gain = exact_peaks(line, shape[0], is_real).gains[0] if is_checked else np.inf
@@ -60,7 +65,7 @@ def minimal_system(system: StateSpace, line: Line, shape: tuple, target: Standar
     def is_enough(count: int) -> bool:
         cut = truncated(count)
         # A cut between equal singular values can leave a pole on the axis.
-        if error(count) > limit or (is_stable and (np.linalg.eigvals(cut.A).real >= 0).any()):
+        if error(cut) > limit or (is_stable and (np.linalg.eigvals(cut.A).real >= 0).any()):
             return False
         if not count or not gain < 1 + ROUNDINGS * target.epsilon:
             return True

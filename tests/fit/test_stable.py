@@ -245,16 +245,9 @@ def test_passivity_is_not_paid_for_with_poles_that_fit_the_last_digits(roundings
     assert jl.passivity(model)
 
 
-@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
-def test_the_manuals_subcircuit_in_ngspice():
-    network = skrf.data.ring_slot
-    model, _ = jl.fit(network.s, [2j * np.pi * network.f], passive=True)
-    assert bench.spice_error(model, network) < 1e-8
-
-
 @pytest.mark.skipif(not bench.FOLDER.exists(), reason="the real data are not in this repository")
 @pytest.mark.filterwarnings("ignore:The model's error")
-@pytest.mark.parametrize("name", ["tx190", "cdplayer"])
+@pytest.mark.parametrize("name", ["tx190", "splitter", "cdplayer"])
 def test_real_data(name):
     model, rms, _ = bench.HoldOut(name).fitted(stable=True)
     assert rms < bench.RESPONSES[name]
@@ -273,3 +266,38 @@ def test_residues_far_from_the_band_come_in_conjugate_pairs(size):
     shares = np.where(is_real, 0.5, poles.imag > 0)[:, None, None]
     rest = np.asarray(model(s)) - modal_response(poles, residues * shares, s)
     assert np.abs(rest - rest[0]).max() < max(report.error, 1e-8)
+
+
+@pytest.mark.parametrize("relative_to", ["value", "sizes"])
+def test_minimal_keeps_the_accuracy_that_was_asked_for(relative_to, tmp_path):
+    s = 1j * np.logspace(0, 8, 200)
+    values = 1 / ((1 + s / 10) * (1 + s / 1e3) * (1 + s / 1e7))
+    sizes = abs(values) if relative_to == "sizes" else relative_to
+    jl.save(tmp_path / "model.npz", jl.fit(values, [s], stable=True, relative_to=sizes).model)
+    system = jl.state_space(jl.load(tmp_path / "model.npz"), standard=True, minimal=True)
+    _, a, b, c, d = map(np.asarray, system)
+    found = [(c @ np.linalg.solve(x * np.eye(len(a)) - a, b) + d).item() for x in s]
+    assert len(a) == 3 and abs(found / values - 1).max() < 1e-3
+
+
+@pytest.mark.parametrize("quality", [1e4, 5e4, 6e4, 2e5, 1e6])
+def test_a_narrow_all_pass_is_passive_at_its_own_degree(quality):
+    s = 1j * (1 + np.linspace(-4, 4, 201) / quality)
+    p = quality * (s + 1 / s)
+    model, report = jl.fit((p * p - 2 * p + 2) / (p * p + 2 * p + 2), [s], passive=True)
+    assert model.degrees == (4,) and report.error < 1e-7 and jl.passivity(model)
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
+@pytest.mark.parametrize("kind", ["fast", "constant", "measured"])
+def test_ngspice_simulates_the_manuals_subcircuit(kind):
+    network = skrf.data.ring_slot
+    s, values = 2j * np.pi * network.f, network.s
+    if kind != "measured":
+        poles = 0.3 / (1 + s / 5e12) + 1e22 / ((s + 3e10) ** 2 + 36e22) if kind == "fast" else 0 * s
+        values = (0.1 + poles)[:, None, None] * np.array([[1, 0.5], [-0.2, 0.7]])
+        network = skrf.Network(frequency=network.frequency, s=values, z0=[50, 75])
+    model, _ = jl.fit(values, [s], stable=True)
+    assert (model.degrees == (0,)) == (kind == "constant")
+    assert kind != "fast" or jl.poles(model).real.min() < -1e12
+    assert bench.spice_error(model, network) < 1e-8

@@ -13,6 +13,7 @@ import scipy.signal
 from numpy.testing import assert_allclose
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.iosys import LTIModel
+from pymor.reductors.bt import BTReductor
 from truth import exact_model, random_rational, ratio, relative_error, sample
 
 import jloewner as jl
@@ -89,6 +90,23 @@ def test_descriptor_form_in_pymor(model):
     expected = scipy.signal.step(([1], [1, 0.33, 1.7]), T=[0, 1])[1][-1]
     # Extrapolation removes the first-order error of the time steps.
     assert_allclose(2 * final(2000) - final(1000), expected, atol=1e-6)
+
+
+def test_standard_form_in_pymor(model):
+    _, a, b, c, d = map(np.array, jl.state_space(model, k=1.7, c=0.33, standard=True))
+    system, exact = (
+        LTIModel.from_matrices(a, b, c, d),
+        LTIModel.from_matrices(*scipy.signal.tf2ss([1], [1, 0.33, 1.7])),
+    )
+    assert_allclose(system.with_(D=None).h2_norm(), (2 * 0.33 * 1.7) ** -0.5)
+    assert_allclose(system.hsv(), exact.hsv())
+    reduced = BTReductor(system).reduce(1)
+    assert reduced.order == 1
+    for s in 1j * OMEGA:
+        assert (
+            abs(reduced.transfer_function.eval_tf(s) - spring(s, 0.33, 1.7))
+            <= 2.001 * exact.hsv()[1]
+        )
 
 
 @pytest.mark.parametrize("standard", [False, True])
