@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import numpy as np
 import scipy.optimize
 from jaxtyping import Array, Float, Int
@@ -103,6 +104,7 @@ def _lowest(cores: Sequence[np.ndarray], random: np.random.Generator) -> Int[np.
 def _polished(model: Any, place: int, sign: float, starts: np.ndarray, ends: np.ndarray) -> Any:
     """On the model itself, in float64 and without its offset, in units of the box."""
     (low, high), width = ends.T, or_one(np.ptp(ends, axis=1))
+    starts = (starts - low) / width
     with enable_x64(has_float64()), jax.core.eval_context():
         bare = model._replaced(offset=None) if hasattr(model, "offset") else model
 
@@ -110,12 +112,9 @@ def _polished(model: Any, place: int, sign: float, starts: np.ndarray, ends: np.
             value, slope = _value_and_slope(low + width * shares, bare, place)
             return sign * float(value) / size, sign * np.asarray(slope) * width / size
 
-        size = max(np.abs(objective(x, 1)[1]).max() for x in (starts - low) / width) or 1
+        size = max(np.abs(objective(x, 1)[1]).max() for x in starts) or 1
         settings = {"jac": True, "bounds": (ends - low[:, None]) / width[:, None], "tol": 0}
-        found = [
-            scipy.optimize.minimize(objective, x, (size,), **settings)
-            for x in (starts - low) / width
-        ]
+        found = [scipy.optimize.minimize(objective, x, (size,), **settings) for x in starts]
     return (low + width * min(found, key=lambda each: each.fun).x).clip(low, high)
 
 

@@ -3,14 +3,13 @@
 Then each variable has cardinal functions of its own, and an integral is a contraction.
 """
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import numpy as np
-from jaxtyping import Bool
 
 from .._data.black_box import BlackBox
 from .._data.box import Box
@@ -25,16 +24,20 @@ from .._kernels.rounding import split_fraction
 from .._kernels.train import Core
 from .._kernels.warnings import FitWarning
 from .._models import trial
-from .._models.base import Model, require_model
+from .._models.base import Model
 from .._models.box import roundings
 from .._models.forms import TensorTrainModel
-from .._models.sharded import ShardedModel
 from .quadrature import Cardinals, Quantiles, Rule, rules_for
 
 # The most of a distribution that may lie outside the box.
 _MOST_OUTSIDE = 1e-6
 # Fibres of each variable whose weights are compared, and the roundings by which they may differ.
 _ANCHORS, _ROUNDINGS = 8, 256
+_POLE = "`model` has a pole in its box"
+_TOO_WIDE = (
+    "`distributions` for {} has over a millionth of its mass outside `model.bounds`. Truncate it, "
+    "as `scipy.stats.truncnorm` does, or widen the box."
+)
 
 
 class Factored(NamedTuple):
@@ -42,13 +45,13 @@ class Factored(NamedTuple):
 
     Attributes:
         model: the given one or its approximation; in NumPy and float64, unless it is traced.
-        is_sound: false where a traced model shows a fault that would otherwise be an error.
+        sign: 1, or NaN where a traced model shows a fault that would otherwise be an error.
     """
 
     model: Any
     cardinals: dict[int, Cardinals]
     rules: dict[int, Rule]
-    is_sound: Bool[AnyArray, ""]
+    sign: AnyArray
 
     def value_train(self) -> tuple[list[Core], Sequence[int]]:
         """The node values less any offset, in which all variables are factored; and their order."""
@@ -72,42 +75,27 @@ class Factored(NamedTuple):
 
 def factored(model: Model, axes: Sequence[int] | None, tables: Mapping[int, Quantiles]) -> Factored:
     """For these variables, or all, each uniform unless it has a table. It checks the model."""
-    require_model(model)
     model._require_single()
-    model._known_box()
-    axes, epsilon = range(len(model.names)) if axes is None else axes, np.finfo(model.dtype).eps
-    for name in (model.names[at] for at in axes if np.iscomplexobj(model.nodes[at])):
-        raise ValueError(
-            f"Variable {name} of `model` is complex. Give it a value with `model.fix`, or leave "
-            "it out of an integral's `over`."
-        )
-    own = _placed(model.to_dense() if isinstance(model, ShardedModel) else model)
-    weights, is_sound = _separated(getattr(own, "inner", own), own._box, axes, epsilon)
+    rounding, epsilon = roundings([model._known_box()]), float(np.finfo(model.dtype).eps)
+    axes, names = axes or range(len(model.names)), model.names
+    for name in (names[at] for at in axes if np.iscomplexobj(model.nodes[at])):
+        raise ValueError(f"Variable {name} of `model` is complex: give it a value with `fix`.")
+    weights, is_sound = _separated(own := _placed(model), axes, epsilon)
     if not is_traced(is_sound) and not is_sound:
-        own = _placed(_refitted(model, own))
-        weights, is_sound = _separated(getattr(own, "inner", own), own._box, axes, epsilon)
-    inner, ends = getattr(own, "inner", own), own._box[:, :2, 0]
-    cardinals = {at: Cardinals(own.nodes[at], weights[at]) for at in axes}
-    parts = {at: (cardinals[at], _mixtures(inner, at, weights[at]), ends[at]) for at in axes}
-    found = rules_for([(*parts[at], None) for at in axes], float(epsilon))
-    rules = dict(zip(axes, found, strict=True))
-    for at, rule in rules.items():
-        fault = f"`model` has a pole in its box, or too near to resolve, along {model.names[at]}."
-        is_sound &= _checked(rule.is_resolved, fault)
-    tables = {at: Quantiles(*(cast(x, ends.dtype) for x in table)) for at, table in tables.items()}
-    tables = jax.tree.map(namespace(ends).asarray, tables)
-    found = rules_for([(*parts[at], table) for at, table in tables.items()], float(epsilon))
-    for (at, table), rule in zip(tables.items(), found, strict=True):
-        slack = roundings([model._box]) * abs(ends[at]).max() * np.array([-1, 1], "f")
-        (below, within), name = table.levels(ends[at] + slack), model.names[at]
-        fault = (
-            f"`distributions` for {name} has over a millionth of its mass outside `model.bounds`. "
-            "Truncate it, as `scipy.stats.truncnorm` does, or widen the box."
-        )
-        is_sound &= _checked(below + (1 - within) <= _MOST_OUTSIDE, fault)
-        is_sound &= _checked(rule.is_resolved, f"`model` is too rough along {name}.")
-        rules[at] = rule
-    return Factored(own, cardinals, rules, is_sound)
+        weights, is_sound = _separated(own := _placed(_refitted(model, own)), axes, epsilon)
+    cardinals, ends = {at: Cardinals(own.nodes[at], weights[at]) for at in axes}, own._box[:, :2, 0]
+    tables = jax.tree.map(lambda x: namespace(ends).asarray(x, ends.dtype), tables)
+    # The uniform rule looks for poles in the whole box, also where a distribution has no mass.
+    asked = [*dict.fromkeys(axes).items(), *tables.items()]
+    parts = [(cardinals[at], _mixtures(own, at, weights[at]), ends[at], x) for at, x in asked]
+    rules = {}
+    for (at, table), rule in zip(asked, rules_for(parts, epsilon), strict=True):
+        rules[at], slack = rule, rounding * abs(ends[at]).max() * np.array([-1, 1], "f")
+        below, within = table.levels(ends[at] + slack) if table else (0, 1)
+        is_sound &= _checked(below + (1 - within) <= _MOST_OUTSIDE, _TOO_WIDE.format(names[at]))
+        is_sound &= _checked(rule.is_resolved, f"{_POLE}, or too near it, along {names[at]}.")
+    sign = namespace(is_sound).where(is_sound, np.float32(1), np.nan)
+    return Factored(own, cardinals, rules, sign)
 
 
 def _checked(holds: Any, fault: str) -> Any:
@@ -117,102 +105,74 @@ def _checked(holds: Any, fault: str) -> Any:
 
 
 def _placed(model: Model) -> Any:
-    """Under `grad` alone the box and nodes may be known, and then so are the rules."""
-    if any(map(is_traced, jax.tree.leaves(model))):
+    """All on the device if any of it is traced, and else all on the host."""
+    model = model.to_dense() if hasattr(model, "mesh") else model
+    if any(map(is_traced, leaves := jax.tree.leaves(model))):
         return jax.tree.map(jax.numpy.asarray, model)
-    model = jax.device_get(model)
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
-        raise ValueError("`model` holds a NaN or an infinity, as after `fix` outside its box.")
+    _checked(all(np.isfinite(x).all() for x in leaves), "`model` holds a NaN or an infinity.")
     return jax.tree.map(doubled, model)
 
 
-def _separated(model: Any, box: AnyArray, axes: Sequence[int], epsilon: Any) -> tuple[dict, Any]:
+def _separated(model: Any, axes: Sequence[int], epsilon: float) -> tuple[dict, Any]:
     """Each variable's weights along a fibre, and whether other fibres have the same."""
-    xp, counts = namespace(*model.nodes), [degree + 1 for degree in model.degrees]
-    if isinstance(model, TensorTrainModel) and all(len(core) == 1 for core in model.denominator):
-        return dict(
-            zip(model.order, (core[0, :, 0] for core in model.denominator), strict=True)
-        ), np.True_
+    xp, inner = namespace(*model.nodes), getattr(model, "inner", model)
+    if isinstance(inner, TensorTrainModel) and all(len(core) == 1 for core in inner.denominator):
+        return {at: inner.denominator[step][0, :, 0] for step, at in enumerate(inner.order)}, True
     # Each fibre takes as many points as the longest has nodes; a train scales them alike.
-    size, random, bases = max(counts[at] for at in axes), np.random.default_rng(0), []
-    for at, (nodes, is_used) in enumerate(zip(model.nodes, model._used(), strict=True)):
-        low, high = (
-            box[at, :2, 0] + 1j * box[at, :2, 1] if np.iscomplexobj(nodes) else box[at, :2, 0]
-        )
+    size, random, bases = max(model.degrees) + 1, np.random.default_rng(0), []
+    for nodes, is_used, (low, high) in zip(model.nodes, model._used(), model.bounds, strict=True):
         points = constant(low + (high - low) * random.random(_ANCHORS, np.float32))
         basis = barycentric_basis(points, hidden(constant(nodes), is_used))[:, None, :, None]
-        is_own = np.equal(axes, at)[:, None, None]
-        basis = xp.where(is_own, np.eye(len(nodes), size, dtype="f")[:, None, None], basis)
-        bases.append(basis.reshape(len(nodes), -1).astype(model._numbers()[-1].dtype))
-    fibres = model._fraction(bases, size)[1].reshape(len(axes), _ANCHORS, size)
+        is_own, own = np.equal(axes, len(bases)), np.eye(len(nodes), size, dtype="f")
+        basis = xp.where(is_own[:, None, None], own[:, None, None], basis)
+        bases.append(basis.reshape(len(nodes), -1).astype(inner._numbers()[-1].dtype))
+    fibres = inner._fraction(bases, size)[1].reshape(len(axes), _ANCHORS, size)
     fibres = fibres / xp.take_along_axis(fibres, abs(fibres[:, :1]).argmax(axis=2)[..., None], 2)
     limit = max(epsilon ** (3 / 4), _ROUNDINGS * epsilon) * abs(fibres[:, :1])
-    weights = {at: own[0, : counts[at]] for at, own in zip(axes, fibres, strict=True)}
+    weights = {at: own[0, : len(model.nodes[at])] for at, own in zip(axes, fibres, strict=True)}
     return weights, (abs(fibres - fibres[:, :1]) <= limit).all()
 
 
 def _mixtures(model: Any, at: int, weights: AnyArray) -> AnyArray:
     """Node values of a few functions of one variable that have all of the model's poles in it."""
-    if isinstance(model, TensorTrainModel):
-        values = (
-            model.numerator[model.order.index(at)].swapaxes(0, 1) / or_one(weights)[:, None, None]
-        )
+    if isinstance(inner := getattr(model, "inner", model), TensorTrainModel):
+        values = (inner.numerator[inner.order.index(at)] / or_one(weights)[:, None]).swapaxes(0, 1)
     else:
-        values = model.values.swapaxes(0, at).reshape(
-            len(weights), -1, math.prod(model.output_shape)
-        )
-    values = values / or_one(abs(values).max(axis=(0, 1)))
-    return mixed(values.reshape(len(weights), -1), 4)
+        values = inner.values.swapaxes(0, at).reshape(len(weights), -1, *inner.output_shape)
+    return mixed((values / or_one(abs(values).max(axis=(0, 1)))).reshape(len(weights), -1), 4)
 
 
 def _refitted(model: Model, own: Any) -> Model:
     """With separable weights, to the model's own accuracy. `own` is its copy on the host."""
-    bounds, accuracy = list(model.bounds or ()), model._accuracy or 0
-    if (np.diff(own._box[:, :2], axis=1) != 0).all(axis=2).any():
-        raise ValueError("`model` has a complex variable whose box is no line: `fix` it first.")
-    probes = Box(bounds, np.dtype(float)).random_rows(POOL, np.random.default_rng(0))
-    inner, least = getattr(own, "inner", own), np.finfo(model.dtype).eps ** 0.5
-    if len(poles_among(inner, list(probes.T))[0]):
-        raise ValueError("`model` has a pole in its box.")
+    is_line = (own._box[:, 0] == own._box[:, 1]).any(axis=1).all()
+    _checked(is_line, "`model` has a complex variable that lies on no line: `fix` it first.")
+    precision, accuracy = np.finfo(model.dtype), model._accuracy or 0
+    probes = Box(own.bounds, precision.dtype).random_rows(POOL, np.random.default_rng(0))
+    _checked(not len(poles_among(own, list(probes.T))[0]), f"{_POLE}.")
 
     def sample(points: np.ndarray) -> np.ndarray:
-        return trial.values_at(inner, list(map(real_if_possible, points.T))).reshape(
-            -1, *inner.output_shape
-        )
+        values = trial.values_at(own, list(map(real_if_possible, points.T)))
+        return values.reshape(-1, *own.output_shape)
 
     # Past three variables a dense model would be too large.
-    kind: Any = {"weights": "separable" if len(bounds) <= 3 else "tensor-train"}
-    kind |= {"algorithm": "adaptive", "conjugate": model.conjugate, "names": model.names}
-    ends, tol = (
-        [cast(np.array(pair), np.finfo(model.dtype).dtype) for pair in bounds],
-        accuracy / _ANCHORS,
-    )
+    options: Any = {"weights": "separable" if len(own.nodes) <= 3 else "tensor-train"}
+    options |= {"algorithm": "adaptive", "conjugate": own.conjugate, "names": own.names}
+    options["tol"] = accuracy / 4 if accuracy > precision.eps**0.5 else None
+    ends = [cast(np.array(pair), precision.dtype) for pair in own.bounds]
     with warnings.catch_warnings(action="ignore", category=FitWarning), jax.core.eval_context():
-        other, report = fit(
-            BlackBox(sample), bounds=ends, tol=tol if tol > least ** (3 / 2) else None, **kind
-        )
-        if not report.error <= max(accuracy, least):
-            raise ValueError(
-                f"`model` has a pole in or near its box: one with separable weights comes no "
-                f"closer to it than {report.error:.0e}."
-            )
-        if inner is not own:
-            other = own._replaced(
-                inner=other.to_tensor_train() if hasattr(other, "inner") else other
-            )
-        return other._replaced(_box=own._box, _layout=own._layout)
+        other, report = fit(BlackBox(sample), bounds=ends, **options)
+    fault = f"{_POLE}, or near it: separable weights come no closer to it than {report.error:.0e}."
+    _checked(report.error <= max(accuracy, precision.eps**0.5), fault)
+    return other._replaced(_box=own._box, _layout=own._layout)
 
 
 def _dense_train(values: AnyArray) -> list[Core]:
     """Exact. Traced ranks are full: cores of ones and zeros lead up to the one with the values."""
-    counts, xp = values.shape[:-1], namespace(values)
-    if xp is np:
-        return split_fraction(np.ones(counts), values, 4 * np.finfo(float).eps)[1]
-    lefts = np.cumprod([1, *counts]).tolist()
-    ranks = [*(min(left, values.size // left) for left in lefts[:-1]), values.shape[-1]]
-    middle = sum(left**2 <= values.size for left in lefts[1:-1])
-    shapes = enumerate(zip(ranks, counts, ranks[1:], strict=False))
-    return [
-        (values if at == middle else xp.eye(max(r, s), dtype=values.dtype)).reshape(r, k, s)
-        for at, (r, k, s) in shapes
-    ]
+    if (xp := namespace(values)) is np:
+        return split_fraction(np.ones(values.shape[:-1]), values, 4 * np.finfo(float).eps)[1]
+    lefts = np.cumprod([1, *values.shape[:-2]]).tolist()
+    ranks = [*(min(left, values.size // left) for left in lefts), values.shape[-1]]
+    shapes = list(zip(ranks, values.shape, ranks[1:], strict=False))
+    cores = [xp.eye(max(r, s), dtype=values.dtype) for r, _, s in shapes]
+    cores[sum(left**2 <= values.size for left in lefts[1:])] = values
+    return list(map(xp.reshape, cores, shapes))

@@ -49,15 +49,9 @@ def init(
     check_resolution(problem, problem.precision)
     degrees = checked_degrees(np.asarray(degrees), "degrees", problem.names) or ()
     shape = tuple(checked_count(m, "`output_shape`", 1) for m in np.ravel(output_shape).tolist())
-    counts, outputs, dtype = (
-        [degree + 1 for degree in degrees],
-        math.prod(shape),
-        jnp.zeros(()).dtype,
-    )
+    counts, outputs, dtype = [d + 1 for d in degrees], math.prod(shape), jnp.zeros(()).dtype
     shares = [np.sin(np.linspace(0, np.pi / 2, count)) ** 2 for count in counts]
-    nodes = [
-        (low + (high - low) * x).astype(dtype) for (low, high), x in zip(ends, shares, strict=True)
-    ]
+    nodes = [(a + (b - a) * x).astype(dtype) for (a, b), x in zip(ends, shares, strict=True)]
     weights = [chebyshev_weights(count).astype(dtype) for count in counts]
     if rank is None:
         size = math.prod(counts) * (outputs + 1) * dtype.itemsize
@@ -72,7 +66,6 @@ def init(
             if 0 < at < len(counts) - 1:
                 core = jnp.eye(rank)[:, None] + core / len(counts) ** 0.5
             cores.append(core * weights[at][:, None])
-        model = TensorTrainModel(
-            nodes, [w[None, :, None] for w in weights], cores, output_shape=shape
-        )
+        below = [own[None, :, None] for own in weights]
+        model = TensorTrainModel(nodes, below, cores, output_shape=shape)
     return model._replaced(names=problem.names)._described(covered=ends).with_outside("clip")

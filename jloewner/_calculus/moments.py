@@ -9,9 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kernels.arrays import AnyArray, cast, constant, matmul, namespace, or_one, squares
+from .._kernels.arrays import AnyArray, cast, constant, namespace, or_one, squares
 from .._kernels.placement import CHUNK_NUMBERS, at_full_precision
-from .._kernels.train import Core
 from .._models.base import Model, require_model
 from .._models.layout import Layout
 from .._models.variables import as_leaf, axis_indices
@@ -51,21 +50,6 @@ class Sobol(eqx.Module):
         return f"Sobol(names={self.names}, first={self.first}, total={self.total})"
 
 
-class _Step(NamedTuple):
-    """One core under its variable's distribution, and the variables before it.
-
-    Attributes:
-        centred, weighted: the core less its mean; and that times the cardinals' Gram matrix.
-        before, gram: the mean of the train before this core, and its second moments.
-    """
-
-    mean: AnyArray
-    centred: Core
-    weighted: Core
-    before: AnyArray
-    gram: AnyArray
-
-
 @at_full_precision()
 @np.errstate(all="ignore")
 def integrate(model: Model, over: Iterable[int | str] | int | str | None = None) -> Any:
@@ -88,12 +72,10 @@ def integrate(model: Model, over: Iterable[int | str] | int | str | None = None)
     listed: Any = over if np.iterable(over) and not isinstance(over, str) else [over]
     if not (axes := sorted(axis_indices(model.names, listed, "over"))):
         return model
-    own, cardinals, rules, is_sound = factored(model, axes, {})
-    volume = constant(own._box[:, 1, 0] - own._box[:, 0, 0])[np.array(axes)].prod()
-    factor, vectors = namespace(volume, is_sound).where(is_sound, volume, np.nan), {}
+    (own, cardinals, rules, sign), vectors = factored(model, axes, {}), {}
+    factor = sign * constant(own._box[:, 1, 0] - own._box[:, 0, 0])[np.array(axes)].prod()
     for at, (points, probabilities, _) in rules.items():
-        means = cardinals[at].integrals(points, probabilities[:, None])[:, 0]
-        vectors[at] = means / or_one(cardinals[at].weights)
+        vectors[at] = cardinals[at].integrals(points, probabilities) / or_one(cardinals[at].weights)
     if len(axes) < len(model.names):
         return jax.tree.map(functools.partial(_leaf, model), own._reduced(vectors, factor, False))
     above, below = own._fraction([vectors[at][:, None] for at in axes])
@@ -121,8 +103,7 @@ def moments(model: Model, distributions: Any = None) -> Moments:
     mean, variance, *_ = _variances(_steps(parts)[0], False)
     offset = getattr(parts.model, "offset", None)
     both = mean if offset is None else mean + offset.ravel(), variance
-    factor = namespace(parts.is_sound).where(parts.is_sound, np.float32(1), np.nan)
-    return Moments(*(_shaped(model, _leaf(model, x * factor)) for x in both))
+    return Moments(*(_shaped(model, _leaf(model, x * parts.sign)) for x in both))
 
 
 @at_full_precision()
@@ -138,17 +119,15 @@ def sobol(model: Model, distributions: Any = None) -> Sobol:
     """
     parts = factored(model, None, _tables(model, distributions))
     (*steps, last), order = _steps(parts)
-    xp, outputs, found = namespace(*last), last.mean.shape[1], []
+    xp, outputs, found = namespace(*last), last[0].shape[1], []
     # Each output has a covariance as large as a core.
-    size = 1 + CHUNK_NUMBERS // max(
-        step.centred[..., 0].size * len(step.mean) for step in (*steps, last)
-    )
+    size = 1 + CHUNK_NUMBERS // max(len(x[1]) * len(x[0]) ** 2 for x in (*steps, last))
     for start in range(0, outputs, size):
-        own = _Step(*(x[..., start : start + size] for x in last[:3]), *last[3:])
+        own = (*(x[..., start : start + size] for x in last[:3]), *last[3:])
         mean, variance, *shares = _variances([*steps, own], True)
         is_varied = variance > squares(4 * len(order) * np.finfo(model.dtype).eps * mean)
         found.append(xp.asarray(shares) / xp.where(is_varied, variance, np.inf))
-    flat = xp.where(parts.is_sound, xp.concatenate(found, 2)[:, np.argsort(order)], np.nan)
+    flat = parts.sign * xp.concatenate(found, 2)[:, np.argsort(order)]
     return Sobol(_leaf(model, flat), model.names, model.output_shape, model._layout)
 
 
@@ -157,42 +136,37 @@ def _tables(model: Model, distributions: Any) -> dict[int, Quantiles]:
     if not isinstance(distributions, Mapping):
         is_listed = isinstance(distributions, Sequence | np.ndarray)
         listed = distributions if is_listed else [distributions] * len(model.names)
-        if len(listed) != len(model.names):
-            raise ValueError(
-                f"`distributions` has {len(listed)} entries, for {len(model.names)} variables."
-            )
+        if len(listed) != (count := len(model.names)):
+            raise ValueError(f"`distributions` has {len(listed)} entries, for {count} variables.")
         distributions = dict(enumerate(listed))
-    places, known = axis_indices(model.names, distributions, "distributions"), {}
+    places = axis_indices(model.names, distributions, "distributions")
     given = {at: x for at, x in zip(places, distributions.values(), strict=True) if x is not None}
-    for at, each in given.items():
-        known[id(each)] = known.get(id(each)) or quantiles_of(each, model.names[at])
+    known = {id(x): at for at, x in reversed(given.items())}
+    known = {key: quantiles_of(given[at], model.names[at]) for key, at in known.items()}
     return {at: known[id(each)] for at, each in given.items()}
 
 
-def _steps(parts: Factored) -> tuple[list[_Step], Sequence[int]]:
-    cores, order = parts.value_train()
-    steps, einsum = [], functools.partial(namespace(*cores).einsum, optimize=True)
+def _steps(parts: Factored) -> tuple[list[tuple], Sequence[int]]:
+    """Per core: its mean; the core less that, and then times the cardinals' Gram matrix; and the
+    mean and the second moments of the train before it.
+    """
+    (cores, order), steps = parts.value_train(), []
+    before, gram = np.ones(1, "f"), np.ones((1, 1), "f")
     for at, core in zip(order, cores, strict=True):
-        cardinals, (points, probabilities, _) = parts.cardinals[at], parts.rules[at]
-        mean = matmul(cardinals.integrals(points, probabilities[:, None])[:, 0], core)
-        centred = (core - mean[:, None]).swapaxes(0, 1)
-        terms = (
-            cardinals.combined(centred.reshape(len(centred), -1), points) * probabilities[:, None]
-        )
-        weighted = cardinals.integrals(points, terms.conj()).conj().reshape(centred.shape)
-        before, gram = mean[:1, 0] ** 0, mean[:1, :1] ** 0
         if steps:
-            last = steps[-1]
-            before, gram = (
-                matmul(last.before, last.mean),
-                last.mean.conj().T @ last.gram @ last.mean,
-            )
-            gram = gram + einsum("kra,krb->ab", last.centred.conj(), last.gram @ last.weighted)
-        steps.append(_Step(mean, centred, weighted, before, gram))
+            mean, centred, weighted, *_ = steps[-1]
+            spread = (centred.conj().mT @ gram @ weighted).sum(axis=0)
+            before, gram = before @ mean, mean.conj().T @ gram @ mean + spread
+        cardinals, (points, shares, _) = parts.cardinals[at], parts.rules[at]
+        mean = cardinals.integrals(points, shares) @ core
+        centred = (core - mean[:, None]).swapaxes(0, 1)
+        terms = cardinals.combined(centred.reshape(len(centred), -1), points) * shares[:, None]
+        weighted = cardinals.integrals(points, terms.conj()).conj().reshape(centred.shape)
+        steps.append((mean, centred, weighted, before, gram))
     return steps, order
 
 
-def _variances(steps: Sequence[_Step], with_totals: bool) -> tuple[Any, Any, list, list]:
+def _variances(steps: Sequence[tuple], with_totals: bool) -> tuple[Any, Any, list, list]:
     """From the last core back: the mean, the variance, and each variable's two parts of that.
 
     Means are taken off before anything is squared, so a large one costs few digits.

@@ -16,7 +16,6 @@ from .._kernels.arrays import (
     constant,
     epsilon_of,
     loop_while,
-    matmul,
     namespace,
     or_one,
     squares,
@@ -69,21 +68,22 @@ class Cardinals(NamedTuple):
             yield part, cardinal_basis(points[part], nodes, self.weights)
 
     def combined(self, values: Inexact[AnyArray, "k c"], points: AnyArray) -> AnyArray:
-        parts = [matmul(basis.T, values) for _, basis in self.in_parts(points)]
+        parts = [basis.T @ values for _, basis in self.in_parts(points)]
         return namespace(*parts).concatenate(parts)
 
-    def integrals(self, points: AnyArray, terms: Inexact[AnyArray, "m c"]) -> AnyArray:
+    def integrals(self, points: AnyArray, terms: Inexact[AnyArray, "m *c"]) -> AnyArray:
         """Each function times each column, summed over the points."""
-        return sum(matmul(basis, terms[part]) for part, basis in self.in_parts(points))
+        return sum(basis @ terms[part] for part, basis in self.in_parts(points))
+
+
+# Its cardinals, the node values of some functions, its range, and its distribution if any.
+Variable = tuple[Cardinals, AnyArray, AnyArray, Quantiles | None]
 
 
 def quantiles_of(distribution: Any, name: str) -> Quantiles:
     function: Any = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
     if not (function and hasattr(distribution, "pdf")):
-        raise TypeError(
-            f"`distributions` for {name} must be a continuous one of `scipy.stats`, such as "
-            f"`norm(0, 1)`; got {type(distribution).__name__}."
-        )
+        raise TypeError(f"`distributions` for {name} must be a continuous one of `scipy.stats`.")
     if np.shape(middle := function(0.5)) or not np.isfinite(middle):
         raise ValueError(f"`distributions` for {name} must have one finite median, got {middle}.")
     width, epsilon = function(3 / 4) - function(1 / 4), np.finfo(float).eps
@@ -98,10 +98,9 @@ def quantiles_of(distribution: Any, name: str) -> Quantiles:
     return Quantiles(edges, function(_gauss(edges)[0]).reshape(-1, len(_POINTS)))
 
 
-def rule_for(
-    cardinals: Cardinals, values: AnyArray, ends: AnyArray, table: Quantiles | None, epsilon: Any
-) -> Rule:
-    """For the squares of the functions with these node `values`, which a pole makes infinite."""
+def _rule(variable: Variable, epsilon: Any) -> Rule:
+    """For the squares of the functions with those node values, which a pole makes infinite."""
+    cardinals, values, ends, table = variable
     xp, nodes = namespace(*cardinals, values, ends), cardinals.nodes
     if len(nodes) == 1:
         return Rule(nodes, xp.ones_like(nodes), xp.ones((), bool))
@@ -113,17 +112,16 @@ def rule_for(
         return squares(cardinals.combined(values, place(levels))).sum(axis=1)
 
     inner = xp.sort(nodes.clip(*ends))[1::2]
-    edges = [table.edges[::2], table.levels(inner)] if table else [ends, inner]
-    edges = xp.concatenate(edges)
+    edges = xp.append(table.edges[::2], table.levels(inner)) if table else xp.append(ends, inner)
     edges, is_resolved = _halved(integrand, edges, 4 * len(nodes) + _SPARE_PANELS, epsilon)
     levels, weights = _gauss(edges)
     return Rule(place(levels), weights / weights.sum(), is_resolved)
 
 
-def rules_for(variables: list[tuple], epsilon: float) -> list[Rule]:
-    """Of each variable's arguments to `rule_for`. Traced ones of one shape share a program."""
+def rules_for(variables: list[Variable], epsilon: float) -> list[Rule]:
+    """Traced variables of one shape share a program."""
     if (xp := namespace(*jax.tree.leaves(variables))) is np:
-        return [rule_for(*each, epsilon) for each in variables]
+        return [_rule(each, epsilon) for each in variables]
     groups, found = {}, {}
     for at, each in enumerate(jax.lax.stop_gradient(variables)):
         groups.setdefault(tuple(map(np.shape, jax.tree.leaves(each))), {})[at] = each
@@ -135,7 +133,7 @@ def rules_for(variables: list[tuple], epsilon: float) -> list[Rule]:
 
 @jax.jit
 def _stacked_rules(stack: tuple, epsilon: Any) -> Rule:
-    return jax.lax.map(lambda each: rule_for(*each, epsilon), stack)
+    return jax.lax.map(lambda each: _rule(each, epsilon), stack)
 
 
 def _gauss(edges: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -132,16 +132,14 @@ class BlackBox:
         check_rows(values.shape, columns)
         if not np.isfinite(points := doubled(np.column_stack(list(columns.values())))).all():
             raise ValueError(
-                f"`points` is not finite in row {np.argwhere(~np.isfinite(points))[0, 0]}."
+                f"`points` is not finite in row {np.isfinite(points).all(1).argmin()}."
             )
         with _locks.setdefault(self, threading.RLock()):
             self._check(runs := Runs(points, values, layout, True), "`points` and `values` have")
             # Nothing is kept unless all of it can be.
             kept = copy.copy(self._memo).put(points, values.__getitem__)
             if len(clashes := np.argwhere(~np.isclose(kept, values, atol=0, equal_nan=True))):
-                raise ValueError(
-                    f"Row {clashes[0, 0]} of `points` has another value already. Keep one."
-                )
+                raise ValueError(f"Row {clashes[0, 0]} of `points` has another value already.")
             if self._store:
                 self._store.write(runs)
             self._keep(runs)
@@ -150,12 +148,8 @@ class BlackBox:
         """The points, which must have so many coordinates, and which of them were added."""
         if len(points := self.points) and points.shape[1] != inputs:
             raise ValueError(f"{self._holder} has runs of {points.shape[1]} inputs, not {inputs}.")
-        flags = [
-            np.full(len(runs.points), runs.are_added) for runs in self._batches.copy().values()
-        ]
-        return points.reshape(-1, inputs), np.concatenate([np.zeros(0, bool), *flags])[
-            : len(points)
-        ]
+        flags = [np.full(len(x.points), x.are_added) for x in self._batches.copy().values()]
+        return points.reshape(-1, inputs), np.concatenate([[], *flags])[: len(points)] > 0
 
     @property
     def _holder(self) -> str:
@@ -197,9 +191,8 @@ class BlackBox:
 
     def _runs(self, points: Points, result: Any) -> Runs:
         arrays = {path: self._by_point(x, len(points)) for path, x in leaves_of(result, _LABEL)}
-        values, layout = self._flat(
-            nested(arrays) if isinstance(result, Mapping) else arrays[()], _LABEL
-        )
+        result = nested(arrays) if isinstance(result, Mapping) else arrays[()]
+        values, layout = self._flat(result, _LABEL)
         if values.shape[:1] != (len(points),):
             raise ValueError(
                 f"The simulator returned shape {values.shape} for {len(points)} points; it must "
@@ -221,9 +214,7 @@ class BlackBox:
 
     def _keep(self, runs: Runs) -> None:
         def new(rows: np.ndarray) -> Values:
-            return self._registered(
-                runs._replace(points=runs.points[rows], values=runs.values[rows])
-            )
+            return self._registered(Runs(runs.points[rows], runs.values[rows], runs[2], runs[3]))
 
         self._memo.put(runs.points, new)
 

@@ -114,10 +114,8 @@ def climb(score: Callable[[Stations], np.ndarray], starts: Stations) -> Stations
         scores = score(trials.reshape(-1, count)).reshape(climbs, -1)
         own, single = scores[:, :1], scores[:, 1:].reshape(moves.shape)
         chosen = np.take_along_axis(moves, single.argmax(axis=1)[:, None], 1)[:, 0]
-        together, has_held = (
-            np.where(single.max(axis=1) > own, chosen, points),
-            own >= best[:, None],
-        )
+        together = np.where(single.max(axis=1) > own, chosen, points)
+        has_held = own >= best[:, None]
         trials, scores = np.hstack([tops[:, None], trials]), np.column_stack([best, scores])
         tops, best = trials[each, scores.argmax(axis=1)], scores.max(axis=1)
         # All moves that gain are made at once, and checked in the next batch.

@@ -348,9 +348,7 @@ class FunctionGrid(Grid):
         return [x if axis.points.dtype.kind == "c" else np.real(x) for x, axis in pairs]
 
     def at_hand(self) -> tuple[Points, Values]:
-        points, raw = self.sampler.taken(
-            lambda count: np.arange(min(count, self.checks)), self.sampler.free
-        )
+        points, raw = self.sampler.taken(lambda m: np.arange(m)[: self.checks], self.sampler.free)
         return self.columns(points), self.normalised(raw)
 
     def anywhere(self, points: Inexact[np.ndarray, "m n"]) -> Values:

@@ -89,7 +89,7 @@ class Sampler:
         self, source: CompiledFunction | BlackBox, budget: int | None, settings: Any
     ) -> None:
         self.settings, self.free = settings, 0
-        self.held: Points | None = None
+        self.held: Any = None
         self.source, is_box = source, isinstance(source, BlackBox)
         self.cost = _COST_OF_SIMULATION if is_box else 1
         self.budget = budget or (_MOST_RUNS if is_box else _MOST_SAMPLES)
@@ -151,10 +151,8 @@ class Sampler:
 
     def _evaluate(self, points: Points) -> Values:
         self.on_samples(self.count)
-        values, rows = (
-            self.source._sample(points, self.settings),
-            len(self._memo) + np.arange(len(points)),
-        )
+        values = self.source._sample(points, self.settings)
+        rows = len(self._memo) + np.arange(len(points))
         if self._has_default_budget and not self.count:
             self.budget = min(self.budget, _MOST_NUMBERS // max(1, math.prod(values.shape[1:])))
         self._kept.append((points[:: self._keep_every].copy(), rows[:: self._keep_every]))

@@ -52,7 +52,7 @@ class Store:
                 connection.execute(f"PRAGMA user_version = {VERSION}")
                 connection.execute(_TABLE)
             elif application != _APPLICATION:
-                raise ValueError(f"`store` is {self.path}, which is no store of runs.")
+                raise ValueError(f"`store` {self.path} is no store of runs.")
             elif version != VERSION:
                 raise ValueError(
                     f"`store` {self.path} has format version {version}, and this release reads "
@@ -89,9 +89,7 @@ class Store:
         except sqlite3.OperationalError as error:
             raise OSError(f"Cannot use `store` {self.path}: {error}.") from None
         except sqlite3.DatabaseError as error:
-            raise ValueError(
-                f"`store` is {self.path}, which is no store of runs: {error}."
-            ) from None
+            raise ValueError(f"`store` {self.path} is no store of runs: {error}.") from None
 
 
 def _runs(rows: sqlite3.Cursor) -> Iterator[Runs]:
@@ -99,6 +97,5 @@ def _runs(rows: sqlite3.Cursor) -> Iterator[Runs]:
         form, columns = json.loads(text), list(zip(*group, strict=True))
         points, values = map(np.frombuffer, map(b"".join, columns[:2]), form["dtypes"])
         count, layout = len(columns[0]), form["outputs"] and Layout.from_json(form["outputs"])
-        yield Runs(
-            points.reshape(count, -1), values.reshape(count, *form["shape"]), layout, form["added"]
-        )
+        values = values.reshape(count, *form["shape"])
+        yield Runs(points.reshape(count, -1), values, layout, form["added"])

@@ -28,6 +28,7 @@ _MOST_KEPT_FUNCTIONS = 8
 _MOST_OPTIMISED = 1200
 # The working memory of one batch on a CPU. An accelerator gets four times that.
 _BATCH_BYTES = 2**28
+_WITH_RULES = "custom_jvp_call", "custom_vjp_call"
 # Derivative rules that no user redefines.
 _FIXED_RULES = r"jax/_src/(numpy|nn|scipy)/|jloewner/_"
 
@@ -129,9 +130,8 @@ def on_rows(function: TracedFunction, points: AnyArray) -> Inexact[Array, "m out
     if _at_rows not in compiled:
         is_long = len(jaxpr.eqns) > _MOST_OPTIMISED and platform() == "cpu"
         options = {"xla_backend_optimization_level": 0} if is_long else None
-        compiled[_at_rows] = jax.jit(
-            functools.partial(_at_rows, function.program), compiler_options=options
-        )
+        work = functools.partial(_at_rows, function.program)
+        compiled[_at_rows] = jax.jit(work, compiler_options=options)
     with enable_x64(function.has_x64):
         return compiled[_at_rows](function.constants, points)
 
@@ -156,9 +156,8 @@ def _broadcast(
         return jax.core.eval_jaxpr(program.jaxpr, constants, *coordinates)[0].ravel()
     if math.prod(shape) > most or most == 1:
         columns = [jnp.broadcast_to(x, shape).ravel() for x in coordinates]
-        return jax.lax.map(inner, columns, batch_size=most if most > 1 else None).T.reshape(
-            -1, *shape
-        )
+        values = jax.lax.map(inner, columns, batch_size=most if most > 1 else None)
+        return values.T.reshape(-1, *shape)
     axes = [0 if len(array) == shape[0] else None for array in coordinates]
     arguments = [array if len(array) == shape[0] else array[0] for array in coordinates]
     return jax.vmap(inner, in_axes=(axes,), out_axes=1)(arguments)
@@ -180,11 +179,8 @@ def _most_points(jaxpr: Any) -> int:
         varying.update(map(id, outer.outvars * is_varying))
         for equation in _within([outer]):
             # `vmap` refuses these.
-            if (
-                equation.params.get("vmap_method", "") is None
-                or equation.params.get("ordered")
-                or "_ref" in equation.primitive.name
-            ):
+            params, name = equation.params, equation.primitive.name
+            if params.get("vmap_method", "") is None or params.get("ordered") or "_ref" in name:
                 return 1
             arrays = (x.aval for x in equation.outvars * is_varying if hasattr(x.aval, "dtype"))
             size += sum(x.size * x.dtype.itemsize for x in arrays)
@@ -196,11 +192,7 @@ def _program(
 ) -> _Program:
     """With a text that is equal only for programs that compute the same."""
     text, equations, digest = str(jaxpr), list(_within(jaxpr.eqns)), hashlib.sha256()
-    calls = (
-        e.params["call_jaxpr"]
-        for e in equations
-        if e.primitive.name.startswith(("custom_jvp", "custom_vjp"))
-    )
+    calls = (e.params["call_jaxpr"] for e in equations if e.primitive.name in _WITH_RULES)
     sources = (str(call.jaxpr.debug_info.func_src_info).replace("\\", "/") for call in calls)
     has_rules = not all(re.search(_FIXED_RULES, source) for source in sources)
     # No text shows what a Python callback computes, or a derivative rule that is not yet traced.
@@ -210,16 +202,12 @@ def _program(
     # The jaxpr's own text may round numbers, and leaves out the constants of nested `jit` calls.
     lowered = jax.jit(lambda *args: jax.core.eval_jaxpr(jaxpr, *args)).lower(shapes, *scalars)
     # With simplified constants, neither text has the arrays that the function closes over.
-    results = (
-        x for e in equations for p in jax.tree.leaves(e.params) for x in getattr(p, "outvars", ())
-    )
-    for atom in (*jaxpr.outvars, *results, *(x for equation in equations for x in equation.invars)):
-        if hasattr(value := getattr(atom, "val", None), "shape") and not jnp.issubdtype(
-            value.dtype, jax.dtypes.prng_key
-        ):
-            digest.update(np.asarray(value).tobytes())
-        elif value is not None:
-            digest.update(repr(value).encode())
+    parts = [jaxpr, *jax.tree.leaves([equation.params for equation in equations])]
+    results = (x for part in parts for x in getattr(part, "outvars", ()))
+    for atom in (*results, *(x for equation in equations for x in equation.invars)):
+        if (value := getattr(atom, "val", None)) is not None:
+            is_key = jnp.issubdtype(atom.aval.dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
     return _Program(text + lowered.as_text() + digest.hexdigest(), jaxpr, _most_points(jaxpr))
 
 

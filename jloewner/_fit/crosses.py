@@ -75,9 +75,8 @@ def greedy(search: Search, space: Lines | Fixed, patience: float = math.inf) -> 
     least, best, lowest, stalls = _least(search), math.inf, math.inf, 0
     room, limit = grid.affordable + grid.count, math.inf
     # A budget may end at any tolerance, so none is skipped.
-    tol = min(
-        1 / (8 * count), max(least, goal / 4) if goal and not search.options.max_samples else 1
-    )
+    may_skip = goal and not search.options.max_samples
+    tol = min(1 / (8 * count), max(least, goal / 4) if may_skip else 1)
     while stalls < 2:
         is_slow, is_spent, rough = False, False, 0.0
         try:

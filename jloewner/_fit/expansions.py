@@ -147,7 +147,7 @@ def _rivals(design: Design, sparse: Fit) -> list[Fit]:
         return [sparse]
     # Each variable has a matrix of rows by rows.
     most, ranks = min(2 * CHECKED, int(4 * (CHUNK_NUMBERS / len(sizes)) ** 0.5)), []
-    few, more = design.part(slice(min(most, _LEARNING_ROWS))), design.part(slice(most))
+    few, more = design.part(slice(min(most // 2, _LEARNING_ROWS))), design.part(slice(most))
     priors = kernel.decaying_prior(sizes), kernel.stationary_prior(sizes)
     learnt = [(p, kernel.most_probable(few, p, np.zeros(1 + size), 40)) for p, size in priors]
     fits = [kernel.posterior(design.part(slice(2 * CHECKED)), *each) for each in learnt]

@@ -72,9 +72,8 @@ class FactorSearch:
         self.most_greedy, (axis, values, weights) = self.most, fibres
         # On a long axis, a share of the samples is enough to place poles and to rate a size.
         self.kept = kept = spread(axis.size, axis.size if axis.mirrored.any() else 2 * POOL)
-        thinned = Axis(
-            *(field[kept] for field in axis[:3]), np.searchsorted(kept, axis.partner[kept])
-        )
+        partners = np.searchsorted(kept, axis.partner[kept])
+        thinned = Axis(*(field[kept] for field in axis))._replace(partner=partners)
         self.few = Fibres(thinned, values[kept], weights[kept])
         self._estimates: dict[Solve, Estimated] = {}
 

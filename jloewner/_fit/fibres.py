@@ -81,9 +81,8 @@ class Line:
             sizes = np.abs(self.matrix).max(axis=0).clip(1) * (len(self.points) - 1)
             series = (np.abs(scipy.fft.dct(self.matrix, 1, axis=0)) / sizes).max(axis=1)
             # Entry `d` bounds what degree `d` leaves out. Rounding does not add up.
-            self.tails = np.append(
-                (series - lines.grid.epsilon).clip(0)[::-1].cumsum()[::-1][1:], 0
-            )
+            sums = (series - lines.grid.epsilon).clip(0)[::-1].cumsum()[::-1]
+            self.tails = np.append(sums[1:], 0)
 
     def _doubled(self) -> Generator[Request, Values, None]:
         if len(self.points) == 1:

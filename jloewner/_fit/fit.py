@@ -160,11 +160,8 @@ def _first_search(problem: Problem, options: Options, progress: Progress) -> Sea
     sampler, early = _sampler(problem, options, progress), None
     held = held_runs(sampler, problem, options)
     if problem.has_bounds and (few := early_budget(options, sampler.free)):
-        fewer, budget, sampler.budget = (
-            dataclasses.replace(options, max_samples=few),
-            sampler.budget,
-            few,
-        )
+        fewer = dataclasses.replace(options, max_samples=few)
+        budget, sampler.budget = sampler.budget, few
         early = _searched(_first_samples(problem, fewer, sampler), fewer, progress)
         sampler.budget = budget
         if early.is_done:
@@ -222,12 +219,8 @@ def _within_size(search: Search) -> Search:
         if not degrees.any():
             break
         share = 3 / 4 if candidate else (most / size) ** (1 / np.count_nonzero(degrees))
-        lower = (
-            ((degrees + 1) * share - 1)
-            .astype(int)
-            .clip(np.minimum(degrees, 1), None)
-            .clip(0, degrees.max() - 1)
-        )
+        lower = np.maximum(((degrees + 1) * share - 1).astype(int), np.minimum(degrees, 1))
+        lower = lower.clip(max=degrees.max() - 1)
         fewer = dataclasses.replace(options, max_degrees=tuple(lower.tolist()))
         search = _searched(search.samples, fewer, search.progress)
     if not small.best:

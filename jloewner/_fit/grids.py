@@ -42,9 +42,8 @@ def within_bounds(search: Search, grid: FunctionGrid) -> None:
     options, refinement, axes = search.options, Refinement(search, grid), range(len(grid.axes))
     # A dense model suits few variables with cheap samples, and a sparse grid many outputs.
     few = 2 if options.max_samples or grid.cost > 1 else 4
-    is_suited = options.is_plain and len(axes) > (
-        few if grid.outputs < LEAST_COMPRESSED else MANY_VARIABLES
-    )
+    few = few if grid.outputs < LEAST_COMPRESSED else MANY_VARIABLES
+    is_suited = options.is_plain and len(axes) > few
     is_first = is_suited and not _may_be_rational(search, grid, refinement.box)
     if is_first and _fibres_first(search, refinement):
         return
@@ -89,7 +88,7 @@ def _may_be_rational(search: Search, grid: FunctionGrid, box: Box) -> bool:
             return False
     shown = (survey(grid, at).is_rational for at in spread(count, MANY_VARIABLES).tolist())
     is_loose = (search.options.tol or 0) > grid.epsilon**0.5
-    return all(shown) if is_loose or count <= MANY_VARIABLES else np.mean(list(shown)) >= 0.5
+    return all(shown) if is_loose or count <= MANY_VARIABLES else 2 * sum(shown) >= MANY_VARIABLES
 
 
 def _fibres_first(search: Search, refinement: Refinement) -> bool:
@@ -116,9 +115,8 @@ def _fibres_first(search: Search, refinement: Refinement) -> bool:
         grid.is_recorded = True
     is_smooth = all(len(line.points) <= lines.most_cells for line in lines.lines)
     is_close = search.is_done or (not options.tol and search.error < _MARGIN * search.floor)
-    return (
-        is_close or is_small or search.is_settled or (is_many and is_smooth and bool(search.best))
-    )
+    is_final = is_many and is_smooth and bool(search.best)
+    return is_close or is_small or search.is_settled or is_final
 
 
 def _resampled(grid: Grid, variables: Variables) -> Variables:

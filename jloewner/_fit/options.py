@@ -77,8 +77,8 @@ class Options:
     @property
     def is_plain(self) -> bool:
         """Whether no option rules out a train of polynomials, fitted to the largest error."""
-        is_free = self.algorithm == "auto" or (
-            self.algorithm == "adaptive" and self.weights != "auto"
+        is_free = self.algorithm != "direct" and (
+            self.algorithm == "auto" or self.weights != "auto"
         )
         is_free = is_free and self.allows("tensor-train") and not self.degrees
         is_by_peak = isinstance(self.relative_to, str) and self.relative_to == "peak"

@@ -42,9 +42,8 @@ def common_fits(data: Responses, most: int, enough: float) -> list[PoleFit]:
     """Of rising order, up to the best by generalised cross-validation, or one that is `enough`."""
     (count, columns), heights = data.values.shape, np.imag(data.points)
     # On a sharp resonance, the rounding of the frequency outweighs that of the value.
-    slopes = (
-        np.diff(data.values, axis=0) * (heights[1:] / np.diff(heights) * data.weights[1:])[:, None]
-    )
+    steps = np.diff(data.values, axis=0) * data.weights[1:, None]
+    slopes = steps * (heights[1:] / np.diff(heights))[:, None]
     floor = 4 * data.epsilon * max(4 * rms(data.weights), rms(slopes) if count > 1 else 0)
 
     def noise(fit: PoleFit) -> float:
@@ -85,9 +84,8 @@ def common_fits(data: Responses, most: int, enough: float) -> list[PoleFit]:
             np.linspace(order, 2 * order, 4).clip(max=min(most, FEW_POLES)) // 2
         ):
             upper = np.linspace(heights[0], heights[-1], int(pairs) + 1)[1:] * (1j - 0.01)
-            scores.append(
-                score(fit := vector_fit(data, np.append(upper, upper.conj()), fits[-1].rms))
-            )
+            fit = vector_fit(data, np.append(upper, upper.conj()), fits[-1].rms)
+            scores.append(score(fit))
             fits += [fit] * bool(scores[-1] == min(scores))
     while True:
         # A pole was placed where the noise peaks, so it must explain a few times its share of that.

@@ -79,9 +79,8 @@ def held_runs(sampler: Sampler, problem: Problem, options: Options) -> Points | 
 
 
 def first_batch(sampler: Sampler, box: Box, options: Options) -> Rows:
-    taken = (
-        sampler.taken(np.arange)[0] if sampler.count else box.rows(np.zeros((0, len(box.bounds))))
-    )
+    none = box.rows(np.zeros((0, len(box.bounds))))
+    taken = sampler.taken(np.arange)[0] if sampler.count else none
     rows = _batch(sampler, box, options, taken, max(len(taken), _totals(sampler, options)[0]))
     if sampler.budget + sampler.free < (least := _least_rows(options)):
         rows.notices = (
@@ -154,11 +153,8 @@ def _batch(
     new = new[np.argsort(_are_near_failures(sampler, new), kind="stable")]
     points, held = _distinct(np.concatenate([taken, new]))[:total], sampler.held
     # A repeated fit retraces its steps. What other fits left in the box is used before any new run.
-    if (
-        held is not None
-        and not isinstance(earlier, Grid)
-        and not (among(points, held).all() or among(held, points).all())
-    ):
+    may_join = held is not None and not isinstance(earlier, Grid)
+    if may_join and not (among(points, held).all() or among(held, points).all()):
         points = _distinct(np.concatenate([held, points]))[: max(total, len(held))]
     sampler.budget = max(sampler.budget, len(points) - sampler.free)
     columns = [x if x.imag.any() else x.real for x in points.T]
@@ -191,4 +187,4 @@ def _are_near_failures(sampler: Any, points: Points) -> np.ndarray:
     if not (has_failed := ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))).any():
         return np.zeros(len(points), bool)
     known, asked = (even_places(list(x.T), list(taken.T)) for x in (taken, points))
-    return has_failed[KDTree(known).query(asked)[1]]
+    return has_failed[KDTree(known).query(asked)[1]]  # pyright: ignore[reportIndexIssue]

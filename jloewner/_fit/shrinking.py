@@ -29,9 +29,8 @@ def as_train(search: Search) -> TensorTrainModel | None:
         return model if all(len(core) == 1 for core in model.denominator) else None
     if best.weights != "separable":
         return None
-    return trial.train(
-        model.nodes, *split_fraction(model.weights, model.values, 4 * search.epsilon)
-    )
+    below, above = split_fraction(model.weights, model.values, 4 * search.epsilon)
+    return trial.train(model.nodes, below, above)
 
 
 def _rounded(search: Search, train: Any, is_enough: Callable[[Model], bool]) -> tuple[Model, Model]:
@@ -76,10 +75,8 @@ def down_to_tol(search: Search) -> None:
     for _ in range(4):
         room /= 2
         model = _rounded(search, train, is_close)[0]
-        if (
-            model.size > best.model.size * 3 / 4
-            or search.submit(_candidate(best, model)) <= search.target
-        ):
+        is_smaller = model.size <= best.model.size * 3 / 4
+        if not is_smaller or search.submit(_candidate(best, model)) <= search.target:
             return
 
 

@@ -39,11 +39,8 @@ def to_arrays(model: Model) -> Arrays:
     header = {"format": FORMAT, "version": VERSION, "kind": kind}
     labels = {"names": model.names, "conjugate": model.conjugate}
     layout = model._layout and model._layout.to_json()
-    optional = {
-        "error": model._own_error(),
-        "relative": model._is_relative or None,
-        "outputs": layout,
-    }
+    optional = {"error": model._own_error(), "outputs": layout}
+    optional["relative"] = model._is_relative or None
     if model._box is not None:
         box, words = np.asarray(model._box), {signs: word for word, signs in MODES.items()}
         modes = [words[*signs] for signs in np.where(box[:, 2] < 0, -1, 1)]

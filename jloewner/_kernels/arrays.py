@@ -42,9 +42,8 @@ def native(value: Any) -> np.ndarray:
     """A NumPy array that JAX takes: in this machine's byte order, and at most double precision."""
     array = np.asarray(value)
     dtype = {"g": float, "G": complex}.get(array.dtype.char, array.dtype)
-    return array.astype(
-        dtype if np.dtype(dtype).isnative else array.dtype.newbyteorder(), copy=False
-    )
+    dtype = dtype if np.dtype(dtype).isnative else array.dtype.newbyteorder()
+    return array.astype(dtype, copy=False)
 
 
 def carry_zeros(shape: tuple[int, ...], dtype: np.dtype, *inputs: Any) -> jax.Array:

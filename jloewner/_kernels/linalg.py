@@ -54,10 +54,8 @@ def by_dilation(matrices: Inexact[AnyArray, "*b rows k"]) -> tuple[AnyArray, Any
     *batch, rows, count = matrices.shape
     lower = jnp.pad(matrices, [(0, 0)] * len(batch) + [(count, 0), (0, rows)])
     values, vectors = jnp.linalg.eigh(lower + lower.conj().mT)
-    pair = (
-        vectors.mT.conj()[..., :rows, :count],
-        vectors.mT.conj()[..., ::-1, :][..., :rows, :count],
-    )
+    rights = vectors.mT.conj()[..., :count]
+    pair = rights[..., :rows, :], rights[..., ::-1, :][..., :rows, :]
     # Near zero the two of a pair mix, and one may keep nothing of the right vector.
     a, b = (jnp.linalg.norm(each, axis=-1, keepdims=True) for each in pair)
     right = jnp.where(a > b, *pair) / or_one(jnp.maximum(a, b)).astype(matrices.dtype)

@@ -38,8 +38,7 @@ def _hold(single: bool) -> None:
     with _lock:
         (_holders.add if single else _holders.discard)(thread := threading.get_ident())
         if single and not _limits:
-            _limits.setdefault(thread, contextlib.ExitStack()).enter_context(
-                _blas().limit(limits=1)
-            )
+            _limits[thread] = contextlib.ExitStack()
+            _limits[thread].enter_context(_blas().limit(limits=1))
         elif not single and thread in _limits:
             _limits.pop(thread).close()

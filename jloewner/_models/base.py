@@ -92,9 +92,9 @@ class Model(eqx.Module):
     def _used(self) -> list[Bool[AnyArray, " _k"]]:
         """Per variable, which nodes have a weight other than zero."""
 
-    @abc.abstractmethod
     def _contracted(self, vectors: Mapping[int, AnyArray], factor: Any) -> "Model":
         """`factor` times the function of the other variables, with these in place of bases."""
+        return self.to_dense()._contracted(vectors, factor)
 
     def _is_small(self) -> bool:
         """Whether evaluation can be written out term by term."""
@@ -209,28 +209,22 @@ class Model(eqx.Module):
         """
         self._require_single()
         if not isinstance(values := {} if values is None else values, Mapping):
-            raise TypeError(
-                "`fix` takes values by name, as `fix(b=0.4)`, or a dict, as `fix({1: 0.4})`."
-            )
+            raise TypeError("`fix` takes values by name, as `fix(b=0.4)`, or a dict of them.")
         pairs = [*values.items(), *named.items()]
         places = variables.axis_indices(self.names, [key for key, _ in pairs], "fix")
         given = {at: as_coordinate(x) for at, (_, x) in zip(places, pairs, strict=True)}
         for at, x in given.items():
             if np.ndim(x) or np.dtype(getattr(x, "dtype", float)).kind not in "biufc":
-                raise ValueError(
-                    f"`fix` takes one number for {self.names[at]}; for many, use `jax.vmap`."
-                )
+                raise ValueError(f"`fix` takes one number for {self.names[at]}; see `jax.vmap`.")
         if len(given) == len(self.names):
-            return self(*map(given.get, sorted(given)))
+            return self(*map(given.__getitem__, sorted(given)))
         vectors, factor, used = {}, 1.0, self._used()
         for at, x in given.items():
             point, sign = confined_point(x, self._box, at, self.dtype)
             vectors[at] = barycentric_basis(point, hidden(constant(self.nodes[at]), used[at]))[:, 0]
             factor = factor * sign
-        is_continued = any(
-            np.iscomplexobj(x) > np.iscomplexobj(self.nodes[at]) for at, x in given.items()
-        )
-        return self._reduced(vectors, factor, is_continued)
+        real = (x for at, x in given.items() if np.isrealobj(self.nodes[at]))
+        return self._reduced(vectors, factor, any(map(np.iscomplexobj, real)))
 
     def _reduced(self, vectors: Mapping[int, AnyArray], factor: Any, is_continued: bool) -> "Model":
         """`_contracted`, with what is known of the other variables. Its own error is not known."""
@@ -244,9 +238,8 @@ class Model(eqx.Module):
         model = model._replaced(inner=inner) if hasattr(model, "inner") else inner
         box = jax.tree.map(lambda box: as_leaf(fetched(box)[kept], box.dtype), self._box)
         layout = self._layout.as_complex() if self._layout and is_continued else self._layout
-        return model._replaced(_box=box)._described(
-            accuracy=None if box is None else 0.0, layout=layout
-        )
+        model = model._replaced(_box=box)
+        return model._described(accuracy=None if box is None else 0.0, layout=layout)
 
     def _known_box(self) -> Box:
         if self._box is None:

@@ -111,9 +111,8 @@ class DenseModel(StoredModel):
     def _contracted(self, vectors: Mapping[int, AnyArray], factor: Any) -> Model:
         sums = jax.tree.map(fetched, self)._coefficients(self.dtype)
         for at in sorted(vectors, reverse=True):
-            sums = [
-                contraction.contract_axis(x, vectors[at][:, None], at).squeeze(at) for x in sums
-            ]
+            vector = vectors[at][:, None]
+            sums = [contraction.contract_axis(x, vector, at).squeeze(at) for x in sums]
         (above, below), xp = sums, namespace(*sums)
         # A pole may have come to lie on a node, which a weight of zero would drop.
         least = np.finfo(self.dtype).eps ** 2 * abs(constant(below)).max()
@@ -228,17 +227,16 @@ class TensorTrainModel(StoredModel):
         return (at_points_packed if is_long else Model._at)(self, coordinates, box)
 
     def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
-        return train.fraction_at_points(
-            self.numerator, self.denominator, self._chained(bases), group
-        )
+        bases = self._chained(bases)
+        return train.fraction_at_points(self.numerator, self.denominator, bases, group)
 
     def _on_grid(self, bases: Bases) -> Inexact[Array, "*grid outputs"]:
         bases = self._chained(bases)
         return self._unchained(train.ratio_on_grid(self.numerator, self.denominator, bases))
 
     def _contracted(self, vectors: Mapping[int, AnyArray], factor: Any) -> Model:
-        trains = jax.tree.map(fetched, (self.numerator, self.denominator))
-        above, below = train.contracted(*trains, [vectors.get(at) for at in self.order])
+        above, below = jax.tree.map(fetched, (self.numerator, self.denominator))
+        above, below = train.contracted(above, below, [vectors.get(at) for at in self.order])
         nodes = [own for at, own in enumerate(self.nodes) if at not in vectors]
         order = np.argsort(np.argsort([at for at in self.order if at not in vectors])).tolist()
         above[-1] = above[-1] * factor

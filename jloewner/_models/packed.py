@@ -33,10 +33,8 @@ _kept: dict[tuple[int, np.dtype], Any] = {}
 def at_points_packed(model: Any, coordinates: Sequence[Any], box: Array | None) -> Array:
     model._require_single()
     if model.order != tuple(range(len(coordinates))):
-        coordinates, box = (
-            model._chained(coordinates),
-            box if box is None else box[np.array(model.order)],
-        )
+        coordinates = model._chained(coordinates)
+        box = box if box is None else box[np.array(model.order)]
     values = call_automatically(_at_points, (packed(model), box), coordinates, True)
     return values.reshape(values.shape[:-1] + model.output_shape)
 

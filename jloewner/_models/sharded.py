@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -112,9 +112,6 @@ class ShardedModel(StoredModel):
         places = digits(jnp.arange(math.prod(shape)), shape)
         above, below = self._fraction([b[:, at] for b, at in zip(bases, places, strict=True)])
         return (above / below).T.reshape(*shape, len(above))
-
-    def _contracted(self, vectors: Mapping[int, Any], factor: Any) -> Model:
-        return self.to_dense()._contracted(vectors, factor)
 
     def _used(self) -> list[Array]:
         order = self.row_variables + self._column_variables

@@ -76,7 +76,9 @@ def barycentric(
         numerator.append(upper / np.abs(lower).max())
         denominator.append(lower / np.abs(lower).max())
     dense_size = math.prod(map(len, nodes)) * (numerator[-1].shape[2] + 1)
-    if len(nodes) > 2 and dense_size > sum(core.size for core in (*numerator, *denominator)):
+    is_larger = dense_size > sum(core.size for core in (*numerator, *denominator))
+    # NumPy broadcasts at most 32 axes, however short they are.
+    if len(nodes) > 2 and (is_larger or len(nodes) > 16):
         return trial.train(nodes, denominator, numerator)
     weights = expand_train(denominator)
     return trial.dense(nodes, weights[..., 0], expand_train(numerator) / weights)

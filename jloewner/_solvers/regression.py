@@ -18,7 +18,7 @@ from .bases import Tables
 from .products import Products
 
 Degrees = Int[np.ndarray, "terms n"]
-_LEAST_CANDIDATES = 200
+_LEAST_CANDIDATES, _MOST_FIRSTS = 200, 32
 
 
 class Design(NamedTuple):
@@ -60,7 +60,14 @@ class Expansion(NamedTuple):
 
 
 def term_values(tables: AnyArray, degrees: AnyArray) -> Inexact[AnyArray, "terms m"]:
-    return math.prod(tables[at][degrees[:, at]] for at in range(degrees.shape[1]))
+    if namespace(tables, degrees) is not np:
+        return math.prod(tables[at][degrees[:, at]] for at in range(degrees.shape[1]))
+    # Most degrees are 0, and but for the first variable's weights that function is 1.
+    terms = tables[0][degrees[:, 0]]
+    for at in 1 + np.flatnonzero(degrees[:, 1:].any(axis=0)):
+        own = np.flatnonzero(degrees[:, at])
+        terms[own] *= tables[at][degrees[own, at]]
+    return terms
 
 
 def normal_equations(
@@ -150,9 +157,10 @@ def _neighbours(
     activity = np.sqrt(strengths**2 @ (degrees > 0)) / or_one(np.linalg.norm(strengths[1:])) + 0.05
     steps = np.concatenate([own, 2 * own, -own])
     odds = np.concatenate([activity, activity / 4, np.ones(count)])
-    # A variable may act only together with another, so every first-degree term is a parent.
-    parents = np.concatenate([degrees, own])
-    strengths = or_one(np.append(strengths, [np.median(strengths)] * count))
+    # A variable may act only together with another, so first-degree terms are parents too.
+    firsts = own if count <= _MOST_FIRSTS else own[random.permutation(count)[:_MOST_FIRSTS]]
+    parents = np.concatenate([degrees, firsts])
+    strengths = or_one(np.append(strengths, [np.median(strengths)] * len(firsts)))
     allowed = np.concatenate([parents + 1 < sizes, parents + 2 < sizes, parents > 0], axis=1)
     parent, step = np.nonzero(allowed & np.all(parents < sizes, axis=1, keepdims=True))
     key = random.integers(np.iinfo(int).max, size=count)
@@ -161,5 +169,5 @@ def _neighbours(
     priority = np.bincount(inverse, np.sqrt(strengths[parent] * odds[step]))
     priority = priority * random.uniform(0.5, 1, len(priority))
     fresh = np.flatnonzero(~np.isin(unique, np.concatenate([degrees, barred]) @ key))
-    best = first[fresh[np.argsort(-priority[fresh])][: _LEAST_CANDIDATES + 2 * len(degrees)]]
+    best = first[fresh[np.argsort(-priority[fresh])][: max(_LEAST_CANDIDATES, 2 * count) + 2 * len(degrees)]]
     return parents[parent[best]] + steps[step[best]]

@@ -73,9 +73,8 @@ def standard_of(model: Model, axis: int, dtype: np.dtype) -> Standard:
         low, high = np.sort(np.abs(ends)).tolist()
         band = (low if np.imag(ends).prod() > 0 else 0.0, high)
     accuracy = model._accuracy or 0.0
-    return Standard(
-        float(np.finfo(dtype).eps), accuracy, band, bool(accuracy and model._is_relative)
-    )
+    is_relative = bool(accuracy and model._is_relative)
+    return Standard(float(np.finfo(dtype).eps), accuracy, band, is_relative)
 
 
 def between_nodes(nodes: Inexact[AnyArray, " k"]) -> Inexact[AnyArray, " m"]:
