@@ -6,6 +6,7 @@ from pathlib import Path
 from . import (
     accuracy,
     approximate,
+    calculus,
     census,
     dense,
     devices,
@@ -13,10 +14,14 @@ from . import (
     few_samples,
     fields,
     fitting,
+    gpu,
     hazards,
     high_dimensions,
+    inputs,
     irregular,
     many_variables,
+    record,
+    released,
     scattered,
     stable,
 )
@@ -52,9 +57,13 @@ SECTIONS = {
     "overhead": devices.run_overhead,
     "fitting": fitting.run,
     "approximate": approximate.run,
+    "released": released.run,
+    "gpu": gpu.run,
+    "record": record.run,
+    "inputs": inputs.run,
+    "ten-thousand": inputs.run_ten_thousand,
+    "calculus": calculus.run,
 }
-# What `gpu` stands for: sections for an accelerator, which need no data and no extra package.
-GPU = ("approximate",)
 
 
 def with_section(page, name, text):
@@ -66,18 +75,15 @@ def with_section(page, name, text):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument(
-        "sections", nargs="*", help=f"gpu, or any of {', '.join(SECTIONS)}; all by default"
-    )
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--no-write", action="store_true", help="print only")
     parser.add_argument("--seeds", type=int, nargs="+", default=[201, 202], help="for the census")
     arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - {*SECTIONS, "gpu"}:
+    if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown sections {sorted(unknown)}")
     configure()
     shared = {"seeds": arguments.seeds}
-    names = [name for given in arguments.sections for name in (GPU if given == "gpu" else [given])]
-    for name in names or SECTIONS:
+    for name in arguments.sections or SECTIONS:
         if (result := SECTIONS[name](shared)) is None:
             print(f"## {name}: skipped, its data are absent\n")
             continue
@@ -85,7 +91,7 @@ def main():
         summary, *details = (result,) if isinstance(result, str) else result
         text = f"{summary}\n\n{setting()}"
         print(f"## {name}", *details, f"{text}\n", sep="\n\n", flush=True)
-        for page in () if arguments.no_write or "gpu" in arguments.sections else DOCS.glob("*.md"):
+        for page in () if arguments.no_write else DOCS.glob("*.md"):
             if f"<!-- {name} -->" in page.read_text():
                 page.write_text(with_section(page.read_text(), name, text))
 

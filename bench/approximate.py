@@ -11,7 +11,7 @@ import jloewner as jl
 
 from .measure import median_time, table, target_row, targets_table, timed
 
-RESPONSES, MODES, DEGREE = 1000, 5, 12
+RESPONSES, MODES, DEGREE = 2000, 5, 12
 GRADIENT_ERROR = 1e-5
 
 
@@ -29,7 +29,7 @@ def batch_table():
 
     def worst(actual):
         errors = np.abs(np.asarray(actual) - expected).max(axis=1) / np.abs(expected).max(axis=1)
-        return f"{errors.max():.0e}"
+        return errors.max()
 
     fitted = jax.jit(jax.vmap(lambda row: jl.approximate(row, [s], degrees=DEGREE)))
     on_device = jnp.asarray(values)
@@ -37,18 +37,24 @@ def batch_table():
     ours = median_time(lambda: fitted(on_device), repeats=3)
     with warnings.catch_warnings(action="ignore"):
         theirs, peers = timed(lambda: [AAA(s, row, max_terms=DEGREE + 1) for row in values])
+    own, other = worst(jax.vmap(lambda model: model(fine))(models)), worst([p(fine) for p in peers])
     rows = [
         [
             "`jit(vmap(approximate))`",
             f"{ours:.3f} (first call {first:.1f})",
             f"{ours / theirs:.3f}",
-            worst(jax.vmap(lambda model: model(fine))(models)),
+            f"{own:.0e}",
             f"{int(reports.converged.sum()):,}",
         ],
-        ["a loop of SciPy's `AAA`", f"{theirs:.3f}", "1", worst([p(fine) for p in peers]), ""],
+        ["a loop of SciPy's `AAA`", f"{theirs:.3f}", "1", f"{other:.0e}", ""],
     ]
     header = [f"{RESPONSES:,} responses", "time (s)", "over AAA's", "worst error", "converged"]
-    return table(header, rows)
+    most = max(10 * other, 1e-12)
+    checks = [
+        target_row("speed over AAA's", f"{theirs / ours:.1f}", "8", theirs >= 8 * ours),
+        target_row("worst error", f"{own:.0e}", f"{most:.0e}", own <= most),
+    ]
+    return table(header, rows), checks
 
 
 def grid_gradient():
@@ -78,7 +84,7 @@ def train_gradient():
 
 
 def run(shared):
-    rows = []
+    batch, rows = batch_table()
     for name, gradient in (
         ("a grid of 2 variables", grid_gradient),
         ("a train of 30 variables", train_gradient),
@@ -87,4 +93,4 @@ def run(shared):
         error = float(abs(actual / expected - 1))
         work = f"relative error of a gradient through {name}"
         rows.append(target_row(work, f"{error:.0e}", "1e-5", error <= GRADIENT_ERROR))
-    return f"{batch_table()}\n\n{targets_table(rows)}"
+    return f"{batch}\n\n{targets_table(rows)}"

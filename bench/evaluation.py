@@ -90,7 +90,7 @@ def run_chunks(shared):
     rows = []
     for name, work in works.items():
         programs = []
-        for bind in (chunks._in_chunks, chunks._bind):
+        for bind in (lambda forms, *rest: chunks._in_chunks(forms[0], *rest), chunks._bind):
             jax.clear_caches()
             with mock.patch.object(chunks, "_bind", bind):
                 programs.append(jax.jit(work).lower(x, model).compile())

@@ -82,9 +82,10 @@ def fixed_rank_cross(
         is_row = (is_head[:, None] & is_node[at])[..., None, None]
         return jnp.where(is_row, sample(index), 0).reshape(rank * nodes, -1)
 
-    def forward(state: tuple[Array, Array], level: tuple[Array, Array]) -> tuple[Any, Array]:
-        (heads, is_head), (at, tails) = state, level
-        samples = mixed(slab(at, heads, is_head, tails), 2 * len(tails))
+    def forward(state: tuple[Array, Array], level: tuple[Array, Any]) -> tuple[Any, Array]:
+        (heads, is_head), (at, own) = state, level
+        own = tails if own is None else own.astype(tails.dtype)
+        samples = mixed(slab(at, heads, is_head, own), 2 * len(tails))
         core, pivots, is_used = value_core(samples, tol, rank, rank)
         heads = heads[pivots // nodes].at[:, at].set(pivots % nodes)
         return (heads, is_used), core.reshape(rank, nodes, rank)
@@ -92,9 +93,9 @@ def fixed_rank_cross(
     def backward(state: tuple[Array, Array], level: tuple[Array, Array]) -> tuple[Any, Array]:
         values, node, old = best_tails(level[1], state[0])
         best = state[1][old].at[:, level[0]].set(jnp.where(is_node[level[0], node], node, 0))
-        return (values, best), jnp.concatenate([best, tails[rank:]])
+        return (values, best), jnp.concatenate([best, tails[rank:]]).astype(narrow)
 
-    def sweep(all_tails: Array) -> tuple[Array, Array]:
+    def sweep(all_tails: Array | None) -> tuple[Array, Array]:
         start = jnp.zeros((rank, count), tails.dtype), jnp.arange(rank) == 0
         (heads, is_head), cores = jax.lax.scan(forward, start, (variables[:-1], all_tails))
         return cores, slab(count - 1, heads, is_head, tails[:1]).reshape(rank, nodes, -1)
@@ -107,8 +108,12 @@ def fixed_rank_cross(
         _, others = jax.lax.scan(backward, state, (variables[1:-1], cores[1:]), reverse=True)
         return jnp.concatenate([others, first[None]])
 
-    all_tails = jnp.broadcast_to(tails, (count - 1, *tails.shape))
-    return sweep(jax.lax.fori_loop(1, sweeps, improved, all_tails) if sweeps > 1 else all_tails)
+    # Tails for each variable take the square of their number, which a single sweep is spared.
+    if sweeps == 1:
+        return sweep(None)
+    narrow = np.min_scalar_type(nodes)
+    all_tails = jnp.broadcast_to(tails.astype(narrow), (count - 1, *tails.shape))
+    return sweep(jax.lax.fori_loop(1, sweeps, improved, all_tails))
 
 
 def value_train(factors: Sequence[Factor], cores: Sequence[Core], order: Any = None) -> Model:

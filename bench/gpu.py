@@ -1,0 +1,187 @@
+"""Evaluation, batches of fits, poles and large fits: beside a peer, the host's CPU and the limits.
+
+A peer that is not installed is left out. On a CPU the sizes are smaller.
+"""
+
+import functools
+import importlib.util
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.interpolate import AAA
+from threadpoolctl import threadpool_limits
+
+import jloewner as jl
+
+from .approximate import DEGREE, responses
+from .baseline import decoupled
+from .dense import LEFT, RIGHT
+from .functions import twenty
+from .measure import median_time, table, timed
+
+# Peers that loop in Python are timed on this many items, and scaled.
+PEER_ITEMS = 200
+
+
+def has(package):
+    return importlib.util.find_spec(package) is not None
+
+
+def limits(dtype, is_small):
+    """Bytes and operations per second: of a copy, and of a matrix product."""
+    vector, side = jnp.ones(2**24 if is_small else 2**28, dtype), 1024 if is_small else 8192
+    matrix, add = jnp.ones((side, side), dtype), jax.jit(lambda x: x + 1)
+    product = median_time(lambda: jnp.matmul(matrix, matrix, precision="highest"), 3)
+    return 2 * vector.nbytes / median_time(lambda: add(vector), 3), 2 * side**3 / product
+
+
+def evaluation(nodes, has_gradient, dtype, is_small):
+    """Each work gives a call, a peer's name and seconds, and the least bytes and operations."""
+    model = jl.init(jax.random.key(0), [(0, 1)] * 2, nodes - 1).with_outside("nan")
+    count, grid = 10**6 if is_small else 10**7, jnp.linspace(0, 1, 4 * nodes)
+    points = list(jax.random.uniform(jax.random.key(1), (2, count), dtype))
+
+    def at(points, f):
+        return f(*points)
+
+    work = jax.jit(jax.grad(lambda *each: at(*each).sum()) if has_gradient else at)
+
+    def peer():
+        import interpax
+
+        spline = interpax.Interpolator2D(grid, grid, model.on_grid([grid, grid]), "cubic")
+        return median_time(lambda: work(points, spline), 1)
+
+    size, flops = (3 + has_gradient) * points[0].nbytes, (4 + 8 * has_gradient) * nodes**2 * count
+    return lambda: work(points, model), ("interpax", peer), (size, flops)
+
+
+def batch(dtype, is_small):
+    s = 1j * np.geomspace(0.1, 10, 160)
+    values = np.tile(responses(s), (1 if is_small else 10, 1))
+    fitted, given = (
+        jax.jit(jax.vmap(lambda row: jl.approximate(row, [s], degrees=DEGREE))),
+        jnp.asarray(values),
+    )
+
+    def peer():
+        with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
+            seconds, _ = timed(
+                lambda: [AAA(s, x, max_terms=DEGREE + 1) for x in values[:PEER_ITEMS]]
+            )
+        return seconds * len(values) / PEER_ITEMS
+
+    # A complex QR at each step.
+    flops = len(values) * sum(8 * len(s) * k * k for k in range(DEGREE + 2))
+    return lambda: fitted(given), ("scipy", peer), (given.nbytes, flops)
+
+
+def poles(dtype, is_small):
+    def f(s, p):
+        return sum(1 / (s * s + 0.1 * k * s + k * k * p) for k in range(1, 5))
+
+    s, p = 1j * np.linspace(0.5, 6, 60), jnp.linspace(1, 2, 10**4 if is_small else 10**6)
+    model, _ = jl.fit(f, [s, np.linspace(1, 2, 15)], degrees=(8, 4))
+    work = jax.jit(jax.vmap(jl.poles, (None, 0)))
+
+    def peer():
+        fitted = AAA(s, f(s, 1.5), max_terms=9, rtol=1e-12)
+        # The poles are cached, so each round is a new eigenvalue problem only after a reset.
+        rounds = timed(
+            lambda: [setattr(fitted, "_poles", None) or fitted.poles() for _ in range(PEER_ITEMS)]
+        )
+        return rounds[0] * len(p) / PEER_ITEMS
+
+    # Ten sweeps of Aberth's iteration.
+    return lambda: work(model, p), ("scipy", peer), (17 * p.nbytes, len(p) * 10 * 20 * 8 * 17)
+
+
+def twenty_variables(dtype, is_small):
+    right, left = (
+        [x[:1] if is_small and at >= 16 else x for at, x in enumerate(side)]
+        for side in (RIGHT, LEFT)
+    )
+    size = 2 * np.dtype(dtype).itemsize * np.prod([len(x) for x in right])
+
+    def peer():
+        return timed(lambda: decoupled(twenty, right, left))[0]
+
+    return lambda: jl.interpolate(twenty, right, left), ("numpy", peer), (size, 0)
+
+
+def large_array(dtype, is_small):
+    grid = [np.linspace(1, 2, 60 if is_small else 200)] * 4
+
+    @jax.jit
+    def sampled(a, b, c, d):
+        return (a * b + c) / (a + b * b + c * d)
+
+    values = sampled(*np.ix_(*grid))
+    return lambda: jl.fit(values, grid), (None, None), (values.nbytes, 4 * values.size)
+
+
+def train(dtype, is_small):
+    tol = 1e-6 if dtype == np.float64 else 1e-4
+
+    def peer():
+        import teneva
+
+        def f(indices):
+            return np.log(2 + teneva.ind_to_poi(indices, 0.0, 1.0, [6] * 100, "cheb").sum(1) / 10)
+
+        start = teneva.rand([6] * 100, 2, 0.1, 0.3, seed=0)
+        return timed(lambda: teneva.cross(f, start, e=tol, nswp=6, dr_max=1))[0]
+
+    def f(*x):
+        return jnp.log(2 + sum(x) / 10)
+
+    return lambda: jl.fit(f, bounds=[(0, 1)] * 100, tol=tol), ("teneva", peer), (0, 0)
+
+
+WORKS = {
+    "4 x 4 nodes": functools.partial(evaluation, 4, False),
+    "4 x 4 nodes, gradient": functools.partial(evaluation, 4, True),
+    "10 x 10 nodes": functools.partial(evaluation, 10, False),
+    "10 x 10 nodes, gradient": functools.partial(evaluation, 10, True),
+    "a batch of fits": batch,
+    "poles": poles,
+    "the paper's 20 variables": twenty_variables,
+    "an array of 4 variables": large_array,
+    "a train of 100 variables": train,
+}
+
+
+def run(shared):
+    is_small, rows, notes, peers = jax.default_backend() == "cpu", [], [], {}
+    for dtype in (np.float32, np.float64)[: 1 + jax.config.jax_enable_x64]:
+        with jax.enable_x64(dtype == np.float64):
+            rates = limits(dtype, is_small)
+            notes.append(
+                f"{dtype.__name__}: {rates[0] / 1e9:,.0f} GB/s, {rates[1] / 1e9:,.0f} Gflop/s"
+            )
+            for name, work in WORKS.items():
+                call, (package, peer), needs = work(dtype, is_small)
+                ours, least = median_time(call, 3), max(np.divide(needs, rates))
+                # Only interpax follows the precision.
+                key = name, package == "interpax" and dtype
+                if package and has(package) and key not in peers:
+                    peers[key] = peer()
+                call = peer = None
+                with jax.default_device(jax.devices("cpu")[0]):
+                    host = ours if is_small else median_time(work(dtype, is_small)[0], 1)
+                beside = f"{peers[key] / ours:.3g} ({package})" if key in peers else ""
+                limit = f"{ours / least:.3g}" if least else ""
+                rows.append(
+                    [name, dtype.__name__, f"{ours:.3g}", beside, f"{host / ours:.3g}", limit]
+                )
+    header = [
+        "work",
+        "precision",
+        "time (s)",
+        "speed over the peer's",
+        "over the CPU's",
+        "time over the limit",
+    ]
+    return f"{table(header, rows)}\n\nMeasured limits, {'; '.join(notes)}."
