@@ -17,9 +17,9 @@ from .._data.checks import is_traced, real_if_possible
 from .._data.samples import POOL
 from .._fit.estimate import poles_among
 from .._fit.fit import fit
-from .._kernels.arrays import AnyArray, cast, constant, matmul, mixed, namespace, or_one
+from .._kernels.arrays import AnyArray, cast, constant, fetched, matmul, mixed, namespace, or_one
 from .._kernels.basis import barycentric_basis, hidden
-from .._kernels.placement import doubled
+from .._kernels.placement import at_full_precision, doubled
 from .._kernels.rounding import split_fraction
 from .._kernels.train import Core
 from .._kernels.warnings import FitWarning
@@ -76,7 +76,8 @@ class Factored(NamedTuple):
 def factored(model: Model, axes: Sequence[int] | None, tables: Mapping[int, Quantiles]) -> Factored:
     """For these variables, or all, each uniform unless it has a table. It checks the model."""
     model._require_single()
-    rounding, epsilon = roundings([model._known_box()]), float(np.finfo(model.dtype).eps)
+    model._known_box()
+    epsilon = float(np.finfo(model.dtype).eps)
     axes, names = axes or range(len(model.names)), model.names
     for name in (names[at] for at in axes if np.iscomplexobj(model.nodes[at])):
         raise ValueError(f"Variable {name} of `model` is complex: give it a value with `fix`.")
@@ -89,13 +90,21 @@ def factored(model: Model, axes: Sequence[int] | None, tables: Mapping[int, Quan
     asked = [*dict.fromkeys(axes).items(), *tables.items()]
     parts = [(cardinals[at], _mixtures(own, at, weights[at]), ends[at], x) for at, x in asked]
     rules = {}
-    for (at, table), rule in zip(asked, rules_for(parts, epsilon), strict=True):
-        rules[at], slack = rule, rounding * abs(ends[at]).max() * np.array([-1, 1], "f")
-        below, within = table.levels(ends[at] + slack) if table else (0, 1)
-        is_sound &= _checked(below + (1 - within) <= _MOST_OUTSIDE, _TOO_WIDE.format(names[at]))
+    for (at, _), rule in zip(asked, rules_for(parts, epsilon), strict=True):
+        rules[at] = rule
         is_sound &= _checked(rule.is_resolved, f"{_POLE}, or too near it, along {names[at]}.")
     sign = namespace(is_sound).where(is_sound, np.float32(1), np.nan)
     return Factored(own, cardinals, rules, sign)
+
+
+@at_full_precision()
+def within_box(table: Quantiles, model: Model, at: int) -> Quantiles:
+    """The same if the box holds its mass. Else an error, or NaN if the box is traced."""
+    model._require_single()
+    ends = constant(fetched(model._known_box()))[at, :2, 0]
+    below, within = table.levels(ends + roundings([ends]) * abs(ends).max() * np.array([-1, 1]))
+    holds = _checked(below + (1 - within) <= _MOST_OUTSIDE, _TOO_WIDE.format(model.names[at]))
+    return table._replace(values=namespace(holds).where(holds, table.values, np.nan))
 
 
 def _checked(holds: Any, fault: str) -> Any:

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._kernels.arrays import AnyArray, cast, constant, namespace, or_one, squares
-from .._kernels.placement import CHUNK_NUMBERS, at_full_precision
+from .._kernels.placement import CHUNK_NUMBERS, jit_if_traced
 from .._models.base import Model, require_model
 from .._models.layout import Layout
 from .._models.variables import as_leaf, axis_indices
-from .factored import Factored, factored
+from .factored import Factored, factored, within_box
 from .quadrature import Quantiles, quantiles_of
 
 
@@ -50,8 +50,6 @@ class Sobol(eqx.Module):
         return f"Sobol(names={self.names}, first={self.first}, total={self.total})"
 
 
-@at_full_precision()
-@np.errstate(all="ignore")
 def integrate(model: Model, over: Iterable[int | str] | int | str | None = None) -> Any:
     """The integral over the box, shaped like the output.
 
@@ -70,8 +68,12 @@ def integrate(model: Model, over: Iterable[int | str] | int | str | None = None)
     require_model(model)
     over = model.names if over is None else over
     listed: Any = over if np.iterable(over) and not isinstance(over, str) else [over]
-    if not (axes := sorted(axis_indices(model.names, listed, "over"))):
-        return model
+    axes = tuple(sorted(axis_indices(model.names, listed, "over")))
+    return _integral(model, axes) if axes else model
+
+
+@jit_if_traced(static_argnums=(1,))
+def _integral(model: Model, axes: tuple[int, ...]) -> Any:
     (own, cardinals, rules, sign), vectors = factored(model, axes, {}), {}
     factor = sign * constant(own._box[:, 1, 0] - own._box[:, 0, 0])[np.array(axes)].prod()
     for at, (points, probabilities, _) in rules.items():
@@ -82,8 +84,6 @@ def integrate(model: Model, over: Iterable[int | str] | int | str | None = None)
     return _shaped(model, _leaf(model, (factor * above / below)[:, 0]))
 
 
-@at_full_precision()
-@np.errstate(all="ignore")
 def moments(model: Model, distributions: Any = None) -> Moments:
     """The output's `.mean` and `.variance` for independent inputs. It is traceable as `integrate`.
 
@@ -99,15 +99,18 @@ def moments(model: Model, distributions: Any = None) -> Moments:
         >>> [round(float(x), 3) for x in jl.moments(model, norm(0, 1))]
         [1.0, 2.0]
     """
-    parts = factored(model, None, _tables(model, distributions))
+    return _moments(model, _tables(model, distributions))
+
+
+@jit_if_traced()
+def _moments(model: Model, tables: dict[int, Quantiles]) -> Moments:
+    parts = factored(model, None, tables)
     mean, variance, *_ = _variances(_steps(parts)[0], False)
     offset = getattr(parts.model, "offset", None)
     both = mean if offset is None else mean + offset.ravel(), variance
     return Moments(*(_shaped(model, _leaf(model, x * parts.sign)) for x in both))
 
 
-@at_full_precision()
-@np.errstate(all="ignore")
 def sobol(model: Model, distributions: Any = None) -> Sobol:
     """Each variable's `.first` and `.total` Sobol index. The arguments are those of `moments`.
 
@@ -117,7 +120,12 @@ def sobol(model: Model, distributions: Any = None) -> Sobol:
         >>> [round(float(x), 4) for x in jl.sobol(model).first]
         [0.2, 0.8]
     """
-    parts = factored(model, None, _tables(model, distributions))
+    return _sobol(model, _tables(model, distributions))
+
+
+@jit_if_traced()
+def _sobol(model: Model, tables: dict[int, Quantiles]) -> Sobol:
+    parts = factored(model, None, tables)
     (*steps, last), order = _steps(parts)
     xp, outputs, found = namespace(*last), last[0].shape[1], []
     # Each output has a covariance as large as a core.
@@ -143,7 +151,7 @@ def _tables(model: Model, distributions: Any) -> dict[int, Quantiles]:
     given = {at: x for at, x in zip(places, distributions.values(), strict=True) if x is not None}
     known = {id(x): at for at, x in reversed(given.items())}
     known = {key: quantiles_of(given[at], model.names[at]) for key, at in known.items()}
-    return {at: known[id(each)] for at, each in given.items()}
+    return {at: within_box(known[id(each)], model, at) for at, each in given.items()}
 
 
 def _steps(parts: Factored) -> tuple[list[tuple], Sequence[int]]:

@@ -129,7 +129,7 @@ class Grid(Samples):
             self.hard_points = points[None, heights.argmax()]
 
     def _given_sizes(self, points: Points) -> np.ndarray:
-        triples = zip(self.axes, points, self.relative_to.shape, strict=False)
+        triples = zip(self.axes, points, self.relative_to.shape[:-1], strict=False)
         where = (a.origin[a.nearest(x)] if m > 1 else np.zeros_like(x, int) for a, x, m in triples)
         return self.relative_to[tuple(where)]
 
@@ -314,7 +314,7 @@ class FunctionGrid(Grid):
         self._calibrate(raw := sampler(points), options)
         if self.outputs == 0:
             raise ValueError(f"The function returns shape {self.output_shape}: it has no output.")
-        shape = tuple(1 if box else int(axis.origin.max()) + 1 for axis in axes)
+        shape = (1,) if box else tuple(int(axis.origin.max()) + 1 for axis in axes)
         self._set_sizes(options.relative_to, shape)
         present = ((sizes := self._sizes(raw)) <= self.ceiling).all(axis=1)
         # A random draw may hold more than its share of failures.

@@ -245,7 +245,9 @@ class FactorSearch:
     def smoothed(self) -> list[Trial]:
         """AAA's weights with least-squares node values, rated by generalised cross-validation."""
         (axis, values, weights), present, trials = self.few, np.flatnonzero(self.few.is_present), []
-        for trial in (trial for trial in self.greedy if 2 * trial.size <= len(present)):
+        # Each costs a solve, and large sizes differ little from their neighbours.
+        sizes = [*self.greedy[: (few := 32)], *self.greedy[few::4]]
+        for trial in (trial for trial in sizes if 2 * trial.size <= len(present)):
 
             def solve(fibres: Fibres, trial: Trial = trial) -> Factor:
                 return smoothing(trial.solve(fibres), fibres)

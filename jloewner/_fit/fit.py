@@ -213,9 +213,9 @@ def _within_size(search: Search) -> Search:
         degrees, size = np.array(search.best.model.degrees), search.best.model.size
         if candidate := shrinking.down_to_size(search, most):
             error = small.submit(candidate)
-            if size <= most or small.is_done or error > before:
+            if size <= most or small.is_done or error > 2 * before:
                 break
-            before = error
+            before = min(before, error)
         if not degrees.any():
             break
         share = 3 / 4 if candidate else (most / size) ** (1 / np.count_nonzero(degrees))

@@ -14,6 +14,7 @@ from . import coupled, crosses, trains
 from .estimate import MANY_VARIABLES
 from .factors import Choices, FactorSearch, affordable, with_factors
 from .fibres import Lines, NotFiniteError, slopes
+from .options import MOST_AXES
 from .places import Fixed
 from .ratios import rational
 from .refinement import Refinement
@@ -136,6 +137,8 @@ def _is_coarse(search: Search, refinement: Refinement, at: int, variable: Variab
 def _needs_train(search: Search, grid: Grid, count: int) -> bool:
     """Whether a tensor train is asked for, or is cheaper to sample than `count` weights."""
     options = search.options
+    if len(grid.axes) > MOST_AXES:
+        return True
     if options.weights != "auto" or options.mesh is not None:
         return options.weights == "tensor-train"
     if not grid.cost or len(grid.axes) < 3:

@@ -16,6 +16,8 @@ from .._kernels.placement import has_float64
 PerVariable = Sequence[Any] | Mapping[str, Any]
 ALGORITHMS = ("auto", "direct", "adaptive")
 WEIGHTS = ("auto", "decoupled", "full", "separable", "tensor-train")
+# NumPy broadcasts no more, and a dense model has an axis for each variable and for the outputs.
+MOST_AXES = 31
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +52,11 @@ class Options:
             raise ValueError(f"`tol` must be positive and finite, got {self.tol}.")
         if self.max_size and self.degrees:
             raise ValueError("`degrees` set the size already: pass `max_degrees` with `max_size`.")
+        is_dense = self.stable or self.mesh or not self.allows("separable", "tensor-train")
+        if is_dense and len(self.names) > MOST_AXES:
+            raise ValueError(
+                f"`{self.for_grids}` makes a dense model: {MOST_AXES} variables at most."
+            )
         if self.mesh is not None and self.weights == "tensor-train":
             raise ValueError("`mesh` splits dense models; a tensor train is small and needs none.")
         for name, degree, most in zip(self.names, self.degrees or (), self.max_degrees or ()):  # noqa: B905

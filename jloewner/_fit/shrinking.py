@@ -29,8 +29,11 @@ def as_train(search: Search) -> TensorTrainModel | None:
         return model if all(len(core) == 1 for core in model.denominator) else None
     if best.weights != "separable":
         return None
-    below, above = split_fraction(model.weights, model.values, 4 * search.epsilon)
-    return trial.train(model.nodes, below, above)
+    top = np.unravel_index(np.abs(model.weights).argmax(), model.weights.shape)
+    fibres = (model.weights[(*top[:at], slice(None), *top[at + 1 :])] for at in range(len(top)))
+    below = [fibre[None, :, None] / model.weights[top] for fibre in fibres]
+    values = split_fraction(np.ones(model.weights.shape), model.values, 4 * search.epsilon)[1]
+    return trial.train(model.nodes, below, list(map(np.multiply, values, below)))
 
 
 def _rounded(search: Search, train: Any, is_enough: Callable[[Model], bool]) -> tuple[Model, Model]:

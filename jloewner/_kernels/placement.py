@@ -1,10 +1,12 @@
 """Where work runs: on which device, and compiled or in NumPy, where a new shape costs nothing."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.experimental
 import numpy as np
 
@@ -42,6 +44,23 @@ def run(step: Callable[..., Any], *operands: Any, compiled: bool, **static: Any)
         results = jax.jit(step, static_argnames=tuple(static))(*operands, **static)
     # A device without float64 answers in float32.
     return jax.tree.map(lambda a: doubled(a) if a.dtype.kind in "fc" else np.array(a), results)
+
+
+def jit_if_traced(static_argnums: tuple[int, ...] = ()) -> Callable[[Callable], Callable]:
+    """For a step of either namespace. Under `grad` alone, each operation would compile apart."""
+
+    def decorate(step: Callable) -> Callable:
+        compiled = jax.jit(step, static_argnums=static_argnums)
+
+        @at_full_precision()
+        @np.errstate(all="ignore")
+        def call(*operands: Any) -> Any:
+            is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(operands))
+            return (compiled if is_traced else step)(*operands)
+
+        return functools.wraps(step)(call)
+
+    return decorate
 
 
 def doubled(array: AnyArray) -> np.ndarray:

@@ -24,7 +24,7 @@ from .._kernels.arrays import (
 from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.cost import require_memory
 from .._kernels.modules import assembled
-from .._kernels.placement import at_full_precision
+from .._kernels.placement import jit_if_traced
 from . import evaluation, variables
 from .box import (
     MODES,
@@ -226,10 +226,10 @@ class Model(eqx.Module):
         real = (x for at, x in given.items() if np.isrealobj(self.nodes[at]))
         return self._reduced(vectors, factor, any(map(np.iscomplexobj, real)))
 
+    @jit_if_traced(static_argnums=(3,))
     def _reduced(self, vectors: Mapping[int, AnyArray], factor: Any, is_continued: bool) -> "Model":
         """`_contracted`, with what is known of the other variables. Its own error is not known."""
-        with at_full_precision():
-            model = self._contracted(jax.tree.map(fetched, vectors), fetched(factor))
+        model = self._contracted(jax.tree.map(fetched, vectors), fetched(factor))
         kept = np.delete(np.arange(len(self.names)), list(vectors))
         inner = getattr(model, "inner", model)._replaced(
             names=tuple(self.names[at] for at in kept),

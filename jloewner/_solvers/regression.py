@@ -169,5 +169,7 @@ def _neighbours(
     priority = np.bincount(inverse, np.sqrt(strengths[parent] * odds[step]))
     priority = priority * random.uniform(0.5, 1, len(priority))
     fresh = np.flatnonzero(~np.isin(unique, np.concatenate([degrees, barred]) @ key))
-    best = first[fresh[np.argsort(-priority[fresh])][: _LEAST_CANDIDATES + 2 * len(degrees)]]
+    best = first[
+        fresh[np.argsort(-priority[fresh])][: max(_LEAST_CANDIDATES, 2 * count) + 2 * len(degrees)]
+    ]
     return parents[parent[best]] + steps[step[best]]

@@ -40,9 +40,10 @@ def test_a_rational_train_of_many_variables():
 
 
 def test_the_sine_of_a_sum():
-    model, report = jl.fit(jl.BlackBox(lambda x: np.sin(x.sum(1))), bounds=[(0, 1)] * 60)
+    model, _ = jl.fit(
+        jl.BlackBox(lambda x: np.sin(x.sum(1))), bounds=[(0, 1)] * 60, max_samples=60 * 145
+    )
     assert jl.integrate(model) == pytest.approx(sine_integral(60), rel=1e-11)
-    assert report.samples < 60 * 145
 
 
 def test_ishigami():

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from jloewner._data.memo import Memo, crossed, listed
 from jloewner._kernels.jacobi import jacobi_null_vectors
+from jloewner._kernels.linalg import by_dilation
 from jloewner._kernels.null_vector import null_vectors
 from jloewner._kernels.rounding import sort_train
 from jloewner._kernels.train import expand_train
@@ -82,3 +83,14 @@ def test_a_point_has_one_key_however_it_is_asked_for():
     assert request.keys.tolist() == listed(points).keys.tolist()
     assert len({*request.keys.tolist(), *listed(points[:, ::-1]).keys.tolist()}) == 12
     assert request.points(np.array([4, 1])).tolist() == points[[4, 1]].tolist()
+
+
+@pytest.mark.parametrize("shape", [(40, 40), (20, 40)])
+def test_singular_vectors_by_dilation(shape):
+    random = np.random.default_rng(0)
+    matrix = (random.standard_normal((*shape, 2)) @ [1, 1j]) * np.logspace(0, -12, shape[1])
+    singular, right = map(np.asarray, by_dilation(jnp.asarray(matrix)))
+    assert np.allclose(singular, np.linalg.svd(matrix, compute_uv=False), rtol=0, atol=1e-13)
+    assert np.allclose(
+        np.linalg.norm(matrix @ right.conj().T, axis=0), singular, rtol=0, atol=1e-13
+    )

@@ -69,3 +69,26 @@ def test_streamed_program_for_cuda():
     sides = re.findall(r"@cusolver_gesvd\w*\(.*: \(tensor<(?:\d+x)*(\d+)x(\d+)xf32>", text)
     assert sides
     assert max(int(side) for pair in sides for side in pair) <= 32
+
+
+@pytest.mark.parametrize("kind", ["approximate", "full", "interpolate"])
+def test_a_batch_of_fits_uses_only_what_cuda_batches(kind):
+    grid = [np.linspace(1, 2, 40, dtype="f4")] * 2
+
+    def loss(values):
+        if kind == "interpolate":
+            model, _ = jl.interpolate(values, [x[:6] for x in grid], [x[6:] for x in grid], "full")
+        else:
+            model, _ = jl.approximate(
+                values, grid, degrees=5, weights=kind.replace("approximate", "separable")
+            )
+        return model(1.1, 1.2)
+
+    text = lowered(jax.vmap(jax.value_and_grad(loss)), "cuda", np.ones((3, 40, 40), "f4"))
+    assert_fit_for_a_device(text)
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert calls and all(
+        re.match("cusolver_(geqrf|getrf|potrf|syevd|gesvdj)|cu_lu_pivots", x) for x in calls
+    ), calls
+    sides = re.findall(r"@cusolver_gesvd\w*\(.*: \(tensor<(?:\d+x)*(\d+)x(\d+)xf32>", text)
+    assert all(int(side) <= 32 for pair in sides for side in pair)
