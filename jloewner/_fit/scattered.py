@@ -153,8 +153,8 @@ def _batch(
     new = new[np.argsort(_are_near_failures(sampler, new), kind="stable")]
     points, held = _distinct(np.concatenate([taken, new]))[:total], sampler.held
     # A repeated fit retraces its steps. What other fits left in the box is used before any new run.
-    may_join = held is not None and not isinstance(earlier, Grid)
-    if may_join and not (among(points, held).all() or among(held, points).all()):
+    held = points if held is None or isinstance(earlier, Grid) else held
+    if not (among(points, held).all() or among(held, points).all()):
         points = _distinct(np.concatenate([held, points]))[: max(total, len(held))]
     sampler.budget = max(sampler.budget, len(points) - sampler.free)
     columns = [x if x.imag.any() else x.real for x in points.T]

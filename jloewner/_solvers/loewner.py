@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Inexact
 
@@ -43,7 +44,9 @@ def relative_to_largest(samples: Array, axis: int) -> Array:
     xp, size = namespace(samples), abs(samples)
     if size.shape[axis] <= _MOST_UNROLLED:
         size = functools.reduce(xp.maximum, xp.split(size, size.shape[axis], axis))
-    return samples * (1 / or_one(size.max(axis, keepdims=True))).astype(samples.dtype)
+    # The inverse of a subnormal number would overflow.
+    size = size.max(axis, keepdims=True).clip(np.finfo(size.dtype).tiny)
+    return samples * (1 / size).astype(samples.dtype)
 
 
 def single_null_vector(matrix: Array, squares: Any, tableau: Tableau) -> tuple[Array, Array]:

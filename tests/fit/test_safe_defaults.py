@@ -255,3 +255,10 @@ def test_scattered_samples_after_a_grid_do_not_forget_its_peak():
     model, report, _ = fitted(box, bounds=[(0, 1)] * 4, max_samples=20_000)
     assert box.values.max() > 0.5
     assert np.abs(model(*box.points.T) - box.values).max() < 3 * report.error
+
+
+def test_subnormal_samples_in_the_tails_of_a_peak():
+    centre = np.array([0.44337944, 0.48605284, 0.36672489, 0.48732166])
+    box = jl.BlackBox(lambda x: np.exp(-3034.72 * ((x - centre) ** 2).sum(axis=1)))
+    model, report, _ = fitted(box, bounds=[(0, 1)] * 4, max_samples=20_000)
+    assert not report.converged or model(*centre) == pytest.approx(1, abs=1e-2)
