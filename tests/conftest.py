@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -8,6 +9,8 @@ if not hasattr(jax, "enable_x64"):
     jax.enable_x64 = jax.experimental.enable_x64
 
 os.environ["MPLBACKEND"] = "Agg"
+# JAX's caches hold millions of objects, which each full collection walks.
+gc.set_threshold(200_000, 50, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 

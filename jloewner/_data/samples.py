@@ -23,7 +23,7 @@ Values = Inexact[AnyArray, "*batch outputs"]
 # Samples enough to set the most weights that a least-squares solver takes, several for each.
 POOL = 4096
 # A scaled value of this size lies beside a pole.
-_NEAR_POLE = 60
+NEAR_POLE = 60
 # An offset is kept apart if rounding at its size would cost this share of the variation about it.
 _HARMFUL = 1e-5
 
@@ -38,8 +38,8 @@ def distance(first: Values, second: Values) -> Float[AnyArray, "*batch outputs"]
     xp, gaps, a, b = namespace(first, second), abs(first - second), abs(first), abs(second)
     if xp is np and (a + gaps).max(initial=0) < 4:
         return gaps
-    gaps = gaps / xp.maximum((xp.minimum(a, b) / 2).clip(1), a * b / _NEAR_POLE)
-    gaps = xp.where(xp.isinf(a) | xp.isinf(b), _NEAR_POLE / xp.minimum(a, b), gaps)
+    gaps = gaps / xp.maximum((xp.minimum(a, b) / 2).clip(1), a * b / NEAR_POLE)
+    gaps = xp.where(xp.isinf(a) | xp.isinf(b), NEAR_POLE / xp.minimum(a, b), gaps)
     return xp.where(xp.isnan(gaps), xp.inf, gaps)
 
 
@@ -106,11 +106,11 @@ class Samples(abc.ABC):
         """Whether a model that fits has a pole at each finite sample that dwarfs the `peak`."""
         points, raw = self._dwarfing()
         sizes = self._sizes(raw)
-        is_huge = (sizes > _NEAR_POLE * self.scale).any(axis=1) & np.isfinite(sizes).all(axis=1)
+        is_huge = (sizes > NEAR_POLE * self.scale).any(axis=1) & np.isfinite(sizes).all(axis=1)
         if not (is_huge := is_huge & np.isfinite(points).all(axis=0)).any():
             return True
         found = np.abs(values_at(model, [x[is_huge] for x in points])).max(axis=1)
-        return error < 0.5 and not (found < _NEAR_POLE / 2).any()
+        return error < 0.5 and not (found < NEAR_POLE / 2).any()
 
     @property
     def outputs(self) -> int:

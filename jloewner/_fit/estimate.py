@@ -18,7 +18,7 @@ from jaxtyping import Bool, Inexact
 from .._data.axis import Axis
 from .._data.box import can_climb, climb, edge_stations
 from .._data.grid import FunctionGrid, Grid
-from .._data.samples import Values, distance, random_stream
+from .._data.samples import NEAR_POLE, Values, distance, random_stream
 from .._kernels.arrays import AnyArray, epsilon_of, namespace, or_one, put, spread
 from .._kernels.basis import node_polynomial
 from .._models.base import Model
@@ -113,10 +113,12 @@ def jump_at_nodes(model: Model, grid: Grid) -> float:
 def jump(predict: Callable, axes: Sequence[Axis], places: np.ndarray, epsilon: float) -> float:
     """A weight near zero meets a sample at its node alone: the cells beside it are then unknown."""
     pairs = (a.points[[i, abs(i - 1) % a.size]] for a, i in zip(axes, places, strict=True))
-    steps = [x + np.outer(range(3), other - x) * epsilon**0.5 for x, other in pairs]
-    own, beside, further = map(predict, zip(*steps, strict=True))
-    # Beside a pole the model is steep too, but goes on so.
-    height = float(np.fmax(distance(beside, own) - 2 * distance(further, beside), 0).max())
+    points, beside = zip(*((x, x + (other - x) * epsilon**0.5) for x, other in pairs), strict=True)
+    own, near = predict(points), predict(beside)
+    # On a pole the model is steep by right.
+    height = float(
+        np.where(np.minimum(abs(own), abs(near)) > NEAR_POLE, 0, distance(near, own)).max()
+    )
     return height if height**4 > epsilon else 0.0
 
 

@@ -117,7 +117,7 @@ def test_the_limit_of_an_enclosing_cgroup_counts(version, tmp_path, monkeypatch)
         jl.init(jax.random.key(0), [(0, 1)] * 4, 80)
 
 
-def test_overlapping_fits_give_blas_its_threads_back(monkeypatch):
+def test_overlapping_fits_give_blas_its_threads_back():
     both_inside, first_done = threading.Barrier(2), threading.Event()
 
     def work(is_first):
@@ -131,20 +131,21 @@ def test_overlapping_fits_give_blas_its_threads_back(monkeypatch):
         jl.fit(f, bounds=(0, 1))
         first_done.set()
 
-    before = threadpoolctl.threadpool_limits(2, "blas")
+    def counts():
+        return [each["num_threads"] for each in threadpoolctl.threadpool_info()]
+
+    # Left at once, so that this thread does not keep control of BLAS.
+    original = threadpoolctl.threadpool_limits(2, "blas")
     with threadpoolctl.threadpool_limits():
-        pass
-    try:
-        with ThreadPoolExecutor(2) as pool:
-            first = pool.submit(work, True)
-            while not both_inside.n_waiting and not first.done():
-                first_done.wait(0.01)
-            pool.submit(work, False).result()
-            pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
-        assert {each["num_threads"] for each in pools} == {2}
-    finally:
-        with before:
-            pass
+        before = counts()
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(work, True)
+        while not both_inside.n_waiting and not first.done():
+            first_done.wait(0.01)
+        pool.submit(work, False).result()
+        after = counts()
+    with original:
+        assert after == before and 2 in before
 
 
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")

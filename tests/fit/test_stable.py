@@ -246,7 +246,7 @@ def test_passivity_is_not_paid_for_with_poles_that_fit_the_last_digits(roundings
 
 
 @pytest.mark.skipif(not bench.FOLDER.exists(), reason="the real data are not in this repository")
-@pytest.mark.filterwarnings("ignore:The model's error")
+@pytest.mark.filterwarnings("ignore:The model's error", "ignore:The data are unstable")
 @pytest.mark.parametrize("name", ["tx190", "splitter", "cdplayer"])
 def test_real_data(name):
     model, rms, _ = bench.HoldOut(name).fitted(stable=True)

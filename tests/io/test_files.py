@@ -89,7 +89,7 @@ def test_a_model_that_float32_cannot_hold_is_refused(tmp_path, start, size, as_t
     assert_allclose(jl.load(tmp_path / "model.npz")(start + 25), size * np.sin(2.5), rtol=1e-5)
 
 
-@pytest.mark.parametrize("file", sorted(SAVED.iterdir()), ids=lambda file: file.name)
+@pytest.mark.parametrize("file", sorted(SAVED.glob("*.npz")), ids=lambda file: file.name)
 def test_ordinary_files_open_in_float32(file):
     expected = np.asarray(jl.load(file).values)
     with jax.enable_x64(False), pytest.warns(UserWarning, match="x64 is off") as caught:
