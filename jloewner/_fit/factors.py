@@ -133,9 +133,16 @@ class FactorSearch:
         residual, typical = (misses := misses * weights[checked]).max(), rms(misses)
         place = self.present[axis._replace(points=axis.points[self.present]).nearest(probes)]
         own, weights = factor.predict(values, probes), weights[place]
-        folds = map(self.fibres.keeping, folds_of(self.folds, trial.size))
-        refits = (trial.solve(fold).predict(values, probes) for fold in folds)
-        between, cells = held_out_error(own, refits, weights), np.abs(np.diff(axis.points))
+
+        def held_out(count: int) -> float:
+            folds = map(self.fibres.keeping, folds_of(self.folds, count))
+            refits = (trial.solve(fold).predict(values, probes) for fold in folds)
+            return held_out_error(own, refits, weights)
+
+        between, cells = held_out(trial.size), np.abs(np.diff(axis.points))
+        # Beside a singularity, samples that are left out together add up or cancel by chance.
+        if not trial.neighbours and between > max(residual / PROMISING, self.search.floor):
+            between = held_out(len(self.present))
         if len(cells) and (is_wide := np.abs(probes - axis.points[place]) > np.median(cells)).any():
             others = (f(self.fibres).predict(values, probes[is_wide]) for f in trial.neighbours)
             between = max(between, baseline_error(own[is_wide], others, weights[is_wide]))

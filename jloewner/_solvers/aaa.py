@@ -152,8 +152,7 @@ def least_squares_weights(
         # A column of zeros would be the null vector, so each gets an equation of its own.
         whole = xp.concatenate([matrix, xp.diag(signs == 0).astype(matrix.dtype)])
     factor = constant(whole) if given is not None else triangular_factor(constant(whole))
-    # Compiled, a second pass over the whole matrix would cost as much as its QR.
-    lengths = or_one(xp.sqrt(squares(matrix if xp is np else factor).sum(axis=0)))
+    lengths = or_one(xp.sqrt(squares(factor).sum(axis=0)))
     is_present, pole_free = (weights > 0).any(axis=1)[:, None], (basis.T @ signs)[:, None]
 
     def rated(vectors: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
