@@ -112,7 +112,9 @@ class CallerSettings(NamedTuple):
     @classmethod
     def now(cls) -> "CallerSettings":
         names = "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
-        mesh = None if jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
+        # Older versions of JAX do not tell.
+        has_mesh = hasattr(jax.sharding, "get_mesh") and not jax.sharding.get_abstract_mesh().empty
+        mesh = jax.sharding.get_mesh() if has_mesh else None
         return cls(has_x64(), {name: getattr(jax, name).value for name in names}, np.geterr(), mesh)
 
     @contextlib.contextmanager
