@@ -55,7 +55,7 @@ class Factored(NamedTuple):
 
     def value_train(self) -> tuple[list[Core], Sequence[int]]:
         """The node values less any offset, in which all variables are factored; and their order."""
-        inner, basis = getattr(self.model, "inner", self.model), getattr(self.model, "basis", None)
+        inner = getattr(self.model, "inner", self.model)
         if isinstance(inner, TensorTrainModel):
             cores, order, state = [], inner.order, inner.denominator[0][:1, :1, 0] ** 0
             for at, above, below in zip(order, inner.numerator, inner.denominator, strict=True):
@@ -68,8 +68,8 @@ class Factored(NamedTuple):
         else:
             order = range(len(inner.nodes))
             cores = _dense_train(inner.values.reshape(*inner.weights.shape, -1))
-        if basis is not None:
-            cores[-1] = matmul(cores[-1], basis.reshape(len(basis), -1))
+        if inner is not self.model:
+            cores[-1] = self.model._times_basis(cores[-1])
         return cores, order
 
 
@@ -88,7 +88,8 @@ def factored(model: Model, axes: Sequence[int] | None, tables: Mapping[int, Quan
     tables = jax.tree.map(lambda x: namespace(ends).asarray(x, ends.dtype), tables)
     # The uniform rule looks for poles in the whole box, also where a distribution has no mass.
     asked = [*dict.fromkeys(axes).items(), *tables.items()]
-    parts = [(cardinals[at], _mixtures(own, at, weights[at]), ends[at], x) for at, x in asked]
+    mixtures = {at: _mixtures(own, at, weights[at]) for at in axes}
+    parts = [(cardinals[at], mixtures[at], ends[at], table) for at, table in asked]
     rules = {}
     for (at, _), rule in zip(asked, rules_for(parts, epsilon), strict=True):
         rules[at] = rule

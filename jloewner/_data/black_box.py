@@ -164,14 +164,15 @@ class BlackBox:
         simulator, store, runs = self.simulator, self._store, None
         is_pointwise = isinstance(simulator, Pointwise)
 
-        def write(rows: list[int], result: Any) -> None:
-            if store:
-                store.write(self._runs(points[rows], result))
-
         try:
             with blas_threads(single=False), settings.applied():
                 # It may work in place. It may reuse its output buffer too: the memo copies.
-                result = simulator(points.copy(), *[write] * (is_pointwise and bool(store)))
+                if isinstance(simulator, Pointwise) and store:
+                    result = simulator(
+                        points.copy(), lambda at, done: store.write(self._runs(points[at], done))
+                    )
+                else:
+                    result = simulator(points.copy())
             runs = self._runs(points, result)
             if store:
                 store.write(runs)
@@ -214,7 +215,8 @@ class BlackBox:
 
     def _keep(self, runs: Runs) -> None:
         def new(rows: np.ndarray) -> Values:
-            return self._registered(Runs(runs.points[rows], runs.values[rows], runs[2], runs[3]))
+            part = runs._replace(points=runs.points[rows], values=runs.values[rows])
+            return self._registered(part)
 
         self._memo.put(runs.points, new)
 

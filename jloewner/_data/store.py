@@ -68,9 +68,9 @@ class Store:
         points, values = (x.astype(x.dtype.newbyteorder("<")) for x in runs[:2])
         form = {"dtypes": [points.dtype.str, values.dtype.str], "shape": values.shape[1:]}
         form |= {"outputs": runs.layout and runs.layout.to_json(), "added": runs.are_added}
-        rows = zip(map(np.ndarray.tobytes, points), (x.tobytes() for x in values), strict=True)
+        text = json.dumps(form)
+        rows = ((x.tobytes(), y.tobytes(), text) for x, y in zip(points, values, strict=True))
         with self._transaction() as connection:
-            rows = ((*row, json.dumps(form)) for row in rows)
             connection.executemany("INSERT OR IGNORE INTO runs VALUES (?, ?, ?)", rows)
             # Another box may have begun the store since this one read it.
             first = next(_runs(connection.execute("SELECT * FROM runs ORDER BY rowid LIMIT 1")))

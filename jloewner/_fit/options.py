@@ -76,10 +76,13 @@ class Options:
         return next((name for name, is_given in given.items() if is_given), None)
 
     @property
+    def is_by_peak(self) -> bool:
+        return isinstance(self.relative_to, str) and self.relative_to == "peak"
+
+    @property
     def may_shift(self) -> bool:
         """Whether a large offset may be taken off the samples, and errors measured without it."""
-        is_plain = isinstance(self.relative_to, str) and self.relative_to == "peak"
-        return is_plain and not (self.tol or self.stable or self.mesh)
+        return self.is_by_peak and not (self.tol or self.stable or self.mesh)
 
     @property
     def is_plain(self) -> bool:
@@ -88,8 +91,7 @@ class Options:
             self.algorithm == "auto" or self.weights != "auto"
         )
         is_free = is_free and self.allows("tensor-train") and not self.degrees
-        is_by_peak = isinstance(self.relative_to, str) and self.relative_to == "peak"
-        return is_free and is_by_peak and not (self.conjugate or self.mesh)
+        return is_free and self.is_by_peak and not (self.conjugate or self.mesh)
 
     def allows(self, *weights: str) -> bool:
         return self.weights in ("auto", *weights)

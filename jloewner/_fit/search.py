@@ -170,8 +170,7 @@ class Search:
     def _compressed(self, model: Any) -> Model:
         """Many outputs as combinations of a few, if under half of them will do."""
         options, is_train = self.options, isinstance(model, TensorTrainModel)
-        is_plain = isinstance(options.relative_to, str) and options.relative_to == "peak"
-        if not is_plain or options.stable or options.mesh or not trial.is_on_host(model):
+        if not options.is_by_peak or options.stable or options.mesh or not trial.is_on_host(model):
             return model
         if isinstance(model, CompressedModel):
             return model
