@@ -1,12 +1,9 @@
 """A user's function as a pytree, so that compiled programs are reused exactly when they may be."""
 
-import dataclasses
 import functools
-import hashlib
 import math
 import re
-import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -17,35 +14,14 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._kernels.arrays import AnyArray, has_x64, inexact_dtype
-from .._kernels.placement import enable_x64, padded_size, platform
+from .._kernels.placement import enable_x64, platform
 from .._models.layout import Layout
 from .checks import accepts, flat_outputs, is_traced, name_of, wants_one_vector
+from .program import Program, compiled_for, make_program
 
-# Enough for a notebook that goes back and forth between a few functions.
-_MOST_KEPT_FUNCTIONS = 8
 # Operations. LLVM's optimiser runs out of memory on one sum of 600 terms. Only an outermost `jit`
 # can turn it off.
 _MOST_OPTIMISED = 1200
-# The working memory of one batch on a CPU. An accelerator gets four times that.
-_BATCH_BYTES = 2**28
-_WITH_RULES = "custom_jvp_call", "custom_vjp_call"
-# Derivative rules that no user redefines.
-_FIXED_RULES = r"jax/_src/(numpy|nn|scipy)/|jloewner/_"
-
-
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    """A jaxpr that compares by what it computes."""
-
-    text: str = dataclasses.field(repr=False)
-    jaxpr: Any = dataclasses.field(compare=False, repr=False)
-    # How many points to evaluate at once. With 1, `vmap` is not used.
-    most_points: int
-
-
-@functools.lru_cache(_MOST_KEPT_FUNCTIONS)
-def _compiled_for(program: _Program) -> dict[Callable[..., Any], Callable[..., Any]]:
-    return {}
 
 
 def jit_per_function(static_argnums: Sequence[int]) -> Callable[..., Callable[..., Any]]:
@@ -58,7 +34,7 @@ def jit_per_function(static_argnums: Sequence[int]) -> Callable[..., Callable[..
         def call(first: Any, *others: Any) -> Any:
             source = getattr(first, "source", first)
             is_function = isinstance(source, TracedFunction)
-            compiled = _compiled_for(source.program) if is_function else on_arrays
+            compiled = compiled_for(source.program) if is_function else on_arrays
             if work not in compiled:
                 # JAX keeps a program as long as the object that it was made from.
                 compiled[work] = jax.jit(lambda *each: work(*each), static_argnums=static_argnums)
@@ -78,7 +54,7 @@ class TracedFunction(eqx.Module):
     """
 
     constants: list[Array]
-    program: _Program = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
     output_shape: tuple[int, ...] = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
     layout: Layout | None = eqx.field(static=True)
@@ -100,14 +76,14 @@ class TracedFunction(eqx.Module):
         # By default an accelerator rounds products far above the noise floor of float32.
         with jax.default_matmul_precision("highest"):
             closed, output = jax.make_jaxpr(as_array, return_shape=True)(*scalars)
-        jaxpr, self.constants = closed.jaxpr, list(closed.consts)
+        self.constants = list(closed.consts)
         if any(isinstance(x, getattr(jax, "Ref", ())) for x in self.constants):
             raise TypeError(
                 f"The function `{name_of(function)}` closes over a mutable `jax.new_ref`. Read it "
                 "outside, as `value = ref[...]`, or wrap the function in `jl.BlackBox.pointwise`."
             )
         is_differentiable = any(map(is_traced, (*self.constants, *points)))
-        self.program = _program(jaxpr, self.constants, scalars, is_differentiable)
+        self.program = make_program(closed, scalars, is_differentiable)
         self.output_shape, self.dtype, self.layout = output.shape, output.dtype, layouts[0]
         self.has_x64 = has_x64()
 
@@ -126,7 +102,7 @@ def on_rows(function: TracedFunction, points: AnyArray) -> Inexact[Array, "m out
 
     It is no method, since Equinox takes longer to bind one than a small batch takes.
     """
-    compiled, jaxpr = _compiled_for(function.program), function.program.jaxpr
+    compiled, jaxpr = compiled_for(function.program), function.program.jaxpr
     if _at_rows not in compiled:
         is_long = len(jaxpr.eqns) > _MOST_OPTIMISED and platform() == "cpu"
         options = {"xla_backend_optimization_level": 0} if is_long else None
@@ -141,15 +117,13 @@ def at_rows(function: TracedFunction, points: Array) -> Inexact[Array, "m output
     return _at_rows(function.program, function.constants, points)
 
 
-def _at_rows(program: _Program, constants: Sequence[Array], points: Array) -> Array:
+def _at_rows(program: Program, constants: Sequence[Array], points: Array) -> Array:
     rows = zip(points, (variable.aval.dtype for variable in program.jaxpr.invars), strict=True)
     coordinates = [(row if d.kind == "c" else row.real).astype(d) for row, d in rows]
     return _broadcast(program, constants, coordinates).T
 
 
-def _broadcast(
-    program: _Program, constants: Sequence[Array], coordinates: Sequence[Array]
-) -> Array:
+def _broadcast(program: Program, constants: Sequence[Array], coordinates: Sequence[Array]) -> Array:
     shape, most = jnp.broadcast_shapes(*{x.shape for x in coordinates}), program.most_points
     inner = functools.partial(_broadcast, program, constants)
     if not shape:
@@ -161,54 +135,6 @@ def _broadcast(
     axes = [0 if len(array) == shape[0] else None for array in coordinates]
     arguments = [array if len(array) == shape[0] else array[0] for array in coordinates]
     return jax.vmap(inner, in_axes=(axes,), out_axes=1)(arguments)
-
-
-def _within(equations: Sequence[Any]) -> Iterator[Any]:
-    """These equations, and those of their loops, branches and calls."""
-    for equation in equations:
-        yield equation
-        for part in jax.tree.leaves(equation.params):
-            yield from _within(getattr(part, "eqns", ()))
-
-
-def _most_points(jaxpr: Any) -> int:
-    """A power of two, from the arrays that depend on the point."""
-    varying, size = set(map(id, jaxpr.invars)), 1
-    for outer in jaxpr.eqns:
-        is_varying = not varying.isdisjoint(map(id, outer.invars))
-        varying.update(map(id, outer.outvars * is_varying))
-        for equation in _within([outer]):
-            # `vmap` refuses these.
-            params, name = equation.params, equation.primitive.name
-            if params.get("vmap_method", "") is None or params.get("ordered") or "_ref" in name:
-                return 1
-            arrays = (x.aval for x in equation.outvars * is_varying if hasattr(x.aval, "dtype"))
-            size += sum(x.size * x.dtype.itemsize for x in arrays)
-    return padded_size(_BATCH_BYTES * (1 if platform() == "cpu" else 4) // size // 2 + 1)
-
-
-def _program(
-    jaxpr: Any, constants: Sequence[Any], scalars: Sequence[Any], is_differentiable: bool
-) -> _Program:
-    """With a text that is equal only for programs that compute the same."""
-    text, equations, digest = str(jaxpr), list(_within(jaxpr.eqns)), hashlib.sha256()
-    calls = (e.params["call_jaxpr"] for e in equations if e.primitive.name in _WITH_RULES)
-    sources = (str(call.jaxpr.debug_info.func_src_info).replace("\\", "/") for call in calls)
-    has_rules = not all(re.search(_FIXED_RULES, source) for source in sources)
-    # No text shows what a Python callback computes, or a derivative rule that is not yet traced.
-    if re.search(r"callback\b", text) or (has_rules and is_differentiable):
-        return _Program(uuid.uuid4().hex, jaxpr, _most_points(jaxpr))
-    shapes = [jax.ShapeDtypeStruct(np.shape(c), jnp.result_type(c)) for c in constants]
-    # The jaxpr's own text may round numbers, and leaves out the constants of nested `jit` calls.
-    lowered = jax.jit(lambda *args: jax.core.eval_jaxpr(jaxpr, *args)).lower(shapes, *scalars)
-    # With simplified constants, neither text has the arrays that the function closes over.
-    parts = [jaxpr, *jax.tree.leaves([equation.params for equation in equations])]
-    results = (x for part in parts for x in getattr(part, "outvars", ()))
-    for atom in (*results, *(x for equation in equations for x in equation.invars)):
-        if (value := getattr(atom, "val", None)) is not None:
-            is_key = jnp.issubdtype(atom.aval.dtype, jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
-    return _Program(text + lowered.as_text() + digest.hexdigest(), jaxpr, _most_points(jaxpr))
 
 
 def _called(function: Callable[..., Any], point: Sequence[Array]) -> Any:

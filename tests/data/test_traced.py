@@ -3,17 +3,20 @@
 import functools
 import gc
 import math
+import weakref
 
 import jax
 import jax.extend.backend
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
+from jax.interpreters import batching, mlir
 from numpy.testing import assert_allclose
 
 import jloewner as jl
-from jloewner._data import traced
+from jloewner._data import program, traced
 from jloewner._kernels import cost
 
 POINTS = np.array([[0.25, 0.5]])
@@ -69,6 +72,96 @@ def test_functions_that_differ_in_one_bit_of_one_number(make):
         assert np.array_equal(traced.on_rows(function, POINTS), factor * POINTS.T)
 
 
+@pytest.mark.parametrize("xp", [jnp, np])
+@pytest.mark.parametrize("size", [1, 3, 257])
+def test_a_jitted_function_is_fitted_with_its_own_arrays(xp, size):
+    def make(c):
+        w = xp.full(size, c)
+        return jax.jit(lambda x: (w * x).mean())
+
+    for c in (1.0, 2.0):
+        model, report = jl.fit(make(c), bounds=[(0, 1)])
+        assert report.converged and model(0.5) == pytest.approx(c / 2)
+        model, _ = jl.interpolate(make(c), [[0.0, 1.0]], [[0.3, 0.7]])
+        assert model(0.5) == pytest.approx(c / 2)
+
+
+def at_points(function):
+    return np.asarray(traced.on_rows(traced.TracedFunction(function, DTYPES), POINTS))
+
+
+def in_a_loop(table):
+    return lambda x: jax.lax.fori_loop(0, 1, lambda _, y: nested(table)(y), x)
+
+
+def in_a_branch(table):
+    return lambda x: jax.lax.cond(x > 0, jax.checkpoint(nested(table)), jnp.negative, x)
+
+
+def with_a_batching_rule(table):
+    scaled = jax.custom_batching.custom_vmap(lambda y: y)
+    scaled.def_vmap(lambda size, batched, y: (y * table.sum(), batched[0]))
+    return scaled
+
+
+@pytest.mark.parametrize("make", [nested, in_a_loop, in_a_branch, with_a_batching_rule])
+def test_what_no_text_shows_is_not_reused(make):
+    for c in (1.0, 2.0):
+        assert_allclose(at_points(make(jnp.full(300, c))), 300 * c * POINTS.T)
+
+
+def test_a_primitive_of_the_users_own_is_lowered_anew():
+    primitive = jax.extend.core.Primitive("scaled")
+    primitive.def_abstract_eval(lambda x: x)
+    batching.defvectorized(primitive)
+    for c in (1.0, 2.0):
+        rule = mlir.lower_fun(lambda x, c=c: c * x, multiple_results=False)
+        mlir.register_lowering(primitive, rule)
+        assert_allclose(at_points(lambda x: primitive.bind(x)), c * POINTS.T)
+
+
+def test_an_array_that_was_changed_or_deleted_spoils_no_later_fit():
+    table = np.ones(301)
+    assert_allclose(at_points(nested(table)), 301 * POINTS.T)
+    table[:] = 2
+    assert_allclose(at_points(nested(table)), 602 * POINTS.T)
+    assert_allclose(at_points(nested(np.ones(301))), 301 * POINTS.T)
+    table = jnp.ones(302)
+    assert_allclose(at_points(nested(table)), 302 * POINTS.T)
+    table.delete()
+    assert_allclose(at_points(nested(jnp.ones(302))), 302 * POINTS.T)
+
+
+def test_the_cache_keeps_no_array_and_no_tracer():
+    table = jnp.ones(303)
+    assert_allclose(at_points(lambda x, table=table: x * table.sum()), 303 * POINTS.T)
+    watched = weakref.ref(table)
+    del table
+    gc.collect()
+    assert watched() is None
+
+    def value(p):
+        return jl.interpolate(lambda x: p * x, [[0.0, 1.0]], [[0.3, 0.7]]).model(0.5)
+
+    with jax.checking_leaks():
+        assert jax.jit(value)(3.0) == pytest.approx(1.5)
+
+
+def test_a_function_of_common_parts_is_compiled_once():
+    weights = jnp.arange(300.0)
+    inner = jax.jit(lambda x: (weights * x).mean())
+
+    def make(matrix):
+        def function(x):
+            y = jax.lax.scan(lambda y, _: (y * x, None), x, length=3)[0]
+            y = jax.lax.cond(y > 0, jax.nn.relu, jnp.sin, y) + jnp.logaddexp(x, 1.0)
+            return inner(y) + jnp.linalg.solve(matrix * x, jnp.ones(2))[0] + jax.scipy.special.i0(x)
+
+        return traced.TracedFunction(function, DTYPES)
+
+    assert make(jnp.eye(2)).program == make(2 * jnp.eye(2)).program
+
+
 def test_programs_are_reused_and_bounded():
     def programs_after(shifts):
         for shift in shifts:
@@ -78,9 +171,9 @@ def test_programs_are_reused_and_bounded():
         return len(jax.extend.backend.get_backend().live_executables())
 
     full = programs_after(map(float, range(9)))
-    hits = traced._compiled_for.cache_info().hits
+    hits = program.compiled_for.cache_info().hits
     assert programs_after([8.0, 7.0]) <= full
-    assert traced._compiled_for.cache_info().hits == hits + 2
+    assert program.compiled_for.cache_info().hits == hits + 2
     assert programs_after(map(float, range(9, 15))) <= full
 
 

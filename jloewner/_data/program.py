@@ -1,0 +1,136 @@
+"""Telling when two traced functions compute the same, so that one compiled program serves both.
+
+A wrong yes fits another function, and a wrong no costs a compilation. So what cannot be read,
+such as a callback, a derivative rule or a type from a later JAX, must be the very same object.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import re
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.core
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+from .._kernels.placement import padded_size, platform
+
+# Enough for a notebook that goes back and forth between a few functions.
+_MOST_KEPT_FUNCTIONS = 8
+# The working memory of one batch on a CPU. An accelerator gets four times that.
+_BATCH_BYTES = 2**28
+_WITH_RULES = "custom_jvp_call", "custom_vjp_call"
+# Derivative rules that no user redefines.
+_FIXED_RULES = r"jax/_src/(numpy|nn|scipy)/|jloewner/_"
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A jaxpr that compares by what it computes from its constants and a point.
+
+    Attributes:
+        text: the jaxpr's and the lowered one.
+        parts: all that the texts may round or leave out.
+        most_points: how many points to evaluate at once. With 1, `vmap` is not used.
+    """
+
+    text: str = dataclasses.field(repr=False)
+    parts: tuple[Any, ...] = dataclasses.field(hash=False, repr=False)
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+    most_points: int
+
+
+@functools.lru_cache(_MOST_KEPT_FUNCTIONS)
+def compiled_for(program: Program) -> dict[Callable[..., Any], Callable[..., Any]]:
+    return {}
+
+
+def make_program(closed: Any, scalars: Sequence[Any], is_differentiable: bool) -> Program:
+    """From what `jax.make_jaxpr` returned for these arguments."""
+    shapes = [jax.ShapeDtypeStruct(np.shape(c), jnp.result_type(c)) for c in closed.consts]
+    # A jaxpr of JAX 0.12 holds its constants. The cache must not: they may be huge, or tracers.
+    jaxpr = jax.extend.core.ClosedJaxpr(closed.jaxpr, shapes).jaxpr
+    # Only lowering shows what a primitive of the user's own does.
+    lowered = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr)).lower(shapes, *scalars)
+    return Program(
+        text=str(jaxpr) + lowered.as_text(),
+        parts=tuple(_parts(jaxpr, is_differentiable)),
+        jaxpr=jaxpr,
+        most_points=_most_points(jaxpr),
+    )
+
+
+def _parts(jaxpr: Any, is_differentiable: bool) -> Iterator[Hashable]:
+    yield from _literals(jaxpr.outvars)
+    for equation in jaxpr.eqns:
+        yield equation.primitive
+        yield from _literals(equation.invars)
+        parameters, structure = jax.tree.flatten(_telling_parameters(equation, is_differentiable))
+        yield structure
+        for parameter in parameters:
+            if hasattr(parameter, "eqns"):
+                yield from map(_array, getattr(parameter, "consts", ()))
+                yield from _parts(getattr(parameter, "jaxpr", parameter), is_differentiable)
+            elif isinstance(parameter, Hashable):
+                yield parameter
+            else:
+                yield _array(parameter)
+
+
+def _telling_parameters(equation: Any, is_differentiable: bool) -> dict[str, Any]:
+    """Each trace wraps a derivative rule anew, so it is left out where it cannot differ."""
+    if equation.primitive.name not in _WITH_RULES:
+        return equation.params
+    call = equation.params["call_jaxpr"]
+    source = str(call.jaxpr.debug_info.func_src_info).replace("\\", "/")
+    if is_differentiable and not re.search(_FIXED_RULES, source):
+        return equation.params
+    return {"call_jaxpr": call}
+
+
+def _literals(atoms: Sequence[Any]) -> Iterator[Hashable]:
+    for atom in atoms:
+        if not isinstance(atom, jax.extend.core.Literal):
+            continue
+        if isinstance(atom.val, jax.Array) or np.ndim(atom.val):
+            yield _array(atom.val)
+        else:
+            yield np.asarray(atom.val).tobytes()
+
+
+def _array(array: Any) -> Hashable:
+    """An equal array is not enough: the program reads its own, which may since have changed.
+
+    The program's jaxpr keeps the array alive, so no other gets its `id`.
+    """
+    if isinstance(array, jax.Array) or not hasattr(array, "__array__"):
+        return id(array)
+    return id(array), hashlib.sha256(np.asarray(array).tobytes()).digest()
+
+
+def _within(equations: Sequence[Any]) -> Iterator[Any]:
+    """These equations, and those of their loops, branches and calls."""
+    for equation in equations:
+        yield equation
+        for part in jax.tree.leaves(equation.params):
+            yield from _within(getattr(part, "eqns", ()))
+
+
+def _most_points(jaxpr: Any) -> int:
+    """A power of two, from the arrays that depend on the point."""
+    varying, size = set(map(id, jaxpr.invars)), 1
+    for outer in jaxpr.eqns:
+        is_varying = not varying.isdisjoint(map(id, outer.invars))
+        varying.update(map(id, outer.outvars * is_varying))
+        for equation in _within([outer]):
+            # `vmap` refuses these.
+            params, name = equation.params, equation.primitive.name
+            if params.get("vmap_method", "") is None or params.get("ordered") or "_ref" in name:
+                return 1
+            arrays = (x.aval for x in equation.outvars * is_varying if hasattr(x.aval, "dtype"))
+            size += sum(x.size * x.dtype.itemsize for x in arrays)
+    return padded_size(_BATCH_BYTES * (1 if platform() == "cpu" else 4) // size // 2 + 1)
