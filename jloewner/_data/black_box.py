@@ -1,30 +1,30 @@
 """Simulators that JAX cannot trace."""
 
-import copy
-import functools
+import contextlib
 import operator
 import os
-import threading
-import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
-from .._kernels.placement import CallerSettings, doubled
-from .._kernels.threads import blas_threads
-from .._models.layout import Layout, leaves_of, nested
-from .checks import accepts, flat_outputs, name_of
-from .memo import Memo, Points, Values
+from .._kernels.placement import doubled
+from .._kernels.threads import CopyableLock, blas_threads
+from .._models.layout import Layout
+from .archive import Archive
+from .batches import Batches, check_simulator
+from .checks import flat_outputs, parameter_order
+from .memo import Points, Values, first_of_each, listed
 from .pointwise import Pointwise
-from .store import Runs, Store
+from .runs import Form, Runs, names_among
+from .settings import CallerSettings
+from .store import Store
 from .table import as_dict, check_rows, read_points
+from .writer import Writer
 
-_LABEL = "The simulator's result"
-# Apart from the boxes, since a lock cannot be copied or pickled.
-_locks: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+_ADDED = "the runs given to `add`"
 
 
 class BlackBox:
@@ -50,30 +50,23 @@ class BlackBox:
 
     def __init__(
         self,
-        simulator: Callable[[Points], Any],
+        simulator: Callable[[Points], Any] | Pointwise,
         batch_size: int = 1024,
         *,
         store: str | os.PathLike[str] | None = None,
     ) -> None:
-        if not callable(simulator):
-            raise TypeError(f"`simulator` must be callable, got {type(simulator).__name__}.")
-        if not accepts(simulator, 1):
-            raise TypeError(
-                "`simulator` is called with one `(m, n)` array of points, which it does not take. "
-                "For a function of one number per variable, write "
-                f"`jl.BlackBox.pointwise({name_of(simulator)})`."
-            )
+        if not isinstance(simulator, Pointwise):
+            check_simulator(simulator)
         if operator.index(batch_size) < 1:
             raise ValueError(f"`batch_size` must be at least 1, got {batch_size}.")
-        self.simulator, self.batch_size = simulator, batch_size
-        self._memo = Memo()
-        # By first row, so that one whose values an interrupt cut off is written over.
-        self._batches: dict[int, Runs] = {}
-        self._layout: Layout | None = None
-        self._lists_outputs: bool | None = None
-        self._store = None if store is None else Store(store)
-        for runs in self._store.read() if self._store else ():
-            self._keep(runs)
+        self.simulator = simulator
+        self.batch_size = batch_size
+        self._batches = Batches()
+        self._turn = CopyableLock()
+        self._archive = Archive("The box")
+        self._writer: Writer | None = None
+        if store is not None:
+            self._open(Store(store))
 
     @classmethod
     def pointwise(
@@ -112,134 +105,142 @@ class BlackBox:
     @property
     def points(self) -> Points:
         """Every point simulated so far, one per row."""
-        batches = [runs.points for runs in self._batches.copy().values()]
-        return np.concatenate(batches or [np.empty((0, 0))])[: len(self._memo)]
+        return self._archive.points
 
     @property
     def values(self) -> Any:
         """The simulator's results at `points`: an array, or a dict of them."""
-        values = self._memo.values.copy()
-        return self._layout.split(values, False) if self._layout else values
+        return self._archive.values
 
     def add(self, points: Any, values: Any) -> None:
         """Take runs that were made earlier. Fits use them, and never count them against a budget.
 
+        They replace failed runs at the same points. Any other value there is refused.
+
         Args:
-            points: an `(m, n)` array, or a dict or frame of n columns in the variables' order.
+            points: an `(m, n)` array in the simulator's order, or a dict or frame of n columns.
+                Their names are matched to those in a fit's `bounds`, whether that comes before or
+                after. Without names on either side, columns go by position.
             values: one row per point, or a dict or frame of such. NaN marks a failed run.
         """
-        columns, (values, layout) = read_points(points), self._flat(as_dict(values), "`values`")
-        check_rows(values.shape, columns)
-        if not np.isfinite(points := doubled(np.column_stack(list(columns.values())))).all():
-            raise ValueError(
-                f"`points` is not finite in row {np.isfinite(points).all(1).argmin()}."
-            )
-        with _locks.setdefault(self, threading.RLock()):
-            self._check(runs := Runs(points, values, layout, True), "`points` and `values` have")
-            # Nothing is kept unless all of it can be.
-            kept = copy.copy(self._memo).put(points, values.__getitem__)
-            if len(clashes := np.argwhere(~np.isclose(kept, values, atol=0, equal_nan=True))):
-                raise ValueError(f"Row {clashes[0, 0]} of `points` has another value already.")
-            if self._store:
-                self._store.write(runs)
-            self._keep(runs)
+        runs = self._read_table(points, values)
+        with self._turn:
+            if self._writer:
+                self._writer.check(runs.form, _ADDED)
+            news = self._archive.news_among(runs, _ADDED)
+            if len(news.points):
+                self._keep(news, subject=_ADDED)
 
-    def _held(self, inputs: int) -> tuple[Points, Bool[np.ndarray, " m"]]:
-        """The points, which must have so many coordinates, and which of them were added."""
-        if len(points := self.points) and points.shape[1] != inputs:
-            raise ValueError(f"{self._holder} has runs of {points.shape[1]} inputs, not {inputs}.")
-        flags = [np.full(len(x.points), x.are_added) for x in self._batches.copy().values()]
-        return points.reshape(-1, inputs), np.concatenate([[], *flags])[: len(points)] > 0
+    def forget_failed(self) -> int:
+        """Drop each run with NaN in any output, from the store too, so that it can run again.
+
+        Returns:
+            How many were dropped.
+
+        Example:
+            >>> import jloewner as jl
+            >>> box = jl.BlackBox.pointwise(lambda x: 2 * x)
+            >>> box.add([1.0, 3.0], [2.0, float("nan")])
+            >>> box.forget_failed(), box.points.tolist()
+            (1, [[1.0]])
+        """
+        with self._turn:
+            count = self._archive.forget_failed()
+            if self._writer and count:
+                self._writer.delete_failed(self._archive.form)
+            return count
+
+    def _open(self, store: Store) -> None:
+        form, log = store.read()
+        self._archive = Archive(store.label, form, log)
+        self._writer = Writer(store, form)
+
+    def _read_table(self, points: Any, values: Any) -> Runs:
+        columns = read_points(points)
+        values, layout = flat_outputs(as_dict(values), 1, "`values`")
+        check_rows(values.shape, columns)
+        names = names_among(columns)
+        if names:
+            names = parameter_order(self._function, names)
+            columns = {name: columns[name] for name in names}
+        table = doubled(np.column_stack(list(columns.values())))
+        is_finite = np.isfinite(table).all(axis=1)
+        if not is_finite.all():
+            raise ValueError(f"`points` is not finite in row {is_finite.argmin()}.")
+        return Runs(table, np.array(values), layout, are_added=True, names=names)
 
     @property
-    def _holder(self) -> str:
-        return f"`store` {self._store.path}" if self._store else "The box"
+    def _function(self) -> Callable[..., Any] | None:
+        """The function that takes one argument per variable, if there is one."""
+        return self.simulator.function if isinstance(self.simulator, Pointwise) else None
+
+    @property
+    def _layout(self) -> Layout | None:
+        return self._archive.layout
+
+    @contextlib.contextmanager
+    def _fitting(self, variables: Form, argument: str) -> Iterator[None]:
+        """Around a fit: check its variables before any run, and write what is left after it."""
+        with self._turn:
+            if self._writer:
+                self._writer.check(variables, argument)
+            self._archive.expect(variables, argument)
+        try:
+            yield
+            if self._writer:
+                self._writer.describe(self._archive.form)
+        except BaseException as error:
+            self._attach_to(error)
+            raise
+        finally:
+            if self._writer:
+                self._writer.flush()
+
+    def _attach_to(self, error: BaseException) -> None:
+        """In case the caller kept no name for the box. Runs may yet arrive in an empty one."""
+        error.black_box = self  # pyright: ignore[reportAttributeAccessIssue]
+        have_failed = self._archive.have_failed
+        if len(have_failed):
+            error.add_note(
+                f"The BlackBox keeps its {len(have_failed):,} samples, and `jl.fit` resumes from "
+                "them. It is this exception's `black_box`: `sys.last_value.black_box` at a prompt."
+            )
+        if have_failed.any():
+            error.add_note(
+                f"Of these, {have_failed.sum():,} gave NaN. If the cause has passed, call "
+                "`box.forget_failed()` to let them run again."
+            )
+
+    def _held(self, inputs: int) -> tuple[Points, Bool[np.ndarray, " m"]]:
+        """The points, and which of them were added."""
+        points, are_added = self._archive.points_and_origins()
+        return points.reshape(-1, inputs), are_added
 
     def _sample(self, points: Points, settings: CallerSettings | None = None) -> Values:
-        simulate = functools.partial(self._simulate, settings or CallerSettings.now())
-        with _locks.setdefault(self, threading.RLock()):
-            return self._memo.get(points, simulate, self.batch_size)
+        settings = settings or CallerSettings.now()
+        points = doubled(points)
+        keys = listed(points).keys
+        with self._turn:
+            if isinstance(self.simulator, Pointwise):
+                self.simulator.wait_for(points)
+            new = np.flatnonzero(self._archive.find(keys) < 0)
+            new = new[first_of_each(keys[new])]
+            for start in range(0, len(new), self.batch_size):
+                self._simulate(points[new[start : start + self.batch_size]], settings)
+                self._archive.end_batch()
+            return self._archive.values_at(keys)
 
-    def _simulate(self, settings: CallerSettings, points: Points) -> Values:
-        simulator, store, runs = self.simulator, self._store, None
-        is_pointwise = isinstance(simulator, Pointwise)
+    def _simulate(self, points: Points, settings: CallerSettings) -> None:
+        with blas_threads(single=False), settings.applied():
+            if isinstance(self.simulator, Pointwise):
+                self.simulator.run(points, settings, self._keep)
+            else:
+                self._batches.run(self.simulator, points, self._archive.form, self._keep)
 
-        try:
-            with blas_threads(single=False), settings.applied():
-                # It may work in place. It may reuse its output buffer too: the memo copies.
-                if isinstance(simulator, Pointwise) and store:
-                    result = simulator(
-                        points.copy(), lambda at, done: store.write(self._runs(points[at], done))
-                    )
-                else:
-                    result = simulator(points.copy())
-            runs = self._runs(points, result)
-            if store:
-                store.write(runs)
-        except BaseException as error:
-            if runs:
-                self._keep(runs)
-            elif isinstance(simulator, Pointwise) and any(simulator.finished.values()):
-                rows = sorted(simulator.finished)
-                self._keep(self._runs(points[rows], simulator.stacked(rows)))
-            elif isinstance(error, TypeError | ValueError) and not (self._batches or is_pointwise):
-                error.add_note(
-                    f"`simulator` was given an array of {len(points)} points. For one point per "
-                    f"call, write `jl.BlackBox.pointwise({name_of(simulator)})`."
-                )
-            raise
-        return self._registered(runs)
-
-    def _runs(self, points: Points, result: Any) -> Runs:
-        arrays = {path: self._by_point(x, len(points)) for path, x in leaves_of(result, _LABEL)}
-        result = nested(arrays) if isinstance(result, Mapping) else arrays[()]
-        values, layout = self._flat(result, _LABEL)
-        if values.shape[:1] != (len(points),):
-            raise ValueError(
-                f"The simulator returned shape {values.shape} for {len(points)} points; it must "
-                "return one row per point."
-            )
-        return self._check(Runs(points, values, layout, False), "the simulator now has")
-
-    def _flat(self, result: Any, label: str) -> tuple[Values, Layout | None]:
-        arrays = dict(leaves_of(result, label))
-        if self._layout and set(arrays) == {entry.path for entry in self._layout.entries}:
-            result = nested({entry.path: arrays[entry.path] for entry in self._layout.entries})
-        values, layout = flat_outputs(result, 1, label)
-        return np.asarray(values), layout
-
-    def _check(self, runs: Runs, subject: str) -> Runs:
-        if self._batches and runs.form != (form := self._batches[0].form):
-            raise ValueError(f"{self._holder} has runs of {form}, but {subject} {runs.form}.")
-        return runs
-
-    def _keep(self, runs: Runs) -> None:
-        def new(rows: np.ndarray) -> Values:
-            part = runs._replace(points=runs.points[rows], values=runs.values[rows])
-            return self._registered(part)
-
-        self._memo.put(runs.points, new)
-
-    def _registered(self, runs: Runs) -> Values:
-        if (layout := runs.layout) and self._layout:
-            # An entry is real only if it always was.
-            pairs = zip(layout.entries, self._layout.entries, strict=True)
-            layout = Layout(tuple(new if old.is_real else old for new, old in pairs))
-        self._layout = layout
-        self._batches[len(self._memo)] = runs._replace(values=runs.values[:0].copy())
-        return runs.values
-
-    def _by_point(self, result: Any, count: int) -> Any:
-        """A tuple or list holds one entry per point, or one array per output."""
-        if not isinstance(result, list | tuple):
-            return result
-        is_by_output = bool(result) and all(np.shape(item)[:1] == (count,) for item in result)
-        if len(result) != count or not is_by_output:
-            self._lists_outputs = is_by_output
-        elif self._lists_outputs is None:
-            # The first batch is square, so its shape does not tell.
-            self._lists_outputs = isinstance(result, tuple)
-        return np.stack(result, axis=1) if is_by_output and self._lists_outputs else result
+    def _keep(self, runs: Runs, position: int = 0, subject: str = "the simulator's result") -> None:
+        self._archive.keep(runs, subject, position)
+        if self._writer:
+            self._writer.append(runs, self._archive.form)
 
     def __repr__(self) -> str:
-        return f"BlackBox({self.simulator!r}, holding {len(self._memo):,} samples)"
+        return f"BlackBox({self.simulator!r}, holding {len(self._archive):,} samples)"

@@ -106,6 +106,15 @@ def accepts(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
+def parameter_order(function: Any, names: tuple[str, ...]) -> tuple[str, ...]:
+    """The names in the order of the function's first parameters, if those have just these names."""
+    try:
+        parameters = tuple(inspect.signature(function).parameters)[: len(names)]
+    except (TypeError, ValueError):
+        return names
+    return parameters if set(parameters) == set(names) else names
+
+
 def wants_one_vector(function: Callable[..., Any], count: int, error: BaseException) -> bool:
     """Whether `error`, raised on `count` scalars, shows a function of one vector."""
     is_indexed = re.search("0-d|not subscriptable|non-iterable|unsized object", str(error))

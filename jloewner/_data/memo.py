@@ -28,6 +28,11 @@ def among(points: Points, others: Points) -> Bool[np.ndarray, " m"]:
     return np.isin(listed(points).keys, listed(others).keys)
 
 
+def first_of_each(keys: UInt64[np.ndarray, " m"]) -> Int[np.ndarray, " distinct"]:
+    """Where each distinct key first stands, in ascending order."""
+    return np.sort(_distinct(keys)[1])
+
+
 def crossed(columns: Sequence[np.ndarray]) -> Request:
     """One array per variable, which broadcast. Those of one shape are hashed as one table."""
     shape, groups = np.broadcast_shapes(*{x.shape for x in columns}), {}
@@ -72,10 +77,20 @@ class Memo:
         rows = self.rows(listed(points), compute, batch_size)
         return self.values[rows]
 
-    def put(self, points: Points, values_of: Callable[[np.ndarray], Values]) -> Values:
-        """Like `get`, but the new points are handed over by their rows."""
-        rows = self.rows(listed(points)._replace(points=np.asarray), values_of, len(points))
-        return self.values[rows]
+    def put(self, keys: UInt64[np.ndarray, " m"], values: Values) -> Int[np.ndarray, " m"]:
+        """Like `rows`, for values that are at hand. Known keys keep theirs."""
+        return self.rows(Request(keys, np.asarray), values.__getitem__, len(keys))
+
+    def find(self, keys: UInt64[np.ndarray, " m"]) -> Int[np.ndarray, " m"]:
+        """Where `values` has these keys, and -1 for those that it lacks."""
+        rows = np.full(len(keys), -1)
+        missing = np.arange(len(keys))
+        for stored, places in self._runs:
+            at = np.minimum(np.searchsorted(stored, keys[missing]), len(stored) - 1)
+            found = stored[at] == keys[missing]
+            rows[missing[found]] = places[at[found]]
+            missing = missing[~found]
+        return rows
 
     def rows(
         self,
@@ -85,14 +100,9 @@ class Memo:
         reserve: Callable[[int], None] = lambda count: None,
     ) -> Int[np.ndarray, " m"]:
         """Where `values` has these points. New ones are reserved, then kept batch by batch."""
-        # Asked for the first places too, `unique` would take a stable sort, which is far slower.
-        keys, inverse = np.unique(request.keys, return_inverse=True)
-        np.minimum.at(first := np.full(len(keys), len(inverse)), inverse, np.arange(len(inverse)))
-        rows, missing = np.empty(len(keys), int), np.arange(len(keys))
-        for stored, places in self._runs:
-            at = np.minimum(np.searchsorted(stored, keys[missing]), len(stored) - 1)
-            found = stored[at] == keys[missing]
-            rows[missing[found]], missing = places[at[found]], missing[~found]
+        keys, first, inverse = _distinct(request.keys)
+        rows = self.find(keys)
+        missing = np.flatnonzero(rows < 0)
         reserve(len(missing))
         missing = missing[np.argsort(first[missing])]
         for start in range(0, len(missing), batch_size):
@@ -102,13 +112,7 @@ class Memo:
 
     def _store(self, keys: UInt64[np.ndarray, " m"], values: Values) -> Int[np.ndarray, " m"]:
         start, end = len(self), len(self) + len(values)
-        dtype = np.result_type(self._buffer, values) if start else values.dtype
-        if end > len(self._buffer) or dtype != self._buffer.dtype:
-            buffer = np.empty((2 * end, *values.shape[1:]), dtype)
-            if start:
-                buffer[:start] = self.values
-            self._buffer = buffer
-        self._buffer[start:end] = values
+        self._append(values)
         rows, runs = np.arange(start, end), list(self._runs)
         while runs and len(runs[-1][0]) <= 2 * len(keys):
             keys, rows = map(np.concatenate, zip(runs.pop(), (keys, rows), strict=True))
@@ -117,14 +121,43 @@ class Memo:
         self._runs, self._count = [*runs, (keys[order], rows[order])], end
         return np.arange(start, end)
 
+    def _append(self, values: Values) -> None:
+        """Write behind `self.values`, which does not grow yet."""
+        start = len(self)
+        end = start + len(values)
+        if not start or values.shape[1:] != self._buffer.shape[1:]:
+            # A simulator's shape shows at its first success. All before it have failed.
+            self._buffer = np.full((start, *values.shape[1:]), np.nan, np.float32)
+        dtype = np.result_type(self._buffer, values) if start else values.dtype
+        if end > len(self._buffer) or dtype != self._buffer.dtype:
+            buffer = np.empty((2 * end, *values.shape[1:]), dtype)
+            buffer[:start] = self.values
+            self._buffer = buffer
+        self._buffer[start:end] = values
 
-def _words(points: Points, variables: np.ndarray) -> UInt64[np.ndarray, "m words"]:
-    """A word per real number of these variables. A point's key is the sum of its words."""
+
+def _distinct(keys: UInt64[np.ndarray, " m"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`np.unique` with index and inverse. Its own index takes a far slower, stable sort."""
+    distinct, inverse = np.unique(keys, return_inverse=True)
+    first = np.full(len(distinct), len(keys))
+    np.minimum.at(first, inverse, np.arange(len(keys)))
+    return distinct, first, inverse
+
+
+def _words(points: Points, variables: np.ndarray) -> UInt64[np.ndarray, "m n"]:
+    """A word per coordinate of these variables. A point's key is the sum of its words."""
+    words = _mixed(np.real(points), 2 * variables + 1)
+    if np.iscomplexobj(points):
+        # Beside a complex point in one array, a real one must keep its key.
+        imaginary = np.imag(points)
+        words += np.where(imaginary == 0, np.uint64(0), _mixed(imaginary, 2 * variables + 2))
+    return words
+
+
+def _mixed(numbers: np.ndarray, places: np.ndarray) -> UInt64[np.ndarray, "m n"]:
     # Adding zero turns -0.0 into 0.0.
-    words = np.ascontiguousarray(points + 0.0).view(np.uint64)
-    parts = words.shape[1] // len(variables)
-    places = (parts * variables[:, None] + np.arange(1, parts + 1)).ravel().astype(np.uint64)
-    words += places * _MIXER
+    words = np.add(numbers, 0.0, dtype=float).view(np.uint64)
+    words += places.astype(np.uint64) * _MIXER
     for _ in range(3):
         words *= _MIXER
         words ^= words >> np.uint64(32)

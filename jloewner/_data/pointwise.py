@@ -1,59 +1,61 @@
 """Running a function of plain numbers over a batch of points."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import Executor, Future, as_completed
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
+from jaxtyping import Inexact
 
-from .._kernels.placement import CallerSettings
 from .._models.display import abbreviated
-from .._models.layout import Path, leaves_of, nested, subscripts
+from .._models.layout import joined, leaves_of, subscripts
 from .checks import name_of, numeric_array, real_if_possible, wants_one_vector
 from .memo import Points
+from .pool import Pool
+from .runs import Runs
+from .settings import CallerSettings
 
 _LABEL = "The function's result"
-Result = dict[Path, np.ndarray]
 
 
 class Pointwise:
-    """A simulator of batches, made of a function of one point.
-
-    Attributes:
-        finished: the latest batch's results by row. They outlive a failure in its middle.
-    """
+    """A function of one point, and the executor that runs it."""
 
     def __init__(self, function: Callable[..., Any], executor: Executor | None) -> None:
-        self.function, self.executor = function, executor
-        self.finished: dict[int, Result] = {}
-        self._shapes: dict[Path, tuple[int, ...]] | None = None
+        self.function = function
+        self._pool = None if executor is None else Pool(executor)
 
-    def __call__(self, points: Points, on_finished: Callable | None = None) -> Any:
-        """`on_finished` takes rows and their results, as soon as their shapes are known."""
-        rows = list(zip(*(real_if_possible(x).tolist() for x in points.T * 1.0), strict=True))
-        self.finished, unreported = {}, []
+    def run(
+        self, points: Points, settings: CallerSettings, keep: Callable[[Runs, int], None]
+    ) -> None:
+        """`keep` gets each run as it finishes, and its row of `points`.
+
+        With an executor it is called from other threads, and also after this has raised.
+        """
+        rows = _as_arguments(points)
 
         def finish(at: int, outcome: Callable[[], Any]) -> None:
-            self._finish(at, rows[at], outcome)
-            unreported.append(at)
-            if on_finished and self._shapes:
-                on_finished(unreported, self.stacked(unreported))
-                unreported.clear()
+            keep(self._finished(points[at], rows[at], outcome), at)
 
-        if self.executor is None:
+        if self._pool is None:
             for at, row in enumerate(rows):
                 finish(at, functools.partial(self.function, *row))
-        else:
-            # A worker has settings of its own, and no use for the caller's devices.
-            call = functools.partial(CallerSettings.now()._replace(mesh=None).call, self.function)
-            _run_on(self.executor, call, rows, finish)
-        return self.stacked(range(len(rows)))
+            return
+        # A worker has settings of its own, and no use for the caller's devices.
+        call = functools.partial(settings._replace(mesh=None).call, self.function)
+        self._pool.run(call, rows, finish)
 
-    def _finish(self, at: int, row: Sequence[complex], outcome: Callable[[], Any]) -> None:
+    def wait_for(self, points: Points) -> None:
+        """Let the runs at these points end that a fit left under way when it raised."""
+        if self._pool and self._pool.is_busy:
+            self._pool.wait_for(_as_arguments(points))
+
+    def _finished(
+        self, point: Inexact[np.ndarray, " n"], row: Sequence[complex], outcome: Callable[[], Any]
+    ) -> Runs:
         try:
-            self.finished[at] = self._checked(outcome())
+            return _one_run(point, outcome())
         except Exception as error:
             name = name_of(self.function)
             if wants_one_vector(self.function, len(row), error):
@@ -66,47 +68,22 @@ class Pointwise:
             )
             raise
 
-    def _checked(self, output: Any) -> Result:
-        """The output's arrays, copied: the function may reuse its buffer. Empty for a bare NaN."""
-        if isinstance(output, float | complex) and output != output:
-            return {}
-        leaves = leaves_of(output, _LABEL)
-        result = {path: np.array(numeric_array(x, _LABEL + subscripts(path))) for path, x in leaves}
-        shapes = {path: array.shape for path, array in result.items()}
-        self._shapes = self._shapes or shapes
-        if shapes != self._shapes:
-            was, now = _described(self._shapes), _described(shapes)
-            raise ValueError(f"{_LABEL} changed from {was} to {now}.")
-        return result
-
-    def stacked(self, rows: Iterable[int]) -> Any:
-        """These rows of `finished`, as a simulator of batches returns them."""
-        results, columns = [self.finished[at] for at in rows], {}
-        for path, shape in (self._shapes or {(): ()}).items():
-            # In the lowest precision, so that a failure does not hide that of the others.
-            failed = np.full(shape, np.nan, np.float32)
-            column = [result.get(path, failed) for result in results]
-            columns[path] = np.stack(column) if self._shapes else np.stack(column).astype(float)
-        return columns[()] if () in columns else nested(columns)
-
     def __repr__(self) -> str:
         return f"pointwise {self.function!r}"
 
 
-def _described(shapes: Mapping[Path, tuple[int, ...]]) -> str:
-    return abbreviated(f"{subscripts(path)} shape {s}".strip() for path, s in shapes.items())
+def _as_arguments(points: Points) -> list[tuple[complex, ...]]:
+    columns = (real_if_possible(column).tolist() for column in points.T)
+    return list(zip(*columns, strict=True))
 
 
-def _run_on(executor: Executor, call: Callable, rows: Sequence[Any], finish: Callable) -> None:
-    futures: dict[Future[Any], int] = {}
-    try:
-        for at, row in enumerate(rows):
-            futures[executor.submit(call, *row)] = at
-        for future in as_completed(futures):
-            finish(futures.pop(future), future.result)
-    except BaseException:
-        for future in [future for future in futures if not future.cancel()]:
-            if future.done() and future.exception() is None:
-                with contextlib.suppress(TypeError, ValueError):
-                    finish(futures[future], future.result)
-        raise
+def _one_run(point: Inexact[np.ndarray, " n"], result: Any) -> Runs:
+    """The arrays are copied, since the function may reuse its buffer."""
+    arrays = {
+        path: np.array(numeric_array(leaf, _LABEL + subscripts(path)))[None]
+        for path, leaf in leaves_of(result, _LABEL)
+    }
+    if not isinstance(result, Mapping):
+        return Runs(point[None], arrays[()])
+    values, layout = joined(arrays, 1, _LABEL)
+    return Runs(point[None], values, layout)

@@ -1,6 +1,5 @@
 """The data arguments of `fit` and `approximate`, checked and in one form."""
 
-import inspect
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,17 +7,32 @@ import jax
 import numpy as np
 
 from .._kernels.arrays import has_x64, inexact_dtype
-from .._kernels.placement import CallerSettings, has_float64
+from .._kernels.placement import has_float64
 from .._models.layout import Layout
 from .._models.variables import checked_names
 from .black_box import BlackBox
-from .checks import check_leading_shape, checked_axes, flat_outputs, is_traced, on_host
+from .checks import (
+    check_leading_shape,
+    checked_axes,
+    flat_outputs,
+    is_traced,
+    on_host,
+    parameter_order,
+)
 from .labelled import is_labelled, labelled_samples
+from .runs import Form, names_among
+from .settings import CallerSettings
 from .table import as_dict, check_rows, read_points
 
 
 class Problem(NamedTuple):
-    """The data to fit. `axes` holds each variable's grid points, bounds or column."""
+    """The data to fit.
+
+    Attributes:
+        axes: each variable's grid points, bounds or column.
+        given_names: what the user calls the function's variables. `names` may be defaults, or new
+            names for the model.
+    """
 
     source: Any
     axes: list[np.ndarray]
@@ -28,6 +42,11 @@ class Problem(NamedTuple):
     layout: Layout | None = None
     has_x64: bool = True
     settings: CallerSettings | None = None
+    given_names: tuple[str, ...] | None = None
+
+    @property
+    def variables(self) -> Form:
+        return Form(len(self.axes), self.given_names, is_ordered=self.given_names is not None)
 
     @property
     def is_function(self) -> bool:
@@ -55,8 +74,8 @@ def make_problem(source: Any, grid: Any, bounds: Any, names: Any, points: Any) -
             raise TypeError("With `points`, `values` holds the results. A function takes `bounds`.")
         (source, layout), columns = flat_outputs(as_dict(source), 1), read_points(points)
         check_rows(source.shape, columns)
-        if all(isinstance(key, str) for key in columns):
-            names = _named_by_keys(names, tuple(columns), "points")
+        if keys := names_among(columns):
+            names = _named_by_keys(names, keys, "points")
         names = checked_names(names, len(columns))
         return Problem(on_host(source), list(columns.values()), False, names, True, layout)
     if is_labelled(source):
@@ -73,7 +92,10 @@ def make_problem(source: Any, grid: Any, bounds: Any, names: Any, points: Any) -
             "Pass either `grid` or `bounds` with a function, and `grid` or `points` with an array."
         )
     argument, axes = ("grid", grid) if bounds is None else ("bounds", bounds)
+    is_named = names is not None
+    keys = None
     if isinstance(axes, Mapping):
+        keys = names_among(axes)
         names, axes = _named_by_keys(names, tuple(axes), argument), list(axes.values())
     # For one variable, `(low, high)` may stand on its own.
     if bounds is not None and np.iterable(axes) and len(axes := list(axes)) == 2:
@@ -81,8 +103,10 @@ def make_problem(source: Any, grid: Any, bounds: Any, names: Any, points: Any) -
     if grid is not None and not is_function:
         _refuse_rows(source, axes)
     axes, names = checked_axes(axes, argument, names)
-    if callable(source):
-        _check_parameter_order(source, names, argument)
+    given_names = keys or (names if is_named else None)
+    function = source._function if isinstance(source, BlackBox) else source
+    if callable(function):
+        _check_parameter_order(function, given_names or names, argument)
     if not is_function:
         source, own = flat_outputs(source, len(axes))
         layout = layout or own
@@ -92,7 +116,16 @@ def make_problem(source: Any, grid: Any, bounds: Any, names: Any, points: Any) -
             given = f"shape {axis.shape}" if is_traced(axis) else axis.tolist()
             raise ValueError(f"`bounds` for {name} must be (low, high), got {given}.")
     settings = CallerSettings.now() if isinstance(source, BlackBox) else None
-    return Problem(source, axes, bounds is not None, names, False, layout, has_x64(), settings)
+    return Problem(
+        source,
+        axes,
+        has_bounds=bounds is not None,
+        names=names,
+        layout=layout,
+        has_x64=has_x64(),
+        settings=settings,
+        given_names=given_names,
+    )
 
 
 def _named_by_keys(names: Any, keys: tuple[str, ...], argument: str) -> tuple[str, ...]:
@@ -120,11 +153,8 @@ def _refuse_rows(values: Any, grid: Any) -> None:
 
 def _check_parameter_order(function: Any, names: tuple[str, ...], argument: str) -> None:
     """A function is called by position, so a name at another place would swap variables."""
-    try:
-        parameters = tuple(inspect.signature(function).parameters)[: len(names)]
-    except (TypeError, ValueError):
-        return
-    if parameters != names and set(parameters) == set(names):
+    parameters = parameter_order(function, names)
+    if parameters != names:
         raise ValueError(
             f"`{argument}` has the variables in the order {names}, but the function takes "
             f"{parameters}. List them in its order."

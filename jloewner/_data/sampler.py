@@ -153,7 +153,8 @@ class Sampler:
         self.on_samples(self.count)
         values = self.source._sample(points, self.settings)
         rows = len(self._memo) + np.arange(len(points))
-        if self._has_default_budget and not self.count:
+        is_new_shape = not self.count or values.shape[1:] != self._memo.values.shape[1:]
+        if self._has_default_budget and is_new_shape:
             self.budget = min(self.budget, _MOST_NUMBERS // max(1, math.prod(values.shape[1:])))
         self._kept.append((points[:: self._keep_every].copy(), rows[:: self._keep_every]))
         self._kept_numbers += self._kept[-1][0].size

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -142,7 +142,7 @@ def fit(
         blas_threads(single=True),
         outside_any_mesh(),
         progress_bar(progress) as bar,
-        _keeping_samples(values),
+        _keeping_runs(problem),
     ):
         check_physics(search := _within_size(_cleaned(_first_search(problem, options, bar))))
         if isinstance(samples := search.samples, Grid) and search.best and len(samples.left_out):
@@ -346,16 +346,8 @@ def _check_samples(samples: Samples, options: Options) -> None:
             )
 
 
-@contextlib.contextmanager
-def _keeping_samples(source: Any) -> Iterator[None]:
-    """Hand the box out with an interrupt or a crash, in case the caller kept no name for it."""
-    try:
-        yield
-    except BaseException as error:
-        if isinstance(source, BlackBox) and len(source.points):
-            error.black_box = source  # pyright: ignore[reportAttributeAccessIssue]
-            error.add_note(
-                f"The BlackBox keeps its {len(source.points):,} samples, and `jl.fit` resumes from "
-                "them. It is this exception's `black_box`: `sys.last_value.black_box` at a prompt."
-            )
-        raise
+def _keeping_runs(problem: Problem) -> contextlib.AbstractContextManager[None]:
+    if not isinstance(problem.source, BlackBox):
+        return contextlib.nullcontext()
+    argument = "`bounds`" if problem.has_bounds else "`grid`"
+    return problem.source._fitting(problem.variables, argument)

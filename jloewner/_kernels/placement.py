@@ -3,14 +3,14 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.core
 import jax.experimental
 import numpy as np
 
-from .arrays import AnyArray, has_x64
+from .arrays import AnyArray
 
 # Numbers held at once by a step that works in pieces: 16 MB.
 CHUNK_NUMBERS = 2**21
@@ -99,33 +99,3 @@ def beside(array: Any) -> contextlib.AbstractContextManager[Any]:
     if len(devices) == 1 and default_device() not in devices:
         return jax.default_device(*devices)
     return contextlib.nullcontext()
-
-
-class CallerSettings(NamedTuple):
-    """The settings that a simulator depends on, and that a fit changes or a worker lacks."""
-
-    has_x64: bool
-    options: dict[str, Any]
-    errors: Any
-    mesh: Any
-
-    @classmethod
-    def now(cls) -> "CallerSettings":
-        names = "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
-        # Older versions of JAX do not tell.
-        has_mesh = hasattr(jax.sharding, "get_mesh") and not jax.sharding.get_abstract_mesh().empty
-        mesh = jax.sharding.get_mesh() if has_mesh else None
-        return cls(has_x64(), {name: getattr(jax, name).value for name in names}, np.geterr(), mesh)
-
-    @contextlib.contextmanager
-    def applied(self) -> Iterator[None]:
-        with contextlib.ExitStack() as stack, enable_x64(self.has_x64), np.errstate(**self.errors):
-            for name, value in (
-                self.options | ({"set_mesh": self.mesh} if self.mesh else {})
-            ).items():
-                stack.enter_context(getattr(jax, name)(value))
-            yield
-
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with self.applied():
-            return function(*arguments)

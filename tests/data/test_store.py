@@ -107,7 +107,7 @@ def test_another_store_or_file_is_refused_and_unchanged(tmp_path):
     assert path.read_bytes() == before
 
     with sqlite3.connect(path) as newer, sqlite3.connect(tmp_path / "other.db") as other:
-        newer.execute("PRAGMA user_version = 2")
+        newer.execute("PRAGMA user_version = 3")
         other.execute("CREATE TABLE runs (x)")
     (tmp_path / "notes").write_text("x,y\n" * 500)
     (tmp_path / "byte").write_text("x")
