@@ -36,6 +36,11 @@ class Line(NamedTuple):
     def is_used(self) -> Bool[AnyArray, "*batch k"]:
         return (self.weights != 0) | (self.numerators != 0).any(axis=-1)
 
+    @property
+    def is_traced(self) -> bool:
+        """Under `vmap` or `grad` alone, some parts may be and others not."""
+        return any(map(is_traced, self))
+
     def without_unused(self) -> "Line":
         """Of a single line on the host."""
         return Line(*(array[self.is_used] for array in self)) if self.is_used.any() else self
@@ -58,7 +63,8 @@ def restrict(model: Model, axis: int | str, others: Any, named: Mapping) -> tupl
     dtype = inexact_dtype(model.dtype, *(getattr(value, "dtype", value) for value in others))
     model._require_single()
     if any(map(is_traced, jax.tree.leaves((model, others)))):
-        return _on_device(model, axis, others), dtype
+        line = _on_device(model, axis, others)
+        return line if line.is_traced else Line(*map(doubled, line)), dtype
     others = [doubled(value) for value in others]
     if isinstance(model, DenseModel) and model.values.size <= BLOCK_NUMBERS:
         nodes, values = [doubled(x) for x in model.nodes], doubled(model.values)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
-from .._data.checks import is_traced
 from .._kernels.basis import partners
 from .._models.base import Model
 from .._models.variables import axis_index
@@ -54,7 +53,7 @@ def residues(
     line, dtype = restrict(model, axis, others, named)
     dtype = np.result_type(dtype, np.complex64)
     shape = (*line.weights.shape[:-1], len(line.nodes) - 1, line.numerators.shape[-1])
-    if is_traced(line.weights):
+    if line.is_traced:
         found, is_simple = roots(line, line.weights[..., None, :], dtype)
         spoiler = jnp.where(is_simple.swapaxes(-1, -2), 1, jnp.nan).astype(dtype)
         result = _formula(line, found[..., 0, :]) * spoiler

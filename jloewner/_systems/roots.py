@@ -8,7 +8,6 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Complex, Inexact
 
-from .._data.checks import is_traced
 from .._kernels import arrays
 from .._kernels.arrays import AnyArray, constant, epsilon_of, matmul, namespace, or_one
 from .._kernels.basis import barycentric_basis, hidden, partners
@@ -35,8 +34,10 @@ def roots(line: Line, coefficients: Inexact[AnyArray, "*batch n k"], dtype: np.d
     dtype, nodes, count = np.result_type(dtype, np.complex64), line.nodes, len(line.nodes)
     shape, flat = (*coefficients.shape[:-1], count - 1), coefficients.reshape(-1, count)
     used = line.is_used.reshape(-1, count).repeat(coefficients.shape[-2], axis=0)
-    if not is_traced(flat):
+    if not line.is_traced:
         return jnp.asarray(host_roots(nodes, flat, used).astype(dtype).reshape(shape)), True
+    # An outer `vmap` goes over this again with x64 off, so it must use no operation that then
+    # names a dtype, as a matrix product or `argmin` does.
     with at_full_precision(), enable_x64(has_float64()):
         solve = jax.vmap(_device_roots, (None, 0, 0))
         found, factors, is_simple = solve(constant(nodes), constant(flat), used)

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import ArrayLike
 
-from .._data.checks import is_traced
 from .._kernels.arrays import put, spread
 from .._kernels.placement import doubled
 from .._models.base import Model
@@ -65,7 +64,7 @@ def state_space(
         raise ValueError("`parameters` must be scalars; use `jax.vmap` for several systems.")
     is_real = model.conjugate and not any(map(np.iscomplexobj, (*parameters, *named.values())))
     target, shape = standard_of(model, 0, dtype), ports(model.output_shape)
-    if is_traced(line.weights):
+    if line.is_traced:
         if minimal:
             raise TypeError("`minimal=True` chooses the number of states, so it cannot be traced.")
         return _traced(line, shape, is_real, bool(standard), target)

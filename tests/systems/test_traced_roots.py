@@ -47,3 +47,16 @@ def test_traced_zeros_and_residues_are_the_closed_form():
     )
     assert_allclose(zeros[:, 0], -np.asarray(k), rtol=1e-8)
     assert_allclose(residues, (poles + np.asarray(k)[:, None]) / (2 * poles + 0.2), rtol=1e-8)
+
+
+def test_roots_keep_double_precision_under_any_nesting_with_x64_off():
+    with jax.enable_x64(False):
+        # Eight poles this far from the nodes would lose all their digits in float32.
+        nodes = np.linspace(-1, 1, 9)
+        weights = np.poly(-np.arange(2.0, 10))
+        weights = np.polyval(weights, nodes) / (nodes[:, None] - nodes + np.eye(9)).prod(axis=1)
+        model = jl.DenseModel([nodes], weights, np.ones(9))
+        models = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), model)
+        expected = jl.poles(model)
+        for batched in (jax.vmap(jax.jit(jl.poles)), jax.jit(jax.vmap(jax.checkpoint(jl.poles)))):
+            assert_allclose(batched(models), np.stack([expected, expected]), rtol=1e-5)
