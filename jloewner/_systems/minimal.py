@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -62,17 +63,33 @@ def minimal_system(system: StateSpace, line: Line, shape: tuple, target: Standar
     gain = exact_peaks(line, shape[0], is_real).gains[0] if is_checked else np.inf
     level = 1 + target.epsilon**MOST_DIGITS
 
+    def is_accurate(count: int) -> bool:
+        return not error(truncated(count)) > limit
+
     def is_enough(count: int) -> bool:
         cut = truncated(count)
         # A cut between equal singular values can leave a pole on the axis.
-        if error(cut) > limit or (is_stable and (np.linalg.eigvals(cut.A).real >= 0).any()):
+        if not is_accurate(count) or (is_stable and (np.linalg.eigvals(cut.A).real >= 0).any()):
             return False
         if not count or not gain < 1 + ROUNDINGS * target.epsilon:
             return True
         values = _sweep(cut, 1j * np.append(crossing_frequencies(cut, level), 0))
         return bool(np.linalg.norm(values.reshape(-1, *shape), 2, axis=(1, 2)).max() <= level)
 
-    return truncated(bisect.bisect_left(range(len(ranking)), True, key=is_enough))
+    fewest = bisect.bisect_left(range(len(ranking)), True, key=is_accurate)
+    return truncated(_first_from(fewest, len(ranking), is_enough))
+
+
+def _first_from(start: int, end: int, is_enough: Callable[[int], bool]) -> int:
+    """The least count that is enough, sought upwards by steps that double.
+
+    States that are only rounding are stable by chance, and would mislead a plain bisection.
+    """
+    low = high = start
+    while high < end and not is_enough(high):
+        low = high + 1
+        high = min(end, 2 * high - start + 1)
+    return bisect.bisect_left(range(end), True, low, high, key=is_enough)
 
 
 def _split(system: StateSpace, probes: np.ndarray) -> list[tuple[StateSpace, float, int]]:

@@ -133,7 +133,9 @@ def test_the_program_of_a_train_does_not_grow_with_its_length():
         model, truth = product_train(count)
         point = np.full(count, 0.3)
         assert_allclose(model(*point), truth(*point), rtol=1e-10)
-        return jax.jit(lambda: model(*point)).lower().as_text().count("\n")
+        text = jax.jit(lambda: model(*point)).lower().as_text()
+        # JAX 0.12 makes arguments of the larger constants, which then have no line.
+        return text.count("\n") + text.split("\n")[1].count("jax.const = true")
 
     assert compiled_lines(300) == compiled_lines(12)
 

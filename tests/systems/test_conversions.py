@@ -136,7 +136,7 @@ def test_a_realization_that_overflows_says_so():
 @pytest.mark.parametrize(
     ("shape", "rank", "states"), [((4, 4), 1, 20), ((3, 2), 2, 40), ((1, 3), 1, 20)]
 )
-@pytest.mark.parametrize("unit", [1, 1e9])
+@pytest.mark.parametrize("unit", [1, 3, 50, 1e3, 7e5, 1e9])
 def test_minimal_states(shape, rank, states, unit):
     poles, residues = random_modes(10, shape, 0, rank)
     residues = residues * np.geomspace(1, 1e-6, shape[0])[:, None]
