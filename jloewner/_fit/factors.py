@@ -27,6 +27,8 @@ _ORDERS = (8, 6, 4, 3, 2, 1, 0)
 _FOLDS = 5
 # A shorter axis cannot tell noise from the function.
 _LEAST_NOISY = 10
+# A residual in double precision that is all rounding.
+_AT_ROUNDING = 64 * np.finfo(float).eps
 
 
 class Estimated(NamedTuple):
@@ -172,9 +174,14 @@ class FactorSearch:
                 known = shared_weights(fibres, places := places[:count], count)[0]
             return Factor(axis.points[places], known, places)
 
-        for k in (1 + np.flatnonzero(np.isfinite(steps.scores))).tolist():
+        # The first step at rounding has no node to spare for a false pole, so it pays no price for
+        # one. If the function has true poles, all later steps only add false ones.
+        levels = np.array(steps.scores)
+        first = np.flatnonzero(np.isfinite(levels) & (steps.residuals <= _AT_ROUNDING))[:1]
+        levels[first] = steps.residuals[first]
+        for k in (1 + np.flatnonzero(np.isfinite(levels))).tolist():
             own = functools.partial(solve, self.kept[steps.places[:k]], steps.weights[k - 1, :k])
-            trials.append(Trial(steps.scores[k - 1], k, own))
+            trials.append(Trial(levels[k - 1], k, own))
         if trials and not axis.mirrored.any():
             factor = (best := min(trials, key=lambda trial: trial.level)).solve(self.fibres)
             places = steadiest_places(self.fibres, factor.places, factor.weights)

@@ -95,6 +95,7 @@ def test_a_small_outlier_near_a_branch_point_is_not_met_with_a_pole(place):
 @pytest.mark.parametrize("rate", [5.0, 7.3, 11.0])
 def test_true_poles_between_the_samples_stay(rate):
     x = np.linspace(0, 1, 200)
-    model, _ = jl.fit(np.tan(rate * x), [x])
+    model, report = jl.fit(np.tan(rate * x), [x])
+    assert report.error < 1e-10
     expected = np.arange(0.5, rate / np.pi) * np.pi / rate
     assert np.abs(np.asarray(jl.poles(model))[:, None] - expected).min(axis=0).max() < 1e-12
