@@ -12,6 +12,7 @@ import sqlite3
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._models.layout import Layout
@@ -199,6 +200,9 @@ def _rows(runs: Runs) -> Iterator[tuple[bytes, bytes, str]]:
 def _decoded(rows: list[tuple[bytes, bytes, str]], text: str) -> Runs:
     fields = json.loads(text)
     point_dtype, value_dtype = fields["dtypes"]
+    if value_dtype == "<V2":
+        # NumPy has no code of its own for JAX's two-byte float.
+        value_dtype = jnp.bfloat16
     points = np.frombuffer(b"".join(row[0] for row in rows), point_dtype)
     values = np.frombuffer(b"".join(row[1] for row in rows), value_dtype)
     return Runs(

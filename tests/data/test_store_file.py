@@ -10,6 +10,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -138,6 +139,14 @@ def test_a_damaged_row_is_reported(damage, tmp_path):
         connection.execute(damage)
     with pytest.raises(ValueError, match=r"runs\.db is cut short, damaged"):
         stored(path)
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, np.float16, ">f4", np.int16, bool])
+def test_values_come_back_in_their_own_type(dtype, tmp_path):
+    values = jnp.array([0, 1], dtype) if dtype is jnp.bfloat16 else np.array([0, 1], dtype)
+    stored(tmp_path / "runs.db").add([2, 3], values)
+    found = stored(tmp_path / "runs.db").values
+    assert found.tolist() == [0, 1] and found.dtype.name == values.dtype.name
 
 
 def version(path):
