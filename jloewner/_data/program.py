@@ -53,7 +53,7 @@ def make_program(closed: Any, scalars: Sequence[Any], is_differentiable: bool) -
     """From what `jax.make_jaxpr` returned for these arguments."""
     shapes = [jax.ShapeDtypeStruct(np.shape(c), jnp.result_type(c)) for c in closed.consts]
     # A jaxpr of JAX 0.12 holds its constants. The cache must not: they may be huge, or tracers.
-    jaxpr = jax.extend.core.ClosedJaxpr(closed.jaxpr, shapes).jaxpr
+    jaxpr = type(closed)(closed.jaxpr, shapes).jaxpr
     # Only lowering shows what a primitive of the user's own does.
     lowered = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr)).lower(shapes, *scalars)
     return Program(

@@ -52,7 +52,7 @@ def fresh_error(model: Model, grid: FunctionGrid, worst: Any) -> tuple[float, np
     top = points[(found := errors(points)).argmax()]
     # Among many variables, an idle one must cost next to nothing.
     is_free = (np.array(model.degrees) > 0) | (count <= MANY_VARIABLES)
-    if not can_climb(is_free.sum(), grid.affordable):
+    if not can_climb(int(is_free.sum()), grid.affordable):
         return float(found.max()), top
     starts = np.array([box.stations(point) for point in (top, worst)])
 

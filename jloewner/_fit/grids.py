@@ -128,7 +128,7 @@ def _resampled(grid: Grid, variables: Variables) -> Variables:
 def _is_coarse(search: Search, refinement: Refinement, at: int, variable: Variable) -> bool:
     """Whether more points may show a degree that matters."""
     count = refinement.cells[at]
-    visible = (variable.singular_values > search.target / _MARGIN).sum()
+    visible = int((variable.singular_values > search.target / _MARGIN).sum())
     rank = visible if search.options.tol else variable.degree
     is_short = not variable.is_rational and count <= min(3 * rank, _MARGIN)
     return is_short and refinement.can_afford(2 * count)

@@ -168,7 +168,7 @@ def _starts(data: Sweeps, most: int, enough: float) -> Iterator[tuple[Sequence[P
 
     They come as real poles and pairs: first those whose movement changes the response most.
     """
-    lines = [np.abs(data.parameters - x).sum(axis=1).argmin() for x in (0, -1, 1)]
+    lines = [int(np.abs(data.parameters - x).sum(axis=1).argmin()) for x in (0, -1, 1)]
     ladders = {at: common_fits(data.line(at), most, enough) for at in dict.fromkeys(lines)}
     at = max(ladders, key=lambda at: len(ladders[at][-1].poles))
     fits, floor = ladders[at][-1:], max(each[-1].rms for each in ladders.values())

@@ -138,7 +138,7 @@ def survey(grid: Grid, at: int) -> Variable:
     above = above[: is_cliff.argmax() + 1] if is_cliff.any() else above
     is_resolved = len(above) < len(multiples)
     gap = min(_CLEAR_GAP, grid.epsilon ** (-1 / 3))
-    is_rational = is_resolved and above.min(initial=np.inf) > gap
+    is_rational = is_resolved and bool(above.min(initial=np.inf) > gap)
     return Variable(fibres, len(above), is_resolved, is_rational, multiples / (multiples[0] or 1))
 
 

@@ -107,7 +107,7 @@ def posterior(design: Design, prior: Prior, parameters: np.ndarray) -> tuple[Pro
     residuals, whitened = coefficients / precisions, white @ np.conj(cross).T
     jackknife = squares(whitened.conj().T @ white) @ squares(residuals)
     # Far from all rows, leaving one out changes nothing: there the variance speaks.
-    variance = (probes * (covariances @ probes.conj())).sum(axis=1).real.prod(axis=0)
+    variance = np.real((probes * (covariances @ probes.conj())).sum(axis=1)).prod(axis=0)
     scales = (squares(residuals) * precisions).mean(axis=0)
     variance = np.outer(variance - squares(whitened).sum(axis=0), scales)
     factors = np.insert(factors, 0, np.eye(factors.shape[1])[0], axis=2)

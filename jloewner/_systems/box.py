@@ -62,7 +62,7 @@ def search_box(margins_at: Callable[[Points], np.ndarray], box: Box, count: int)
     gaps = np.abs(fractions[order, None] - fractions[order]).max(axis=2, initial=0)
     chosen = order[~np.tril(gaps < 1.01 * reach, -1).any(axis=1)][:_STARTS]
     centres, lowest = fractions[chosen], found[chosen]
-    pattern, share = _scan(varies, _ZOOM_SIDE ** min(varies.sum(), 2))
+    pattern, share = _scan(varies, _ZOOM_SIDE ** min(int(varies.sum()), 2))
     for _ in range(_ZOOMS if varies.any() else 0):
         trials = np.clip(centres[:, None] + reach * (2 * pattern - 1) * varies, 0, 1)
         found = margins(trials.reshape(-1, len(box))).reshape(len(centres), -1)

@@ -146,7 +146,7 @@ def _cuts(
     left, singular, right = np.linalg.svd(values_of(current))
     peak, which = np.nonzero((singular > 1) | (np.arange(size) == 0))
     normals = (left[peak, :, which][:, :, None] * right[peak, which][:, None, :]).conj()
-    limits = 1 - np.sum(normals * values_of(model)[peak], axis=(1, 2)).real
+    limits = 1 - np.real(np.sum(normals * values_of(model)[peak], axis=(1, 2)))
     slopes = np.real(normals.reshape(len(peak), -1).T[:, :, None] * basis[peak])
     return (slopes @ factors).swapaxes(0, 1).reshape(len(peak), -1), limits
 

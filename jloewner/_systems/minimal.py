@@ -29,7 +29,8 @@ def minimal_system(system: StateSpace, line: Line, shape: tuple, target: Standar
     poles = np.linalg.eigvals(system.A)
     probes = target.probes(line.nodes)
     if target.band:
-        heights = poles.imag[(poles.imag >= target.band[0]) & (poles.imag <= target.band[1])]
+        heights = np.imag(poles)
+        heights = heights[(heights >= target.band[0]) & (heights <= target.band[1])]
         probes = np.append(probes, 1j * heights + np.abs(heights) * 1e-9j)
     expected = line(probes)
     # Factors per output and per input even out the entries, since each is judged by its own peak.
@@ -58,7 +59,7 @@ def minimal_system(system: StateSpace, line: Line, shape: tuple, target: Standar
     if target.is_relative and least > 2 * max(limit, error(system)):
         return with_inputs(system, shape)
     limit = max(limit, 2 * least)
-    is_stable, is_real = (poles.real < 0).all(), np.isrealobj(system.A)
+    is_stable, is_real = (np.real(poles) < 0).all(), np.isrealobj(system.A)
     is_checked = is_stable and shape[0] == shape[1] and shape[0] * len(poles) <= MOST_STATES
     gain = exact_peaks(line, shape[0], is_real).gains[0] if is_checked else np.inf
     level = 1 + target.epsilon**MOST_DIGITS
@@ -67,9 +68,11 @@ def minimal_system(system: StateSpace, line: Line, shape: tuple, target: Standar
         return not error(truncated(count)) > limit
 
     def is_enough(count: int) -> bool:
+        if not is_accurate(count):
+            return False
         cut = truncated(count)
         # A cut between equal singular values can leave a pole on the axis.
-        if not is_accurate(count) or (is_stable and (np.linalg.eigvals(cut.A).real >= 0).any()):
+        if is_stable and (np.real(np.linalg.eigvals(cut.A)) >= 0).any():
             return False
         if not count or not gain < 1 + ROUNDINGS * target.epsilon:
             return True
