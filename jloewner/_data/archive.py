@@ -107,19 +107,24 @@ class Archive:
             form = self.form.merged(runs.form, self.holder, subject)
             runs = runs.arranged(form)
             keys = listed(runs.points).keys
-            has_succeeded = np.isin(self.find(keys), np.flatnonzero(~self.have_failed))
+            rows = self.find(keys)
+            has_succeeded = np.isin(rows, np.flatnonzero(~self.have_failed))
+            # Until a fit tells the order, runs by name and by position may only seem to meet.
+            is_known = np.isin(rows, self._rows_given_as(runs))
             # A table may list a failure, and the run that mended it.
-            best = Archive(self.holder, form, [runs]).values_at(keys)
+            expected = Archive(self.holder, form, [runs]).values_at(keys)
             differs = np.zeros(len(keys), bool)
             if form.shape is not None:
-                differs = ~runs.have_failed & ~_are_close(runs.values_as(form), best)
+                differs = ~_are_close(runs.values_as(form), expected)
             if has_succeeded.any():
                 held = self.values_at(keys[has_succeeded])
-                differs[has_succeeded] |= ~_are_close(best[has_succeeded], held)
+                differs[has_succeeded] |= ~_are_close(expected[has_succeeded], held)
+            differs &= ~runs.have_failed
             if differs.any():
-                raise ValueError(f"Row {differs.argmax()} of `points` has another value already.")
-            is_news = np.where(runs.have_failed, self.find(keys) < 0, ~has_succeeded)
-            return runs.at(is_news)
+                row = int(differs.argmax())
+                raise _contradiction(row, is_sure=is_known[row] or not has_succeeded[row])
+            mends = ~runs.have_failed & ~has_succeeded
+            return runs.at(~is_known | mends)
 
     def end_batch(self) -> None:
         """Later runs are listed after all of these."""
@@ -142,6 +147,12 @@ class Archive:
         with self._lock:
             self._index_arrived()
             return self._index.values if len(self._index) else np.empty((0, 3), int)
+
+    def _rows_given_as(self, runs: Runs) -> Int[np.ndarray, " count"]:
+        """The rows of `points` that go by name if these runs do, or else by position."""
+        parts = self._places()[:, 0]
+        is_alike = np.array([part.names == runs.names for part in self._parts], bool)
+        return np.flatnonzero(is_alike[parts])
 
     def _shown_form(self) -> Form:
         """Until a run succeeds, that of the failure with the most outputs."""
@@ -200,6 +211,13 @@ class Archive:
         mending = np.flatnonzero((indexed[rows, 2] == 1) & ~failed)
         mended, first = np.unique(rows[mending], return_index=True)
         indexed[mended] = places[mending[first]]
+
+
+def _contradiction(row: int, is_sure: bool) -> ValueError:
+    message = f"Row {row} of `points` has another value already."
+    if not is_sure:
+        message += " No fit has named the variables yet: list the columns in the simulator's order."
+    return ValueError(message)
 
 
 def _are_close(values: Values, others: Values) -> Bool[np.ndarray, " m"]:

@@ -65,8 +65,6 @@ class Batches:
 
     def _as_runs(self, points: Points, result: Any) -> Runs:
         count = len(points)
-        if _is_bare_nan(result):
-            result = np.full(count, np.nan)
         arrays = {path: self._by_point(leaf, count) for path, leaf in leaves_of(result, _LABEL)}
         result = nested(arrays) if isinstance(result, Mapping) else arrays[()]
         values, layout = flat_outputs(result, 1, _LABEL)
@@ -79,9 +77,11 @@ class Batches:
         return Runs(points, np.array(values), layout)
 
     def _by_point(self, result: Any, count: int) -> Any:
-        if not isinstance(result, list | tuple):
-            return result
-        if all(map(_is_bare_nan, result)):
+        is_listed = isinstance(result, list | tuple)
+        items = result if is_listed else [result]
+        if items and all(map(_is_bare_nan, items)):
+            return np.full(count, np.nan, np.float32)
+        if not is_listed or not result:
             return result
         is_by_output = all(np.shape(item)[:1] == (count,) for item in result)
         if len(result) != count or not is_by_output:
@@ -95,7 +95,8 @@ class Batches:
 
 
 def _is_bare_nan(item: Any) -> bool:
-    return isinstance(item, float | complex | np.inexact) and item != item
+    is_number = isinstance(item, float | complex) or getattr(item, "shape", None) == ()
+    return is_number and bool(item != item)
 
 
 def _with_failures_shaped(results: Sequence[Any]) -> list[Any]:

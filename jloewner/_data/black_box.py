@@ -115,7 +115,8 @@ class BlackBox:
     def add(self, points: Any, values: Any) -> None:
         """Take runs that were made earlier. Fits use them, and never count them against a budget.
 
-        They replace failed runs at the same points. Any other value there is refused.
+        They replace failed runs at the same points. Where a run has succeeded, a failure is
+        ignored and another value is refused.
 
         Args:
             points: an `(m, n)` array in the simulator's order, or a dict or frame of n columns.
@@ -126,7 +127,10 @@ class BlackBox:
         runs = self._read_table(points, values)
         with self._turn:
             if self._writer:
-                self._writer.check(runs.form, _ADDED)
+                # Another box may have named the variables in the file.
+                stored = self._writer.checked(runs.form, _ADDED)
+                if stored.is_ordered:
+                    self._archive.expect(stored.variables, _ADDED)
             news = self._archive.news_among(runs, _ADDED)
             if len(news.points):
                 self._keep(news, subject=_ADDED)
@@ -183,7 +187,8 @@ class BlackBox:
         """Around a fit: check its variables before any run, and write what is left after it."""
         with self._turn:
             if self._writer:
-                self._writer.check(variables, argument)
+                variables = self._writer.checked(variables, argument).variables
+            self._check_parameter_order(variables)
             self._archive.expect(variables, argument)
         try:
             yield
@@ -195,6 +200,16 @@ class BlackBox:
         finally:
             if self._writer:
                 self._writer.flush()
+
+    def _check_parameter_order(self, variables: Form) -> None:
+        if not (variables.names and variables.is_ordered):
+            return
+        parameters = parameter_order(self._function, variables.names)
+        if parameters != variables.names:
+            raise ValueError(
+                f"{self._archive.holder} has runs of the variables in the order {variables.names}, "
+                f"but the function takes {parameters}. Give its parameters that order."
+            )
 
     def _attach_to(self, error: BaseException) -> None:
         """In case the caller kept no name for the box. Runs may yet arrive in an empty one."""

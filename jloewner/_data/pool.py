@@ -4,8 +4,9 @@ import contextlib
 import functools
 import queue
 import threading
+import time
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any
 
 # A wait with no end would miss Ctrl-C on Windows, or when another thread gets the signal.
@@ -19,12 +20,13 @@ Finish = Callable[[int, Callable[[], Any]], None]
 class Pool:
     """Python raises `KeyboardInterrupt` in the main thread alone, so that thread only waits.
 
-    A helper thread submits the calls, and each result is handed on by its future's callback.
+    A helper thread submits the calls, and each result is handed on by its future's callback. They
+    share no `Event` or `Condition`, which an interrupt can leave locked.
     """
 
     def __init__(self, executor: Executor) -> None:
         self.executor = executor
-        self._under_way: dict[Arguments, threading.Event] = {}
+        self._under_way: dict[Arguments, Future[Any]] = {}
 
     @property
     def is_busy(self) -> bool:
@@ -33,56 +35,70 @@ class Pool:
     def run(self, call: Callable[..., Any], rows: Sequence[Arguments], finish: Finish) -> None:
         """The first error is raised at once. Calls that have begun go on, and the rest never do."""
         errors: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
-        is_over = threading.Event()
+        futures: list[Future[Any]] = []
+        submitting = threading.Lock()
+        is_over = False
 
         def on_done(at: int, future: Future[Any]) -> None:
             error = None
             try:
-                if future.cancelled():
-                    raise _shut_down("cancelled a run")
+                _check_ran(future)
                 finish(at, future.result)
             except BaseException as caught:
                 error = caught
-            self._under_way.pop(rows[at]).set()
+            self._under_way.pop(rows[at], None)
             errors.put(error)
 
         def submit_all() -> None:
-            futures = []
             try:
                 for at, row in enumerate(rows):
-                    if is_over.is_set():
-                        break
-                    futures.append(self._submitted(call, row))
-                    futures[-1].add_done_callback(functools.partial(on_done, at))
+                    with submitting:
+                        if is_over:
+                            return
+                        futures.append(self._submitted(call, row))
+                        futures[-1].add_done_callback(functools.partial(on_done, at))
             except BaseException as error:
                 errors.put(error)
-            is_over.wait()
-            for future in futures:
-                future.cancel()
 
-        with ThreadPoolExecutor(1) as helper:
-            try:
-                helper.submit(submit_all)
-                for _ in rows:
-                    if (error := _next(errors)) is not None:
-                        raise error
-            finally:
-                is_over.set()
+        try:
+            threading.Thread(target=submit_all, daemon=True).start()
+            for _ in rows:
+                if (error := _next(errors)) is not None:
+                    raise error
+        except BrokenExecutor:
+            # It fails its futures itself. On Python 3.11, a cancelled one would make it hang.
+            raise
+        except BaseException:
+            is_over = True
+            with submitting:
+                for future in futures:
+                    future.cancel()
+            raise
 
     def wait_for(self, rows: Sequence[Arguments]) -> None:
         """Until none of these calls is under way."""
         for row in rows:
-            if is_done := self._under_way.get(row):
-                while not is_done.wait(_SECONDS_BETWEEN_LOOKS):
-                    pass
+            # A second Ctrl-C may have come between a cancellation and its callback.
+            while (future := self._under_way.get(row)) and not future.cancelled():
+                time.sleep(_SECONDS_BETWEEN_LOOKS)
 
     def _submitted(self, call: Callable[..., Any], row: Arguments) -> Future[Any]:
         try:
             future = self.executor.submit(call, *row)
+        except BrokenExecutor:
+            raise
         except RuntimeError as error:
             raise _shut_down(f"takes no more runs ({error})") from error
-        self._under_way[row] = threading.Event()
+        self._under_way[row] = future
         return future
+
+
+def _check_ran(future: Future[Any]) -> None:
+    """Raise what is the executor's fault, and not that of this call."""
+    if future.cancelled():
+        raise _shut_down("cancelled a run")
+    if isinstance(error := future.exception(), BrokenExecutor):
+        raise error
 
 
 def _next(items: queue.SimpleQueue[Any]) -> Any:

@@ -7,7 +7,6 @@ such as a callback, a derivative rule or a type from a later JAX, must be the ve
 import dataclasses
 import functools
 import hashlib
-import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -24,8 +23,6 @@ _MOST_KEPT_FUNCTIONS = 8
 # The working memory of one batch on a CPU. An accelerator gets four times that.
 _BATCH_BYTES = 2**28
 _WITH_RULES = "custom_jvp_call", "custom_vjp_call"
-# Derivative rules that no user redefines.
-_FIXED_RULES = r"jax/_src/(numpy|nn|scipy)/|jloewner/_"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,14 +79,10 @@ def _parts(jaxpr: Any, is_differentiable: bool) -> Iterator[Hashable]:
 
 
 def _telling_parameters(equation: Any, is_differentiable: bool) -> dict[str, Any]:
-    """Each trace wraps a derivative rule anew, so it is left out where it cannot differ."""
-    if equation.primitive.name not in _WITH_RULES:
-        return equation.params
-    call = equation.params["call_jaxpr"]
-    source = str(call.jaxpr.debug_info.func_src_info).replace("\\", "/")
-    if is_differentiable and not re.search(_FIXED_RULES, source):
-        return equation.params
-    return {"call_jaxpr": call}
+    """Each trace wraps a derivative rule anew, so it is left out where nothing can call it."""
+    if equation.primitive.name in _WITH_RULES and not is_differentiable:
+        return {"call_jaxpr": equation.params["call_jaxpr"]}
+    return equation.params
 
 
 def _literals(atoms: Sequence[Any]) -> Iterator[Hashable]:

@@ -35,6 +35,11 @@ class Form(NamedTuple):
     shape: tuple[int, ...] | None = None
     layout: Layout | None = None
 
+    @property
+    def variables(self) -> "Form":
+        """What it tells of the inputs alone."""
+        return Form(self.inputs, self.names, self.is_ordered)
+
     def merged(self, new: "Form", holder: str, subject: str) -> "Form":
         """All that the two forms tell. `holder` and `subject` name their owners, for an error."""
         if new == self:
@@ -128,7 +133,8 @@ def _check_variables(old: Form, new: Form, holder: str, subject: str) -> None:
         if set(old.names) != set(new.names):
             raise FormError(
                 f"{holder} has runs of the variables ({held}), not ({given}) as in {subject}. "
-                "Use its names, or none to go by position."
+                "Use its names: `fit` can give the model others, as `names`. Or use none, to go by "
+                "position."
             )
         if old.is_ordered and new.is_ordered:
             raise FormError(

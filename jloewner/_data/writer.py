@@ -44,15 +44,16 @@ class Writer:
         self._lock = CopyableLock()
         self._queue: collections.deque[_Change] = collections.deque()
         self._is_behind = False
+        self._has_warned = False
 
-    def check(self, form: Form, subject: str) -> None:
-        """Refuse what the file would refuse. If it cannot tell now, it does so at the write."""
+    def checked(self, form: Form, subject: str) -> Form:
+        """With what the file tells. If it cannot be read now, a write will find any mismatch."""
         with self._lock:
             try:
                 stored = self._store.form(self._patience)
             except (OSError, ValueError):
-                return
-        stored.merged(form, self._store.label, subject)
+                return form
+        return stored.merged(form, self._store.label, subject)
 
     def append(self, runs: Runs, form: Form) -> None:
         self._make(_Change(form, runs))
@@ -74,16 +75,19 @@ class Writer:
     @property
     def _patience(self) -> float:
         """A reader that stays is waited for once."""
-        return 0 if self._is_behind else _PATIENCE
+        return 0 if self._has_warned else _PATIENCE
 
     def _make(self, change: _Change) -> None:
-        self._queue.append(change)
-        self._form = change.form
-        with self._lock:
-            has_warned = self._is_behind
-            obstacle = self._try(self._patience)
-            if obstacle and not has_warned:
-                self._warn(obstacle)
+        try:
+            self._queue.append(change)
+            self._form = change.form
+            with self._lock:
+                obstacle = self._try(self._patience)
+                if obstacle and not self._has_warned:
+                    self._warn(obstacle)
+        except KeyboardInterrupt:
+            self._fall_behind()
+            raise
 
     def _try(self, patience: float) -> Exception | None:
         """Empty the queue, or return what is in the way."""
@@ -125,6 +129,7 @@ class Writer:
             threading.Thread(target=self._keep_trying, daemon=True).start()
 
     def _catch_up(self) -> None:
+        self._has_warned = False
         if self._is_behind:
             self._is_behind = False
             atexit.unregister(self.flush)
@@ -136,6 +141,7 @@ class Writer:
                 self._try(patience=0)
 
     def _warn(self, obstacle: Exception) -> None:
+        self._has_warned = True
         count = sum(len(change.runs.points) for change in self._queue.copy() if change.runs)
         warnings.warn(
             f"{obstacle} Runs that are not written yet: {count:,}. The box keeps them, and writes "

@@ -39,10 +39,11 @@ def test_a_simulator_keeps_the_callers_mesh():
     assert model(0.5) == pytest.approx(2)
 
 
+@pytest.mark.parametrize("primal", [lambda p: p * 1, jnp.floor], ids=["own", "from JAX"])
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
-def test_a_redefined_derivative_rule_is_followed(kind):
+def test_a_redefined_derivative_rule_is_followed(kind, primal):
     for slope in (2.0, 5.0):
-        g = getattr(jax, f"custom_{kind}")(lambda p: p * 1)
+        g = getattr(jax, f"custom_{kind}")(primal)
         if kind == "jvp":
             g.defjvp(lambda p, t, slope=slope: (p[0], slope * t[0]))
         else:

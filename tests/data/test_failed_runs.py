@@ -33,6 +33,8 @@ OUTAGES = {
     "batch": lambda path: jl.BlackBox(lambda x: np.full(len(x), NAN), store=path),
     "list": lambda path: jl.BlackBox(lambda x: [NAN] * len(x), store=path),
     "one for a batch": lambda path: jl.BlackBox(lambda x: NAN, store=path),
+    "tuple for a batch": lambda path: jl.BlackBox(lambda x: (NAN, np.array(NAN)), store=path),
+    "dict for a batch": lambda path: jl.BlackBox(lambda x: {"a": NAN, "b": NAN}, store=path),
 }
 
 
@@ -115,9 +117,10 @@ def test_add_replaces_failed_runs_and_no_others(tmp_path):
     box.add([[0, 0], [0, 1], [1, 1]], [NAN] * 3)
     box.add([[0, 1], [1, 0]], [[1, 2], [3, NAN]])
     box.add([[1, 0], [0, 0]], [[3, 4], [5, 6]])
-    for values in ([[1, 3]], [[1, NAN]], [NAN]):
-        with pytest.raises(ValueError, match="another value"):
-            box.add([[0, 1]], values)
+    with pytest.raises(ValueError, match="another value"):
+        box.add([[0, 1]], [[1, 3]])
+    for failure in ([[7, NAN]], [NAN]):
+        box.add([[0, 1]], failure)
     for each in (box, make()):
         assert each.points.tolist() == [[0, 0], [0, 1], [1, 1], [1, 0]]
         assert np.array_equal(each.values, [[5, 6], [1, 2], [NAN, NAN], [3, 4]], equal_nan=True)

@@ -33,6 +33,12 @@ def assert_same_runs(box, other):
     assert np.array_equal(other.values, ratio(*other.points.T))
 
 
+def wait_until(condition):
+    deadline = time.monotonic() + 30
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.1)
+
+
 @contextlib.contextmanager
 def reader(path):
     with contextlib.closing(sqlite3.connect(path)) as connection:
@@ -64,9 +70,7 @@ def test_changes_that_wait_are_made_in_order_and_unasked(tmp_path):
         box.forget_failed()
         box.add([[0, 1], [3, 3]], [0, np.nan])
     del box
-    deadline = time.monotonic() + 30
-    while [3, 3] not in stored(path).points.tolist() and time.monotonic() < deadline:
-        time.sleep(0.1)
+    wait_until(lambda: [3, 3] in stored(path).points.tolist())
     assert stored(path).points.tolist() == [[2, 0], [0, 1], [3, 3]]
     assert np.array_equal(stored(path).values, [1, 0, np.nan], equal_nan=True)
 
@@ -79,6 +83,21 @@ def test_a_warning_that_is_an_error_loses_no_run(tmp_path):
     assert len(box.points) and not (tmp_path / "runs.db").exists()
     (tmp_path / "away.db").rename(tmp_path / "runs.db")
     jl.fit(box, bounds=SQUARE)
+    assert_same_runs(box, stored(tmp_path / "runs.db"))
+
+
+def test_an_interrupted_write_is_made_later(tmp_path, monkeypatch):
+    def interrupted(*arguments, **options):
+        if len(box.points):
+            monkeypatch.undo()
+            raise KeyboardInterrupt
+        return connect(*arguments, **options)
+
+    box, connect = stored(tmp_path / "runs.db"), sqlite3.connect
+    monkeypatch.setattr(sqlite3, "connect", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        box.add([[2, 0]], [1])
+    wait_until(lambda: len(stored(tmp_path / "runs.db").points))
     assert_same_runs(box, stored(tmp_path / "runs.db"))
 
 

@@ -134,3 +134,25 @@ def test_outputs_that_differ_only_among_many_are_refused():
     keys[20] = "other"
     with pytest.raises(ValueError, match="outputs"):
         box.add([1], dict.fromkeys(keys, (1,)))
+
+
+def test_a_table_loses_no_row_to_a_run_at_the_transposed_point(tmp_path):
+    box = jl.BlackBox(simulator, store=tmp_path / "runs.db")
+    box.add([[0.0, 0.37], [0.5, 0.0]], [0.0, 0.25])
+    with pytest.raises(ValueError, match="simulator's order"):
+        box.add({"q": [0.5], "p": [0.0]}, [0.0])
+    box.add({"q": [0.0], "p": [0.37]}, [0.0])
+    with pytest.warns(jl.FitWarning):
+        jl.fit(box, bounds=BOUNDS, max_samples=6, tol=1e-12)
+    for each in (box, jl.BlackBox(never, store=tmp_path / "runs.db")):
+        assert [0, 0.37] in each.points.tolist() and [0.37, 0] in each.points.tolist()
+
+
+def test_stored_names_hold_for_a_box_that_was_not_told(tmp_path):
+    path = tmp_path / "runs.db"
+    early = jl.BlackBox(never, store=path)
+    jl.fit(jl.BlackBox(simulator, store=path), bounds=BOUNDS, max_samples=20)
+    early.add({"q": Q, "p": P}, truth(P, Q))
+    assert_right(early)
+    with pytest.raises(ValueError, match=r"function takes \('q', 'p'\)"):
+        jl.fit(jl.BlackBox.pointwise(lambda q, p: 1 / 0, store=path), bounds=[(0, 1)] * 2)

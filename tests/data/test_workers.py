@@ -171,3 +171,27 @@ def test_a_worker_process_that_finishes_late_is_heard(tmp_path):
         with pytest.raises(OSError, match="mesh failed"):
             box._sample(np.array([[0.0], [1.0]]))
     assert jl.BlackBox.pointwise(ratio, store=tmp_path / "runs.db").points.tolist() == [[1.0]]
+
+
+CRASHES = """
+import multiprocessing, os, time
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+import numpy as np
+import jloewner as jl
+def f(x):
+    time.sleep(0.05)
+    return os._exit(1) if x == 5 else x
+if __name__ == "__main__":
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        box = jl.BlackBox.pointwise(f, pool)
+        try:
+            box._sample(np.arange(1000.0)[:, None])
+        except BrokenExecutor:
+            print(len(box.points))
+"""
+
+
+def test_a_worker_that_dies_ends_the_fit_and_lets_python_exit(tmp_path):
+    (script := tmp_path / "crashes.py").write_text(CRASHES)
+    run = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120)
+    assert int(run.stdout) >= 3 and "InvalidStateError" not in run.stderr
