@@ -33,10 +33,8 @@ def aberth(
         count, found, is_moving, _ = state
         basis = barycentric_basis(found, used) * is_used[:, None]
         inverses = jnp.where(basis == 1, 0, is_used[:, None] / or_one(found - nodes[:, None]))
-        terms = coefficients[:, None] * basis
-        value = terms.sum(axis=0)
-        slope = (coefficients[:, None] * (1 - basis) * inverses).sum(axis=0)
-        rounding = epsilon_of(nodes) * (abs(terms).sum(axis=0) + abs(found * slope))
+        value, slope = (coefficients @ terms for terms in (basis, (1 - basis) * inverses))
+        rounding = epsilon_of(nodes) * (abs(coefficients) @ abs(basis) + abs(found * slope))
         repulsion = jnp.where(is_other & is_root, 1 / or_one(found[:, None] - found), 0).sum(axis=1)
         change = value / or_one(slope + value * (inverses.sum(axis=0) - repulsion))
         found = jnp.where(is_moving, found - change, found)

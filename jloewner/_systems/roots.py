@@ -1,8 +1,10 @@
 """The roots of a polynomial in barycentric form, with derivatives."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -36,17 +38,40 @@ def roots(line: Line, coefficients: Inexact[AnyArray, "*batch n k"], dtype: np.d
     used = line.is_used.reshape(-1, count).repeat(coefficients.shape[-2], axis=0)
     if not line.is_traced:
         return jnp.asarray(host_roots(nodes, flat, used).astype(dtype).reshape(shape)), True
-    # An outer `vmap` goes over this again with x64 off, so it must use no operation that then
-    # names a dtype, as a matrix product or `argmin` does.
-    with at_full_precision(), enable_x64(has_float64()):
-        solve = jax.vmap(_device_roots, (None, 0, 0))
-        found, factors, is_simple = solve(constant(nodes), constant(flat), used)
-        found, factors = found.astype(dtype), factors.astype(dtype)
+    row_nodes = jnp.broadcast_to(constant(nodes), flat.shape)
+    found, factors, is_simple = _in_double_precision(row_nodes, constant(flat), used)
+    found = found.astype(dtype)
+    factors = factors.astype(dtype)
     found = jax.vmap(_differentiable, (None, 0, 0))(nodes, flat.astype(dtype) * factors, found)
     return found.reshape(shape), is_simple.reshape(shape)
 
 
+@jax.custom_batching.custom_vmap
+def _in_double_precision(nodes: Array, rows: Array, is_used: Array) -> tuple[Array, Array, Array]:
+    """`_device_roots` over the leading axes, with results in the precision of `rows`."""
+    # Only a `jit` keeps the double precision inside.
+    with at_full_precision(), enable_x64(has_float64()), jax.disable_jit(False):
+        return _batch_of_roots(nodes, rows, is_used)
+
+
+@_in_double_precision.def_vmap
+def _traced_anew(size: int, are_batched: Sequence[bool], *operands: Array) -> tuple[Any, Any]:
+    """With x64 off, JAX's own rule would redo some of the operations in single precision."""
+    batched = [
+        operand if is_batched else jnp.broadcast_to(operand, (size, *operand.shape))
+        for operand, is_batched in zip(operands, are_batched, strict=True)
+    ]
+    return _in_double_precision(*batched), (True, True, True)
+
+
 @jax.jit
+def _batch_of_roots(nodes: Array, rows: Array, is_used: Array) -> tuple[Array, Array, Array]:
+    solve = jnp.vectorize(_device_roots, signature="(k),(k),(k)->(n),(k),(n)")
+    found, factors, is_simple = solve(nodes, rows, is_used)
+    dtype = np.result_type(rows.dtype, np.complex64)
+    return found.astype(dtype), factors.astype(dtype), is_simple
+
+
 def _device_roots(nodes: Array, row: Array, is_used: Array) -> tuple[Array, Array, Array]:
     """The roots, the factors that rid the row of the infinite ones, and which are simple."""
     nodes, row = nodes.astype(complex), row.astype(complex)
