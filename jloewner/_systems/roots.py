@@ -39,7 +39,9 @@ def roots(line: Line, coefficients: Inexact[AnyArray, "*batch n k"], dtype: np.d
     if not line.is_traced:
         return jnp.asarray(host_roots(nodes, flat, used).astype(dtype).reshape(shape)), True
     row_nodes = jnp.broadcast_to(constant(nodes), flat.shape)
-    found, factors, is_simple = _in_double_precision(row_nodes, constant(flat), used)
+    # Only a compiled step keeps its double precision while x64 is off.
+    with jax.disable_jit(False):
+        found, factors, is_simple = _in_double_precision(row_nodes, constant(flat), used)
     found = found.astype(dtype)
     factors = factors.astype(dtype)
     found = jax.vmap(_differentiable, (None, 0, 0))(nodes, flat.astype(dtype) * factors, found)
@@ -49,8 +51,7 @@ def roots(line: Line, coefficients: Inexact[AnyArray, "*batch n k"], dtype: np.d
 @jax.custom_batching.custom_vmap
 def _in_double_precision(nodes: Array, rows: Array, is_used: Array) -> tuple[Array, Array, Array]:
     """`_device_roots` over the leading axes, with results in the precision of `rows`."""
-    # Only a `jit` keeps the double precision inside.
-    with at_full_precision(), enable_x64(has_float64()), jax.disable_jit(False):
+    with at_full_precision(), enable_x64(has_float64()):
         return _batch_of_roots(nodes, rows, is_used)
 
 

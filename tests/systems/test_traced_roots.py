@@ -58,5 +58,9 @@ def test_roots_keep_double_precision_under_any_nesting_with_x64_off():
         model = jl.DenseModel([nodes], weights, np.ones(9))
         models = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), model)
         expected = jl.poles(model)
-        for batched in (jax.vmap(jax.jit(jl.poles)), jax.jit(jax.vmap(jax.checkpoint(jl.poles)))):
+        for batched in (
+            jax.vmap(jax.jit(jl.poles)),
+            jax.jit(jax.vmap(jax.checkpoint(jl.poles))),
+            jax.disable_jit()(jax.vmap(jl.poles)),
+        ):
             assert_allclose(batched(models), np.stack([expected, expected]), rtol=1e-5)
