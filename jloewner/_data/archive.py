@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int, UInt64
 
-from .._kernels.threads import CopyableLock
 from .._models.layout import Layout
+from .lock import CopyableLock
 from .memo import Memo, Points, Values, listed
 from .runs import Form, Runs, any_in_row
 
@@ -55,8 +55,9 @@ class Archive:
     def forget_failed(self) -> int:
         with self._lock:
             count = int(self.have_failed.sum())
-            parts = [part.at(~part.have_failed) for part in self._parts]
-            self._restart([part for part in parts if len(part.points)], self.form)
+            if count:
+                parts = [part.at(~part.have_failed) for part in self._parts]
+                self._restart([part for part in parts if len(part.points)], self.form)
             return count
 
     def __len__(self) -> int:

@@ -47,8 +47,7 @@ class Batches:
         keep(self._simulated(simulator, points, form))
 
     def _would_be_ambiguous(self, count: int, form: Form) -> bool:
-        shapes = [entry.shape for entry in form.layout.entries] if form.layout else [form.shape]
-        is_square = any(shape and shape[0] == count for shape in shapes)
+        is_square = any(shape and shape[0] == count for shape in form.shapes.values())
         return self._lists_outputs is None and is_square and count > 1
 
     def _simulated(self, simulator: Callable[[Points], Any], points: Points, form: Form) -> Runs:

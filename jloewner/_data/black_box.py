@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._kernels.placement import doubled
-from .._kernels.threads import CopyableLock, blas_threads
+from .._kernels.threads import blas_threads
 from .._models.layout import Layout
 from .archive import Archive
 from .batches import Batches, check_simulator
 from .checks import flat_outputs, parameter_order
+from .lock import CopyableLock
 from .memo import Points, Values, first_of_each, listed
 from .pointwise import Pointwise
 from .runs import Form, Runs, names_among
@@ -151,7 +152,7 @@ class BlackBox:
         with self._turn:
             count = self._archive.forget_failed()
             if self._writer and count:
-                self._writer.delete_failed(self._archive.form)
+                self._writer.delete_failed()
             return count
 
     def _open(self, store: Store) -> None:

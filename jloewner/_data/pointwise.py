@@ -78,7 +78,10 @@ def _as_arguments(points: Points) -> list[tuple[complex, ...]]:
 
 
 def _one_run(point: Inexact[np.ndarray, " n"], result: Any) -> Runs:
-    """The arrays are copied, since the function may reuse its buffer."""
+    """Each array is copied to the host, since the function may reuse its buffer.
+
+    `flat_outputs` would join a dict's JAX arrays in JAX, in this thread's precision.
+    """
     arrays = {
         path: np.array(numeric_array(leaf, _LABEL + subscripts(path)))[None]
         for path, leaf in leaves_of(result, _LABEL)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._models.display import abbreviated
-from .._models.layout import Layout
+from .._models.layout import Layout, Path
 from .memo import Points, Values
 
 Names = tuple[str, ...]
@@ -39,6 +39,13 @@ class Form(NamedTuple):
     def variables(self) -> "Form":
         """What it tells of the inputs alone."""
         return Form(self.inputs, self.names, self.is_ordered)
+
+    @property
+    def shapes(self) -> dict[Path, tuple[int, ...] | None]:
+        """Each output's shape, by its keys. A plain array has none."""
+        if self.layout is None:
+            return {(): self.shape}
+        return {entry.path: entry.shape for entry in self.layout.entries}
 
     def merged(self, new: "Form", holder: str, subject: str) -> "Form":
         """All that the two forms tell. `holder` and `subject` name their owners, for an error."""
@@ -103,7 +110,7 @@ class Runs(NamedTuple):
 
     def values_as(self, form: Form) -> Values:
         """With a dict's entries in the order of `form`. Failures of another shape become NaN."""
-        if _shapes(self.own_form) != _shapes(form):
+        if self.own_form.shapes != form.shapes:
             return np.full((len(self.values), *(form.shape or ())), np.nan, np.float32)
         if not (self.layout and form.layout) or self.layout == form.layout:
             return self.values
@@ -148,18 +155,12 @@ def _check_variables(old: Form, new: Form, holder: str, subject: str) -> None:
 
 
 def _check_outputs(old: Form, new: Form, holder: str, subject: str) -> None:
-    if old.shape is None or new.shape is None or _shapes(old) == _shapes(new):
+    if old.shape is None or new.shape is None or old.shapes == new.shapes:
         return
     raise FormError(
         f"{holder} cannot take {subject}, which changed from outputs {old.layout or old.shape} "
         f"to outputs {new.layout or new.shape}."
     )
-
-
-def _shapes(form: Form) -> dict[Any, Any]:
-    if form.layout is None:
-        return {(): form.shape}
-    return {entry.path: entry.shape for entry in form.layout.entries}
 
 
 def _merged_layout(old: Layout | None, new: Layout | None) -> Layout | None:

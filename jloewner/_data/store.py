@@ -9,7 +9,7 @@ import itertools
 import json
 import os
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -45,7 +45,8 @@ class Store:
 
     def read(self) -> tuple[Form, list[Runs]]:
         with self._opened("DEFERRED", _PATIENCE) as connection:
-            return self._form(connection), list(self._runs(connection))
+            log = list(self._runs(connection))
+            return self._form(connection, log), log
 
     def form(self, patience: float) -> Form:
         """Another box may have written since this one read."""
@@ -55,10 +56,12 @@ class Store:
     def write(self, log: Iterable[Runs], form: Form, patience: float) -> None:
         """Append runs of this form. They are on disk when it returns."""
         with self._writing(patience) as connection:
-            form = self._form(connection).merged(form, self.label, "this box's runs")
+            stored = self._form(connection)
+            form = stored.merged(form, self.label, "this box's runs")
             for runs in log:
                 connection.executemany("INSERT INTO runs VALUES (?, ?, ?)", _rows(runs))
-            _set_form(connection, form)
+            if form != stored:
+                _set_form(connection, form)
 
     def delete_failed(self, patience: float) -> None:
         with self._writing(patience) as connection:
@@ -132,10 +135,11 @@ class Store:
             for text, group in itertools.groupby(rows, lambda row: row[2]):
                 yield _decoded(list(group), text)
 
-    def _form(self, connection: sqlite3.Connection) -> Form:
+    def _form(self, connection: sqlite3.Connection, log: Sequence[Runs] = ()) -> Form:
+        """Format 1 tells it only by its runs. `log` has them, if they are read already."""
         if _pragma(connection, "user_version") == 1:
             form = Form()
-            for runs in self._runs(connection):
+            for runs in log or self._runs(connection):
                 form = form.merged(runs.form, self.label, "its later rows")
             return form
         row = connection.execute("SELECT form FROM simulator").fetchone()

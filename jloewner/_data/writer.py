@@ -9,8 +9,8 @@ import time
 import warnings
 from typing import NamedTuple
 
-from .._kernels.threads import CopyableLock
 from .._kernels.warnings import FitWarning
+from .lock import CopyableLock
 from .runs import Form, FormError, Runs
 from .store import Store
 
@@ -58,8 +58,8 @@ class Writer:
     def append(self, runs: Runs, form: Form) -> None:
         self._make(_Change(form, runs))
 
-    def delete_failed(self, form: Form) -> None:
-        self._make(_Change(form, deletes_failed=True))
+    def delete_failed(self) -> None:
+        self._make(_Change(self._form, deletes_failed=True))
 
     def describe(self, form: Form) -> None:
         """For names that came with no new run."""

@@ -12,6 +12,7 @@ from .._data.box import Box
 from .._data.grid import Grid
 from .._data.memo import among
 from .._data.problem import Problem
+from .._data.runs import any_in_row
 from .._data.sampler import Sampler
 from .._data.samples import Rows, even_places, random_stream
 from .._data.table import flatness_notice
@@ -184,7 +185,7 @@ def _distinct(points: Points) -> Points:
 def _are_near_failures(sampler: Any, points: Points) -> np.ndarray:
     """Whether the nearest run failed. Failures come in regions, where no fit is ever certain."""
     taken, values = sampler.taken(np.arange) if sampler.count else (points[:0], np.zeros(0))
-    if not (has_failed := ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))).any():
+    if not (has_failed := any_in_row(~np.isfinite(values))).any():
         return np.zeros(len(points), bool)
     known, asked = (even_places(list(x.T), list(taken.T)) for x in (taken, points))
     return has_failed[KDTree(known).query(asked)[1]]  # pyright: ignore[reportIndexIssue]

@@ -1,4 +1,4 @@
-"""A lock for objects that threads share, and holding BLAS to one thread for small matrices.
+"""Holding BLAS to one thread while the host works on small matrices.
 
 NumPy and SciPy each bring a pool whose threads spin between calls. On thousands of small
 factorisations they only get in each other's way, and the rounding depends on their number.
@@ -8,7 +8,6 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -17,16 +16,6 @@ _holders: set[int] = set()
 # The setting is the whole process's, and threadpoolctl lets only the thread that changed it change
 # it back. So one thread at a time has a limit, which it lifts itself.
 _limits: dict[int, contextlib.ExitStack] = {}
-
-
-class CopyableLock(type(threading.RLock())):  # pyright: ignore[reportGeneralTypeIssues]
-    """A reentrant lock whose owner can be copied and pickled. The copy is a new lock.
-
-    It wraps none, since Ctrl-C in a wrapper's `__enter__` would leave the lock held.
-    """
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return CopyableLock, ()
 
 
 @functools.cache

@@ -64,6 +64,7 @@ def minimal_system(system: StateSpace, line: Line, shape: tuple, target: Standar
     gain = exact_peaks(line, shape[0], is_real).gains[0] if is_checked else np.inf
     level = 1 + target.epsilon**MOST_DIGITS
 
+    @functools.cache
     def is_accurate(count: int) -> bool:
         return not error(truncated(count)) > limit
 

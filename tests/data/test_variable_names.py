@@ -156,3 +156,16 @@ def test_stored_names_hold_for_a_box_that_was_not_told(tmp_path):
     assert_right(early)
     with pytest.raises(ValueError, match=r"function takes \('q', 'p'\)"):
         jl.fit(jl.BlackBox.pointwise(lambda q, p: 1 / 0, store=path), bounds=[(0, 1)] * 2)
+
+
+def test_names_reach_the_store_after_failed_runs_are_forgotten(tmp_path):
+    path = tmp_path / "runs.db"
+    box = jl.BlackBox(never, store=path)
+    box.add(np.column_stack([P, Q]), truth(P, Q))
+    box.add([[0.5, 0.5]], [np.nan])
+    with pytest.raises(AssertionError, match="A run was made"):
+        jl.fit(box, dict.fromkeys("pq", np.linspace(0, 1, 5)))
+    assert box.forget_failed() == 1
+    assert jl.fit(box, bounds=BOUNDS, tol=1e-3).report.converged
+    with pytest.raises(ValueError, match="order"):
+        jl.fit(jl.BlackBox(never, store=path), bounds=SWAPPED)
