@@ -13,12 +13,12 @@ from scipy.interpolate import NdBSpline, make_interp_spline
 
 import jloewner as jl
 
-from .families import FAMILIES, Family, log_uniform
+from .families import FAMILIES, MORE_FAMILIES, Family, log_uniform
 from .measure import geometric_mean, table, target_row, targets_table
 
 FORMS = ("array", "bounds", "black box")
-# These two serve other sections. Rows are at random; stable fits are of responses.
-OTHER_FORMS = ("rows", "stable")
+# These serve other sections. Rows are at random; stable fits are of responses.
+OTHER_FORMS = ("rows", "stable", "function on a grid")
 # Problems per family, for each form.
 DRAWS = {"array": 8, "bounds": 3, "black box": 1}
 TOL = 1e-5
@@ -30,7 +30,8 @@ AXIS_LENGTHS = {1: (12, 300), 2: (9, 60), 3: (7, 30), 4: (6, 14), 5: (5, 9), 6: 
 class Problem(NamedTuple):
     """`function(xp, *x)` has a last axis of outputs. `noise` and `step` are shares of the peak.
 
-    `missing(shape, rng)` says which of an array's samples are NaN.
+    `missing(shape, rng)` says which of an array's samples are NaN. `options` go to `fit`, in place
+    of the form's own. `added` counts the runs that a black box is given first.
     """
 
     family: Family
@@ -43,6 +44,8 @@ class Problem(NamedTuple):
     is_single: bool
     seed: list
     missing: Callable | None = None
+    options: dict | None = None
+    added: int = 0
 
     def points(self, fractions):
         """Coordinates at fractions of the way through the box, exactly so at its ends."""
@@ -69,11 +72,13 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-def draw(family, form, seed, index):
-    key = [seed, FAMILIES.index(family), (FORMS + OTHER_FORMS).index(form), index]
+def draw(family, form, seed, index, variables=None):
+    families = FAMILIES + MORE_FAMILIES
+    key = [seed, families.index(family), (FORMS + OTHER_FORMS).index(form), index]
     rng = np.random.default_rng(key)
     most = min(family.most_variables, MOST_ARRAY_VARIABLES if form in ("array", "stable") else 12)
     n = int(rng.integers(1, (most if rng.random() < 0.4 else min(most, 3)) + 1))
+    n = variables or n
     widths = log_uniform(rng, 1e-2, 1e3, n)
     lows = widths * rng.choice([0, -0.5, 1, -1.7], n)
     bounds = list(zip(lows.tolist(), (lows + widths).tolist(), strict=True))
@@ -88,7 +93,7 @@ def draw(family, form, seed, index):
 
     flaw = rng.choice(["none", "noise", "rounding", "float32"], p=[0.7, 0.12, 0.08, 0.1])
     # A traced function is exact, and single precision cannot reach TOL with room to spare.
-    flaw = "none" if form == "bounds" else flaw
+    flaw = "none" if form in ("bounds", "function on a grid") else flaw
     level = float(log_uniform(rng, 1e-8, 1e-3))
     fractions = [spacing(rng, int(log_uniform(rng, *AXIS_LENGTHS[min(n, 6)]))) for _ in range(n)]
     noise, step = level * (flaw == "noise"), level * (flaw == "rounding")
@@ -130,11 +135,12 @@ def spline_values(fractions, values, at):
 def fitted(problem, peak, rng):
     """The fit, and for an array its samples, with none missing."""
     conjugate = problem.family.kind == "response" and bool(rng.random() < 0.5)
+    options = {"conjugate": conjugate} | (problem.options or {})
     if problem.form == "rows":
         fractions = rng.random((len(problem.bounds), int(log_uniform(rng, 30, 200))))
         points = problem.points(fractions)
         values = problem.measured(problem.function(np, *points), peak, rng)
-        return jl.fit(values, points=np.column_stack(points), conjugate=conjugate), None
+        return jl.fit(values, points=np.column_stack(points), **options), None
     if problem.form in ("array", "stable"):
         grid = problem.points(problem.fractions)
         clean = problem.function(np, *np.meshgrid(*grid, indexing="ij"))
@@ -143,22 +149,41 @@ def fitted(problem, peak, rng):
             problem.missing(values.shape[:-1], rng)[..., None] if problem.missing else False
         )
         given = np.where(is_missing, np.nan, values)
-        return jl.fit(given, grid, conjugate=conjugate, stable=problem.form == "stable"), values
-    source = {
-        "bounds": lambda *x: problem.function(jnp, *x),
-        "black box": jl.BlackBox(lambda x: problem.measured(problem.function(np, *x.T), peak, rng)),
-    }[problem.form]
-    options = {"tol": TOL, "max_samples": BUDGET, "conjugate": conjugate}
+        return jl.fit(given, grid, stable=problem.form == "stable", **options), values
+    source = function_of(problem, peak, rng)
+    if problem.form == "function on a grid":
+        return jl.fit(source, problem.points(problem.fractions), **options), None
+    if problem.options is None:
+        options |= {"tol": TOL, "max_samples": BUDGET}
     return jl.fit(source, bounds=problem.bounds, **options), None
 
 
-def solve(problem):
+def function_of(problem, peak, rng):
+    if problem.form != "black box":
+        return lambda *x: problem.function(jnp, *x)
+    box = jl.BlackBox(lambda x: problem.measured(problem.function(np, *x.T), peak, rng))
+    if problem.added:
+        points = np.column_stack(problem.points(rng.random((len(problem.bounds), problem.added))))
+        box.add(points, box.simulator(points))
+    return box
+
+
+def trial_points(problem):
+    """Where the truth is known, its values there, and the generator for the problem's samples."""
     rng = np.random.default_rng([*problem.seed, 1])
     uniform, beside = trial_fractions(len(problem.bounds), rng)
     points = problem.points(np.hstack([uniform, beside]))
-    expected = problem.function(np, *points)
+    return uniform, points, problem.function(np, *points), rng
+
+
+def in_its_precision(problem):
+    return jax.enable_x64(False) if problem.is_single else contextlib.nullcontext()
+
+
+def solve(problem):
+    uniform, points, expected, rng = trial_points(problem)
     peak, count = np.abs(expected).max(axis=0), uniform.shape[1]
-    with jax.enable_x64(False) if problem.is_single else contextlib.nullcontext():
+    with in_its_precision(problem):
         start = time.process_time()
         (model, report), values = fitted(problem, peak, rng)
         seconds = time.process_time() - start

@@ -226,3 +226,36 @@ def reaction_rate(rng, n):
 def damped_oscillation(rng, n):
     line, decay, rate = ridge(rng, n), rng.uniform(1, 6), log_uniform(rng, 5, 30)
     return lambda xp, u: xp.exp(-decay * u[0]) * xp.cos(rate * u[0] * (1 + line(u) / 4))
+
+
+# For the routes that the families above do not reach. The census's own figures leave them out.
+MORE_FAMILIES = []
+
+
+def more_family(most_variables):
+    def register(draw):
+        name = draw.__name__.replace("_", " ")
+        MORE_FAMILIES.append(Family(name, "analytic", most_variables, draw))
+
+    return register
+
+
+@more_family(30)
+def chain_of_pairs(rng, n):
+    """Neighbours interact, but not in the order that they are given in."""
+    order = rng.permutation(n).tolist()
+    rates = rng.uniform(0.5, 2, n - 1).tolist()
+    links = list(zip(order[:-1], order[1:], rates, strict=True))
+    return lambda xp, u: sum(u[a] * xp.sin(rate * u[b]) for a, b, rate in links)
+
+
+@more_family(30)
+def ratio_of_sums(rng, n):
+    above = ridge(rng, n)
+    below = squared_radius(rng, n)
+    return lambda xp, u: (0.3 + above(u)) / (1 + below(u))
+
+
+@more_family(30)
+def exponential_ridge(rng, n):
+    return trend(rng, n)
