@@ -6,7 +6,7 @@ from ._calculus.initial import init as init
 from ._calculus.moments import integrate as integrate
 from ._calculus.moments import moments as moments
 from ._calculus.moments import sobol as sobol
-from ._data.black_box import BlackBox as BlackBox
+from ._data.sources.black_box import BlackBox as BlackBox
 from ._fit.approximate import approximate as approximate
 from ._fit.fit import fit as fit
 from ._fit.interpolate import interpolate as interpolate

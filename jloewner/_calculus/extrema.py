@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Array, Float, Int
 
-from .._data.checks import is_traced
+from .._data.inputs.checks import is_traced
 from .._kernels.arrays import or_one
 from .._kernels.placement import at_full_precision, enable_x64, has_float64
 from .._models.base import Model, require_model

@@ -11,10 +11,10 @@ import jax
 import jax.core
 import numpy as np
 
-from .._data.black_box import BlackBox
-from .._data.box import Box
-from .._data.checks import is_traced, real_if_possible
-from .._data.samples import POOL
+from .._data.inputs.checks import is_traced, real_if_possible
+from .._data.samples.base import POOL
+from .._data.samples.box import Box
+from .._data.sources.black_box import BlackBox
 from .._fit.estimate import poles_among
 from .._fit.fit import fit
 from .._kernels.arrays import AnyArray, cast, constant, fetched, matmul, mixed, namespace, or_one

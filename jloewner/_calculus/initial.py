@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._data.problem import make_problem
+from .._data.inputs.problem import make_problem
 from .._fit.options import PerVariable, check_resolution, checked_count, checked_degrees
 from .._kernels.contraction import outer_product
 from .._kernels.cost import require_memory

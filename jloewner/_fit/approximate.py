@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from .._data.axis import Axis, traced_axis
-from .._data.black_box import BlackBox
-from .._data.box import Box
-from .._data.checks import is_traced
-from .._data.problem import Problem, make_problem
-from .._data.samples import POOL, Values, distance, fitted_sizes
-from .._data.tableau import Tableau
-from .._data.traced import TracedFunction, jit_per_function
+from .._data.inputs.checks import is_traced
+from .._data.inputs.problem import Problem, make_problem
+from .._data.samples.axis import Axis, traced_axis
+from .._data.samples.base import POOL, Values, distance, fitted_sizes
+from .._data.samples.box import Box
+from .._data.samples.tableau import Tableau
+from .._data.sources.black_box import BlackBox
+from .._data.sources.traced import TracedFunction, jit_per_function
 from .._kernels.arrays import AnyArray, cast, constant, inexact_dtype, mixed, or_one
 from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.contraction import outer_product, pointwise_kronecker

@@ -8,9 +8,9 @@ import scipy.fft
 from jaxtyping import Bool, Int
 from scipy.spatial import KDTree
 
-from .._data.axis import Axis
-from .._data.grid import ArrayGrid, Grid, TooManyMissingError
-from .._data.samples import POOL, Rows, Values, distance, even_places
+from .._data.samples.axis import Axis
+from .._data.samples.base import POOL, Rows, Values, distance, even_places
+from .._data.samples.grid import ArrayGrid, Grid, TooManyMissingError
 from .._kernels.arrays import AnyArray, epsilon_of, mixed, namespace, or_one, spread
 from .._kernels.placement import padded_size, run
 from .._models.base import Model

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._data.axis import Indices
-from .._data.grid import Grid, Where
-from .._data.samples import POOL, random_stream
-from .._data.tableau import Tableau, make_tableau
+from .._data.samples.axis import Indices
+from .._data.samples.base import POOL, random_stream
+from .._data.samples.grid import Grid, Where
+from .._data.samples.tableau import Tableau, make_tableau
 from .._kernels.arrays import mixed, spread
 from .._kernels.basis import barycentric_basis
 from .._kernels.contraction import digits, outer_product, pointwise_kronecker

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._data.sampler import BudgetSpentError
-from .._data.samples import random_stream
-from .._data.traced import TracedFunction, at_rows, jit_per_function
+from .._data.samples.base import random_stream
+from .._data.sources.sampler import BudgetSpentError
+from .._data.sources.traced import TracedFunction, at_rows, jit_per_function
 from .._kernels.placement import at_full_precision, doubled, padded_size
 from .._kernels.train import Core
 from .._solvers.cross import fixed_rank_cross

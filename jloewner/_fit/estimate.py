@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Inexact
 
-from .._data.axis import Axis
-from .._data.box import can_climb, climb, edge_stations
-from .._data.grid import FunctionGrid, Grid
-from .._data.samples import NEAR_POLE, Values, distance, random_stream
+from .._data.samples.axis import Axis
+from .._data.samples.base import NEAR_POLE, Values, distance, random_stream
+from .._data.samples.box import can_climb, climb, edge_stations
+from .._data.samples.grid import FunctionGrid, Grid
 from .._kernels.arrays import AnyArray, epsilon_of, namespace, or_one, put, spread
 from .._kernels.basis import node_polynomial
 from .._models.base import Model
-from .._models.trial import Points, bases_at, is_on_host, values_at
+from .._models.trial import Columns, bases_at, is_on_host, values_at
 from .._solvers.aaa import Fibres
 from .._solvers.regression import Validation
 from .._solvers.separable import Factor
@@ -90,7 +90,7 @@ def baseline_error(own: np.ndarray, others: Iterable[np.ndarray], weights: np.nd
     return math.prod(gaps) ** (1 / len(gaps)) if gaps else 0
 
 
-def cross_validated(refits: Iterable[Points], values: np.ndarray, own: np.ndarray) -> Validation:
+def cross_validated(refits: Iterable[Columns], values: np.ndarray, own: np.ndarray) -> Validation:
     """The hold-out for rows. Each refit gives its values at the next rows, and at some probes.
 
     `own` is the whole fit at the probes. The deviation is the jackknife's.
@@ -177,12 +177,12 @@ def beside_poles(factor: Factor, points: np.ndarray) -> np.ndarray:
     return np.concatenate(probes)
 
 
-def poles_among(model: Any, probes: Points) -> list[np.ndarray]:
+def poles_among(model: Any, probes: Columns) -> list[np.ndarray]:
     """Points next to a real denominator's zeros, by bisection between probes of opposite signs."""
     if not is_on_host(model) or model.dtype.kind == "c":
         return [x[:0] for x in probes]
 
-    def is_positive(points: Points) -> np.ndarray:
+    def is_positive(points: Columns) -> np.ndarray:
         angles = np.imag(sum(map(node_polynomial, points, model.nodes)))
         return model._fraction(bases_at(model, points))[1][0] * np.cos(angles) > 0
 
@@ -195,5 +195,5 @@ def poles_among(model: Any, probes: Points) -> list[np.ndarray]:
     return list(low)
 
 
-def with_poles_among(model: Model, probes: Points) -> list[np.ndarray]:
+def with_poles_among(model: Model, probes: Columns) -> list[np.ndarray]:
     return list(map(np.append, probes, poles_among(model, probes)))

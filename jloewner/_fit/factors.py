@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.axis import Axis
-from .._data.grid import Grid
-from .._data.samples import POOL, distance
+from .._data.samples.axis import Axis
+from .._data.samples.base import POOL, distance
+from .._data.samples.grid import Grid
 from .._kernels.arrays import rms, spread, squares
 from .._kernels.basis import leja_order, newton_basis, polynomial_weights
 from .._kernels.linalg import thin_qr

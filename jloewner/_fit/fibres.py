@@ -12,14 +12,14 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Inexact
 
-from .._data.box import Box
-from .._data.grid import FunctionGrid
-from .._data.samples import Values
+from .._data.samples.base import Values
+from .._data.samples.box import Box
+from .._data.samples.grid import FunctionGrid
 from .._kernels.basis import cardinal_basis
 from .._kernels.placement import CHUNK_NUMBERS, padded_to
 from .._kernels.train import Core
 from .._solvers.cross import value_train
-from .._solvers.greedy_cross import Table, with_pivots
+from .._solvers.greedy_cross import IndexTable, with_pivots
 from .._solvers.separable import Factor, chebyshev_weights
 from .options import Options
 from .search import Candidate
@@ -150,7 +150,7 @@ class Lines:
         self.queue, self.hard = list(range(len(self.points))), self.points[:0]
         self.through([*box.rows(np.array([~is_rising, is_rising]) * 1), *grid.hard_points])
 
-    def sample(self, table: Table) -> Values:
+    def sample(self, table: IndexTable) -> Values:
         return finite(self.grid, self.table[np.arange(len(self.lines)), table])
 
     def candidate(self, cores: Sequence[Core], order: np.ndarray, tol: float) -> Candidate:

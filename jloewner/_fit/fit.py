@@ -11,14 +11,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
-from .._data.axis import make_axis
-from .._data.black_box import BlackBox
-from .._data.box import Box
-from .._data.checks import is_traced
-from .._data.grid import ArrayGrid, FunctionGrid, Grid, TooManyMissingError
-from .._data.problem import Problem, make_problem
-from .._data.sampler import BudgetSpentError, CompiledFunction, Sampler
-from .._data.samples import POOL, Rows, Samples
+from .._data.inputs.checks import is_traced
+from .._data.inputs.problem import Problem, make_problem
+from .._data.samples.axis import make_axis
+from .._data.samples.base import POOL, Rows, Samples
+from .._data.samples.box import Box
+from .._data.samples.grid import ArrayGrid, FunctionGrid, Grid, TooManyMissingError
+from .._data.sources.black_box import BlackBox
+from .._data.sources.sampler import BudgetSpentError, CompiledFunction, Sampler
 from .._kernels.arrays import cast, rms
 from .._kernels.placement import CHUNK_NUMBERS, beside, enable_x64, has_float64, padded_size
 from .._kernels.threads import blas_threads

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._data.box import Box
-from .._data.grid import FunctionGrid, Grid
+from .._data.samples.box import Box
+from .._data.samples.grid import FunctionGrid, Grid
 from .._kernels.arrays import spread
 from .._solvers.separable import product_model
 from . import coupled, crosses, trains

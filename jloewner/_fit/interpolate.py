@@ -13,8 +13,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from .._data.tableau import Tableau, make_tableau
-from .._data.traced import jit_per_function
+from .._data.samples.tableau import Tableau, make_tableau
+from .._data.sources.traced import jit_per_function
 from .._kernels.arrays import or_one
 from .._kernels.contraction import digits, pointwise_kronecker
 from .._kernels.cost import TooLargeError, require_memory

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from .._data.checks import is_traced
-from .._data.problem import Problem
+from .._data.inputs.checks import is_traced
+from .._data.inputs.problem import Problem
 from .._kernels.placement import has_float64
 
 PerVariable = Sequence[Any] | Mapping[str, Any]

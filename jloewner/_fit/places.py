@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Int
 from scipy.sparse import csgraph, csr_array
 
-from .._data.grid import Grid
+from .._data.samples.grid import Grid
 from .._kernels.arrays import or_one
 from .._kernels.train import Core
 from .._solvers.cross import value_train
-from .._solvers.greedy_cross import Table, leaning
+from .._solvers.greedy_cross import IndexTable, leaning
 from .factors import Estimated, with_factors
 from .fibres import Lines
 from .search import PROMISING, Candidate
@@ -34,7 +34,7 @@ class Fixed:
     def refine(self, tol: float) -> float:
         return max(each.error for each in self.chosen)
 
-    def sample(self, table: Table) -> np.ndarray:
+    def sample(self, table: IndexTable) -> np.ndarray:
         return self.grid.at([c.factor.places[i] for c, i in zip(self.chosen, table.T, strict=True)])
 
     def candidate(self, cores: Sequence[Core], order: Order, tol: float) -> Candidate:
@@ -42,7 +42,7 @@ class Fixed:
         return with_factors(model, self.chosen, "cross", "tensor-train")
 
 
-def drawn(space: Lines | Fixed, count: int, random: np.random.Generator) -> Table:
+def drawn(space: Lines | Fixed, count: int, random: np.random.Generator) -> IndexTable:
     """The places nearest to the hard points, and `count` others."""
     pairs = zip(space.places, space.hard.T, strict=True)
     hard = np.column_stack([np.abs(own[:, None] - x).argmin(axis=0) for own, x in pairs])
@@ -50,7 +50,7 @@ def drawn(space: Lines | Fixed, count: int, random: np.random.Generator) -> Tabl
     return np.vstack([hard, leaning(draws, hard[:2], random)])
 
 
-def suited_order(space: Lines | Fixed, draws: Table) -> Order:
+def suited_order(space: Lines | Fixed, draws: IndexTable) -> Order:
     """Variables that interact become neighbours, if that halves their distances."""
     counts = np.array([len(own) for own in space.places])
     base = draws[np.abs(space.sample(draws)).max(axis=1).argmax()]

@@ -12,7 +12,7 @@ from .._kernels.contraction import pointwise_kronecker
 from .._kernels.linalg import spanning_rows, thin_qr
 from .._kernels.placement import CHUNK_NUMBERS
 from .._models import trial
-from .._models.trial import Points, values_at
+from .._models.trial import Columns, values_at
 from .._solvers.bases import Span
 from .._solvers.rational import MOST_OUTPUTS, Ratio, rational_step
 from .estimate import cross_validated, poles_among, with_poles_among
@@ -118,7 +118,7 @@ def _even_nodes(points: np.ndarray, span: Span, count: int) -> np.ndarray:
 
 
 def _iterated(
-    table: Table, nodes: Points, below: np.ndarray, steps: int, kept: Any = 1, newton: bool = False
+    table: Table, nodes: Columns, below: np.ndarray, steps: int, kept: Any = 1, newton: bool = False
 ) -> Fit:
     """The best of some steps, from a denominator with this logarithm at the rows."""
     terms = pointwise_kronecker(list(map(barycentric_basis, table.points, nodes)))

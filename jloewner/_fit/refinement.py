@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._data.axis import make_axis
-from .._data.box import Stations
-from .._data.grid import FunctionGrid
-from .._data.samples import POOL, distance, random_stream
+from .._data.samples.axis import make_axis
+from .._data.samples.base import POOL, distance, random_stream
+from .._data.samples.box import Stations
+from .._data.samples.grid import FunctionGrid
 from .._kernels.arrays import spread
 from .._kernels.placement import CHUNK_NUMBERS, WORK
 from .._solvers.aaa import Fibres

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from tqdm.std import tqdm
 
-from .._data.checks import is_traced
+from .._data.inputs.checks import is_traced
 from .._kernels.modules import assembled
 from .._models.base import Model
 from .._models.display import abbreviated, as_html, as_text

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._data.grid import Grid
-from .._data.problem import Problem
-from .._data.samples import Rows
+from .._data.inputs.problem import Problem
+from .._data.samples.base import Rows
+from .._data.samples.grid import Grid
 from .._kernels.arrays import or_one
 from .._models import trial
 from .._models.display import abbreviated

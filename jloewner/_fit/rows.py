@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, Inexact
 from scipy.spatial import KDTree
 
-from .._data.samples import Rows, distance, even_places, random_stream
+from .._data.samples.base import Rows, distance, even_places, random_stream
 from .._kernels.arrays import rms
 from .._models.base import Model
-from .._models.trial import Points, values_at
+from .._models.trial import Columns, values_at
 from .._solvers.bases import Span, find_span
 from .._solvers.regression import Validation
 from .estimate import PROBES
@@ -27,11 +27,11 @@ class Table(NamedTuple):
     `floor` is the weighted error under which a fit is exact.
     """
 
-    points: Points
+    points: Columns
     values: Inexact[np.ndarray, "m outputs"]
     weights: Float[np.ndarray, "m outputs"]
     spans: Sequence[Span]
-    probes: Points
+    probes: Columns
     floor: float
 
     def part(self, rows: slice | np.ndarray) -> "Table":

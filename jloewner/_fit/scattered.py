@@ -7,15 +7,15 @@ import numpy as np
 from jaxtyping import Inexact
 from scipy.spatial import KDTree
 
-from .._data.black_box import BlackBox
-from .._data.box import Box
-from .._data.grid import Grid
-from .._data.memo import among
-from .._data.problem import Problem
-from .._data.runs import any_in_row
-from .._data.sampler import Sampler
-from .._data.samples import Rows, even_places, random_stream
-from .._data.table import flatness_notice
+from .._data.inputs.problem import Problem
+from .._data.inputs.table import flatness_notice
+from .._data.samples.base import Rows, even_places, random_stream
+from .._data.samples.box import Box
+from .._data.samples.grid import Grid
+from .._data.sources.black_box import BlackBox
+from .._data.sources.memo import among
+from .._data.sources.runs import any_in_row
+from .._data.sources.sampler import Sampler
 from .._kernels.arrays import cast
 from .expansions import expansion, sparse_ratio
 from .options import Options

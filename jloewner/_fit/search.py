@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from .._data.grid import FunctionGrid, Grid
-from .._data.samples import Samples
+from .._data.samples.base import Samples
+from .._data.samples.grid import FunctionGrid, Grid
 from .._kernels.arrays import mixed, or_one
 from .._models import trial
 from .._models.base import Model

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from .._data.grid import Grid
+from .._data.samples.grid import Grid
 from .._kernels.arrays import mixed, or_one, rms, spread
 from .._kernels.placement import CHUNK_NUMBERS, doubled
 from .._models import trial

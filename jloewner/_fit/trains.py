@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._data.axis import Axis
-from .._data.grid import Grid
-from .._data.samples import random_stream
+from .._data.samples.axis import Axis
+from .._data.samples.base import random_stream
+from .._data.samples.grid import Grid
 from .._kernels.arrays import spread
 from .._kernels.basis import leja_order, polynomial_weights
 from .._kernels.linalg import spanning_rows, thin_qr
@@ -16,8 +16,8 @@ from .._kernels.rounding import rounded_train, sort_train
 from .._models import trial
 from .._models.base import Model
 from .._solvers import cross, sparse_grid
-from .._solvers.cross import Slabs, Span
-from .._solvers.greedy_cross import MOST_RANK, Table, leaning
+from .._solvers.cross import Slabs, Subspace
+from .._solvers.greedy_cross import MOST_RANK, IndexTable, leaning
 from .._solvers.separable import Factor, floater_hormann_weights
 from .coupled import between_samples, node_count
 from .estimate import Mask
@@ -31,7 +31,7 @@ _TESTS = 3
 _MOST_POLISHED = 300
 
 
-def _tails(grid: Grid, variables: Variables, count: int) -> Table:
+def _tails(grid: Grid, variables: Variables, count: int) -> IndexTable:
     """Grid points at random, the hard ones, and corners between the lowest and the highest."""
     random, ends = random_stream(grid.seed, "tails"), extremes(variables)
     tails = np.column_stack([random.choice(variable.present, count) for variable in variables])
@@ -39,7 +39,9 @@ def _tails(grid: Grid, variables: Variables, count: int) -> Table:
     return np.insert(leaning(tails, ends, random), _TESTS, hard, 0)
 
 
-def _slabs(grid: Grid, order: Sequence[int], heads: Table, along: Factor, tails: Table) -> Slabs:
+def _slabs(
+    grid: Grid, order: Sequence[int], heads: IndexTable, along: Factor, tails: IndexTable
+) -> Slabs:
     """Shape `(tails, heads * places, outputs)`, along the variable in `order` after the heads'."""
     where = list(tails.T[:, :, None, None])
     for at, column in zip(order, heads.T, strict=False):
@@ -120,7 +122,7 @@ def _rational_sweep(
     return trial.train([basis.nodes for basis in bases], below, above)
 
 
-def _least_span(design: np.ndarray, slabs: Slabs, tol: float, most: int) -> tuple[Span, bool]:
+def _least_span(design: np.ndarray, slabs: Slabs, tol: float, most: int) -> tuple[Subspace, bool]:
     """The fewest leading directions that fit all slabs, the test tails' too, and whether any do."""
 
     def polished(slabs: np.ndarray, span: np.ndarray) -> np.ndarray:
@@ -159,7 +161,7 @@ def sparse(search: Search, grid: Grid, chosen: list[Estimated]) -> None:
     rivals = math.prod(map(len, places)), (24 * min(grid.outputs, 4)) ** 2 * sum(map(len, places))
     most = min(grid.affordable * 3 / 4, *rivals)
 
-    def sample(levels: Table) -> np.ndarray:
+    def sample(levels: IndexTable) -> np.ndarray:
         return grid.at([own[level] for own, level in zip(places, levels.T, strict=True)])
 
     terms, history = sparse_grid.grown(None, np.zeros(0, int), hierarchies, sample), []

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._data.axis import Axis
-from .._data.grid import Grid
+from .._data.samples.axis import Axis
+from .._data.samples.grid import Grid
 from .._kernels.arrays import mixed, or_one, spread
 from .._kernels.linalg import lapack, spanning_rows, thin_qr
 from .._kernels.placement import padded_size, padded_to, run

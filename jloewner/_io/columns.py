@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact
 
-from .._data.checks import real_if_possible
-from .._data.table import as_dict
+from .._data.inputs.checks import real_if_possible
+from .._data.inputs.table import as_dict
 from .._models.display import abbreviated
 
 _BLANKS = ("", "none", "null", "<na>", "na", "n/a", "#n/a")

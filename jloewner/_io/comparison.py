@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._data.black_box import BlackBox
-from .._data.checks import check_leading_shape, flat_outputs
-from .._data.labelled import is_labelled, labelled_samples
-from .._data.sampler import CompiledFunction
-from .._data.table import as_dict, check_rows, read_points
+from .._data.inputs.checks import check_leading_shape, flat_outputs
+from .._data.inputs.labelled import is_labelled, labelled_samples
+from .._data.inputs.table import as_dict, check_rows, read_points
+from .._data.sources.black_box import BlackBox
+from .._data.sources.sampler import CompiledFunction
 from .._kernels.arrays import put
 from .._models.base import Model, require_model
 from .._models.display import abbreviated

@@ -21,15 +21,15 @@ from .evaluation import LEAST_CHUNK_POINTS
 from .forms import DenseModel, TensorTrainModel, model_leaves
 from .sharded import ShardedModel
 
-Points = Sequence[AnyArray]
+Columns = Sequence[AnyArray]
 _UNKNOWN: dict[str, Any] = dict.fromkeys(("_box", "_error", "_layout"))
 
 
-def dense(nodes: Points, weights: AnyArray, values: AnyArray) -> DenseModel:
+def dense(nodes: Columns, weights: AnyArray, values: AnyArray) -> DenseModel:
     return _unchecked(DenseModel, nodes, weights=weights, values=values)
 
 
-def train(nodes: Points, below: Sequence[Core], above: Sequence[Core]) -> TensorTrainModel:
+def train(nodes: Columns, below: Sequence[Core], above: Sequence[Core]) -> TensorTrainModel:
     cores = {"denominator": tuple(below), "numerator": tuple(above)}
     shapes = {"order": tuple(range(len(nodes))), "_output_shape": above[-1].shape[2:]}
     return _unchecked(TensorTrainModel, nodes, **cores, **shapes)
@@ -44,7 +44,7 @@ def shifted(model: Model, offset: Inexact[np.ndarray, "*output"]) -> Model:
     return CompressedModel(getattr(model, "inner", model), getattr(model, "basis", None), offset)
 
 
-def _unchecked(form: Any, nodes: Points, **fields: Any) -> Any:
+def _unchecked(form: Any, nodes: Columns, **fields: Any) -> Any:
     """The constructor would move the arrays to the device."""
     variables = {"nodes": tuple(nodes), "names": ("",) * len(nodes), "conjugate": False}
     return assembled(form, _UNKNOWN | fields | variables)
@@ -54,7 +54,7 @@ def is_on_host(model: Model) -> bool:
     return isinstance(model.nodes[0], np.ndarray)
 
 
-def bases_at(model: Model, points: Points) -> list[np.ndarray]:
+def bases_at(model: Model, points: Columns) -> list[np.ndarray]:
     leaves = jax.tree.leaves(model)
     precision = np.finfo(leaves[-1].dtype).dtype
     dtype = np.result_type(*{array.dtype for array in leaves}, cast(points[0], precision).dtype)
@@ -62,7 +62,7 @@ def bases_at(model: Model, points: Points) -> list[np.ndarray]:
     return [barycentric_basis(*pair).astype(dtype, copy=False) for pair in pairs]
 
 
-def values_at(model: Model, points: Points) -> Inexact[np.ndarray, "m outputs"]:
+def values_at(model: Model, points: Columns) -> Inexact[np.ndarray, "m outputs"]:
     if not is_on_host(model):
         return np.asarray(model(*(cast(x, np.finfo(model.dtype).dtype) for x in points)))
     step, parts = max(LEAST_CHUNK_POINTS, CHUNK_NUMBERS // 4 // model._numbers_per_point()), []
@@ -72,7 +72,7 @@ def values_at(model: Model, points: Points) -> Inexact[np.ndarray, "m outputs"]:
     return np.concatenate(parts)
 
 
-def values_on(model: Model, grid: Points) -> Inexact[np.ndarray, "*grid outputs"]:
+def values_on(model: Model, grid: Columns) -> Inexact[np.ndarray, "*grid outputs"]:
     """In parts of the longest axis, whose whole basis may not fit in memory."""
     if not is_on_host(model):
         return np.asarray(model.on_grid(grid))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from .._data.axis import Axis, Indices
+from .._data.samples.axis import Axis, Indices
 from .._kernels import arrays, null_vector
 from .._kernels.arrays import AnyArray, constant, epsilon_of, namespace, or_one, put, squares
 from .._kernels.basis import barycentric_basis, hidden

@@ -8,7 +8,7 @@ from jaxtyping import Float, Inexact
 
 from .._kernels.arrays import or_one, spread
 from .._kernels.basis import cardinal_basis, leja_order, newton_basis, paired, polynomial_weights
-from .._models.trial import Points
+from .._models.trial import Columns
 
 Tables = Inexact[np.ndarray, "n size m"]
 
@@ -122,7 +122,7 @@ def legendre(points: Float[np.ndarray, " m"], size: int) -> Float[np.ndarray, "m
     return np.polynomial.legendre.legvander(points, size - 1) * np.sqrt(2 * np.arange(size) + 1)
 
 
-def tables_at(bases: Sequence[Basis], points: Points) -> Tables:
+def tables_at(bases: Sequence[Basis], points: Columns) -> Tables:
     """Every variable's functions, padded with zeros."""
     size = max(basis.table.shape[1] for basis in bases)
     tables = (basis.at(x) for basis, x in zip(bases, points, strict=True))

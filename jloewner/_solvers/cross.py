@@ -29,7 +29,7 @@ from .rational import unexplained
 from .separable import Factor
 
 Slabs = Inexact[AnyArray, "tails rows outputs"]
-Span = Inexact[AnyArray, "unknowns rank"]
+Subspace = Inexact[AnyArray, "unknowns rank"]
 
 
 def value_core(
@@ -140,7 +140,7 @@ def misfit(design: AnyArray, slabs: Slabs, solutions: AnyArray) -> float:
     return float(np.nan_to_num(misses / squares(slabs).clip(1), nan=1).max())
 
 
-def polished(design: AnyArray, slabs: Slabs, span: Span) -> Span:
+def polished(design: AnyArray, slabs: Slabs, span: Subspace) -> Subspace:
     """A Gauss-Newton step on the span, for the least residual over all slabs together.
 
     Where a variable has little effect, each slab's solution carries a small common factor of its

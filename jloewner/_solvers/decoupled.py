@@ -22,7 +22,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from .._data.tableau import Tableau
+from .._data.samples.tableau import Tableau
 from .._kernels.arrays import constant, matmul, namespace
 from .._kernels.contraction import digits
 from .._kernels.loewner import fibre_loewner

@@ -16,7 +16,7 @@ from .._kernels.linalg import solve_upper, thin_qr
 from .._kernels.placement import padded_to
 from .._kernels.train import Core
 
-Table = Int[np.ndarray, "count n"]
+IndexTable = Int[np.ndarray, "count n"]
 Matrix = Inexact[np.ndarray, "rows columns"]
 # A core of this rank takes some hundred thousand samples. Several outputs make it cheaper.
 MOST_RANK = 128
@@ -50,7 +50,7 @@ class GreedyCross:
         pool, errors: the points where it is worst, and by how much.
     """
 
-    def __init__(self, sample: Callable[[Table], np.ndarray], pool: Table) -> None:
+    def __init__(self, sample: Callable[[IndexTable], np.ndarray], pool: IndexTable) -> None:
         self.sample, self.pool, self.values = sample, pool, sample(pool)
         start = pool[np.abs(self.values).max(axis=1).argmax()]
         self.tails, self.errors = [start[None]] * len(start), np.full(len(pool), np.inf)
@@ -66,7 +66,7 @@ class GreedyCross:
     def is_full(self) -> bool:
         return max(map(len, self.tails)) == MOST_RANK or max(map(len, self.slabs)) == 4 * MOST_RANK
 
-    def step(self, counts: Sequence[int], fresh: Table, tol: float) -> None:
+    def step(self, counts: Sequence[int], fresh: IndexTable, tol: float) -> None:
         """A sweep, and a test at `fresh` points. The `counts` of nodes may have grown."""
         probes = self.pool[:_PROBES][self.errors[:_PROBES] > tol]
         self.cores = self._sweep(counts, probes, tol)
@@ -78,7 +78,7 @@ class GreedyCross:
         worst = np.argsort(-errors)[: 16 * _PROBES]
         self.pool, self.values, self.errors = pool[worst], values[worst], errors[worst]
 
-    def _sweep(self, counts: Sequence[int], probes: Table, tol: float) -> list[Core]:
+    def _sweep(self, counts: Sequence[int], probes: IndexTable, tol: float) -> list[Core]:
         cores, heads = [], 0 * self.tails[0][:1]
         for at, count in enumerate(counts[:-1]):
             if count == 1:
@@ -108,7 +108,7 @@ class GreedyCross:
         last = self._slab(len(cores), heads, counts[-1])
         return [*cores, last.reshape(len(heads), counts[-1], -1)]
 
-    def _slab(self, at: int, heads: Table, count: int) -> Matrix:
+    def _slab(self, at: int, heads: IndexTable, count: int) -> Matrix:
         """A row per head and node, a column per tail and output. Only what is new is sampled."""
         is_new = np.ones(shape := (len(heads), count, len(self.tails[at])), bool)
         is_new[tuple(map(slice, self.slabs[at].shape[:3]))] = False
@@ -125,7 +125,7 @@ class GreedyCross:
         return self.sample(table.reshape(-1, len(self.tails))).reshape(*places.shape, -1)
 
 
-def leaning(draws: Table, ends: Table, random: np.random.Generator) -> Table:
+def leaning(draws: IndexTable, ends: IndexTable, random: np.random.Generator) -> IndexTable:
     """Every other one becomes a corner, somewhere between the two `ends`.
 
     Sums over many variables concentrate, so random points miss a function's extremes.

@@ -16,7 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Inexact
 
-from .._data.tableau import Tableau
+from .._data.samples.tableau import Tableau
 from .._kernels.arrays import constant, namespace, or_one
 from .._kernels.contraction import digits, outer_product, pointwise_kronecker
 from .._kernels.loewner import loewner_rows

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Inexact, Int
 from scipy.interpolate import make_interp_spline
 
-from .._data.axis import Axis
+from .._data.samples.axis import Axis
 from .._kernels.arrays import AnyArray, matmul, namespace, or_one
 from .._kernels.basis import barycentric_basis, cardinal_basis, hidden
 from .._kernels.contraction import outer_product

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._data.checks import is_traced
+from .._data.inputs.checks import is_traced
 from .._kernels.arrays import AnyArray, matmul, namespace, or_one
 from .._kernels.basis import barycentric_basis
 from .._kernels.warnings import FitWarning

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Inexact
 
-from .._data.checks import is_traced
+from .._data.inputs.checks import is_traced
 from .._kernels.arrays import AnyArray, inexact_dtype, matmul
 from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.contraction import BLOCK_NUMBERS, contract_points

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
-from .._data.checks import is_traced
+from .._data.inputs.checks import is_traced
 from .._kernels.arrays import carry_zeros
 from .._kernels.contraction import contract_grid
 from .._models.base import Model, require_model

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .._data.checks import is_traced
+from .._data.inputs.checks import is_traced
 from .._kernels.arrays import inexact_dtype, matmul
 from .._kernels.cost import TooLargeError, require_memory
 from .._kernels.placement import CHUNK_NUMBERS, doubled

@@ -16,7 +16,7 @@ from jax.interpreters import batching, mlir
 from numpy.testing import assert_allclose
 
 import jloewner as jl
-from jloewner._data import program, traced
+from jloewner._data.sources import program, traced
 from jloewner._kernels import cost
 
 POINTS = np.array([[0.25, 0.5]])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from truth import rational, sample
 
 import jloewner as jl
-from jloewner._data.box import Box
+from jloewner._data.samples.box import Box
 
 GRID = {"x": np.linspace(0.7, 0.1, 9), "y": np.linspace(-1, 0, 8)}
 

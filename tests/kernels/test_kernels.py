@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jloewner._data.memo import Memo, crossed, listed
+from jloewner._data.sources.memo import Memo, crossed, listed
 from jloewner._kernels.jacobi import jacobi_null_vectors
 from jloewner._kernels.linalg import by_dilation
 from jloewner._kernels.null_vector import null_vectors

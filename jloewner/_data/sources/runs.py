@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from .._models.display import abbreviated
-from .._models.layout import Layout, Path
-from .memo import Points, Values
+from ..._models.display import abbreviated
+from ..._models.layout import Layout, Path
+from .memo import Points, RawValues
 
 Names = tuple[str, ...]
 
@@ -75,7 +75,7 @@ class Runs(NamedTuple):
     """
 
     points: Points
-    values: Values
+    values: RawValues
     layout: Layout | None = None
     are_added: bool = False
     names: Names | None = None
@@ -108,7 +108,7 @@ class Runs(NamedTuple):
         points = self.points[:, _positions(form.names, self.names)]
         return self._replace(points=points, names=None if form.is_ordered else form.names)
 
-    def values_as(self, form: Form) -> Values:
+    def values_as(self, form: Form) -> RawValues:
         """With a dict's entries in the order of `form`. Failures of another shape become NaN."""
         if self.own_form.shapes != form.shapes:
             return np.full((len(self.values), *(form.shape or ())), np.nan, np.float32)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int, UInt64
 
-from .._models.layout import Layout
+from ..._models.layout import Layout
 from .lock import CopyableLock
-from .memo import Memo, Points, Values, listed
+from .memo import Memo, Points, RawValues, listed
 from .runs import Form, Runs, any_in_row
 
 Keys = UInt64[np.ndarray, " m"]
@@ -138,7 +138,7 @@ class Archive:
             self._index_arrived()
             return self._index.find(keys)
 
-    def values_at(self, keys: Keys) -> Values:
+    def values_at(self, keys: Keys) -> RawValues:
         """The flat values at points that are all here."""
         with self._lock:
             rows = self.find(keys)
@@ -162,7 +162,7 @@ class Archive:
             return self.form
         return max(self._parts, key=lambda part: part.values[0].size).own_form
 
-    def _values(self, places: Places) -> Values:
+    def _values(self, places: Places) -> RawValues:
         form = self._shown_form()
         # NaN fits the lowest precision, which does not hide that of the numbers.
         has_nan = places[:, 2].any() or not self._dtypes
@@ -221,7 +221,7 @@ def _contradiction(row: int, is_sure: bool) -> ValueError:
     return ValueError(message)
 
 
-def _are_close(values: Values, others: Values) -> Bool[np.ndarray, " m"]:
+def _are_close(values: RawValues, others: RawValues) -> Bool[np.ndarray, " m"]:
     return ~any_in_row(~np.isclose(values, others, atol=0))
 
 

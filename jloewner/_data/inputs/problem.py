@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._kernels.arrays import has_x64, inexact_dtype
-from .._kernels.placement import has_float64
-from .._models.layout import Layout
-from .._models.variables import checked_names
-from .black_box import BlackBox
+from ..._kernels.arrays import has_x64, inexact_dtype
+from ..._kernels.placement import has_float64
+from ..._models.layout import Layout
+from ..._models.variables import checked_names
+from ..sources.black_box import BlackBox
+from ..sources.runs import Form, names_among
+from ..sources.settings import CallerSettings
 from .checks import (
     check_leading_shape,
     checked_axes,
@@ -20,8 +22,6 @@ from .checks import (
     parameter_order,
 )
 from .labelled import is_labelled, labelled_samples
-from .runs import Form, names_among
-from .settings import CallerSettings
 from .table import as_dict, check_rows, read_points
 
 

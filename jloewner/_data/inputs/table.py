@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.arrays import AnyArray
-from .._models.display import abbreviated
+from ..._kernels.arrays import AnyArray
+from ..._models.display import abbreviated
 from .checks import is_traced, numeric_array, on_host, real_if_possible
 
 # Points that fill the box this thinly in some direction lie on a plane, but for rounding or jitter.

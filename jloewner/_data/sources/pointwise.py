@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact
 
-from .._models.display import abbreviated
-from .._models.layout import joined, leaves_of, subscripts
-from .checks import name_of, numeric_array, real_if_possible, wants_one_vector
+from ..._models.display import abbreviated
+from ..._models.layout import joined, leaves_of, subscripts
+from ..inputs.checks import name_of, numeric_array, real_if_possible, wants_one_vector
 from .memo import Points
 from .pool import Pool
 from .runs import Runs

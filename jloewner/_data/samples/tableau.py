@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
-from .._kernels.arrays import AnyArray, inexact_dtype, namespace, to_common_dtype
-from .._kernels.basis import barycentric_basis
-from .._kernels.contraction import digits
-from .._models.forms import model_leaves
-from .._models.layout import Layout
-from .._models.variables import as_leaf
-from .checks import check_leading_shape, checked_axes, flat_outputs, is_traced
-from .traced import TracedFunction
+from ..._kernels.arrays import AnyArray, inexact_dtype, namespace, to_common_dtype
+from ..._kernels.basis import barycentric_basis
+from ..._kernels.contraction import digits
+from ..._models.forms import model_leaves
+from ..._models.layout import Layout
+from ..._models.variables import as_leaf
+from ..inputs.checks import check_leading_shape, checked_axes, flat_outputs, is_traced
+from ..sources.traced import TracedFunction
 
 
 class Tableau(eqx.Module):

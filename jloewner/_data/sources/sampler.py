@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.arrays import cast, has_x64
-from .._kernels.placement import CHUNK_NUMBERS, doubled, enable_x64, padded_size
+from ..._kernels.arrays import cast, has_x64
+from ..._kernels.placement import CHUNK_NUMBERS, doubled, enable_x64, padded_size
 from .black_box import BlackBox
-from .memo import Memo, Points, Request, Values, listed
+from .memo import Memo, Points, RawValues, Request, listed
 from .traced import TracedFunction, on_rows
 
 # Float32 may lose half of its digits. A function that changes by more with x64 is another one.
@@ -55,7 +55,7 @@ class CompiledFunction:
         self._size = min(self._size, self.traced.program.most_points)
         self.batch_size = max(self._size, CHUNK_NUMBERS // numbers)
 
-    def _sample(self, points: Points, settings: None = None) -> Values:
+    def _sample(self, points: Points, settings: None = None) -> RawValues:
         values = self._run(self.traced, points)
         if twin := self._twin:
             self._twin, precise = None, self._run(twin, points)
@@ -63,14 +63,14 @@ class CompiledFunction:
                 self.traced, self.is_short, values = twin, False, precise
         return values
 
-    def _run(self, function: TracedFunction, points: Points) -> Values:
+    def _run(self, function: TracedFunction, points: Points) -> RawValues:
         table = np.pad(points.T, [(0, 0), (0, -len(points) % self._size)], "edge")
         # All are launched before the first is awaited.
         results = [on_rows(function, b) for b in np.split(table, table.shape[1] // self._size, 1)]
         return np.concatenate(results)[: len(points)].reshape(len(points), *function.output_shape)
 
 
-def _agree(precise: Values, rounded: Values) -> bool:
+def _agree(precise: RawValues, rounded: RawValues) -> bool:
     """Overflow in float32 is rounding too."""
     is_finite = np.isfinite(precise) & np.isfinite(rounded)
     gaps, sizes = (np.where(is_finite, np.abs(x), 0) for x in (precise - rounded, precise))
@@ -120,23 +120,25 @@ class Sampler:
         self.reserve(count)
         self._count_elsewhere += count
 
-    def unrecorded(self, points: Points) -> Values:
+    def unrecorded(self, points: Points) -> RawValues:
         self.spend(len(points))
         self.on_samples(self.count)
         return self.source._sample(points, self.settings)
 
-    def __call__(self, points: Points | Request) -> Values:
+    def __call__(self, points: Points | Request) -> RawValues:
         request = points if isinstance(points, Request) else listed(points)
         rows = self._memo.rows(request, self._evaluate, self.source.batch_size, self.reserve)
         return self._memo.values[rows]
 
-    def taken(self, choose: Callable[[int], np.ndarray], since: int = 0) -> tuple[Points, Values]:
+    def taken(
+        self, choose: Callable[[int], np.ndarray], since: int = 0
+    ) -> tuple[Points, RawValues]:
         """Some of the samples so far. Once they are very many, an even share is left to choose."""
         points, rows = self._joined(1)
         chosen = (start := np.searchsorted(rows, since)) + choose(len(rows) - int(start))
         return points[chosen], doubled(self._memo.values[rows[chosen]])
 
-    def highest(self) -> tuple[Points, Values]:
+    def highest(self) -> tuple[Points, RawValues]:
         """For each output, the finite sample of the largest size among those `taken`."""
         points, values = self.taken(np.arange)
         rows = np.unique(np.nan_to_num(abs(values), posinf=0).reshape(len(values), -1).argmax(0))
@@ -149,7 +151,7 @@ class Sampler:
         self._keep_every *= step
         return points, rows
 
-    def _evaluate(self, points: Points) -> Values:
+    def _evaluate(self, points: Points) -> RawValues:
         self.on_samples(self.count)
         values = self.source._sample(points, self.settings)
         rows = len(self._memo) + np.arange(len(points))

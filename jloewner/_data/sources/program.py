@@ -16,7 +16,7 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._kernels.placement import padded_size, platform
+from ..._kernels.placement import padded_size, platform
 
 # Enough for a notebook that goes back and forth between a few functions.
 _MOST_KEPT_FUNCTIONS = 8

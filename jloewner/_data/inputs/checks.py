@@ -10,9 +10,9 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._kernels.arrays import AnyArray, native
-from .._models.layout import Layout, joined, leaves_of, subscripts
-from .._models.variables import checked_names
+from ..._kernels.arrays import AnyArray, native
+from ..._models.layout import Layout, joined, leaves_of, subscripts
+from ..._models.variables import checked_names
 
 Outputs = tuple[AnyArray, Layout | None]
 

@@ -6,8 +6,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .._kernels.arrays import or_one, spread
-from .._models.trial import Points
+from ..._kernels.arrays import or_one, spread
+from ..._models.trial import Columns
 
 # Near repeats are this many times closer to each other than to other rows, in place and in value.
 _CLOSER = 8
@@ -15,7 +15,7 @@ _CLOSER = 8
 _SURVEYED = 64
 
 
-def near_repeats(points: Points, values: Inexact[np.ndarray, "m _"]) -> tuple[np.ndarray, float]:
+def near_repeats(points: Columns, values: Inexact[np.ndarray, "m _"]) -> tuple[np.ndarray, float]:
     """A label per distinct row; and how much of a difference in value their distance can explain.
 
     A few close rows occur by chance, and leave enough others to check a model. They stay apart.

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Inexact, Int, UInt64
 
 Points = Inexact[np.ndarray, "m n"]
-Values = Inexact[np.ndarray, "m ..."]
+RawValues = Inexact[np.ndarray, "m ..."]
 
 # Odd, so that multiplying by it loses no bit.
 _MIXER = np.uint64(0xD6E8FEB86659FD93)
@@ -63,21 +63,23 @@ class Memo:
 
     def __init__(self) -> None:
         self._runs: list[tuple[UInt64[np.ndarray, " m"], Int[np.ndarray, " m"]]] = []
-        self._buffer: Values = np.empty(0)
+        self._buffer: RawValues = np.empty(0)
         self._count = 0
 
     def __len__(self) -> int:
         return self._count
 
     @property
-    def values(self) -> Values:
+    def values(self) -> RawValues:
         return self._buffer[: len(self)]
 
-    def get(self, points: Points, compute: Callable[[Points], Values], batch_size: int) -> Values:
+    def get(
+        self, points: Points, compute: Callable[[Points], RawValues], batch_size: int
+    ) -> RawValues:
         rows = self.rows(listed(points), compute, batch_size)
         return self.values[rows]
 
-    def put(self, keys: UInt64[np.ndarray, " m"], values: Values) -> Int[np.ndarray, " m"]:
+    def put(self, keys: UInt64[np.ndarray, " m"], values: RawValues) -> Int[np.ndarray, " m"]:
         """Like `rows`, for values that are at hand. Known keys keep theirs."""
         return self.rows(Request(keys, np.asarray), values.__getitem__, len(keys))
 
@@ -95,7 +97,7 @@ class Memo:
     def rows(
         self,
         request: Request,
-        compute: Callable[[Points], Values],
+        compute: Callable[[Points], RawValues],
         batch_size: int,
         reserve: Callable[[int], None] = lambda count: None,
     ) -> Int[np.ndarray, " m"]:
@@ -110,7 +112,7 @@ class Memo:
             rows[batch] = self._store(keys[batch], compute(request.points(first[batch])))
         return rows[inverse]
 
-    def _store(self, keys: UInt64[np.ndarray, " m"], values: Values) -> Int[np.ndarray, " m"]:
+    def _store(self, keys: UInt64[np.ndarray, " m"], values: RawValues) -> Int[np.ndarray, " m"]:
         start, end = len(self), len(self) + len(values)
         self._append(values)
         rows, runs = np.arange(start, end), list(self._runs)
@@ -121,7 +123,7 @@ class Memo:
         self._runs, self._count = [*runs, (keys[order], rows[order])], end
         return np.arange(start, end)
 
-    def _append(self, values: Values) -> None:
+    def _append(self, values: RawValues) -> None:
         """Write behind `self.values`, which does not grow yet."""
         start = len(self)
         end = start + len(values)

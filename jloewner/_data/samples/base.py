@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 from scipy.spatial import KDTree
 
-from .._kernels.arrays import AnyArray, cast, mixed, namespace, or_one, rms, spread
-from .._kernels.placement import doubled
-from .._models.base import Model
-from .._models.trial import Points, values_at
+from ..._kernels.arrays import AnyArray, cast, mixed, namespace, or_one, rms, spread
+from ..._kernels.placement import doubled
+from ..._models.base import Model
+from ..._models.trial import Columns, values_at
+from ..sources.sampler import Sampler
 from .box import Box
 from .repeats import near_repeats
-from .sampler import Sampler
 
 Values = Inexact[AnyArray, "*batch outputs"]
 # Samples enough to set the most weights that a least-squares solver takes, several for each.
@@ -82,11 +82,11 @@ class Samples(abc.ABC):
         """The largest weighted error at the samples at hand and, for a function, where it is."""
 
     @abc.abstractmethod
-    def at_hand(self) -> tuple[Points, Values]:
+    def at_hand(self) -> tuple[Columns, Values]:
         """Samples from all over the box that cost nothing more. Missing ones may be among them."""
 
     @abc.abstractmethod
-    def _given_sizes(self, points: Points) -> np.ndarray:
+    def _given_sizes(self, points: Columns) -> np.ndarray:
         """The entries of an array `relative_to` at the nearest samples."""
 
     @property
@@ -99,7 +99,7 @@ class Samples(abc.ABC):
     def left_out(self) -> Int[np.ndarray, "count _axes"]: ...
 
     @abc.abstractmethod
-    def _dwarfing(self) -> tuple[Points, np.ndarray]:
+    def _dwarfing(self) -> tuple[Columns, np.ndarray]:
         """The user's points and values that are left out, or that may lie far above the `peak`."""
 
     def has_poles_of(self, model: Model, error: float) -> bool:
@@ -135,7 +135,7 @@ class Samples(abc.ABC):
                 self.sampler.budget = int(count) - self.sampler.free
             yield
 
-    def weights(self, points: Points, values: Values) -> Float[np.ndarray, "*#batch outputs"]:
+    def weights(self, points: Columns, values: Values) -> Float[np.ndarray, "*#batch outputs"]:
         """What an error at these points counts for: the inverse of what it is relative to."""
         if not isinstance(self.relative_to, str):
             return self.scale / self._given_sizes(points)
@@ -143,7 +143,7 @@ class Samples(abc.ABC):
             return (1 / self.peak)[(None,) * (values.ndim - 1)]
         return 1 / np.where(np.abs(values) > 0, np.abs(values), self._least)
 
-    def errors(self, actual: Values, expected: Values, points: Points) -> np.ndarray:
+    def errors(self, actual: Values, expected: Values, points: Columns) -> np.ndarray:
         """The `distance` of the worst output; 0 where a sample is missing."""
         gaps = distance(actual, expected) * self.weights(points, expected)
         return np.where(np.isnan(expected[..., 0]), 0, gaps.max(axis=-1))
@@ -233,7 +233,9 @@ class Rows(Samples):
         noise: the weighted deviation of replicates; 0 if there are none.
     """
 
-    def __init__(self, columns: Points, raw: Any, shape: tuple, options: Any, earlier: Any) -> None:
+    def __init__(
+        self, columns: Columns, raw: Any, shape: tuple, options: Any, earlier: Any
+    ) -> None:
         self._calibrate(raw[spread(len(raw), POOL)], options)
         self._set_sizes(options.relative_to, shape)
         self._table, self._options, self._earlier = (columns, raw), options, earlier
@@ -287,7 +289,7 @@ class Rows(Samples):
     def left_out(self) -> np.ndarray:
         return np.column_stack(np.unravel_index(np.flatnonzero(~self._present), self._shape))
 
-    def _dwarfing(self) -> tuple[Points, np.ndarray]:
+    def _dwarfing(self) -> tuple[Columns, np.ndarray]:
         return [doubled(x[~self._present]) for x in self._table[0]], self._table[1][~self._present]
 
     def without(self, rows: Int[np.ndarray, " count"]) -> "Rows":
@@ -299,7 +301,7 @@ class Rows(Samples):
         other.notices = self.notices
         return other
 
-    def at_hand(self) -> tuple[Points, Values]:
+    def at_hand(self) -> tuple[Columns, Values]:
         return self.points, self.values
 
     def residual(self, model: Model) -> tuple[float, None]:
@@ -307,7 +309,7 @@ class Rows(Samples):
         error = self.errors(values_at(model, self.given[0]), *self.given[::-1]).max()
         return float(max(error, self._earlier.residual(model)[0] if self._earlier else 0)), None
 
-    def _given_sizes(self, points: Points) -> np.ndarray:
+    def _given_sizes(self, points: Columns) -> np.ndarray:
         if self.relative_to.size == self.outputs:
             return self.relative_to.reshape(1, -1)
         given, asked = ([self._folded(x[0]), *x[1:]] for x in (self.given[0], points))
@@ -318,7 +320,7 @@ class Rows(Samples):
         return np.where((np.imag(first) < 0) & self._conjugate, first.conj(), first)
 
 
-def even_places(points: Points, among: Points) -> Float[np.ndarray, "m n"]:
+def even_places(points: Columns, among: Columns) -> Float[np.ndarray, "m n"]:
     """Coordinates in which `among` are evenly spread, whatever decades they span."""
     places = []
     for x, given in zip(points, among, strict=True):

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from .._kernels.placement import doubled
-from .._kernels.threads import blas_threads
-from .._models.layout import Layout
+from ..._kernels.placement import doubled
+from ..._kernels.threads import blas_threads
+from ..._models.layout import Layout
+from ..inputs.checks import flat_outputs, parameter_order
+from ..inputs.table import as_dict, check_rows, read_points
 from .archive import Archive
 from .batches import Batches, check_simulator
-from .checks import flat_outputs, parameter_order
 from .lock import CopyableLock
-from .memo import Points, Values, first_of_each, listed
+from .memo import Points, RawValues, first_of_each, listed
 from .pointwise import Pointwise
 from .runs import Form, Runs, names_among
 from .settings import CallerSettings
 from .store import Store
-from .table import as_dict, check_rows, read_points
 from .writer import Writer
 
 _ADDED = "the runs given to `add`"
@@ -232,7 +232,7 @@ class BlackBox:
         points, are_added = self._archive.points_and_origins()
         return points.reshape(-1, inputs), are_added
 
-    def _sample(self, points: Points, settings: CallerSettings | None = None) -> Values:
+    def _sample(self, points: Points, settings: CallerSettings | None = None) -> RawValues:
         settings = settings or CallerSettings.now()
         points = doubled(points)
         keys = listed(points).keys

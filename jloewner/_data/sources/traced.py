@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._kernels.arrays import AnyArray, has_x64, inexact_dtype
-from .._kernels.placement import enable_x64, platform
-from .._models.layout import Layout
-from .checks import accepts, flat_outputs, is_traced, name_of, wants_one_vector
+from ..._kernels.arrays import AnyArray, has_x64, inexact_dtype
+from ..._kernels.placement import enable_x64, platform
+from ..._models.layout import Layout
+from ..inputs.checks import accepts, flat_outputs, is_traced, name_of, wants_one_vector
 from .program import Program, compiled_for, make_program
 
 # Operations. LLVM's optimiser runs out of memory on one sum of 600 terms. Only an outermost `jit`

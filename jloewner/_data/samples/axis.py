@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 from scipy.spatial import KDTree
 
-from .._kernels.arrays import AnyArray, epsilon_of, namespace, spread
-from .._kernels.placement import doubled
+from ..._kernels.arrays import AnyArray, epsilon_of, namespace, spread
+from ..._kernels.placement import doubled
 
 Indices = Int[AnyArray, " _count"]
 # The shares of an outer cell at which a branch point at its end would show, down to rounding.

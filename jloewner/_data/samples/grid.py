@@ -10,20 +10,20 @@ import jax
 import numpy as np
 from jaxtyping import Inexact, Int
 
-from .._kernels.arrays import AnyArray, namespace, or_one, spread
-from .._kernels.contraction import digits
-from .._kernels.placement import CHUNK_NUMBERS, WORK, padded_size, padded_to, run
-from .._models.base import Model
-from .._models.evaluation import LEAST_CHUNK_POINTS
-from .._models.forms import DenseModel, TensorTrainModel
-from .._models.packed import at_rows_packed
-from .._models.renode import raised_to
-from .._models.trial import Points, bases_at, is_on_host, values_at, values_on
+from ..._kernels.arrays import AnyArray, namespace, or_one, spread
+from ..._kernels.contraction import digits
+from ..._kernels.placement import CHUNK_NUMBERS, WORK, padded_size, padded_to, run
+from ..._models.base import Model
+from ..._models.evaluation import LEAST_CHUNK_POINTS
+from ..._models.forms import DenseModel, TensorTrainModel
+from ..._models.packed import at_rows_packed
+from ..._models.renode import raised_to
+from ..._models.trial import Columns, bases_at, is_on_host, values_at, values_on
+from ..sources.memo import Memo, Request, crossed, listed
+from ..sources.sampler import Sampler
 from .axis import Axis, make_axis
+from .base import POOL, Samples, Values, random_stream
 from .box import Box, can_climb, climb
-from .memo import Memo, Request, crossed, listed
-from .sampler import Sampler
-from .samples import POOL, Samples, Values, random_stream
 
 Where = Sequence[Int[np.ndarray, "*#batch"]]
 # More missing samples than this, and what is left says too little about the function.
@@ -128,7 +128,7 @@ class Grid(Samples):
         if np.mean(heights > 0.5) < 0.02:
             self.hard_points = points[None, heights.argmax()]
 
-    def _given_sizes(self, points: Points) -> np.ndarray:
+    def _given_sizes(self, points: Columns) -> np.ndarray:
         triples = zip(self.axes, points, self.relative_to.shape[:-1], strict=False)
         where = (a.origin[a.nearest(x)] if m > 1 else np.zeros_like(x, int) for a, x, m in triples)
         return self.relative_to[tuple(where)]
@@ -137,7 +137,7 @@ class Grid(Samples):
 class ArrayGrid(Grid):
     """`values` on `grid`. They are never changed."""
 
-    def __init__(self, values: AnyArray, grid: Points, options: Any) -> None:
+    def __init__(self, values: AnyArray, grid: Columns, options: Any) -> None:
         axes = [make_axis(x, options.conjugate and not at) for at, x in enumerate(grid)]
         super().__init__(axes, options.seed)
         is_large = isinstance(values, jax.Array) and values.size > _LEAST_COMPILED
@@ -165,7 +165,7 @@ class ArrayGrid(Grid):
     def left_out(self) -> np.ndarray:
         return self._left_out
 
-    def _dwarfing(self) -> tuple[Points, np.ndarray]:
+    def _dwarfing(self) -> tuple[Columns, np.ndarray]:
         where = tuple(self._left_out.T)
         raw = self.values[where] if len(self._left_out) else np.zeros((0, self.outputs))
         return list(map(np.take, self.grid, where)), np.asarray(raw)
@@ -173,7 +173,7 @@ class ArrayGrid(Grid):
     def is_compiled(self, work: float) -> bool:
         return isinstance(self.values, jax.Array)
 
-    def at_hand(self) -> tuple[Points, Values]:
+    def at_hand(self) -> tuple[Columns, Values]:
         where = list(self.random_indices(POOL, "checks").T)
         return self.coordinates(where), self.observed(where)
 
@@ -335,7 +335,7 @@ class FunctionGrid(Grid):
         nearest = self.nearest(self._failed.values.reshape(-1, len(self.axes)))
         return np.column_stack([a.origin[i] for a, i in zip(self.axes, nearest.T, strict=True)])
 
-    def _dwarfing(self) -> tuple[Points, np.ndarray]:
+    def _dwarfing(self) -> tuple[Columns, np.ndarray]:
         points, raw = self.sampler.highest()
         return self.columns(points), raw
 
@@ -347,7 +347,7 @@ class FunctionGrid(Grid):
         pairs = zip(points.T, self.axes, strict=True)
         return [x if axis.points.dtype.kind == "c" else np.real(x) for x, axis in pairs]
 
-    def at_hand(self) -> tuple[Points, Values]:
+    def at_hand(self) -> tuple[Columns, Values]:
         points, raw = self.sampler.taken(lambda m: np.arange(m)[: self.checks], self.sampler.free)
         return self.columns(points), self.normalised(raw)
 

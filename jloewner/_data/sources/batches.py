@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._models.layout import leaves_of, nested
-from .checks import accepts, flat_outputs, name_of
+from ..._models.layout import leaves_of, nested
+from ..inputs.checks import accepts, flat_outputs, name_of
 from .memo import Points
 from .runs import Form, Runs
 

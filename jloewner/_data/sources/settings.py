@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._kernels.arrays import has_x64
-from .._kernels.placement import enable_x64
+from ..._kernels.arrays import has_x64
+from ..._kernels.placement import enable_x64
 
 _OPTIONS = "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
 

@@ -9,7 +9,7 @@ import time
 import warnings
 from typing import NamedTuple
 
-from .._kernels.warnings import FitWarning
+from ..._kernels.warnings import FitWarning
 from .lock import CopyableLock
 from .runs import Form, FormError, Runs
 from .store import Store

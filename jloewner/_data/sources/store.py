@@ -15,7 +15,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 
-from .._models.layout import Layout
+from ..._models.layout import Layout
 from .runs import Form, Runs
 
 VERSION = 2

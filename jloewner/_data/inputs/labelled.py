@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._models.labels import numeric_coordinate
-from .._models.layout import Entry, LabelledAxis, Layout, joined, leaves_of, subscripts
+from ..._models.labels import numeric_coordinate
+from ..._models.layout import Entry, LabelledAxis, Layout, joined, leaves_of, subscripts
 
 # Attributes of dates, times, durations and intervals.
 _NO_NUMBERS = ("year", "hour", "total_seconds", "mid")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._kernels.arrays import cast
+from ..._kernels.arrays import cast
 
 Stations = Float[np.ndarray, "..."]
 

@@ -1,0 +1,1 @@
+"""What a route reads: a grid, or rows."""
