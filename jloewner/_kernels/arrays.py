@@ -1,6 +1,6 @@
 """What lets one kernel run on JAX arrays and, without compiling, on NumPy arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -10,6 +10,7 @@ from jax.core import Tracer
 
 # A JAX or a NumPy array. No static type describes "the same kind out as in" across both.
 AnyArray: TypeAlias = Any
+Arrays: TypeAlias = Sequence[jax.Array]
 
 
 def namespace(*arrays: AnyArray) -> Any:
@@ -35,20 +36,29 @@ def constant(array: AnyArray) -> AnyArray:
 
 def cast(array: AnyArray, precision: np.dtype) -> AnyArray:
     """`array` in a real dtype's precision, complex if it was."""
-    return array.astype(np.result_type(precision, 1j if array.dtype.kind == "c" else 1), copy=False)
+    unit = 1j if array.dtype.kind == "c" else 1
+    return array.astype(np.result_type(precision, unit), copy=False)
 
 
 def native(value: Any) -> np.ndarray:
     """A NumPy array that JAX takes: in this machine's byte order, and at most double precision."""
     array = np.asarray(value)
-    dtype = {"g": float, "G": complex}.get(array.dtype.char, array.dtype)
-    dtype = dtype if np.dtype(dtype).isnative else array.dtype.newbyteorder()
+    dtype = array.dtype
+    if dtype.char == "g":  # long double
+        dtype = float
+    elif dtype.char == "G":  # complex long double
+        dtype = complex
+    elif not dtype.isnative:
+        dtype = dtype.newbyteorder()
     return array.astype(dtype, copy=False)
 
 
 def carry_zeros(shape: tuple[int, ...], dtype: np.dtype, *inputs: Any) -> jax.Array:
     """Zeros to start a loop with. Under `shard_map` they vary over devices as its inputs do."""
-    return sum((jnp.zeros_like(each, dtype, shape) for each in inputs), jnp.zeros(shape, dtype))
+    zeros = jnp.zeros(shape, dtype)
+    for each in inputs:
+        zeros = zeros + jnp.zeros_like(each, dtype, shape)
+    return zeros
 
 
 def has_x64() -> bool:
@@ -126,10 +136,15 @@ def epsilon_of(array: AnyArray) -> float:
     return float(np.finfo(array.dtype).eps)
 
 
+def ceil_divide(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)
+
+
 def spread(length: int, count: int) -> np.ndarray:
     """At most `count` evenly spread indices below `length`, with both ends."""
     count = min(count, length)
-    return (np.arange(count) * ((length - 1) / max(1, count - 1))).round().astype(int)
+    step = (length - 1) / max(1, count - 1)
+    return (np.arange(count) * step).round().astype(int)
 
 
 def mixed(values: AnyArray, most: int) -> AnyArray:
@@ -145,7 +160,9 @@ def checksum(array: AnyArray) -> AnyArray:
 
     Of a huge array it reads a million evenly spread entries, which bounds the working memory.
     """
-    entries = array.ravel()[:: (array.size >> 20) + 1]
+    stride = array.size // 2**20 + 1
+    entries = array.ravel()[::stride]
+
     # Knuth's multiplier carries the low bits up, as the shift does the sign down.
     words = cast(entries, np.dtype(np.float32)).view(np.uint32) * np.uint32(2654435761)
     places = namespace(array).arange(len(words), dtype=np.uint32)

@@ -22,10 +22,13 @@ def barycentric_basis(
     if namespace(points, nodes) is np:
         # The host's trials are at finite points, and can afford to write in place.
         basis = np.subtract(points, nodes[:, None], dtype=np.result_type(points, nodes, 1.0))
-        at = np.abs(points[:, None] - nodes).argmin(axis=1), np.arange(len(points))
-        nearest, basis[at] = basis[at], 1
-        np.divide(nearest, basis, out=basis)
-        basis[at] = 1
+        nearest = np.abs(points[:, None] - nodes).argmin(axis=1)
+        at_nearest = nearest, np.arange(len(points))
+        least_offsets = basis[at_nearest]
+        # At a node the division would be 0 / 0.
+        basis[at_nearest] = 1
+        np.divide(least_offsets, basis, out=basis)
+        basis[at_nearest] = 1
         return basis
     return _differentiable_basis(*to_common_dtype(points, nodes))
 
@@ -39,7 +42,8 @@ def _basis_and_offsets(points: AnyArray, nodes: AnyArray) -> tuple[AnyArray, Any
     nearest = least_at(abs(offsets.real) + abs(offsets.imag))
     is_nearest = jax.nn.one_hot(nearest, len(nodes), dtype=bool, axis=0) | is_far[None, :]
     offsets = jnp.where(is_nearest, 1, offsets)
-    return jnp.where(is_nearest, 1, (points - nodes[nearest])[None, :] / offsets), offsets
+    least_offsets = points - nodes[nearest]
+    return jnp.where(is_nearest, 1, least_offsets[None, :] / offsets), offsets
 
 
 @jax.custom_jvp
@@ -80,7 +84,8 @@ def polynomial_weights(nodes: Inexact[np.ndarray, " k"]) -> Inexact[np.ndarray, 
 
 def leja_order(points: np.ndarray, count: int, partner: np.ndarray | None = None) -> np.ndarray:
     """Each point as far as can be from those before it, or else the `partner` of the last."""
-    order, distances = [np.abs(points - points.mean()).argmax()], np.ones(len(points))
+    order = [np.abs(points - points.mean()).argmax()]
+    distances = np.ones(len(points))
     while len(order) < count:
         distances *= np.abs(points - points[order[-1]]) / distances.max()
         twin = order[-1] if partner is None else partner[order[-1]]
@@ -113,7 +118,8 @@ def pairing(nodes: Complex[AnyArray, " k"]) -> Complex[AnyArray, "k k"]:
     """The unitary matrix that takes conjugate values at conjugate nodes to real numbers."""
     xp = namespace(nodes)
     own = xp.eye(len(nodes), dtype=nodes.dtype)
-    height, mirror = nodes.imag[:, None], own[partners(nodes)]
+    mirror = own[partners(nodes)]
+    height = nodes.imag[:, None]
     paired = xp.where(height > 0, own + mirror, 1j * (own - mirror)) / 2**0.5
     return xp.where(height == 0, own, paired)
 
@@ -124,6 +130,12 @@ def paired(nodes: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, " k"]:
     upper = upper[np.lexsort((upper.real, upper.imag))]
     if len(nodes) % 2 == 0:
         return np.concatenate([upper[1::2], upper[1::2].conj()])
-    pairs = [np.delete(upper, odd).reshape(-1, 2) for odd in range(0, len(nodes), 2)]
-    odd = 2 * np.argmin([np.abs(np.diff(pair)[:, 0] / pair.sum(axis=1)).sum() for pair in pairs])
+
+    def relative_gaps_without(odd: int) -> float:
+        pairs = np.delete(upper, odd).reshape(-1, 2)
+        return np.abs(np.diff(pairs)[:, 0] / pairs.sum(axis=1)).sum()
+
+    # The odd node is the one that leaves the closest pairs.
+    odd = 2 * np.argmin([relative_gaps_without(at) for at in range(0, len(nodes), 2)])
+
     return np.append(paired(np.delete(upper, odd)), np.abs(upper[odd]))

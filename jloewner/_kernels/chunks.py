@@ -18,12 +18,12 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Inexact
 
-from .arrays import carry_zeros
+from .arrays import Arrays, carry_zeros, ceil_divide
 
-Arrays = Sequence[Array]
 # From parameters, and coordinates whose last axis runs over the points, to arrays whose first does.
-Pointwise = Callable[[Arrays, Arrays], Arrays]
-Forms = tuple[Pointwise, ...]
+ChunkFunction = Callable[[Arrays, Arrays], Arrays]
+# The function for chunks, and perhaps a fused form of it that takes all points at once.
+Forms = tuple[ChunkFunction, ...]
 # Fewer points would not regain the time that a fused form takes to compile.
 _LEAST_FUSED = 2**14
 # The least of two sizes, which under `jax.export` may be symbols.
@@ -54,17 +54,24 @@ def _each(wrapper: Callable, functions: Sequence[Callable]) -> Forms:
     return tuple(functools.partial(wrapper, function) for function in functions)
 
 
-def _in_chunks(function: Pointwise, size: int, parameters: Arrays, coordinates: Arrays) -> Arrays:
+def _in_chunks(
+    function: ChunkFunction, size: int, parameters: Arrays, coordinates: Arrays
+) -> Arrays:
+    """The points make a table of `rows` rows, and a chunk is `width` of its columns."""
     count: Any = coordinates[0].shape[-1]
     if not isinstance(count, int):
-        rows, chunks, width = 1, (count + size - 1) // size, _min_dim(count, size)
+        # Under `jax.export` the count may be a symbol.
+        rows = 1
+        chunks = (count + size - 1) // size
+        width = _min_dim(count, size)
     elif count <= size:
         return function(parameters, coordinates)
     else:
         # Points may be split over a mesh. A chunk that takes some from each device gathers none.
         devices = max(jax.typeof(axis).sharding.mesh.size for axis in coordinates)
-        rows, chunks = math.gcd(count, max(1, devices)), -(-count // size)
-        width = -(-count // (rows * chunks))
+        rows = math.gcd(count, max(1, devices))
+        chunks = ceil_divide(count, size)
+        width = ceil_divide(count, rows * chunks)
     length: Any = count // rows
     table = [axis.reshape(*axis.shape[:-1], rows, length) for axis in coordinates]
 
@@ -78,8 +85,11 @@ def _in_chunks(function: Pointwise, size: int, parameters: Arrays, coordinates: 
     def fill(results: Arrays, index: Array) -> tuple[Arrays, None]:
         # The last chunk slides back over the one before it, so nothing is padded or copied.
         start = jnp.minimum(index * width, length - width)
-        pairs = zip(results, on_chunk(start), strict=True)
-        return [jax.lax.dynamic_update_slice_in_dim(*pair, start, 1) for pair in pairs], None
+        filled = [
+            jax.lax.dynamic_update_slice_in_dim(whole, part, start, axis=1)
+            for whole, part in zip(results, on_chunk(start), strict=True)
+        ]
+        return filled, None
 
     like = jax.eval_shape(on_chunk, 0)
     empty = [carry_zeros((rows, length, *part.shape[2:]), part.dtype, part) for part in like]
@@ -92,12 +102,16 @@ def _merged(table: Inexact[Array, "... rows width"]) -> Inexact[Array, "... m"]:
 
 
 def _bind(forms: Forms, size: int, parameters: Arrays, coordinates: Arrays) -> Arrays:
-    count, chosen = coordinates[0].shape[-1], functools.partial(_in_chunks, forms[0], size)
-    if forms[1:] and not (isinstance(count, int) and count < _LEAST_FUSED):
+    count = coordinates[0].shape[-1]
+    has_few_points = isinstance(count, int) and count < _LEAST_FUSED
+    if len(forms) == 1 or has_few_points:
+        chosen = functools.partial(_in_chunks, forms[0], size)
+    else:
         chosen = forms[1]
-    settings = {"forms": forms, "size": size, "split": len(parameters)}
     program = jax.make_jaxpr(chosen)(parameters, coordinates)
-    return _primitive.bind(*parameters, *coordinates, program=program, **settings)
+    return _primitive.bind(
+        *parameters, *coordinates, program=program, forms=forms, size=size, split=len(parameters)
+    )
 
 
 def _run(*arrays: Array, program: Any, **_: Any) -> Arrays:
@@ -120,24 +134,27 @@ def _as_function_of(
 def _jvp(arrays: Arrays, tangents: Sequence[Any], **settings: Any) -> tuple[Arrays, Arrays]:
     """Find slopes chunk by chunk, in cache. Reverse mode would keep every chunk's residuals."""
     moving = [at for at, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    forms, size, split = settings["forms"], settings["size"], settings["split"]
+    split = settings["split"]
     like, *others = settings["program"].out_avals
-    if others or like.shape[1] > 1 or min(moving) < split:
+    has_several_outputs = len(others) > 0 or like.shape[1] > 1
+    if has_several_outputs or min(moving) < split:
         plain = _as_function_of(moving, arrays, **settings)
         return jax.jvp(plain, [arrays[at] for at in moving], [tangents[at] for at in moving])
 
-    def with_slopes(function: Pointwise, parameters: Arrays, points: Arrays) -> Arrays:
+    def with_slopes(function: ChunkFunction, parameters: Arrays, points: Arrays) -> Arrays:
         points = [axis.astype(like.dtype) for axis in points]
         values, pull_back = jax.vjp(lambda points: function(parameters, points)[0], points)
         (slopes,) = pull_back(jnp.ones_like(values))
         return [values, *(slopes[at - split].T for at in moving)]
 
+    forms = _each(with_slopes, settings["forms"])
     # The residuals need their room in the cache too.
-    values, *slopes = _bind(
-        _each(with_slopes, forms), -(-size // 2), arrays[:split], arrays[split:]
-    )
-    terms = (x * tangents[at].astype(like.dtype).T for at, x in zip(moving, slopes, strict=True))
-    changes = (term.sum(axis=tuple(range(1, term.ndim))) for term in terms)
+    size = ceil_divide(settings["size"], 2)
+    values, *slopes = _bind(forms, size, arrays[:split], arrays[split:])
+    changes = []
+    for at, slope in zip(moving, slopes, strict=True):
+        term = slope * tangents[at].astype(like.dtype).T
+        changes.append(term.sum(axis=tuple(range(1, term.ndim))))
     return [values], [functools.reduce(jnp.add, changes)[:, None]]
 
 
@@ -148,7 +165,8 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, **settings: Any) -> list
         raise TypeError("A model is linear in its values, not in its arguments: use `jax.vjp`.")
     origin = [ad.instantiate_zeros(ad.Zero(arrays[at].aval)) for at in linear]
     _, pull_back = jax.vjp(_as_function_of(linear, arrays, **settings), *origin)
-    found = dict(zip(linear, pull_back(list(map(ad.instantiate_zeros, cotangents))), strict=True))
+    pulled = pull_back([ad.instantiate_zeros(cotangent) for cotangent in cotangents])
+    found = dict(zip(linear, pulled, strict=True))
     return [found.get(at) for at in range(len(arrays))]
 
 
@@ -160,8 +178,11 @@ def _taylor(arrays: Arrays, series: Sequence[Arrays], **settings: Any) -> tuple[
         def horner(total: Array, term: Array) -> Array:
             return total * time.astype(term.dtype) + term
 
-        terms = ([array, *rest] for array, rest in zip(arrays, series, strict=True))
-        return [plain(*(functools.reduce(horner, each[::-1]) for each in terms))]
+        moved = [
+            functools.reduce(horner, reversed([array, *terms]))
+            for array, terms in zip(arrays, series, strict=True)
+        ]
+        return [plain(*moved)]
 
     def one_order_more(lower: Callable[[Array], list[Arrays]], time: Array) -> list[Arrays]:
         known, slopes = jax.jvp(lower, (time,), (jnp.ones_like(time),))
@@ -179,10 +200,13 @@ def _batch(
 ) -> tuple[Arrays, list[int]]:
     """A batch of points is more points. A batch of parameters takes each chunk together."""
     if any(axis is not None for axis in axes[:split]):
-        plain = _as_function_of(range(len(arrays)), arrays, forms, size, split)
+        plain = _as_function_of(range(len(arrays)), arrays, forms=forms, size=size, split=split)
         results = jax.vmap(plain, tuple(axes))(*arrays)
     else:
-        table = jax.vmap(lambda *points: points, tuple(axes[split:]), -2)(*arrays[split:])
+        # Every coordinate gets the batch axis, just before that of the points.
+        aligned = jax.vmap(lambda *points: points, in_axes=tuple(axes[split:]), out_axes=-2)
+        table = aligned(*arrays[split:])
+
         merged = _bind(forms, size, arrays[:split], [_merged(axis) for axis in table])
         results = [part.reshape(table[0].shape[-2:] + part.shape[1:]) for part in merged]
     return results, [0] * len(results)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .arrays import AnyArray, carry_zeros, matmul, namespace
+from .arrays import AnyArray, carry_zeros, ceil_divide, matmul, namespace
 
 # Coefficients contracted at once; a larger model is taken a block of rows at a time.
 BLOCK_NUMBERS = 2**21
@@ -19,7 +19,8 @@ def pointwise_kronecker(bases: Sequence[Inexact[AnyArray, "_k m"]]) -> Inexact[A
     if len(bases) == 1:
         return bases[0]
     half = len(bases) // 2
-    slow, fast = pointwise_kronecker(bases[:half]), pointwise_kronecker(bases[half:])
+    slow = pointwise_kronecker(bases[:half])
+    fast = pointwise_kronecker(bases[half:])
     return (slow[:, None, :] * fast[None, :, :]).reshape(len(slow) * len(fast), slow.shape[1])
 
 
@@ -57,7 +58,8 @@ def contract_grid(
     # Each product consumes the first axis and appends the new one, so nothing is transposed.
     for basis in bases:
         tensor = matmul(tensor.reshape(len(basis), -1).T, basis)
-    return tensor.reshape(outputs, -1).T.reshape(*(basis.shape[1] for basis in bases), outputs)
+    grid_shape = [basis.shape[1] for basis in bases]
+    return tensor.reshape(outputs, -1).T.reshape(*grid_shape, outputs)
 
 
 def outer_product(vectors: Sequence[Inexact[AnyArray, " _k"]]) -> Inexact[AnyArray, "*k"]:
@@ -68,7 +70,8 @@ def outer_product(vectors: Sequence[Inexact[AnyArray, " _k"]]) -> Inexact[AnyArr
 def digits(flat: AnyArray, counts: Sequence[int]) -> list[AnyArray]:
     """The multi-index of flat positions, the last axis varying fastest; beyond the end it wraps."""
     strides = [math.prod(counts[at + 1 :]) for at in range(len(counts))]
-    strides, radices = (np.array(row, flat.dtype).reshape(-1, 1) for row in (strides, counts))
+    strides = np.array(strides, flat.dtype).reshape(-1, 1)
+    radices = np.array(counts, flat.dtype).reshape(-1, 1)
     if namespace(flat) is np:
         return list(flat[None] // strides % radices)
     # Truncating division will do, and compiles to much less than the flooring kind.
@@ -86,11 +89,14 @@ def contract_row_blocks(
 
     The rows may be a part of the whole unfolding that starts at `first_row`.
     """
-    (rows, columns), (_, points) = weights.shape, row_bases[0].shape
-    outputs, dtype = math.prod(values.shape[2:]), row_bases[0].dtype
+    rows, columns = weights.shape
+    outputs = math.prod(values.shape[2:])
+    points = row_bases[0].shape[1]
+    dtype = row_bases[0].dtype
     trailing = pointwise_kronecker([jnp.ones((1, points), dtype), *column_bases])
-    blocks = -(-rows // max(1, BLOCK_NUMBERS // (columns * outputs)))
-    size = -(-rows // blocks)
+    most_rows = max(1, BLOCK_NUMBERS // (columns * outputs))
+    blocks = ceil_divide(rows, most_rows)
+    size = ceil_divide(rows, blocks)
 
     def add_block(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         index = jnp.asarray(index).astype(jnp.int32)
@@ -106,19 +112,25 @@ def contract_row_blocks(
         above = (above.reshape(-1, outputs).T * below.reshape(1, -1)).reshape(-1, columns)
         above = matmul(above, trailing).reshape(outputs, size, points)
         below = (matmul(below, trailing) * leading).sum(axis=0, keepdims=True)
-        return sums[0] + (above * leading[None]).sum(axis=1), sums[1] + below
+        above = (above * leading[None]).sum(axis=1)
+        numerator, denominator = sums
+        return numerator + above, denominator + below
 
     inputs = weights, values, trailing, *row_bases
-    zeros = tuple(carry_zeros((count, points), dtype, *inputs) for count in (outputs, 1))
-    return jax.lax.fori_loop(0, blocks, add_block, zeros)
+    numerator = carry_zeros((outputs, points), dtype, *inputs)
+    denominator = carry_zeros((1, points), dtype, *inputs)
+    return jax.lax.fori_loop(0, blocks, add_block, (numerator, denominator))
 
 
 def nonzero_slices(matrix: AnyArray, counts: Sequence[int], split: int) -> list[AnyArray]:
     """Per axis of an unfolded tensor, which slices are not all zero. Surplus rows are padding."""
-    xp, used = namespace(matrix), []
-    for axis, own in ((1, counts[:split]), (0, counts[split:])):
+    xp = namespace(matrix)
+    used = []
+    for other_axis, own_counts in ((1, counts[:split]), (0, counts[split:])):
         # Reshaping rows that are split over devices would gather them.
-        is_nonzero = (matrix != 0).any(axis=axis)[None]
-        pairs = zip(digits(xp.arange(is_nonzero.size), own), own, strict=True)
-        used += [(is_nonzero & (at[None] == xp.arange(k)[:, None])).any(axis=1) for at, k in pairs]
+        is_nonzero = (matrix != 0).any(axis=other_axis)[None]
+        indices = digits(xp.arange(is_nonzero.size), own_counts)
+        for index, count in zip(indices, own_counts, strict=True):
+            is_in_slice = index[None] == xp.arange(count)[:, None]
+            used.append((is_nonzero & is_in_slice).any(axis=1))
     return used

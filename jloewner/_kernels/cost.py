@@ -42,13 +42,37 @@ def cost(degrees: Sequence[int], dtype: DTypeLike = np.complex128) -> Cost:
     if not counts or min(counts) < 1:
         raise ValueError(f"`degrees` must hold a count of 0 or more per variable, got {degrees}.")
     flops = sum(count**3 * math.prod(counts[:at]) for at, count in enumerate(counts))
-    entry, total = np.dtype(dtype).itemsize, math.prod(counts)
-    return Cost(flops, entry * max(counts) ** 2, total**3, entry * total**2)
+    entry = np.dtype(dtype).itemsize
+    total = math.prod(counts)
+    return Cost(
+        flops=flops,
+        memory=entry * max(counts) ** 2,
+        full_flops=total**3,
+        full_memory=entry * total**2,
+    )
+
+
+class _CgroupVersion(NamedTuple):
+    """Where one version of Linux's cgroups keeps its memory accounts."""
+
+    root: str
+    limit_file: str
+    usage_file: str
+    stat_prefix: str
 
 
 _MACHINE = Path("/proc/meminfo")
-_CONTAINER, _GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-_CGROUP_FILES = ("", "max", "current", ""), ("memory", "limit_in_bytes", "usage_in_bytes", "total_")
+_CONTAINER = Path("/sys/fs/cgroup")
+_GROUPS = Path("/proc/self/cgroup")
+_CGROUP_V2 = _CgroupVersion(
+    root="", limit_file="memory.max", usage_file="memory.current", stat_prefix=""
+)
+_CGROUP_V1 = _CgroupVersion(
+    root="memory",
+    limit_file="memory.limit_in_bytes",
+    usage_file="memory.usage_in_bytes",
+    stat_prefix="total_",
+)
 # Below this, asking the system would cost more than the work itself.
 _ALWAYS_FITS = 2**28
 
@@ -68,28 +92,51 @@ def format_bytes(count: int) -> str:
 
 def host_memory() -> int:
     """Bytes that this machine or container can still give; 16 GiB where it does not tell."""
-    try:
-        free = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        free = 2**34
-    with contextlib.suppress(OSError, ValueError, KeyError):
-        free = 1024 * _counts(_MACHINE)["MemAvailable:"]
-    # A batch job's limit is on its own cgroup or one above it, in version 2 or 1.
-    own = re.findall(r"(?m)^\d+:(?:memory)?:/(.*)", _GROUPS.read_text() if _GROUPS.exists() else "")
-    groups = {folder for path in map(Path, ["", *own]) for folder in (path, *path.parents)}
-    for group, (root, *files, prefix) in itertools.product(groups, _CGROUP_FILES):
+    free = _machine_memory()
+    for group, version in itertools.product(_own_cgroups(), (_CGROUP_V2, _CGROUP_V1)):
         with contextlib.suppress(OSError, ValueError, KeyError):
-            folder = _CONTAINER / root / group
-            limit, used = (int((folder / f"memory.{name}").read_text()) for name in files)
-            # Cached files count as used, but give way.
-            counts = _counts(folder / "memory.stat")
-            cached = counts[f"{prefix}active_file"] + counts[f"{prefix}inactive_file"]
-            free = min(free, limit - used + cached)
+            free = min(free, _cgroup_memory(group, version))
     return max(free, 0)
 
 
+def _machine_memory() -> int:
+    """Available bytes where the system tells them, or else all that it has."""
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        return 1024 * _counts(_MACHINE)["MemAvailable:"]
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return 2**34
+
+
+def _own_cgroups() -> set[Path]:
+    """This process's cgroups and those above them: a batch job's limit may be on any."""
+    listing = _GROUPS.read_text() if _GROUPS.exists() else ""
+    groups = {Path()}
+    for name in re.findall(r"(?m)^\d+:(?:memory)?:/(.*)", listing):
+        group = Path(name)
+        groups.update([group, *group.parents])
+    return groups
+
+
+def _cgroup_memory(group: Path, version: _CgroupVersion) -> int:
+    """Bytes left under one cgroup's limit. Raises where it has none."""
+    folder = _CONTAINER / version.root / group
+    limit = int((folder / version.limit_file).read_text())
+    used = int((folder / version.usage_file).read_text())
+    # Cached files count as used, but give way.
+    counts = _counts(folder / "memory.stat")
+    prefix = version.stat_prefix
+    cached = counts[f"{prefix}active_file"] + counts[f"{prefix}inactive_file"]
+    return limit - used + cached
+
+
 def _counts(path: Path) -> dict[str, int]:
-    return {name: int(count) for name, count, *_ in map(str.split, path.read_text().splitlines())}
+    counts = {}
+    for line in path.read_text().splitlines():
+        name, count, *_ = line.split()
+        counts[name] = int(count)
+    return counts
 
 
 def device_memory() -> int:

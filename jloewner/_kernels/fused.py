@@ -12,8 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-Arrays = Sequence[Array]
+from .arrays import Arrays
+
 Sums = Inexact[Array, "*nodes channels"]
+# Off the CPU, more than this go by slices: a GPU's compiler takes over a second for every 30.
+_MOST_WRITTEN_ENTRIES = 128
 
 
 def _basis_and_slopes(points: Array, nodes: Array) -> tuple[Arrays, Arrays]:
@@ -22,21 +25,24 @@ def _basis_and_slopes(points: Array, nodes: Array) -> tuple[Arrays, Arrays]:
 
     # From infinity all nodes are equally near, which gives the limit.
     points = jnp.where(jnp.isinf(points), jnp.inf, points)
-    nearest = functools.reduce(nearer, offsets := [points - node for node in nodes])
+    offsets = [points - node for node in nodes]
+    nearest = functools.reduce(nearer, offsets)
     inverses = [jnp.where(offset == nearest, 0, 1 / offset) for offset in offsets]
     basis = [jnp.where(inverse == 0, 1, nearest * inverse) for inverse in inverses]
-    return basis, [(1 - entry) * inverse for entry, inverse in zip(basis, inverses, strict=True)]
+    slopes = [(1 - entry) * inverse for entry, inverse in zip(basis, inverses, strict=True)]
+    return basis, slopes
 
 
 def _combined(basis: Arrays, terms: Any) -> Array:
-    return functools.reduce(
-        jnp.add, (x.astype(t.dtype) * t for x, t in zip(basis, terms, strict=True))
-    )
+    products = (entry.astype(term.dtype) * term for entry, term in zip(basis, terms, strict=True))
+    return functools.reduce(jnp.add, products)
 
 
 def _by_entries(tensor: Array, bases: Sequence[Arrays]) -> Arrays:
     """Per node of the first variable, the sum over the others, all in registers."""
-    return [_combined(bases[0], _by_entries(part, bases[1:])) if bases else part for part in tensor]
+    if not bases:
+        return list(tensor)
+    return [_combined(bases[0], _by_entries(part, bases[1:])) for part in tensor]
 
 
 def _by_slices(tensor: Array, bases: Sequence[Arrays]) -> Arrays:
@@ -47,39 +53,47 @@ def _by_slices(tensor: Array, bases: Sequence[Arrays]) -> Arrays:
     return list(tensor)
 
 
-def _along(at: int, is_slope: bool, sums: Sums, nodes: Arrays, points: Arrays) -> Array:
+def _along(at: int, sums: Sums, nodes: Arrays, points: Arrays, *, is_slope: bool) -> Array:
     """The ratio, or its slope in the variable `at`, which is summed over last."""
-    bases, slopes = zip(*map(_basis_and_slopes, points, nodes), strict=True)
+    by_variable = [_basis_and_slopes(x, own) for x, own in zip(points, nodes, strict=True)]
+    basis, slopes = by_variable.pop(at)
+    other_bases = [other for other, _ in by_variable]
 
     def by(contract: Any, tensor: Array) -> Array:
-        lines = [contract(channel, bases[:at] + bases[at + 1 :]) for channel in tensor]
-        below, *above = (_combined(bases[at], line) for line in lines)
+        lines = [contract(channel, other_bases) for channel in tensor]
+        below, *above = [_combined(basis, line) for line in lines]
         if is_slope:
-            change, *changes = (_combined(slopes[at], line) for line in lines)
-            above = [a * below - b * change for a, b in zip(changes, above, strict=True)]
+            # The quotient rule.
+            below_slope, *above_slopes = [_combined(slopes, line) for line in lines]
+            pairs = zip(above_slopes, above, strict=True)
+            above = [slope * below - value * below_slope for slope, value in pairs]
             below = below * below
         return jnp.stack([each / below for each in above], axis=-1)
 
-    # A GPU's compiler takes over a second for every 30 entries.
-    forms = _by_entries, _by_entries if sums.size <= 128 else _by_slices
-    cpu, other = (functools.partial(by, contract) for contract in forms)
-    return jax.lax.platform_dependent(jnp.moveaxis(sums, (-1, at), (0, 1)), cpu=cpu, default=other)
+    elsewhere = _by_entries if sums.size <= _MOST_WRITTEN_ENTRIES else _by_slices
+    return jax.lax.platform_dependent(
+        jnp.moveaxis(sums, (-1, at), (0, 1)),
+        cpu=functools.partial(by, _by_entries),
+        default=functools.partial(by, elsewhere),
+    )
 
 
 @jax.custom_jvp
 def fused_ratio(sums: Sums, nodes: Arrays, points: Arrays) -> Inexact[Array, "m outputs"]:
     """`sums` holds the denominator, then the numerators. Only the points have a derivative."""
-    return _along(0, False, sums, nodes, points)
+    return _along(0, sums, nodes, points, is_slope=False)
 
 
 @fused_ratio.defjvp
 def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (sums, nodes, points), changes = primals, []
-    for at, tangent in enumerate(tangents[2]):
+    sums, nodes, points = primals
+    _, _, point_tangents = tangents
+    changes = []
+    for at, tangent in enumerate(point_tangents):
         # A CPU's loop has one result. What two loops shared would go through memory.
-        own = jax.lax.platform_dependent(
+        points = jax.lax.platform_dependent(
             points, cpu=jax.lax.optimization_barrier, default=lambda x: x
         )
-        changes.append(_along(at, True, sums, nodes, own) * tangent.astype(sums.dtype)[:, None])
-        points = own
+        slope = _along(at, sums, nodes, points, is_slope=True)
+        changes.append(slope * tangent.astype(sums.dtype)[:, None])
     return fused_ratio(*primals), functools.reduce(jnp.add, changes)

@@ -29,11 +29,14 @@ def jacobi_null_vectors(
 
     def sweep(_: int, columns: list[Array]) -> list[Array]:
         for i, j in itertools.combinations(range(count), 2):
-            a, b = columns[i], columns[j]
+            a = columns[i]
+            b = columns[j]
             cosine, sine, _largest = _rotation(a[:rows], b[:rows])
             length = jnp.sqrt(cosine.conj() * cosine + sine.conj() * sine)
-            cosine, sine = (cosine / length)[None], (sine / length)[None]
-            columns[i], columns[j] = cosine.conj() * a + sine.conj() * b, cosine * b - sine * a
+            cosine = (cosine / length)[None]
+            sine = (sine / length)[None]
+            columns[i] = cosine.conj() * a + sine.conj() * b
+            columns[j] = cosine * b - sine * a
         return columns
 
     # The identity below each matrix accumulates the rotations.
@@ -55,13 +58,18 @@ def _rotation(a: Array, b: Array) -> tuple[Array, Array, Array]:
     `(-sine, cosine)` is the eigenvector of the smaller eigenvalue, with 1 as its larger entry.
     The larger eigenvalue comes last.
     """
-    first, second, coupling = _inner(a, a).real, _inner(b, b).real, _inner(a, b)
+    first = _inner(a, a).real
+    second = _inner(b, b).real
+    coupling = _inner(a, b)
     # Relative to the trace, since fourth powers of the entries would underflow float32.
     tiny = jnp.finfo(first.dtype).tiny
     scale = 1 / (first + second + tiny)
-    half_difference, coupling = (first - second) * scale / 2, coupling * scale.astype(a.dtype)
+    half_difference = (first - second) * scale / 2
+    coupling = coupling * scale.astype(a.dtype)
     radius = jnp.sqrt(half_difference**2 + (coupling.conj() * coupling).real)
     tangent = coupling / (jnp.abs(half_difference) + radius + tiny).astype(a.dtype)
     in_order = half_difference >= 0
-    cosine, sine = jnp.where(in_order, 1, tangent.conj()), jnp.where(in_order, tangent, 1)
+    cosine = jnp.where(in_order, 1, tangent.conj())
+    sine = jnp.where(in_order, tangent, 1)
+
     return cosine, sine, (first + second) * (radius + 0.5)

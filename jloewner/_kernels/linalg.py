@@ -21,7 +21,8 @@ def triangular_factor(matrices: Inexact[AnyArray, "*b rows k"]) -> Inexact[AnyAr
     if not isinstance(matrices, np.ndarray) or matrices.ndim > 2 or not matrices.size:
         return namespace(matrices).linalg.qr(matrices, mode="r")
     # LAPACK's recursive panels are matrix products; NumPy's routine goes column by column.
-    packed, *_ = lapack("geqrt", matrices.dtype)(min(_PANEL, *matrices.shape), matrices)
+    panel = min(_PANEL, *matrices.shape)
+    packed, _, _ = lapack("geqrt", matrices.dtype)(panel, matrices)
     return np.triu(packed[: packed.shape[1]])
 
 
@@ -33,16 +34,20 @@ def thin_qr(matrix: Inexact[AnyArray, "rows k"]) -> tuple[AnyArray, AnyArray]:
     packed, panels, _ = lapack("geqrt", matrix.dtype)(min(side, _PANEL), matrix)
     start = np.eye(len(matrix), side, dtype=packed.dtype, order="F")
     reflect = lapack("gemqrt", matrix.dtype)
-    return reflect(packed[:, :side], panels, start, overwrite_c=True)[0], np.triu(packed[:side])
+    orthonormal, _ = reflect(packed[:, :side], panels, start, overwrite_c=True)
+    return orthonormal, np.triu(packed[:side])
 
 
 def right_singular(matrices: Inexact[AnyArray, "*b rows k"]) -> tuple[AnyArray, AnyArray]:
     """The singular values and `Vh`, by operations that CUDA batches."""
-    xp, (rows, count) = namespace(matrices), matrices.shape[-2:]
-    matrices = triangular_factor(matrices) if rows > max(count, _MOST_BATCHED) else matrices
+    xp = namespace(matrices)
+    rows, count = matrices.shape[-2:]
+    if rows > max(count, _MOST_BATCHED):
+        matrices = triangular_factor(matrices)
 
     def by_svd(matrices: AnyArray) -> tuple[AnyArray, AnyArray]:
-        return tuple(xp.linalg.svd(matrices, full_matrices=False)[1:])
+        _, singular, right = xp.linalg.svd(matrices, full_matrices=False)
+        return singular, right
 
     if xp is np or count <= _MOST_BATCHED:
         return by_svd(matrices)
@@ -55,18 +60,22 @@ def by_dilation(matrices: Inexact[AnyArray, "*b rows k"]) -> tuple[AnyArray, Any
     lower = jnp.pad(matrices, [(0, 0)] * len(batch) + [(count, 0), (0, rows)])
     values, vectors = jnp.linalg.eigh(lower + lower.conj().mT)
     rights = vectors.mT.conj()[..., :count]
-    pair = rights[..., :rows, :], rights[..., ::-1, :][..., :rows, :]
+    negative = rights[..., :rows, :]
+    positive = rights[..., ::-1, :][..., :rows, :]
     # Near zero the two of a pair mix, and one may keep nothing of the right vector.
-    a, b = (jnp.linalg.norm(each, axis=-1, keepdims=True) for each in pair)
-    right = jnp.where(a > b, *pair) / or_one(jnp.maximum(a, b)).astype(matrices.dtype)
-    return abs(values[..., :rows]), right
+    negative_length = jnp.linalg.norm(negative, axis=-1, keepdims=True)
+    positive_length = jnp.linalg.norm(positive, axis=-1, keepdims=True)
+    longer = jnp.where(negative_length > positive_length, negative, positive)
+    length = or_one(jnp.maximum(negative_length, positive_length))
+    return abs(values[..., :rows]), longer / length.astype(matrices.dtype)
 
 
 def solve_upper(factor: Inexact[AnyArray, "k k"], sides: AnyArray, adjoint: bool = False) -> Any:
     """The solution of `factor @ x = sides`, or of the adjoint system; NaN if there is none."""
+    trans = 2 if adjoint else 0  # LAPACK's code for the conjugate transpose
     if namespace(factor, sides) is not np:
-        return jax.scipy.linalg.solve_triangular(factor, sides, trans=2 * adjoint)
-    found, failed = lapack("trtrs", np.result_type(factor, sides))(factor, sides, trans=2 * adjoint)
+        return jax.scipy.linalg.solve_triangular(factor, sides, trans=trans)
+    found, failed = lapack("trtrs", np.result_type(factor, sides))(factor, sides, trans=trans)
     return found * np.nan if failed else found
 
 
@@ -78,7 +87,10 @@ def whitener(gram: Inexact[AnyArray, "k k"], ridge: AnyArray) -> Inexact[AnyArra
     if xp is not np:
         return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), identity, lower=True)
     factor, failed = lapack("potrf", gram.dtype)(gram, lower=True)
-    return gram * np.nan if failed else lapack("trtri", gram.dtype)(factor, lower=True)[0]
+    if failed:
+        return gram * np.nan
+    inverse, _ = lapack("trtri", gram.dtype)(factor, lower=True)
+    return inverse
 
 
 def pivot_rows(matrix: Inexact[AnyArray, "rows k"]) -> Int[AnyArray, " _k"]:
@@ -88,8 +100,10 @@ def pivot_rows(matrix: Inexact[AnyArray, "rows k"]) -> Int[AnyArray, " _k"]:
     sizes, nor on later columns.
     """
     if namespace(matrix) is not np:
-        return jax.lax.linalg.lu(matrix)[2][: matrix.shape[1]]
-    order, swaps = np.arange(len(matrix)), lapack("getrf", matrix.dtype)(matrix)[1]
+        _, _, order = jax.lax.linalg.lu(matrix)
+        return order[: matrix.shape[1]]
+    _, swaps, _ = lapack("getrf", matrix.dtype)(matrix)
+    order = np.arange(len(matrix))
     for at, other in enumerate(swaps):
         order[at], order[other] = order[other], order[at]
     return order[: len(swaps)]
@@ -97,11 +111,14 @@ def pivot_rows(matrix: Inexact[AnyArray, "rows k"]) -> Int[AnyArray, " _k"]:
 
 def spanning_rows(matrix: Inexact[np.ndarray, "rows k"], count: int) -> Int[np.ndarray, " _count"]:
     """The `k` rows that span a matrix best, then the best of the rest, and so on, by pivoted QR."""
-    chosen, rest = [], np.arange(len(matrix))
+    chosen = []
+    rest = np.arange(len(matrix))
     while len(chosen) < count and len(rest):
+        # LAPACK counts from 1.
         pivots = lapack("geqp3", matrix.dtype)(matrix[rest].T, overwrite_a=True)[1] - 1
-        chosen.extend(rest[pivots[: matrix.shape[1]]])
-        rest = np.delete(rest, pivots[: matrix.shape[1]])
+        best = pivots[: matrix.shape[1]]
+        chosen.extend(rest[best])
+        rest = np.delete(rest, best)
     return np.array(chosen[:count])
 
 

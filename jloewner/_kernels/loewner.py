@@ -19,7 +19,9 @@ def loewner_rows(
     basis: Inexact[AnyArray, "k m"],
 ) -> Inexact[AnyArray, "rows k"]:
     """One tall Loewner matrix: a row for each sample, fibre and output, a column per node."""
-    count, size = len(node_values), math.prod(node_values.shape[1:])
+    count = len(node_values)
+    size = math.prod(node_values.shape[1:])
+
     # Column by column in memory, as LAPACK takes it.
     differences = samples.reshape(1, -1, size) - node_values.reshape(count, 1, size)
     return (differences * basis[:, :, None]).reshape(count, -1).T

@@ -13,6 +13,7 @@ from .linalg import right_singular, solve_upper, triangular_factor, whitener
 
 # Below this many matrices, compiling the vectorised kernel costs more than it saves.
 _LEAST_JACOBI_BATCH = 256
+# The weights of Tikhonov's term, as multiples of the least residual.
 _PULLS = (2, 10, 100)
 
 
@@ -36,23 +37,30 @@ def null_vectors(
     A vector's length is near 1, its phase is arbitrary and its derivative is taken orthogonal to
     it, so divide by one of its entries before use. The gap has no derivative.
     """
-    xp, (rows, count, batch) = namespace(matrices), matrices.shape
+    xp = namespace(matrices)
+    rows, count, batch = matrices.shape
     is_tiny = count <= jacobi.MOST_COLUMNS and rows <= jacobi.MOST_ROWS
     if xp is not np and is_tiny and batch >= _LEAST_JACOBI_BATCH:
         vectors, gaps = jacobi.jacobi_null_vectors(constant(matrices))
     else:
         with jax.default_matmul_precision("highest"):
             vectors, singular = last_singular_vector(xp.moveaxis(constant(matrices), -1, 0))
-        vectors, gaps = vectors.T, singular[:, -2] ** 2
-    return vectors if xp is np else following_null_space(matrices, vectors), gaps
+        vectors = vectors.T
+        gaps = singular[:, -2] ** 2
+    if xp is not np:
+        vectors = following_null_space(matrices, vectors)
+    return vectors, gaps
 
 
 def inverse_iteration(factor: Inexact[AnyArray, "k k"], start: AnyArray) -> AnyArray:
     """A triangular matrix's null vector. Where several are as good, the one nearest to `start`."""
-    for is_adjoint in (True, False) * 3:
-        start = solve_upper(factor, start, is_adjoint)
-        start = start / abs(start).max()
-    return start
+    vector = start
+    for _ in range(3):
+        vector = solve_upper(factor, vector, adjoint=True)
+        vector = vector / abs(vector).max()
+        vector = solve_upper(factor, vector)
+        vector = vector / abs(vector).max()
+    return vector
 
 
 def regularised_null_vectors(
@@ -62,7 +70,8 @@ def regularised_null_vectors(
     xp = namespace(factor)
     identity = xp.eye(len(factor), dtype=factor.dtype)
     inverse = solve_upper(factor, identity * residual)
-    gram, pulled = inverse.conj().T @ inverse, inverse.conj().T @ prior
+    gram = inverse.conj().T @ inverse
+    pulled = inverse.conj().T @ prior
     # Substitution comes last, so that its rounding leaves the residual small.
     least = np.finfo(factor.dtype).eps * abs(gram).max()
     parts = [xp.linalg.solve(gram + identity * (pull**-2 + least), pulled) for pull in _PULLS]
@@ -80,7 +89,8 @@ def following_null_space(matrices: Inexact[Array, "rows k batch"], vectors: Arra
 def _null_vectors_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     vectors = following_null_space(*primals)
     with jax.default_matmul_precision("highest"):
-        return vectors, jax.vmap(_null_vector_change, -1, -1)(primals[0], tangents[0], vectors)
+        changes = jax.vmap(_null_vector_change, in_axes=-1, out_axes=-1)
+        return vectors, changes(primals[0], tangents[0], vectors)
 
 
 def _null_vector_change(a: Array, da: Array, vector: Array) -> Array:
@@ -90,14 +100,20 @@ def _null_vector_change(a: Array, da: Array, vector: Array) -> Array:
     `A` bordered by the row `sqrt(c) v^H`, so that the condition number is not squared.
     """
     length = jnp.sqrt(vector.conj() @ vector)
-    v, identity = vector / length, jnp.eye(len(vector), dtype=a.dtype)
+    v = vector / length
     border = 2 * jnp.linalg.norm(constant(a)).astype(a.dtype) * v.conj()
+    bordered = jnp.vstack([a, border])
+
     # CUDA does not batch a tall `Q`. A step of Cholesky QR makes `A / R` as orthonormal.
-    rough = triangular_factor(constant(bordered := jnp.vstack([a, border])))
+    rough = triangular_factor(constant(bordered))
     q = solve_upper(rough, bordered.conj().T, adjoint=True).conj().T
     step = whitener(q.conj().T @ q, 0).conj().T
-    q, inverse, residual = q @ step, solve_upper(rough, step), a @ v
+    q = q @ step
+    inverse = solve_upper(rough, step)
+
+    residual = a @ v
     shift = (residual.conj() @ residual) * (inverse.conj().T @ inverse)
     forcing = q[:-1].conj().T @ (da @ v) + inverse.conj().T @ (da.conj().T @ residual)
+    identity = jnp.eye(len(vector), dtype=a.dtype)
     dv = -(inverse @ jnp.linalg.inv(identity - shift)) @ forcing
     return (dv - v * (v.conj() @ dv)) * length

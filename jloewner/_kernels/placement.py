@@ -32,7 +32,8 @@ def at_full_precision() -> Iterator[None]:
 def padded_to(array: np.ndarray, *lengths: int) -> np.ndarray:
     """Zeros added along the first axes."""
     padded = np.zeros(lengths + array.shape[len(lengths) :], array.dtype)
-    padded[tuple(map(slice, array.shape))] = array
+    corner = tuple(slice(length) for length in array.shape)
+    padded[corner] = array
     return padded
 
 
@@ -42,8 +43,12 @@ def run(step: Callable[..., Any], *operands: Any, compiled: bool, **static: Any)
         return step(*operands, **static)
     with at_full_precision():
         results = jax.jit(step, static_argnames=tuple(static))(*operands, **static)
+    return jax.tree.map(_on_host, results)
+
+
+def _on_host(array: jax.Array) -> np.ndarray:
     # A device without float64 answers in float32.
-    return jax.tree.map(lambda a: doubled(a) if a.dtype.kind in "fc" else np.array(a), results)
+    return doubled(array) if array.dtype.kind in "fc" else np.array(array)
 
 
 def jit_if_traced(static_argnums: tuple[int, ...] = ()) -> Callable[[Callable], Callable]:
@@ -56,7 +61,7 @@ def jit_if_traced(static_argnums: tuple[int, ...] = ()) -> Callable[[Callable], 
         @np.errstate(all="ignore")
         def call(*operands: Any) -> Any:
             is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(operands))
-            return (compiled if is_traced else step)(*operands)
+            return compiled(*operands) if is_traced else step(*operands)
 
         return functools.wraps(step)(call)
 

@@ -21,13 +21,16 @@ def split_fraction(
     # Truncation is relative to the whole tensor: even out nodes and outputs of unequal size.
     sizes = []
     for axis in range(weights.ndim - 1):
-        sizes.append(np.abs(weights).max(tuple({*range(weights.ndim)} - {axis}), keepdims=True))
-        weights = weights / or_one(sizes[-1])
+        other_axes = tuple(other for other in range(weights.ndim) if other != axis)
+        size = np.abs(weights).max(other_axes, keepdims=True)
+        sizes.append(size)
+        weights = weights / or_one(size)
 
     def train_of(tensor: np.ndarray) -> list[Core]:
         """Oseledets' TT-SVD."""
         peaks = np.abs(tensor).reshape(-1, tensor.shape[-1]).max(axis=0)
-        cores, rest = [], (tensor / or_one(peaks)).reshape(1, -1)
+        rest = (tensor / or_one(peaks)).reshape(1, -1)
+        cores = []
         for size in sizes[:-1]:
             unfolded = rest.reshape(len(rest) * size.size, -1)
             core, rest = truncated_factors(unfolded, tol / len(sizes) ** 0.5)
@@ -65,7 +68,10 @@ def rounded_train(cores: Sequence[Core], tol: float) -> list[Core]:
 def sort_train(cores: Sequence[Core], order: Sequence[int], tol: float) -> list[Core]:
     """Put in natural order a train whose cores stand for the variables in `order`."""
     # An identity core keeps the last rank at the end while the variables change places.
-    cores, order = [*cores, np.eye(cores[-1].shape[2])[:, :, None]], list(order)
+    identity = np.eye(cores[-1].shape[2])[:, :, None]
+    cores = [*cores, identity]
+    order = list(order)
+    # An insertion sort.
     for start in range(1, len(order)):
         if order[start - 1] < order[start]:
             continue
@@ -97,5 +103,7 @@ def add_trains(first: Sequence[Core], second: Sequence[Core]) -> list[Core]:
         upper = xp.pad(a, [(0, len(b)), (0, 0), (0, b.shape[2])])
         cores.append(upper + xp.pad(b, [(len(a), 0), (0, 0), (a.shape[2], 0)]))
     cores[0] = cores[0].sum(axis=0, keepdims=True)
-    cores[-1] = xp.add(*xp.split(cores[-1], 2, axis=2))
+    first_outputs, second_outputs = xp.split(cores[-1], 2, axis=2)
+    cores[-1] = first_outputs + second_outputs
+
     return cores

@@ -35,8 +35,13 @@ def blas_threads(*, single: bool) -> Iterator[None]:
 
 
 def _hold(single: bool) -> None:
+    thread = threading.get_ident()
     with _lock:
-        (_holders.add if single else _holders.discard)(thread := threading.get_ident())
+        if single:
+            _holders.add(thread)
+        else:
+            _holders.discard(thread)
+
         if single and not _limits:
             _limits[thread] = contextlib.ExitStack()
             _limits[thread].enter_context(_blas().limit(limits=1))

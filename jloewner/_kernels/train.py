@@ -34,26 +34,32 @@ def expand_train(cores: Sequence[Core]) -> Inexact[AnyArray, "*nodes last_rank"]
 
 def fraction_at_points(numerator: Train, denominator: Train, bases: Sequence, group: int) -> States:
     """Both trains at scattered points, up to a factor per `group` of points."""
-    states = (namespace(bases[0]).ones((1, bases[0].shape[1]), bases[0].dtype),) * 2
+    ones = namespace(bases[0]).ones((1, bases[0].shape[1]), bases[0].dtype)
+    states = ones, ones
     for above, below, basis in zip(numerator[:-1], denominator, bases, strict=False):
-        states = advanced(states, above.T, below.T, basis, group)
-    above, below = numerator[-1].T, denominator[-1].T
-    return absorbed(states[0], above, bases[-1]), absorbed(states[1], below, bases[-1])
+        states = advanced(states, above.T, below.T, basis, group=group)
+    above = absorbed(states[0], numerator[-1].T, bases[-1])
+    below = absorbed(states[1], denominator[-1].T, bases[-1])
+    return above, below
 
 
 def ratio_on_grid(numerator: Train, denominator: Train, bases: Sequence[AnyArray]) -> AnyArray:
-    trains = [], []
-    for *cores, basis in zip(numerator, denominator, bases, strict=True):
-        cores = [contract_axis(core.astype(basis.dtype), basis, 1) for core in cores]
-        size = abs(constant(cores[1])).max(axis=(0, 2), keepdims=True)
-        for train, core in zip(trains, cores, strict=True):
-            train.append(core / or_one(size).astype(basis.dtype))
-    return expand_train(trains[0]) / expand_train(trains[1])
+    above_cores = []
+    below_cores = []
+    for above, below, basis in zip(numerator, denominator, bases, strict=True):
+        above = contract_axis(above.astype(basis.dtype), basis, 1)
+        below = contract_axis(below.astype(basis.dtype), basis, 1)
+        size = abs(constant(below)).max(axis=(0, 2), keepdims=True)
+        size = or_one(size).astype(basis.dtype)
+        above_cores.append(above / size)
+        below_cores.append(below / size)
+    return expand_train(above_cores) / expand_train(below_cores)
 
 
 def advanced(states: States, above: Core, below: Core, basis: AnyArray, group: int = 1) -> States:
     """Both contractions through one more variable, given its two transposed cores."""
-    above, below = absorbed(states[0], above, basis), absorbed(states[1], below, basis)
+    above = absorbed(states[0], above, basis)
+    below = absorbed(states[1], below, basis)
     # Rescaling at every variable is what keeps 200 factors from overflowing.
     size = abs(constant(below)).max(axis=0)
     if group > 1:
@@ -64,15 +70,24 @@ def advanced(states: States, above: Core, below: Core, basis: AnyArray, group: i
 
 def contracted(numerator: Train, denominator: Train, vectors: Sequence) -> list[list[Core]]:
     """Both trains without the cores that have a vector, which their neighbours take up."""
-    trains, carried = [[], []], []
-    for *cores, vector in zip(numerator, denominator, vectors, strict=True):
-        for at, matrix in enumerate(carried):
-            cores[at] = contract_axis(cores[at], matrix.T, 0)
+    above_cores = []
+    below_cores = []
+    # The matrices that the latest contracted cores left, one for each train.
+    carried = None
+    for above, below, vector in zip(numerator, denominator, vectors, strict=True):
+        if carried is not None:
+            above = contract_axis(above, carried[0].T, 0)
+            below = contract_axis(below, carried[1].T, 0)
         if vector is None:
-            trains, carried = [[*own, core] for own, core in zip(trains, cores, strict=True)], []
+            above_cores.append(above)
+            below_cores.append(below)
+            carried = None
         else:
-            carried = [contract_axis(core, vector[:, None], 1)[:, 0] for core in cores]
-            carried = [matrix / or_one(abs(constant(carried[1])).max()) for matrix in carried]
-    for own, matrix in zip(trains, carried, strict=False):
-        own[-1] = matmul(own[-1], matrix)
-    return trains
+            above = contract_axis(above, vector[:, None], 1)[:, 0]
+            below = contract_axis(below, vector[:, None], 1)[:, 0]
+            size = or_one(abs(constant(below)).max())
+            carried = above / size, below / size
+    if carried is not None:
+        above_cores[-1] = matmul(above_cores[-1], carried[0])
+        below_cores[-1] = matmul(below_cores[-1], carried[1])
+    return [above_cores, below_cores]
