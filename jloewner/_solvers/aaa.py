@@ -24,6 +24,8 @@ PRICE_OF_A_POLE = 300
 _STRIDE = 24
 # Oscillating data converge late, so only a residual under this can be a plateau.
 _STARTED = 1e-2
+# Under this score the search waits less long for a further gain.
+_WELL_STARTED = _STARTED / 10
 
 
 class Fibres(NamedTuple):
@@ -55,52 +57,94 @@ class Steps(NamedTuple):
     scores: Float[AnyArray, " k"]
 
 
+class _AAAState(NamedTuple):
+    """The loop after `taken` steps. The last four fields are those of `Steps`."""
+
+    taken: Int[AnyArray, ""]
+    is_free: Bool[AnyArray, " m"]
+    errors: Float[AnyArray, " m"]
+    places: Int[AnyArray, " k"]
+    weights: Inexact[AnyArray, "k k"]
+    residuals: Float[AnyArray, " k"]
+    scores: Float[AnyArray, " k"]
+
+
 def aaa(fibres: Fibres, tol: Any, most: Any, size: int) -> Steps:
     """Add up to `most` of `size` nodes, until the score is at most `tol` or no longer falls."""
-    xp, (axis, values, weights) = namespace(*fibres.axis, fibres.values), fibres
-    places, present = xp.arange(axis.size), fibres.is_present.sum()
+    xp = namespace(*fibres.axis, fibres.values)
+    partner = fibres.axis.partner
+    indices = xp.arange(fibres.axis.size)
+    is_paired = (partner != indices).any()
     # The samples that are not nodes must be enough to set the weights.
-    most = xp.minimum(most, (present * values.shape[1] + 1) // (values.shape[1] + 1))
-    is_paired = (axis.partner != places).any()
+    fibre_count = fibres.values.shape[1]
+    most = xp.minimum(most, (fibres.is_present.sum() * fibre_count + 1) // (fibre_count + 1))
 
-    def goes_on(state: tuple[AnyArray, ...]) -> AnyArray:
-        count, *_, scores = state
-        best, gained = scores.min(), (scores <= 2 * scores.min()).argmax()
-        patience = xp.where(best < _STARTED / 10, gained // 2, 3 * gained) + _STRIDE // 2
-        has_stalled = (best < _STARTED) & (count > gained + patience)
-        return (count == 0) | ((count < most) & (best > tol) & ~has_stalled)
+    def goes_on(state: _AAAState) -> AnyArray:
+        best = state.scores.min()
+        last_gain = (state.scores <= 2 * best).argmax()
+        patience = xp.where(best < _WELL_STARTED, last_gain // 2, 3 * last_gain) + _STRIDE // 2
+        has_stalled = (best < _STARTED) & (state.taken > last_gain + patience)
+        return (state.taken == 0) | ((state.taken < most) & (best > tol) & ~has_stalled)
 
-    def step(state: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
-        at, is_free, errors, order, table, residuals, scores = state
-        twin = axis.partner[order[at - 1]]
-        node = xp.where((at > 0) & is_free[twin], twin, xp.where(is_free, errors, -1).argmax())
-        order, is_free = put(order, at, node), is_free & (places != node)
-        is_lone = is_free[axis.partner[node]]
+    def is_due(at: AnyArray, is_lone: AnyArray) -> AnyArray:
+        """Whether this step solves for weights, or only adds its node."""
+        stride = (1 + at // _STRIDE) * xp.where(is_paired & (at > _STRIDE), 2, 1)
+        ends_stride = (at + 1) % stride == 0
+        completes_pair = is_paired & ~is_lone & (at % stride == 0)
+        return ends_stride | completes_pair | (at + 1 == most)
+
+    def step(state: _AAAState) -> _AAAState:
+        at = state.taken
+        twin = partner[state.places[at - 1]]
+        worst = xp.where(state.is_free, state.errors, -1).argmax()
+        node = xp.where((at > 0) & state.is_free[twin], twin, worst)
+        places = put(state.places, at, node)
+        is_free = state.is_free & (indices != node)
+        is_lone = is_free[partner[node]]
 
         def solved() -> tuple[AnyArray, ...]:
-            found, errors, price = shared_weights(fibres, arrays.leading(order, at + 1), at + 1)
+            found, errors, price = shared_weights(fibres, arrays.leading(places, at + 1), at + 1)
+            row = put(xp.zeros_like(state.weights[0]), slice(len(found)), found)
+            residual = errors.max()
             # An unpaired node is made real later, which only an exact fit survives.
-            is_rough = is_lone & (errors.max() > tol) & (at > 0)
-            row = put(xp.zeros_like(table[0]), slice(len(found)), found)
-            return errors, row, errors.max(), xp.where(is_rough, xp.inf, errors.max() * price)
+            is_rough = is_lone & (residual > tol) & (at > 0)
+            return errors, row, residual, xp.where(is_rough, xp.inf, residual * price)
 
         def skipped() -> tuple[AnyArray, ...]:
+            errors = xp.where(abs(indices - node) > 2, state.errors, 0)
             never = xp.full((), xp.inf, errors.dtype)
-            return xp.where(abs(places - node) > 2, errors, 0), table[0], never, never
+            return errors, state.weights[0], never, never
 
-        stride = (1 + at // _STRIDE) * (1 + is_paired * (at > _STRIDE))
-        is_due = ((at + 1) % stride == 0) | (at + 1 == most)
-        is_due |= is_paired & ~is_lone & (at % stride == 0)
-        errors, *found = arrays.branch(is_due, solved, skipped)
-        rows = map(put, (table, residuals, scores), [at] * 3, found)
-        return at + 1, is_free, errors, order, *rows
+        errors, row, residual, score = arrays.branch(is_due(at, is_lone), solved, skipped)
+        return _AAAState(
+            taken=at + 1,
+            is_free=is_free,
+            errors=errors,
+            places=places,
+            weights=put(state.weights, at, row),
+            residuals=put(state.residuals, at, residual),
+            scores=put(state.scores, at, score),
+        )
 
+    errors = _errors_of_mean(fibres)
+    start = _AAAState(
+        taken=xp.zeros((), indices.dtype),
+        is_free=fibres.is_present,
+        errors=errors,
+        places=xp.zeros(size, indices.dtype),
+        weights=xp.zeros((size, size), fibres.values.dtype),
+        residuals=xp.full(size, xp.inf, errors.dtype),
+        scores=xp.full(size, xp.inf, errors.dtype),
+    )
+    end = arrays.loop_while(goes_on, step, start)
+    return Steps(end.places, end.weights, end.residuals, end.scores)
+
+
+def _errors_of_mean(fibres: Fibres) -> Float[AnyArray, " m"]:
+    """Each sample's weighted error while there is no node."""
+    _, values, weights = fibres
     mean = (weights * values).sum(axis=0) / or_one(weights.sum(axis=0))
-    errors = (abs(values - mean) * weights).max(axis=1)
-    order, table = xp.zeros(size, places.dtype), xp.zeros((size, size), values.dtype)
-    unsolved = (xp.full(size, xp.inf, errors.dtype) for _ in range(2))
-    start = xp.zeros((), places.dtype), fibres.is_present, errors, order, table, *unsolved
-    return Steps(*arrays.loop_while(goes_on, step, start)[3:])
+    return (abs(values - mean) * weights).max(axis=1)
 
 
 def shared_weights(
@@ -110,17 +154,24 @@ def shared_weights(
 
     Weights that are `given` are only made differentiable.
     """
-    xp, points = namespace(fibres.values, places), fibres.axis.points
+    xp = namespace(fibres.values, places)
+    points = fibres.axis.points
     is_used = xp.arange(len(places)) < count
-    nodes, signs = hidden(points[places], is_used), alternating_signs(places, is_used)
-    basis = barycentric_basis(points, nodes) * is_used[:, None]
+    nodes = hidden(points[places], is_used)
     weights, errors, is_sound = least_squares_weights(
-        basis, fibres.values, fibres.weights, fibres.values[places], signs, given
+        basis=barycentric_basis(points, nodes) * is_used[:, None],
+        values=fibres.values,
+        weights=fibres.weights,
+        node_values=fibres.values[places],
+        signs=alternating_signs(places, is_used),
+        given=given,
     )
     # With a weight of about zero the model meets a sample at the node itself, and nowhere near.
     gaps = xp.where(xp.eye(len(places), dtype=bool), xp.inf, abs(nodes[:, None] - points[places]))
-    others = abs(weights) @ (xp.minimum(gaps.min(axis=0), abs(points).max()) / gaps)
-    is_sound &= (~is_used | (abs(weights) >= epsilon_of(errors) ** 0.5 * others)).all()
+    nearest_gaps = xp.minimum(gaps.min(axis=0), abs(points).max())
+    other_terms = abs(weights) @ (nearest_gaps / gaps)
+    is_significant = abs(weights) >= epsilon_of(errors) ** 0.5 * other_terms
+    is_sound &= (~is_used | is_significant).all()
     return weights, errors, xp.where(is_sound, 1, PRICE_OF_A_POLE).astype(errors.dtype)
 
 
@@ -128,6 +179,17 @@ def alternating_signs(places: Int[AnyArray, " k"], is_used: Bool[AnyArray, " k"]
     """The signs that real weights must have, or a pole lies between two nodes. 0 if unused."""
     ranks = ((places[:, None] > places) & is_used).sum(axis=1)
     return ((1 - 2 * (ranks % 2)) * is_used).astype(np.int8)
+
+
+class _RatedWeights(NamedTuple):
+    """Candidate weights in columns, their errors, and whether each denominator keeps its sign."""
+
+    weights: Inexact[AnyArray, "k candidates"]
+    errors: Float[AnyArray, "m candidates"]
+    is_sound: Bool[AnyArray, " candidates"]
+
+    def column(self, at: Any) -> tuple[AnyArray, AnyArray, AnyArray]:
+        return self.weights[:, at], self.errors[:, at], self.is_sound[at]
 
 
 def least_squares_weights(
@@ -144,32 +206,41 @@ def least_squares_weights(
     very best often has poles between them. Then one that is pulled towards the `signs` is taken,
     if it costs little residual.
     """
-    xp, count = namespace(basis, values), len(basis)
+    xp = namespace(basis, values)
     matrix = loewner_rows(values, node_values, basis)
     matrix *= xp.broadcast_to(weights, values.shape).reshape(-1, 1)
+    is_complex = matrix.dtype.kind == "c"
     whole = matrix
-    if xp is not np or len(matrix) < count:
+    if xp is not np or len(matrix) < len(basis):
         # A column of zeros would be the null vector, so each gets an equation of its own.
         whole = xp.concatenate([matrix, xp.diag(signs == 0).astype(matrix.dtype)])
     factor = constant(whole) if given is not None else triangular_factor(constant(whole))
     lengths = or_one(xp.sqrt(squares(factor).sum(axis=0)))
-    is_present, pole_free = (weights > 0).any(axis=1)[:, None], (basis.T @ signs)[:, None]
+    is_present = (weights > 0).any(axis=1)[:, None]
+    pole_free = (basis.T @ signs)[:, None]
 
-    def rated(vectors: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    def rated(vectors: AnyArray) -> _RatedWeights:
+        """From null vectors of the matrix with columns of length 1."""
         vectors = vectors / lengths[:, None] * (signs != 0)[:, None]
         residuals = abs(matrix @ vectors).reshape(*values.shape, -1).max(axis=1)
-        errors = xp.where(is_present, residuals / abs(below := basis.T @ vectors), 0)
+        below = basis.T @ vectors
+        errors = xp.where(is_present, residuals / abs(below), 0)
+        errors = xp.where(xp.isnan(errors), xp.inf, errors)
+        # The denominator times a pole-free one, at the samples and at the nodes.
         products = xp.concatenate([below * pole_free * is_present, vectors * signs[:, None]]).real
-        is_sound = (products.min(axis=0) * products.max(axis=0) >= 0) | (matrix.dtype.kind == "c")
-        return vectors, xp.where(xp.isnan(errors), xp.inf, errors), is_sound
+        keeps_sign = products.min(axis=0) * products.max(axis=0) >= 0
+        return _RatedWeights(vectors, errors, keeps_sign | is_complex)
 
     if given is not None:
         vector = null_vector.following_null_space(
             (whole / lengths)[..., None], (given * lengths)[:, None]
         )
-        return tuple(each[..., 0] for each in rated(vector))  # pyright: ignore[reportReturnType]
-    factor, least = factor / lengths, epsilon_of(lengths) / 4
-    factor = xp.where((abs(factor) < least) & xp.eye(count, dtype=bool), least, factor)
+        return rated(vector).column(0)
+
+    factor = factor / lengths
+    least = epsilon_of(lengths) / 4
+    is_vanishing_pivot = (abs(factor) < least) & xp.eye(len(basis), dtype=bool)
+    factor = xp.where(is_vanishing_pivot, least, factor)
     prior = (signs * lengths / lengths.max()).astype(factor.dtype)
     vector = null_vector.inverse_iteration(factor, prior)
     plain = rated(vector[:, None])
@@ -177,22 +248,30 @@ def least_squares_weights(
     def cheapest() -> tuple[AnyArray, ...]:
         residual = xp.linalg.norm(factor @ vector) / xp.linalg.norm(vector) + least
         pulled = rated(null_vector.regularised_null_vectors(factor, residual, prior))
-        vectors, errors, is_sound = (xp.concatenate(p, -1) for p in zip(plain, pulled, strict=True))
-        best = ((errors.max(axis=0) + least) * xp.where(is_sound, 1, PRICE_OF_A_POLE)).argmin()
-        return vectors[:, best], errors[:, best], is_sound[best]
+        both = _RatedWeights(
+            weights=xp.concatenate([plain.weights, pulled.weights], -1),
+            errors=xp.concatenate([plain.errors, pulled.errors], -1),
+            is_sound=xp.concatenate([plain.is_sound, pulled.is_sound], -1),
+        )
+        scores = (both.errors.max(axis=0) + least) * xp.where(both.is_sound, 1, PRICE_OF_A_POLE)
+        return both.column(scores.argmin())
 
-    def unchanged() -> tuple[AnyArray, ...]:
-        return tuple(each[..., 0] for each in plain)
-
-    is_plain = matrix.dtype.kind == "c" or plain[2][0]
-    found, errors, is_sound = arrays.branch(is_plain, unchanged, cheapest)
+    is_plain = is_complex or plain.is_sound[0]
+    found, errors, is_sound = arrays.branch(is_plain, lambda: plain.column(0), cheapest)
     return found / abs(found).max(), errors, is_sound
 
 
 def moved_to_present(places: Indices, count: Any, is_present: AnyArray) -> tuple[Indices, Any]:
     """The first `count` places in order, shifted onto present samples, and how many have room."""
-    xp, ranks = namespace(places, is_present), is_present.cumsum() - 1
-    order, room = xp.arange(len(places)), xp.minimum(count, is_present.sum())
-    wanted = xp.sort(xp.where(order < count, (ranks[places] + ~is_present[places]), len(ranks)))
-    shifted = xp.minimum(xp.maximum.accumulate(wanted - order), is_present.sum() - room) + order
+    xp = namespace(places, is_present)
+    ranks = is_present.cumsum() - 1
+    present = is_present.sum()
+    room = xp.minimum(count, present)
+    order = xp.arange(len(places))
+    # A place whose sample is missing takes the next one that is present.
+    wanted = xp.where(is_present, ranks, ranks + 1)[places]
+
+    wanted = xp.sort(xp.where(order < count, wanted, len(ranks)))
+    # Each comes after the one before, and leaves room for those that follow.
+    shifted = xp.minimum(xp.maximum.accumulate(wanted - order), present - room) + order
     return xp.searchsorted(ranks, xp.minimum(shifted, ranks[-1])), room

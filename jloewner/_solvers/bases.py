@@ -11,6 +11,15 @@ from .._kernels.basis import cardinal_basis, leja_order, newton_basis, paired, p
 from .._models.trial import Columns
 
 Tables = Inexact[np.ndarray, "n size m"]
+# A span keeps at most this many of its levels, evenly spread.
+_MOST_LEVELS = 2048
+# Between so few levels nothing supports more than their interpolant.
+_FEW_LEVELS = 4
+# How far levels may stray from their segment, over its length. Float32 points of a line must pass.
+_OFF_SEGMENT = 1e-6
+# Functions of a quantity that spans decades tend to be simple in its own logarithm, so that one
+# may spread the levels this much less evenly than another.
+_OWN_LOGARITHM_BONUS = 0.1
 
 
 class Span(NamedTuple):
@@ -36,23 +45,37 @@ class Span(NamedTuple):
 def find_span(points: Inexact[np.ndarray, " m"]) -> Span:
     """Points that crowd to one end get the logarithm that spreads them most evenly."""
     levels = np.unique(points)
-    start = levels[np.abs(levels - levels[0]).argmax()]
-    end = levels[np.abs(levels - start).argmax()]
-    start, end = sorted((start, end), key=lambda x: np.median(np.abs(levels - x)))
-    levels = levels[np.argsort(np.abs(levels - start))][spread(len(levels), 2048)]
+    start, end = _ends(levels)
+    levels = levels[np.argsort(np.abs(levels - start))]
+    levels = levels[spread(len(levels), _MOST_LEVELS)]
     shares = (levels - start) / or_one(end - start)
-    # Float32 points of a line must pass.
-    span = Span(start, end, np.inf, levels, np.abs(shares.imag).max() <= 1e-6)
-    shares, even = shares.real.clip(0, 1), np.linspace(0, 1, len(levels))
+    is_segment = np.abs(shares.imag).max() <= _OFF_SEGMENT
+    shift = np.inf
+    if is_segment and len(levels) > _FEW_LEVELS:
+        shift = _evenest_shift(shares.real.clip(0, 1), start, end)
+    return Span(start=start, end=end, shift=shift, levels=levels, is_segment=is_segment)
+
+
+def _ends(levels: Inexact[np.ndarray, " levels"]) -> tuple[Any, Any]:
+    """The two outermost levels, first the one that the others crowd to."""
+    one = levels[np.abs(levels - levels[0]).argmax()]
+    other = levels[np.abs(levels - one).argmax()]
+    start, end = sorted((one, other), key=lambda x: np.median(np.abs(levels - x)))
+    return start, end
+
+
+def _evenest_shift(shares: Float[np.ndarray, " levels"], start: Any, end: Any) -> float:
+    """The shift of the best logarithm; infinite if none halves the shares' unevenness."""
+    even = np.linspace(0, 1, len(shares))
     unevenness = np.abs(shares - even).max()
-    if not span.is_segment or len(levels) <= 4 or unevenness < 0.3 + 0.5 / len(levels) ** 0.5:
-        return span
-    # Functions of a quantity that spans decades tend to be simple in its own logarithm.
-    own = np.real(start / (end - start))
-    shifts = np.append(np.geomspace(shares[1] / 2, 0.5, 50), [own] * int(own > 0))[:, None]
-    scores = np.abs(np.log1p(shares / shifts) / np.log1p(1 / shifts) - even).max(axis=1)
-    best = (scores - 0.1 * (shifts[:, 0] == own)).argmin()
-    return span._replace(shift=shifts[best, 0]) if scores[best] < unevenness / 2 else span
+    if unevenness < 0.3 + 0.5 / len(shares) ** 0.5:
+        return np.inf
+    own_shift = np.real(start / (end - start))
+    shifts = np.append(np.geomspace(shares[1] / 2, 0.5, 50), [own_shift] if own_shift > 0 else [])
+    coordinates = np.log1p(shares / shifts[:, None]) / np.log1p(1 / shifts[:, None])
+    scores = np.abs(coordinates - even).max(axis=1)
+    best = int(np.where(shifts == own_shift, scores - _OWN_LOGARITHM_BONUS, scores).argmin())
+    return shifts[best] if scores[best] < unevenness / 2 else np.inf
 
 
 class Basis(NamedTuple):
@@ -69,36 +92,44 @@ class Basis(NamedTuple):
 
     def resolved(self) -> int:
         """How many the levels tell apart. With more, a fit swings where no row can show it."""
-        added = np.abs(np.diag(np.linalg.qr(self.at(self.span.levels).T, mode="r")))
-        return int(np.cumprod(100 * added > added[0]).sum())
+        triangle = np.linalg.qr(self.at(self.span.levels).T, mode="r")
+        added = np.abs(np.diag(triangle))
+        is_resolved = 100 * added > added[0]
+        return int(np.logical_and.accumulate(is_resolved).sum())
 
     def first(self, size: int, conjugate: bool) -> "Basis":
         """The first functions, on as few nodes as hold them: in pairs, if `conjugate`."""
-        start, end, shift, _, is_segment = self.span
-        if shift < np.inf and size > 1:
+        span = self.span
+        if span.shift < np.inf and size > 1:
             return self._replace(table=self.table[:, :size])
-        # Chebyshev's points, written so that their symmetry is exact.
-        offsets = np.sin(np.arange(1 - size, size, 2) / max(1, size - 1) * np.pi / 2)
-        nodes = (start + end) / 2 + (end - start) / 2 * offsets
-        if not is_segment:
-            nodes = paired(self.nodes[:size]) if conjugate else self.nodes[:size]
-        return Basis(nodes, polynomial_weights(nodes), self.at(nodes)[:size].T, self.span)
+        if span.is_segment:
+            # Chebyshev's points, written so that their symmetry is exact.
+            offsets = np.sin(np.arange(1 - size, size, 2) / max(1, size - 1) * np.pi / 2)
+            nodes = (span.start + span.end) / 2 + (span.end - span.start) / 2 * offsets
+        elif conjugate:
+            nodes = paired(self.nodes[:size])
+        else:
+            nodes = self.nodes[:size]
+        return Basis(nodes, polynomial_weights(nodes), self.at(nodes)[:size].T, span)
 
 
 def make_basis(span: Span, size: int, most_nodes: int) -> Basis:
     """At most `size` functions: Legendre's in the span's coordinate, where it has one."""
     levels = len(span.levels)
-    # Between a few levels nothing supports more than their interpolant.
-    size = min(size, most_nodes, levels if levels <= 4 or not span.is_segment else 2 * levels)
+    supported = 2 * levels if span.is_segment and levels > _FEW_LEVELS else levels
+    size = min(size, most_nodes, supported)
     if not span.is_segment:
         order = leja_order(span.levels, size)
-        table = np.linalg.qr(newton_basis(span.levels, nodes := span.levels[order]))[0]
+        nodes = span.levels[order]
+        table, _ = np.linalg.qr(newton_basis(span.levels, nodes))
         return Basis(nodes, polynomial_weights(nodes), table[order] / table[0, 0], span)
     if span.shift < np.inf:
         extent = np.log1p(1 / span.shift)
-        fractions, weights = _logarithmic(extent, min(most_nodes, size + int(3 * extent / 2)))
+        node_count = min(most_nodes, size + int(3 * extent / 2))
+        fractions, weights = _logarithmic(extent, node_count)
     else:
-        weights = polynomial_weights(fractions := np.sin(np.linspace(0, np.pi / 2, size)) ** 2)
+        fractions = np.sin(np.linspace(0, np.pi / 2, size)) ** 2
+        weights = polynomial_weights(fractions)
     return Basis(span.at(fractions), weights, legendre(2 * fractions - 1, size), span)
 
 
@@ -113,9 +144,11 @@ def _logarithmic(extent: float, count: int) -> tuple[np.ndarray, np.ndarray]:
     fractions = (logarithms - logarithms[-1]) / or_one(logarithms[0] - logarithms[-1])
     nodes = np.exp(extent * fractions)
     gaps = or_one(nodes[:, None] - nodes)
-    sizes = np.log(nodes[:, None] + np.sqrt(nodes[1:] * nodes[:-1])).sum(axis=1)
-    sizes -= np.log(np.abs(gaps)).sum(axis=1)
-    return fractions, np.sign(gaps).prod(axis=1) * np.exp(sizes - sizes.max())
+    mirrored_poles = np.sqrt(nodes[1:] * nodes[:-1])
+    log_sizes = np.log(nodes[:, None] + mirrored_poles).sum(axis=1)
+    log_sizes -= np.log(np.abs(gaps)).sum(axis=1)
+    weights = np.sign(gaps).prod(axis=1) * np.exp(log_sizes - log_sizes.max())
+    return fractions, weights
 
 
 def legendre(points: Float[np.ndarray, " m"], size: int) -> Float[np.ndarray, "m size"]:

@@ -39,17 +39,26 @@ def value_core(
 
     A row is a head and a node. Unused ones are zero, and the first is used.
     """
-    xp, fixed = namespace(slab), constant(slab)
+    xp = namespace(slab)
+    fixed = constant(slab)
     # Far above the peak, a column's rounding would hide the others' directions.
     sizes = abs(fixed).max(axis=0).clip(1)
-    singular, right = (part[:size] for part in right_singular(fixed / sizes))
-    least = xp.maximum(tol * abs(fixed / sizes).max(), 4 * epsilon_of(singular) * singular[0])
-    is_used = ((singular > least) & (xp.arange(size) < most)) | (xp.arange(size) == 0)
+    singular, right = right_singular(fixed / sizes)
+    singular = singular[:size]
+    right = right[:size]
+
+    rounding = 4 * epsilon_of(singular) * singular[0]
+    least = xp.maximum(tol * abs(fixed / sizes).max(), rounding)
+    ranks = xp.arange(size)
+    is_used = ((singular > least) & (ranks < most)) | (ranks == 0)
+
     left = slab / sizes @ right.conj().T / or_one(singular * is_used)
-    left = put(left, (0, 0), left[0, 0] + (singular[0] == 0))
+    # A slab of zeros needs a first pivot too.
+    left = put(left, (0, 0), left[0, 0] + xp.where(singular[0] == 0, 1, xp.zeros((), left.dtype)))
     pivots = pivot_rows(constant(left))
     square = xp.where(is_used[:, None] & is_used, left[pivots], xp.eye(size, dtype=left.dtype))
-    return xp.linalg.solve(square.T, (left * is_used).T).T, pivots, is_used
+    core = xp.linalg.solve(square.T, (left * is_used).T).T
+    return core, pivots, is_used
 
 
 def best_tails(
@@ -74,7 +83,9 @@ def fixed_rank_cross(
     `sample` maps node indices `(..., n)` to values `(..., outputs)`. The first core is padded to
     `rank` rows, and the last stands apart.
     """
-    (count, nodes), variables = is_node.shape, jnp.arange(len(is_node))
+    count, nodes = is_node.shape
+    variables = jnp.arange(count)
+    index_dtype = np.min_scalar_type(nodes)
 
     def slab(at: Any, heads: Array, is_head: Array, tails: Array) -> Array:
         index = jnp.where(variables < at, heads[:, None, None], tails[None, None])
@@ -83,48 +94,66 @@ def fixed_rank_cross(
         return jnp.where(is_row, sample(index), 0).reshape(rank * nodes, -1)
 
     def forward(state: tuple[Array, Array], level: tuple[Array, Any]) -> tuple[Any, Array]:
-        (heads, is_head), (at, own) = state, level
-        own = tails if own is None else own.astype(tails.dtype)
-        samples = mixed(slab(at, heads, is_head, own), 2 * len(tails))
-        core, pivots, is_used = value_core(samples, tol, rank, rank)
+        """One variable's core, and the heads for the next."""
+        heads, is_head = state
+        at, own_tails = level
+        own_tails = tails if own_tails is None else own_tails.astype(tails.dtype)
+        samples = mixed(slab(at, heads, is_head, own_tails), 2 * len(tails))
+        core, pivots, is_used = value_core(samples, tol, most=rank, size=rank)
         heads = heads[pivots // nodes].at[:, at].set(pivots % nodes)
         return (heads, is_used), core.reshape(rank, nodes, rank)
 
     def backward(state: tuple[Array, Array], level: tuple[Array, Array]) -> tuple[Any, Array]:
-        values, node, old = best_tails(level[1], state[0])
-        best = state[1][old].at[:, level[0]].set(jnp.where(is_node[level[0], node], node, 0))
-        return (values, best), jnp.concatenate([best, tails[rank:]]).astype(narrow)
+        """The best tails that start at one variable, for the variable before it."""
+        values, later_tails = state
+        at, core = level
+        values, node, old = best_tails(core, values)
+        node = jnp.where(is_node[at, node], node, 0)
+        best = later_tails[old].at[:, at].set(node)
+        return (values, best), jnp.concatenate([best, tails[rank:]]).astype(index_dtype)
 
     def sweep(all_tails: Array | None) -> tuple[Array, Array]:
-        start = jnp.zeros((rank, count), tails.dtype), jnp.arange(rank) == 0
-        (heads, is_head), cores = jax.lax.scan(forward, start, (variables[:-1], all_tails))
-        return cores, slab(count - 1, heads, is_head, tails[:1]).reshape(rank, nodes, -1)
+        heads = jnp.zeros((rank, count), tails.dtype)
+        is_head = jnp.arange(rank) == 0
+        levels = variables[:-1], all_tails
+        (heads, is_head), cores = jax.lax.scan(forward, (heads, is_head), levels)
+        last = slab(count - 1, heads, is_head, tails[:1])
+        return cores, last.reshape(rank, nodes, -1)
 
     def improved(_: int, all_tails: Array) -> Array:
         cores, last = jax.lax.stop_gradient(sweep(all_tails))
-        outputs = jnp.eye(last.shape[2], max(rank, last.shape[2]), dtype=last.dtype)
-        blank = jnp.zeros((len(outputs.T), count), tails.dtype)
-        state, first = backward((outputs, blank), (variables[-1], last))
+        outputs = last.shape[2]
+        width = max(rank, outputs)
+        identity = jnp.eye(outputs, width, dtype=last.dtype)
+        blank_tails = jnp.zeros((width, count), tails.dtype)
+        state, first = backward((identity, blank_tails), (variables[-1], last))
         _, others = jax.lax.scan(backward, state, (variables[1:-1], cores[1:]), reverse=True)
         return jnp.concatenate([others, first[None]])
 
     # Tails for each variable take the square of their number, which a single sweep is spared.
     if sweeps == 1:
         return sweep(None)
-    narrow = np.min_scalar_type(nodes)
-    all_tails = jnp.broadcast_to(tails.astype(narrow), (count - 1, *tails.shape))
+    all_tails = jnp.broadcast_to(tails.astype(index_dtype), (count - 1, *tails.shape))
     return sweep(jax.lax.fori_loop(1, sweeps, improved, all_tails))
 
 
 def value_train(factors: Sequence[Factor], cores: Sequence[Core], order: Any = None) -> Model:
     """The model whose samples at the factors' places are this train, in this `order`."""
-    above, below, order = [], [], tuple(range(len(factors)) if order is None else map(int, order))
-    for factor, core in zip((factors[at] for at in order), cores, strict=True):
-        at_nodes = factor.to_nodes(core.swapaxes(0, 1).reshape(core.shape[1], -1))
+    if order is None:
+        order = range(len(factors))
+    order = tuple(int(at) for at in order)
+    above = []
+    below = []
+    for at, core in zip(order, cores, strict=True):
+        factor = factors[at]
+        rank, count, next_rank = core.shape
+        fibres = core.swapaxes(0, 1).reshape(count, -1)
+        at_nodes = factor.to_nodes(fibres)
         at_nodes = at_nodes * factor.weights[:, None]
-        above.append(at_nodes.reshape(-1, len(core), core.shape[2]).swapaxes(0, 1))
+        above.append(at_nodes.reshape(-1, rank, next_rank).swapaxes(0, 1))
         below.append(factor.weights[None, :, None])
-    return trial.train([factor.nodes for factor in factors], below, above)._replaced(order=order)
+    nodes = [factor.nodes for factor in factors]
+    return trial.train(nodes, below, above)._replaced(order=order)
 
 
 def fractions(design: AnyArray, slabs: Slabs) -> Inexact[AnyArray, "tails unknowns channels"]:
@@ -146,18 +175,25 @@ def polished(design: AnyArray, slabs: Slabs, span: Subspace) -> Subspace:
     Where a variable has little effect, each slab's solution carries a small common factor of its
     own. Left in, those factors inflate the rank, and grow from core to core.
     """
-    xp, rank, slabs = namespace(design), span.shape[1], mixed(slabs, 2)
+    xp = namespace(design)
+    rank = span.shape[1]
+    slabs = mixed(slabs, 2)
     complement = xp.linalg.qr(span, "complete")[0][:, rank:]
-    within, others = design @ span, design @ complement
+    within = design @ span
+    others = design @ complement
+
+    # `numerator - f * denominator` is the sum of `linear * within` over the last axis.
     solutions = fractions(within, slabs).swapaxes(1, 2)[:, :, None, :]
     linear = solutions[:, 1:] - xp.moveaxis(slabs, -1, 1)[..., None] * solutions[:, :1]
     jacobian = (others[:, :, None] * linear[..., None, :]).reshape(*linear.shape[:3], -1)
-    system = xp.concatenate([jacobian, (linear * within).sum(axis=-1, keepdims=True)], axis=-1)
+    residuals = (linear * within).sum(axis=-1, keepdims=True)
+    system = xp.concatenate([jacobian, residuals], axis=-1)
     system = unexplained(within, system).reshape(len(slabs), -1, system.shape[-1])
+
     # Each slab's own denominator moves with the span, so its directions are projected out.
     free = xp.linalg.svd(_conditions(within, slabs), full_matrices=False)[0][..., :-1]
     reduced = triangular_factor(xp.concatenate(unexplained(free, system)))
-    step = xp.linalg.lstsq(reduced[:, :-1], -reduced[:, -1], 1e-14)[0]
+    step = xp.linalg.lstsq(reduced[:, :-1], -reduced[:, -1], rcond=1e-14)[0]
     return thin_qr(span + complement @ step.reshape(-1, rank))[0]
 
 

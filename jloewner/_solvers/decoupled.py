@@ -13,6 +13,7 @@ taken for the whole tile at once. On the host the tile is the whole tree.
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._data.samples.tableau import Tableau
 from .._kernels.arrays import constant, matmul, namespace
@@ -43,7 +44,7 @@ _POOLED_FIBRES = 32
 Index = dict[int, Int[Array, " #fibres"]]
 
 
-class Fibres(NamedTuple):
+class FibreGroup(NamedTuple):
     """Fibres of one shape: their number by axis, and each one's axis and its anchor's indices."""
 
     sizes: dict[int, int]
@@ -59,35 +60,53 @@ def split_variables(counts: Sequence[int], tile_size: int) -> tuple[list[int], l
         return order, []
     # Among equal degrees the last variables go first, so that a tile is contiguous in memory.
     order.sort(key=lambda axis: (-counts[axis], -axis))
-    sizes = itertools.accumulate((counts[axis] for axis in order), lambda a, b: a * b)
-    taken = max(1, sum(size <= tile_size for size in sizes))
+    sizes = itertools.accumulate([counts[axis] for axis in order], operator.mul)
+    fitting = [size for size in sizes if size <= tile_size]
+    taken = max(1, len(fitting))
     return order[:taken], order[taken:]
 
 
-def fibre_groups(order: Sequence[int], tableau: Tableau, first_level: int = 0) -> Iterator[Fibres]:
+def _node_count(counts: Sequence[int], axes: Sequence[int]) -> int:
+    """The size of the grid of these variables' nodes."""
+    return math.prod(counts[axis] for axis in axes)
+
+
+def fibre_groups(
+    order: Sequence[int], tableau: Tableau, first_level: int = 0
+) -> Iterator[FibreGroup]:
     """The tree over the variables in `order`. Levels of one shape share a group, and so code."""
-    xp, counts, lengths = namespace(*tableau.points), tableau.counts, tableau.lengths
-    ordered = [counts[axis] for axis in order]
-    levels = [level for level in range(first_level, len(order)) if ordered[level] > 1]
-    for _, group in itertools.groupby(levels, key=lambda at: (ordered[at], lengths[order[at]])):
-        sizes = {order[level]: math.prod(ordered[:level]) for level in group}
-        # A level's fibres end equal runs of the tree's leaves.
-        spans = {axis: math.prod(ordered) // size for axis, size in sizes.items()}
-        ends = [xp.arange(1, sizes[axis] + 1, dtype=np.int32) * spans[axis] - 1 for axis in sizes]
-        anchor = dict(zip(order, digits(xp.concatenate(ends), ordered), strict=True))
-        direction = xp.concatenate([xp.full(size, axis, np.int32) for axis, size in sizes.items()])
-        yield Fibres(sizes, direction, anchor)
+    xp = namespace(*tableau.points)
+    counts = [tableau.counts[axis] for axis in order]
+    lengths = [tableau.lengths[axis] for axis in order]
+    leaves = math.prod(counts)
+    levels = [level for level in range(first_level, len(order)) if counts[level] > 1]
+    for _, group in itertools.groupby(levels, key=lambda level: (counts[level], lengths[level])):
+        sizes = {order[level]: math.prod(counts[:level]) for level in group}
+        ends = []
+        directions = []
+        for axis, size in sizes.items():
+            # A level's fibres end equal runs of the tree's leaves.
+            ends.append(xp.arange(1, size + 1, dtype=np.int32) * (leaves // size) - 1)
+            directions.append(xp.full(size, axis, np.int32))
+        anchor = dict(zip(order, digits(xp.concatenate(ends), counts), strict=True))
+        yield FibreGroup(sizes, xp.concatenate(directions), anchor)
 
 
 def decoupled_samples(tableau: Tableau) -> int:
     """How many distinct samples lie on the tree."""
-    counts, lengths = tableau.counts, tableau.lengths
-    order, _ = split_variables(counts, total := math.prod(counts))
-    fibres = [math.prod(counts[axis] for axis in order[:level]) for level in range(len(order))]
-    if counts[order[0]] >= _LEAST_POOLED_COUNT:
-        fibres[0] = min(_POOLED_FIBRES, total // counts[order[0]])
-    lefts = [lengths[axis] - counts[axis] if counts[axis] > 1 else 0 for axis in order]
-    return total + sum(a * b for a, b in zip(fibres, lefts, strict=True))
+    counts = tableau.counts
+    total = math.prod(counts)
+    order, _ = split_variables(counts, total)
+    samples = total
+    for level, axis in enumerate(order):
+        count = counts[axis]
+        if level == 0 and count >= _LEAST_POOLED_COUNT:
+            fibres = min(_POOLED_FIBRES, total // count)
+        else:
+            fibres = _node_count(counts, order[:level])
+        if count > 1:
+            samples += fibres * (tableau.lengths[axis] - count)
+    return samples
 
 
 def decoupled_weights(tableau: Tableau) -> Solution:
@@ -100,9 +119,10 @@ def decoupled_weights(tableau: Tableau) -> Solution:
         return Solution(weights, tableau.corner(counts), margins)
     tile, streamed = split_variables(counts, _tile_size(tableau))
     # Neighbours in memory of the same kind merge, which keeps the updates low in rank.
-    runs = [list(run) for _, run in itertools.groupby(range(len(counts)), key=tile.__contains__)]
-    rows = jnp.arange(math.prod(counts[axis] for axis in tile), dtype=np.int32)
-    weights, values, (margins,) = _walk(tableau, rows, tile, streamed, runs)
+    by_kind = itertools.groupby(range(len(counts)), key=lambda axis: axis in tile)
+    runs = [list(run) for _, run in by_kind]
+    rows = jnp.arange(_node_count(counts, tile), dtype=np.int32)
+    weights, values, (margins,) = _walk(tableau, rows, tile=tile, streamed=streamed, runs=runs)
     return Solution(weights.reshape(counts), values.reshape(counts + tableau.output_shape), margins)
 
 
@@ -115,7 +135,7 @@ def sharded_decoupled_weights(tableau: Tableau, mesh: Mesh) -> tuple[Solution, t
     tile_size = _tile_size(tableau) * min(mesh.size, _MOST_TILE_SHARES)
     tile, streamed = split_variables(counts, min(tile_size, math.prod(counts) - 1))
     walk = functools.partial(_walk, tile=tile, streamed=streamed, runs=[tile, sorted(streamed)])
-    weights, values, margins = in_shares(walk, tableau, math.prod(counts[a] for a in tile), mesh)
+    weights, values, margins = in_shares(walk, tableau, _node_count(counts, tile), mesh)
     return Solution(weights, values, margins.min(axis=0)), tuple(sorted(tile))
 
 
@@ -125,31 +145,41 @@ def _tile_size(tableau: Tableau) -> int:
     return max(1, entries // (count * (length - count) * tableau.outputs))
 
 
-def _fibre_matrices(tableau: Tableau, group: Fibres) -> tuple[Array, Array, Array]:
+def _fibre_matrices(tableau: Tableau, group: FibreGroup) -> tuple[Array, Array, Array]:
     """Along each fibre, its samples, its Loewner matrix, and the squared norm of its basis.
 
     The fibres run along the last axis of each.
     """
-    xp, axes, direction = namespace(*tableau.points), list(group.sizes), group.direction[None]
-    count, length = tableau.counts[axes[0]], tableau.lengths[axes[0]]
+    xp = namespace(*tableau.points)
+    axes = list(group.sizes)
+    direction = group.direction[None]
+    count = tableau.counts[axes[0]]
+    along = xp.arange(tableau.lengths[axes[0]], dtype=np.int32)[:, None]
     indices = [group.anchor[axis][None] for axis in range(len(tableau.counts))]
     for axis in axes:
-        along = xp.arange(length, dtype=np.int32)[:, None]
         indices[axis] = xp.where(direction == axis, along, indices[axis])
+
     bases = xp.stack([tableau.basis(axis)[:, count:] for axis in axes], axis=2)
     # Chosen by a product: XLA fuses an index into every consumer, which then does not vectorise.
-    bases = matmul(bases, (np.array(axes, np.int32)[:, None] == direction).astype(bases.dtype))
-    scaled = relative_to_largest(samples := tableau.take(indices), 1)
+    is_own_axis = np.array(axes, np.int32)[:, None] == direction
+    bases = matmul(bases, is_own_axis.astype(bases.dtype))
+
+    samples = tableau.take(indices)
+    scaled = relative_to_largest(samples, 1)
     matrices = fibre_loewner(scaled[:, count:], scaled[:, :count], bases)
     return samples, matrices, xp.sum(xp.abs(bases) ** 2, (0, 1))
 
 
-def _solve_fibres(tableau: Tableau, group: Fibres) -> tuple[Array, Array, Float[Array, "2 fibres"]]:
+def _solve_fibres(
+    tableau: Tableau, group: FibreGroup
+) -> tuple[Array, Array, Float[Array, "2 fibres"]]:
     """Each fibre's samples, its null vector over its last entry, and its margins."""
     samples, matrices, squares = _fibre_matrices(tableau, group)
-    xp, (vectors, gaps) = namespace(matrices), null_vectors(matrices)
-    anchors, squared = vectors[-1], gaps * (len(vectors) / (tableau.outputs * squares))
-    margins = xp.stack([squared, squared * xp.abs(anchors) ** 2]) / tableau.epsilon**2
+    xp = namespace(matrices)
+    vectors, squared_gaps = null_vectors(matrices)
+    anchors = vectors[-1]
+    relative_gaps = squared_gaps * (len(vectors) / (tableau.outputs * squares))
+    margins = xp.stack([relative_gaps, relative_gaps * xp.abs(anchors) ** 2]) / tableau.epsilon**2
     ratios = vectors / xp.where(anchors == 0, tableau.epsilon, anchors)[None]
     return samples, ratios, constant(margins)
 
@@ -161,26 +191,40 @@ def _tile_weights(tableau: Tableau, tile: Sequence[int], anchors: Index) -> tupl
     is therefore solved last, from many parallel fibres. These have other denominators, and with
     their columns scaled by the product of the deeper levels they share its null vector.
     """
-    xp, count = namespace(*tableau.points), tableau.counts[tile[0]]
+    xp = namespace(*tableau.points)
+    count = tableau.counts[tile[0]]
     pool_root = len(tile) > 1 and count >= _LEAST_POOLED_COUNT
     weights = xp.ones(count if pool_root else 1, tableau.dtype)
     margins = xp.full(2, xp.inf, xp.finfo(tableau.dtype).dtype)
-    for sizes, direction, anchor in fibre_groups(tile, tableau, first_level=int(pool_root)):
-        _, ratios, least = _solve_fibres(tableau, Fibres(sizes, direction, anchors | anchor))
+    for group in fibre_groups(tile, tableau, first_level=1 if pool_root else 0):
+        _, ratios, least = _solve_fibres(tableau, group._replace(anchor=anchors | group.anchor))
         margins = xp.minimum(margins, least.min(axis=1))
-        for factor in xp.split(ratios.T, np.cumsum(list(sizes.values()))[:-1]):
+        level_ends = np.cumsum(list(group.sizes.values()))
+        for factor in xp.split(ratios.T, level_ends[:-1]):
             weights = (weights[:, None] * factor).ravel()
     if not pool_root:
         return weights, margins
     weights = weights.reshape(count, -1)
-    chosen = np.random.default_rng(0).permutation(weights.shape[1])[:_POOLED_FIBRES]
-    places = digits(chosen.astype(np.int32), [tableau.counts[axis] for axis in tile])
-    anchors = anchors | dict(zip(tile, places, strict=True))
-    pool = Fibres({tile[0]: len(chosen)}, xp.full(len(chosen), tile[0], np.int32), anchors)
-    _, matrices, squares = _fibre_matrices(tableau, pool)
-    matrices = (matrices * relative_to_largest(weights[:, chosen], 0)[None]).swapaxes(1, 2)
-    root, least = single_null_vector(matrices.reshape(-1, count), squares.sum(), tableau)
+    root, least = _pooled_root(tableau, tile, anchors, weights)
     return (root[:, None] * weights).ravel(), xp.minimum(margins, least)
+
+
+def _pooled_root(
+    tableau: Tableau, tile: Sequence[int], anchors: Index, deeper: Inexact[Array, "k fibres"]
+) -> tuple[Array, Array]:
+    """The root's null vector and margins, given the product of the `deeper` levels."""
+    xp = namespace(*tableau.points)
+    count, fibres = deeper.shape
+    chosen = np.random.default_rng(0).permutation(fibres)[:_POOLED_FIBRES]
+    places = digits(chosen.astype(np.int32), [tableau.counts[axis] for axis in tile])
+    pool = FibreGroup(
+        sizes={tile[0]: len(chosen)},
+        direction=xp.full(len(chosen), tile[0], np.int32),
+        anchor=anchors | dict(zip(tile, places, strict=True)),
+    )
+    _, matrices, squares = _fibre_matrices(tableau, pool)
+    matrices = matrices * relative_to_largest(deeper[:, chosen], 0)[None]
+    return single_null_vector(matrices.swapaxes(1, 2).reshape(-1, count), squares.sum(), tableau)
 
 
 def _walk(
@@ -191,10 +235,14 @@ def _walk(
     Rows beyond the tile's end are padding: they repeat the first rows with weight zero. The
     margins have a leading axis of 1, along which those of several devices join.
     """
-    counts, outputs = tableau.counts, tableau.output_shape
-    shape = [len(rows) if run == tile else math.prod(counts[a] for a in run) for run in runs]
+    counts = tableau.counts
+    outputs = tableau.output_shape
+    shape = [len(rows) if run == tile else _node_count(counts, run) for run in runs]
+    # What one step writes: all of the tile, at one node of each streamed variable.
     slab = [size if run and run[0] in tile else 1 for run, size in zip(runs, shape, strict=True)]
-    places = dict(zip(sorted(tile), digits(rows, [counts[a] for a in sorted(tile)]), strict=True))
+    tile_axes = sorted(tile)
+    tile_indices = digits(rows, [counts[axis] for axis in tile_axes])
+    places = dict(zip(tile_axes, tile_indices, strict=True))
     anchors = {axis: jnp.full(1, counts[axis] - 1, np.int32) for axis in streamed}
 
     def flat(index: Index, axes: Sequence[int]) -> Array:
@@ -206,28 +254,36 @@ def _walk(
     def corner(index: Index) -> list[Array]:
         return [flat(index, [axis for axis in run if axis in streamed]).reshape(()) for run in runs]
 
-    def store(state: Solution, index: Index, weights: Array, at: Array) -> Solution:
-        start, update = corner(index), jax.lax.dynamic_update_slice
-        whole = [np.int32(0)] * len(outputs)
-        values = update(state.values, at.T.reshape(*slab, *outputs), start + whole)
-        return Solution(update(state.weights, weights.reshape(slab), start), values, state.margins)
+    def store(state: Solution, index: Index, weights: Array, values: Array) -> Solution:
+        start = corner(index)
+        values_start = start + [np.int32(0)] * len(outputs)
+        values = values.T.reshape(*slab, *outputs)
+        return state._replace(
+            values=jax.lax.dynamic_update_slice(state.values, values, values_start),
+            weights=jax.lax.dynamic_update_slice(state.weights, weights.reshape(slab), start),
+        )
 
     def step(sizes: dict[int, int], state: Solution, fibre: tuple[Array, Index]) -> Any:
         direction, anchor = jax.tree.map(lambda index: index[None], fibre)
-        samples, ratios, margins = _solve_fibres(tableau, Fibres(sizes, direction, places | anchor))
+        group = FibreGroup(sizes, direction, places | anchor)
+        samples, ratios, margins = _solve_fibres(tableau, group)
         parent = jax.lax.dynamic_slice(state.weights, corner(anchor), slab).ravel()
         for node, weights in enumerate(ratios[:-1] * parent[None]):
-            index = {a: jnp.where(direction == a, node, at) for a, at in anchor.items()}
+            index = {axis: jnp.where(direction == axis, node, at) for axis, at in anchor.items()}
             state = store(state, index, weights, samples[:, node])
         return state._replace(margins=jnp.minimum(state.margins, margins)), None
 
     weights, margins = _tile_weights(tableau, tile, anchors)
     weights = jnp.where(rows < len(weights), weights[flat(places, tile)], 0)
-    values = tableau.take([(places | anchors)[axis] for axis in range(len(counts))])
-    empty = jnp.zeros(shape, tableau.dtype), jnp.zeros((*shape, *outputs), tableau.dtype)
-    # The loop keeps margins row by row: a reduction at every step would cost a fifth of its time.
-    margins = jnp.broadcast_to(margins[:, None], (2, len(rows)))
-    state = store(Solution(*empty, margins), anchors, weights, values)
+    at_anchors = places | anchors
+    values = tableau.take([at_anchors[axis] for axis in range(len(counts))])
+    empty = Solution(
+        weights=jnp.zeros(shape, tableau.dtype),
+        values=jnp.zeros((*shape, *outputs), tableau.dtype),
+        # Kept row by row: a reduction at every step would cost a fifth of the loop's time.
+        margins=jnp.broadcast_to(margins[:, None], (2, len(rows))),
+    )
+    state = store(empty, anchors, weights, values)
     for sizes, direction, anchor in fibre_groups(streamed, tableau):
         state, _ = jax.lax.scan(functools.partial(step, sizes), state, (direction, anchor))
     return state._replace(margins=state.margins.min(axis=1)[None])

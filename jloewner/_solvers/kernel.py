@@ -7,19 +7,24 @@ the marginal likelihood (Rasmussen and Williams 2006, chapter 5).
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.optimize
-from jaxtyping import Float, Int
+from jaxtyping import Float, Inexact, Int
 
 from .._kernels.arrays import AnyArray, namespace, or_one, squares
-from .bases import legendre
+from .bases import Tables, legendre
 from .products import Products
 from .regression import Design, Validation, gram_whitener, solved
 
 Covariances = Float[np.ndarray, "n size size"]
 # From standard normal parameters: each variable's covariance, and the pull-back of its gradient.
 Prior = Callable[[np.ndarray], tuple[Covariances, Callable[[Covariances], np.ndarray]]]
+# The limit keeps a product over many variables from overflowing.
+_MOST_LOG_VARIANCE = 8
+# How many of a variable's lowest degrees may stray from the trend.
+_STRAYING_DEGREES = 6
 
 
 def decaying_prior(sizes: Int[np.ndarray, " n"]) -> tuple[Prior, int]:
@@ -28,26 +33,37 @@ def decaying_prior(sizes: Int[np.ndarray, " n"]) -> tuple[Prior, int]:
     The fall may be algebraic, geometric or factorial. Each variable has its own height and rate,
     and its lowest degrees may stray from the trend, as those of an even or odd function do.
     """
-    count, size, degree = len(sizes), sizes.max(), np.arange(1, sizes.max())
-    shared = np.array(
-        [3 * degree**0, degree - 1, 2 * np.log(degree), (degree - 1) * np.log(degree) / 4]
-    )
-    own = np.concatenate([shared[:2], 0.5**0.5 * np.eye(size - 1)[:6]])
+    count = len(sizes)
+    size = sizes.max()
+    degree = np.arange(1, size)
+    # What each parameter adds to the logarithms of the variances.
+    height = np.full(len(degree), 3)
+    geometric = degree - 1
+    algebraic = 2 * np.log(degree)
+    factorial = (degree - 1) * np.log(degree) / 4
+    strays = 0.5**0.5 * np.eye(size - 1)[:_STRAYING_DEGREES]
+    shared = np.array([height, geometric, algebraic, factorial])
+    own = np.concatenate([[height, geometric], strays])
     # The more variables, the less each does, and the lower the degrees that rows can show.
     usual = -1 - np.log(count) - (degree - 1) * min(2, 0.4 * count) - np.log(degree)
+    is_used = degree < sizes[:, None]
 
     def prior(parameters: np.ndarray) -> tuple[Covariances, Callable]:
-        logarithms = usual + parameters[:4] @ shared + parameters[4:].reshape(count, -1) @ own
-        # The limit keeps a product over many variables from overflowing.
-        variances = np.exp(np.minimum(logarithms, largest := 8)) * (degree < sizes[:, None])
+        shared_parameters = parameters[: len(shared)]
+        own_parameters = parameters[len(shared) :].reshape(count, -1)
+        logarithms = usual + shared_parameters @ shared + own_parameters @ own
+        variances = np.exp(np.minimum(logarithms, _MOST_LOG_VARIANCE)) * is_used
 
         def pull_back(gradient: Covariances) -> np.ndarray:
-            slopes = np.einsum("dkk->dk", gradient)[:, 1:] * variances * (logarithms < largest)
+            by_variance = np.einsum("dkk->dk", gradient)[:, 1:]
+            is_below_limit = logarithms < _MOST_LOG_VARIANCE
+            slopes = by_variance * variances * is_below_limit
             return np.append(shared @ slopes.sum(axis=0), slopes @ own.T)
 
-        return np.insert(variances, 0, 1, axis=1)[..., None] * np.eye(size), pull_back
+        with_constant = np.insert(variances, 0, 1, axis=1)
+        return with_constant[..., None] * np.eye(size), pull_back
 
-    return prior, 4 + count * len(own)
+    return prior, len(shared) + count * len(own)
 
 
 def stationary_prior(sizes: Int[np.ndarray, " n"]) -> tuple[Prior, int]:
@@ -55,9 +71,12 @@ def stationary_prior(sizes: Int[np.ndarray, " n"]) -> tuple[Prior, int]:
 
     Each variable has its own height and length. The tail, from heavy to Gaussian, is shared.
     """
-    count, size = len(sizes), sizes.max()
+    count = len(sizes)
+    size = sizes.max()
     points, weights = np.polynomial.legendre.leggauss(2 * size)
-    project = legendre(points, size).T * weights / 2 * (np.arange(size) < sizes[:, None])[..., None]
+    is_used = np.arange(size) < sizes[:, None]
+    # From values at Gauss's points to each variable's Legendre coefficients.
+    project = legendre(points, size).T * weights / 2 * is_used[..., None]
     shared_and_own = np.insert(np.eye(count), 0, 1, axis=1) * 3 / 2
 
     def prior(parameters: np.ndarray) -> tuple[Covariances, Callable]:
@@ -81,38 +100,61 @@ def stationary_prior(sizes: Int[np.ndarray, " n"]) -> tuple[Prior, int]:
 
 def most_probable(design: Design, prior: Prior, start: np.ndarray, steps: int) -> np.ndarray:
     """The parameters: that of the noise, then the prior's."""
-    targets = _centred(design)[1]
+    _, targets = _centred(design)
+    rows = len(targets)
 
     def objective(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        (covariances, pull_back), nugget = prior(own := parameters[1:]), _nugget(parameters)
-        loss, gradient, by_nugget = _evidence(design.tables, targets, covariances, nugget)
-        gradient = np.append(4 * nugget * by_nugget, pull_back(gradient) + own)
+        own = parameters[1:]
+        covariances, pull_back = prior(own)
+        nugget = _nugget(parameters)
+        loss, by_covariance, by_nugget = _evidence(design.tables, targets, covariances, nugget)
+        # The prior's own parameters are standard normal.
+        loss = loss + own @ own / 2
+        gradient = np.append(4 * nugget * by_nugget, pull_back(by_covariance) + own)
         # The first step is as long as the gradient, which grows with the rows.
-        loss, gradient = (loss + own @ own / 2) / len(targets), gradient / len(targets)
-        return (loss, gradient) if np.isfinite(loss + gradient.sum()) else (len(targets), 0 * start)
+        loss = loss / rows
+        gradient = gradient / rows
+        if not np.isfinite(loss + gradient.sum()):
+            return rows, 0 * start
+        return loss, gradient
 
-    limits = [(-7, 3)] + [(-6, 6)] * (len(start) - 1)
+    noise_limits = [(-7, 3)]
+    prior_limits = [(-6, 6)] * (len(start) - 1)
+    limits = noise_limits + prior_limits
     options = {"maxfun": steps, "maxls": 4, "ftol": 1e-4, "maxcor": steps}
     return scipy.optimize.minimize(objective, start, jac=True, bounds=limits, options=options).x
 
 
 def posterior(design: Design, prior: Prior, parameters: np.ndarray) -> tuple[Products, Validation]:
     """The mean, its leave-one-out residuals, and its deviation at the probes."""
-    (mean, targets), covariances = _centred(design), prior(parameters[1:])[0]
-    factors, probes = covariances @ design.tables.conj(), design.probes
-    sides = design.tables, probes
-    kernel, cross = (math.prod(map(np.matmul, t.swapaxes(1, 2), factors)) for t in sides)
+    mean, targets = _centred(design)
+    covariances, _ = prior(parameters[1:])
+    probes = design.probes
+    factors = covariances @ design.tables.conj()
+    kernel = _kernel_matrix(design.tables, factors)
+    cross = _kernel_matrix(probes, factors)
     white = gram_whitener(kernel, _nugget(parameters))
-    coefficients, precisions = solved(white, targets), squares(white).sum(axis=0)[:, None]
-    residuals, whitened = coefficients / precisions, white @ np.conj(cross).T
+    coefficients = solved(white, targets)
+
+    precisions = squares(white).sum(axis=0)[:, None]
+    residuals = coefficients / precisions
+    whitened = white @ np.conj(cross).T
     jackknife = squares(whitened.conj().T @ white) @ squares(residuals)
     # Far from all rows, leaving one out changes nothing: there the variance speaks.
-    variance = np.real((probes * (covariances @ probes.conj())).sum(axis=1)).prod(axis=0)
+    prior_variance = np.real((probes * (covariances @ probes.conj())).sum(axis=1)).prod(axis=0)
     scales = (squares(residuals) * precisions).mean(axis=0)
-    variance = np.outer(variance - squares(whitened).sum(axis=0), scales)
-    factors = np.insert(factors, 0, np.eye(factors.shape[1])[0], axis=2)
+    variance = np.outer(prior_variance - squares(whitened).sum(axis=0), scales)
     validation = Validation(residuals, np.maximum(jackknife, variance) ** 0.5)
+
+    # The mean is one more term, whose factors are all the constant function.
+    constant_function = np.eye(factors.shape[1])[0]
+    factors = np.insert(factors, 0, constant_function, axis=2)
     return Products(factors, np.concatenate([mean, coefficients])), validation
+
+
+def _kernel_matrix(tables: Tables, factors: Inexact[np.ndarray, "n size rows"]) -> Any:
+    """The covariance between the points of `tables` and the rows."""
+    return math.prod(table.T @ factor for table, factor in zip(tables, factors, strict=True))
 
 
 def _centred(design: Design) -> tuple[np.ndarray, np.ndarray]:
@@ -128,12 +170,19 @@ def _nugget(parameters: np.ndarray) -> float:
 
 def _evidence(tables: AnyArray, targets: AnyArray, covariances: AnyArray, nugget: float) -> tuple:
     """Minus the log likelihood per output at its best scale, and its gradients."""
-    xp, count = namespace(tables), len(targets)
+    xp = namespace(tables)
+    count = len(targets)
     factors = tables.swapaxes(1, 2) @ covariances @ tables.conj()
-    white = gram_whitener(kernel := factors.prod(axis=0), nugget)
+    kernel = factors.prod(axis=0)
+    white = gram_whitener(kernel, nugget)
     variance = squares(white @ targets).sum() / count
     loss = count / 2 * xp.log(variance) - xp.log(xp.diag(white).real).sum()
+
     pulls = solved(white, targets) / variance**0.5
-    slope = (white.conj().T @ white - pulls @ pulls.conj().T) / 2
-    slopes = (slope if kernel.dtype.kind == "c" else slope.real).conj() * kernel / or_one(factors)
-    return loss, (tables @ slopes @ tables.conj().swapaxes(1, 2)).real, xp.trace(slope).real
+    by_kernel = (white.conj().T @ white - pulls @ pulls.conj().T) / 2
+    by_nugget = xp.trace(by_kernel).real
+    if kernel.dtype.kind != "c":
+        by_kernel = by_kernel.real
+    by_factor = by_kernel.conj() * kernel / or_one(factors)
+    by_covariance = (tables @ by_factor @ tables.conj().swapaxes(1, 2)).real
+    return loss, by_covariance, by_nugget

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Inexact
 
 from .._data.samples.tableau import Tableau
-from .._kernels.arrays import constant, namespace, or_one
+from .._kernels.arrays import ceil_divide, constant, namespace, or_one
 from .._kernels.contraction import digits, outer_product, pointwise_kronecker
 from .._kernels.loewner import loewner_rows
 from .._kernels.null_vector import null_vectors
@@ -25,6 +25,8 @@ from .._models.meshes import by_rows
 
 # A short maximum, written out, fuses with its neighbours; a reduction would not.
 _MOST_UNROLLED = 8
+# A null vector is divided by its last entry only if that is above this share of the largest.
+_LEAST_LAST_ENTRY = 1e-6
 
 
 class Solution(NamedTuple):
@@ -41,7 +43,8 @@ class Solution(NamedTuple):
 
 def relative_to_largest(samples: Array, axis: int) -> Array:
     """Scale along `axis`, so that outputs of any size count alike and nothing overflows."""
-    xp, size = namespace(samples), abs(samples)
+    xp = namespace(samples)
+    size = abs(samples)
     if size.shape[axis] <= _MOST_UNROLLED:
         size = functools.reduce(xp.maximum, xp.split(size, size.shape[axis], axis))
     # The inverse of a subnormal number would overflow.
@@ -54,20 +57,25 @@ def single_null_vector(matrix: Array, squares: Any, tableau: Tableau) -> tuple[A
 
     `squares` is the squared norm of the bases in one output's rows, which sets their rounding.
     """
-    xp, rounding = namespace(matrix), tableau.epsilon**2 * tableau.outputs * squares
+    xp = namespace(matrix)
+    rounding = tableau.epsilon**2 * tableau.outputs * squares
     unlimited = xp.full((), xp.inf, rounding.dtype)
-    if matrix.shape[1] == 1:
+    count = matrix.shape[1]
+    if count == 1:
         return xp.ones(1, matrix.dtype), xp.stack([unlimited, unlimited])
     vectors, squared_gaps = null_vectors(matrix[..., None])
-    vector, sizes = vectors[:, 0], xp.abs(constant(vectors[:, 0]))
-    pivot = xp.where(sizes[-1] > 1e-6 * sizes.max(), len(sizes) - 1, xp.argmax(sizes))
-    return vector / vector[pivot], xp.stack([len(vector) * squared_gaps[0] / rounding, unlimited])
+    vector = vectors[:, 0]
+    sizes = xp.abs(constant(vector))
+    pivot = xp.where(sizes[-1] > _LEAST_LAST_ENTRY * sizes.max(), count - 1, xp.argmax(sizes))
+    gap_margin = count * squared_gaps[0] / rounding
+    return vector / vector[pivot], xp.stack([gap_margin, unlimited])
 
 
 def _output_scales(samples: Inexact[Array, "... outputs"], mesh: Mesh | None) -> Array:
     """The factors of `relative_to_largest` over all the samples, on all devices of a mesh."""
     size = jnp.abs(samples).max(axis=tuple(range(samples.ndim - 1)), keepdims=True)
-    size = size if mesh is None else jax.lax.pmax(size, mesh.axis_names)
+    if mesh is not None:
+        size = jax.lax.pmax(size, mesh.axis_names)
     return (1 / or_one(size)).astype(samples.dtype)
 
 
@@ -79,11 +87,13 @@ def separable_samples(tableau: Tableau) -> int:
 
 def separable_weights(tableau: Tableau, mesh: Mesh | None = None) -> Solution:
     """Along each axis, stack every fibre through the nodes into one tall Loewner matrix."""
-    counts, total = tableau.counts, math.prod(tableau.counts)
-    factors, margins = [], []
+    counts = tableau.counts
+    factors = []
+    margins = []
     for axis, count in enumerate(counts):
-        squares = total // count * jnp.sum(jnp.abs(tableau.basis(axis)[:, count:]) ** 2)
-        matrix = _reduced_rows(functools.partial(_fibre_rows, axis), tableau, total // count, mesh)
+        fibres = math.prod(counts) // count
+        squares = fibres * jnp.sum(jnp.abs(tableau.basis(axis)[:, count:]) ** 2)
+        matrix = _reduced_rows(functools.partial(_fibre_rows, axis), tableau, fibres, mesh)
         factor, margin = single_null_vector(matrix, squares, tableau)
         factors.append(factor)
         margins.append(margin)
@@ -91,7 +101,8 @@ def separable_weights(tableau: Tableau, mesh: Mesh | None = None) -> Solution:
 
 
 def _fibre_rows(axis: int, tableau: Tableau, fibres: Array, exists: Array, mesh: Any) -> Array:
-    count, others = tableau.counts[axis], list(tableau.counts)
+    count = tableau.counts[axis]
+    others = list(tableau.counts)
     others[axis] = 1
     where = [index[None] for index in digits(fibres, others)]
     where[axis] = jnp.arange(tableau.lengths[axis], dtype=fibres.dtype)[:, None]
@@ -111,11 +122,12 @@ def full_weights(tableau: Tableau, mesh: Mesh | None = None) -> Solution:
 
 def _point_rows(tableau: Tableau, points: Array, exists: Array, mesh: Any) -> Array:
     indices = digits(points, tableau.lengths)
-    samples, values = tableau.take(indices).T, tableau.corner(tableau.counts)
+    samples = tableau.take(indices).T
+    values = tableau.corner(tableau.counts).reshape(-1, tableau.outputs)
     scales = _output_scales(samples, mesh)
     bases = [tableau.basis(at)[:, index] for at, index in enumerate(indices)]
     basis = jnp.where(exists[None], pointwise_kronecker(bases), 0)
-    return loewner_rows(samples * scales, values.reshape(-1, tableau.outputs) * scales, basis)
+    return loewner_rows(samples * scales, values * scales, basis)
 
 
 def _reduced_rows(blocks: Callable[..., Array], tableau: Tableau, count: int, mesh: Any) -> Array:
@@ -129,18 +141,21 @@ def _reduced_rows(blocks: Callable[..., Array], tableau: Tableau, count: int, me
 
     def on_device(tableau: Tableau, indices: Array) -> Array:
         with jax.default_matmul_precision("highest"):
-            return jnp.linalg.qr(blocks(tableau, indices % count, indices < count, mesh), mode="r")
+            rows = blocks(tableau, indices % count, indices < count, mesh)
+            return jnp.linalg.qr(rows, mode="r")
 
     return in_shares(on_device, tableau, count, mesh)
 
 
 def in_shares(work: Callable[..., Any], tableau: Tableau, count: int, mesh: Mesh) -> Any:
     """`work` on each device's share of `count` indices, which run on to fill the last share."""
-    share, whole, split = -(-count // mesh.size), PartitionSpec(), by_rows(mesh)
+    share = ceil_divide(count, mesh.size)
 
     def on_device(tableau: Tableau) -> Any:
         start = jax.lax.axis_index(mesh.axis_names) * share
         return work(tableau, start + jnp.arange(share, dtype=jnp.int32))
 
-    mapped = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
+    mapped = jax.shard_map(
+        on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=by_rows(mesh), check_vma=False
+    )
     return mapped(tableau)

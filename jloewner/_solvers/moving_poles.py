@@ -17,6 +17,11 @@ from .._kernels.linalg import solve_upper, triangular_factor
 from .rational import unexplained
 from .stable import Denominator, Poles, Responses, admissible, least_change, ridge_for, stacked
 
+# More steps of reweighting only wander.
+_MOST_STEPS = 10
+# A numerator is affordable if it has fewer coefficients than this for each output.
+_MOST_UNKNOWNS = 1500
+
 
 class Sweeps(NamedTuple):
     """Frequency responses at several parameter values, each scaled to [-1, 1]."""
@@ -28,8 +33,9 @@ class Sweeps(NamedTuple):
     epsilon: float
 
     def lines(self, kept: np.ndarray) -> "Sweeps":
-        by_line = self.parameters[kept], self.values[kept], self.weights[kept]
-        return Sweeps(self.points, *by_line, self.epsilon)
+        return self._replace(
+            parameters=self.parameters[kept], values=self.values[kept], weights=self.weights[kept]
+        )
 
     def line(self, at: int) -> Responses:
         return Responses(self.points, self.values[at], self.weights[at], self.epsilon)
@@ -77,19 +83,23 @@ def _terms(parameters: np.ndarray, degrees: np.ndarray) -> Float[np.ndarray, "li
 
 def at_rest(moving: Poles, common: Poles, count: int) -> MovingPoles:
     """A start. Poles that will move are damped, so that they weight all of their way alike."""
-    reference = Denominator(np.minimum(np.real(moving), -np.abs(moving) / 5) + 1j * np.imag(moving))
-    return MovingPoles(Series(reference.one[(None,) * count], np.inf), reference, common)
+    damped = np.minimum(np.real(moving), -np.abs(moving) / 5) + 1j * np.imag(moving)
+    reference = Denominator(damped)
+    constant_series = Series(reference.one[(None,) * count], rms=np.inf)
+    return MovingPoles(constant_series, reference, common)
 
 
 def refined(data: Sweeps, poles: MovingPoles, degrees: np.ndarray) -> MovingPoles:
-    """The best denominator of these degrees that a few steps find. More steps only wander."""
-    is_new, widths = poles.series.rms == np.inf, [(0, n) for n in degrees - poles.series.degrees]
+    """The best denominator of these degrees that a few steps find."""
+    is_new = poles.series.rms == np.inf
+    widths = [(0, added) for added in degrees - poles.series.degrees]
     padded = np.pad(poles.series.coefficients, [*widths, (0, 0)])
-    best = poles = poles._replace(series=Series(padded, np.inf))
-    for step in range(10):
+    poles = poles._replace(series=Series(padded, rms=np.inf))
+    best = poles
+    for step in range(_MOST_STEPS):
+        expected = best.series.rms if step > 0 else 0
         # The common poles wait until the moving ones have found what moves.
-        expected = best.series.rms if step else 0
-        rms, following = moving_step(data, poles, expected, is_new and step < 2)
+        rms, following = moving_step(data, poles, expected, are_alone=is_new and step < 2)
         has_settled = step > 1 and 0.99 < rms / best.series.rms < 3 / 2
         if rms < best.series.rms:
             best = poles._replace(series=poles.series._replace(rms=rms))
@@ -103,30 +113,47 @@ def moving_step(
     data: Sweeps, poles: MovingPoles, error: float, are_alone: bool
 ) -> tuple[float, MovingPoles]:
     """The residual with these poles, and the next poles."""
-    if not np.isfinite(bases := poles.bases(data)).all():
+    bases = poles.bases(data)
+    if not np.isfinite(bases).all():
         return np.inf, poles
-    common, series = Denominator(poles.common[:0] if are_alone else poles.common), poles.series
+    series = poles.series
+    common = Denominator(poles.common[:0] if are_alone else poles.common)
     own = poles.reference.basis(data.points) / poles.factor(data.points, data.parameters)[..., None]
     shared = common.basis(data.points)
-    changes = np.concatenate([own, np.broadcast_to(shared, (len(own), *shared.shape))], axis=2)
-    weighted = (data.values * data.weights[..., None]).swapaxes(1, 2)
-    orthonormal = np.linalg.qr(bases)[0][:, None]
-    system = unexplained(orthonormal, stacked(weighted[..., None] * changes[:, None]))
-    system = triangular_factor(system.reshape(len(own), -1, changes.shape[2]))
-    moving, fixed = np.split(system, [own.shape[2]], axis=2)
-    terms, residual = _terms(data.parameters, series.degrees), (fixed @ common.one).ravel()
+    moving, fixed = _line_equations(data, bases, own, shared)
+    terms = _terms(data.parameters, series.degrees)
+    residual = (fixed @ common.one).ravel()
     system = np.hstack([_spread(terms, moving), fixed.reshape(len(residual), -1)])
+
     # Neither factor may lower the residual by shrinking.
-    count, means = series.coefficients.size, np.zeros((system.shape[1], 2))
+    count = series.coefficients.size
+    means = np.zeros((system.shape[1], 2))
     means[:count, 0] = (terms.T @ np.einsum("lm,lmk->lk", data.weights**2, own.real)).ravel()
     means[count:, 1] = (data.weights**2).sum(axis=0) @ np.real(shared)
     change = least_change(system, residual, means, error)
+
     coefficients = series.coefficients + change[:count].reshape(series.coefficients.shape)
     poles = poles._replace(series=Series(coefficients / np.abs(coefficients).max(), series.rms))
     if len(common.poles):
         moved = common.zeros(common.one + change[count:])
         poles = poles._replace(common=admissible(moved, data.epsilon))
     return float(np.linalg.norm(residual) / data.values.size**0.5), poles
+
+
+def _line_equations(
+    data: Sweeps,
+    bases: Float[np.ndarray, "lines 2*m k"],
+    own: Complex[np.ndarray, "lines m moving"],
+    shared: Complex[np.ndarray, "m common"],
+) -> tuple[Float[np.ndarray, "lines rows moving"], Float[np.ndarray, "lines rows common"]]:
+    """Each line's equations for a change of both factors, with its numerator projected out."""
+    lines, _, moving_count = own.shape
+    changes = np.concatenate([own, np.broadcast_to(shared, (lines, *shared.shape))], axis=2)
+    weighted = (data.values * data.weights[..., None]).swapaxes(1, 2)
+    orthonormal = np.linalg.qr(bases)[0][:, None]
+    system = unexplained(orthonormal, stacked(weighted[..., None] * changes[:, None]))
+    system = triangular_factor(system.reshape(lines, -1, changes.shape[2]))
+    return system[..., :moving_count], system[..., moving_count:]
 
 
 def _spread(terms: np.ndarray, blocks: Float[np.ndarray, "lines rows k"]) -> np.ndarray:
@@ -142,28 +169,34 @@ class NumeratorProblem:
         sides = stacked(data.values * data.weights[..., None])
         orthonormal, self.factors = np.linalg.qr(poles.bases(data))
         self.sides = orthonormal.swapaxes(1, 2) @ sides
-        self.data, self.poles = data, poles
+        self.data = data
+        self.poles = poles
+        # The squared residual that no numerator removes.
         self.rest = np.sum((sides - orthonormal @ self.sides) ** 2)
 
     def solved(self, degrees: np.ndarray) -> Series:
         system = _spread(_terms(self.data.parameters, degrees), self.factors)
-        size = self.data.values.size
-        sides, count = self.sides.reshape(len(system), -1), system.shape[1]
+        count = system.shape[1]
+        sides = self.sides.reshape(len(system), -1)
         ridge = ridge_for(self.poles.series.rms) * np.eye(count, count + sides.shape[1])
         factor = triangular_factor(np.vstack([np.hstack([system, sides]), ridge]))[:count]
         solution = solve_upper(factor[:, :count], factor[:, count:])
         squares = self.rest + np.sum((system @ solution - sides) ** 2)
-        return Series(solution.reshape(*(degrees + 1), -1), (squares / size) ** 0.5)
+        rms = (squares / self.data.values.size) ** 0.5
+        return Series(solution.reshape(*(degrees + 1), -1), rms)
 
     def if_affordable(self, _: Series, degrees: np.ndarray) -> Series | None:
-        return self.solved(degrees) if np.prod(degrees + 1) * self.factors.shape[2] < 1500 else None
+        unknowns = np.prod(degrees + 1) * self.factors.shape[2]
+        return self.solved(degrees) if unknowns < _MOST_UNKNOWNS else None
 
     def barycentric(self, numerator: Series) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         """Nodes, weights and values, in the scaled variables."""
         whole = self.poles.whole()
         axes = [chebpts2(degree + 1) if degree else np.zeros(1) for degree in numerator.degrees]
         parameters = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
-        weights = outer_product([whole.weights, *map(polynomial_weights, axes)])
+        parameter_weights = [polynomial_weights(axis) for axis in axes]
+        weights = outer_product([whole.weights, *parameter_weights])
+
         factor = self.poles.factor(whole.nodes, parameters).T.reshape(weights.shape)
         coordinates = numerator.at(parameters).reshape(len(parameters), len(whole.nodes), -1)
         values = whole.to_values @ coordinates

@@ -14,6 +14,8 @@ from .._kernels.linalg import solve_upper, thin_qr, triangular_factor
 
 # This many mixtures of the outputs settle their common denominator.
 MOST_OUTPUTS = 6
+# Residuals are divided by their freedom, which a sample of leverage 1 would make zero.
+_LEAST_FREEDOM = 1e-4
 
 
 class Ratio(NamedTuple):
@@ -47,30 +49,46 @@ def rational_step(
     Under noise the iteration ends beside the least-squares fit. Given the last `residuals` in
     place of zeros, the step is Gauss-Newton's, which linearises about the fit and not the samples.
     """
-    xp, unused = namespace(terms), namespace(terms).diag(~is_used)
+    xp = namespace(terms)
+    unused = xp.diag(~is_used)
     basis, triangle = thin_qr((terms * (weights / previous)).T)
-    basis, about = basis * is_used, mixed(values - residuals, MOST_OUTPUTS)
+    basis = basis * is_used
+
+    # The equations for the denominator alone. Unused terms get large singular values.
+    about = mixed(values - residuals, MOST_OUTPUTS)
+    peak = abs(about).max()
     system = unexplained(basis, about.T[:, :, None] * basis).reshape(-1, len(terms))
-    factor = triangular_factor(system) + 10 * abs(about).max() * unused
-    _, singular, right = xp.linalg.svd(factor)
-    singular = singular + 4 * epsilon_of(weights) * abs(about).max()
-    length = xp.linalg.norm(weights)
+    _, singular, right = xp.linalg.svd(triangular_factor(system) + 10 * peak * unused)
+    singular = singular + 4 * epsilon_of(weights) * peak
+
+    # Its solution, in the right singular vectors.
     pulls = system.conj().T @ (mixed(residuals, MOST_OUTPUTS) * weights[:, None]).T.ravel()
-    newton = -(right @ pulls) * (singular > singular[-1]) / singular**2
+    is_determined = singular > singular[-1]
+    newton = -(right @ pulls) * is_determined / singular**2
     # The new denominator over the old has mean 1 (Gustavsen 2006). Where the rows leave it free,
     # this keeps it near the old one; a unit norm would let it gather on a few rows.
+    length = xp.linalg.norm(weights)
     means = right @ (basis.conj().T @ weights) / length
     least = means * (singular[-1] / singular) ** 2
     below = newton + least * (length - xp.vdot(means, newton)) / xp.vdot(means, least)
     misfit = xp.linalg.norm(below * singular) / length
+
+    # Both sums in the orthonormal basis, then in the terms: the denominator is the first column.
     below = right.conj().T @ below * is_used
     above = basis.conj().T @ (values * (basis @ below)[:, None])
     both = solve_upper(triangle + unused, xp.column_stack([below, above]))
     at_rows = terms.T @ both
-    moved = squares(system @ (right[:-1].conj().T / singular[:-1])).sum(axis=1)
-    leverage = squares(basis).sum(axis=1) + moved.reshape(-1, len(values)).mean(axis=0)
-    residuals, freedom = values - at_rows[:, 1:] / at_rows[:, :1], (1 - leverage).clip(1e-4)
-    return Ratio(both[:, 1:], both[:, 0], at_rows[:, 0], misfit, residuals, freedom)
+
+    by_denominator = squares(system @ (right[:-1].conj().T / singular[:-1])).sum(axis=1)
+    leverage = squares(basis).sum(axis=1) + by_denominator.reshape(-1, len(values)).mean(axis=0)
+    return Ratio(
+        numerator=both[:, 1:],
+        denominator=both[:, 0],
+        at_rows=at_rows[:, 0],
+        misfit=misfit,
+        residuals=values - at_rows[:, 1:] / at_rows[:, :1],
+        freedom=(1 - leverage).clip(_LEAST_FREEDOM),
+    )
 
 
 def unexplained(orthonormal: Inexact[AnyArray, "*#batch rows k"], columns: AnyArray) -> Any:

@@ -18,7 +18,10 @@ from .bases import Tables
 from .products import Products
 
 Degrees = Int[np.ndarray, "terms n"]
-_LEAST_CANDIDATES, _MOST_FIRSTS = 200, 32
+# A round chooses among at least this many new terms, where there are as many.
+_LEAST_CANDIDATES = 200
+# Of more variables than this, a random choice offers its first-degree terms as parents.
+_MOST_FIRSTS = 32
 
 
 class Design(NamedTuple):
@@ -56,7 +59,8 @@ class Expansion(NamedTuple):
     score: float
 
     def products(self, size: int) -> Products:
-        return Products(np.eye(size)[self.degrees.T].swapaxes(1, 2), self.coefficients)
+        unit_vectors = np.eye(size)[self.degrees.T]
+        return Products(unit_vectors.swapaxes(1, 2), self.coefficients)
 
 
 def term_values(tables: AnyArray, degrees: AnyArray) -> Inexact[AnyArray, "terms m"]:
@@ -90,56 +94,87 @@ def solved(white: AnyArray, right: AnyArray) -> AnyArray:
 
 def expansions(design: Design, most: int, barred: Degrees) -> Iterator[Expansion]:
     """Ever longer ones, the r-th of a length that depends on r alone, until one is exact."""
-    tables, targets, _, sizes, floor, seed = design
-    random, degrees, length = np.random.default_rng(seed), np.zeros((1, len(sizes)), int), 1
+    tables = design.tables
+    random = np.random.default_rng(design.seed)
+    degrees = np.zeros((1, len(design.sizes)), int)
+    length = 1
     while True:
         terms = term_values(tables, degrees)
         white = gram_whitener(terms.conj() @ terms.T)
-        coefficients, residuals = np.zeros(()), targets
-        # The normal equations lose digits, which the residual wins back.
-        for _ in range(3):
-            coefficients = coefficients + solved(white, terms.conj() @ residuals)
-            residuals = targets - terms.T @ coefficients
+        coefficients, residuals = _least_squares(terms, white, design.targets)
         whitened = white @ terms.conj()
-        score = rms(residuals / (1 - squares(whitened).sum(axis=0))[:, None].clip(floor**0.5))
+        leverages = squares(whitened).sum(axis=0)
+        score = rms(residuals / (1 - leverages)[:, None].clip(design.floor**0.5))
         yield Expansion(degrees, coefficients, score)
-        if not floor < score < np.inf or length >= most:
+        if not design.floor < score < np.inf or length >= most:
             return
+
         # What each term takes off the squared residual.
         worth = squares(coefficients).sum(axis=1) / squares(white).sum(axis=0)
-        candidates = _neighbours(degrees, worth**0.5, sizes, barred, random)
+        candidates = _neighbours(
+            degrees, worth**0.5, sizes=design.sizes, barred=barred, random=random
+        )
         step = min(most - length, 2 + length // 3)
-        spare, length = length + step - len(degrees), length + step
+        length += step
+        spare = length - len(degrees)
         offers = term_values(tables, candidates)
         chosen, gains = _best_together(offers, whitened, residuals, spare + step // 2)
         # A new term may also take the place of an old one that is worth less.
         weakest = 1 + np.argsort(worth[1:])
-        swaps = sum(worth[at] < gain / 2 for at, gain in zip(weakest, gains[spare:], strict=False))
+        rivals = zip(weakest, gains[spare:], strict=False)
+        swaps = np.count_nonzero([worth[at] < gain / 2 for at, gain in rivals])
         degrees = np.concatenate([degrees, candidates[chosen[: spare + swaps]]])
         degrees = np.delete(degrees, weakest[:swaps], axis=0)
+
+
+def _least_squares(
+    terms: Inexact[np.ndarray, "terms m"],
+    white: Inexact[np.ndarray, "terms terms"],
+    targets: Inexact[np.ndarray, "m outputs"],
+) -> tuple[Inexact[np.ndarray, "terms outputs"], Inexact[np.ndarray, "m outputs"]]:
+    """The coefficients and the residuals, given the whitener of the terms' Gram matrix."""
+    coefficients = np.zeros(())
+    residuals = targets
+    # The normal equations lose digits, which the residual wins back.
+    for _ in range(3):
+        coefficients = coefficients + solved(white, terms.conj() @ residuals)
+        residuals = targets - terms.T @ coefficients
+    return coefficients, residuals
 
 
 def _best_together(
     offers: np.ndarray, whitened: np.ndarray, residuals: np.ndarray, count: int
 ) -> tuple[Int[np.ndarray, " chosen"], list[float]]:
     """Candidates one at a time, each the best given those before: a pivoted Cholesky."""
-    pulls, norms = offers.conj() @ residuals, squares(offers).sum(axis=1)
-    short = np.argsort(-squares(pulls).sum(axis=1) / or_one(norms))[: _LEAST_CANDIDATES + count]
-    offers, pulls, least = offers[short], pulls[short], epsilon_of(norms) ** 0.5 * norms[short]
+    pulls = offers.conj() @ residuals
+    norms = squares(offers).sum(axis=1)
+    gains_alone = squares(pulls).sum(axis=1) / or_one(norms)
+    shortlist = np.argsort(-gains_alone)[: _LEAST_CANDIDATES + count]
+    if len(shortlist) == 0:
+        return shortlist, []
+    offers = offers[shortlist]
+    pulls = pulls[shortlist]
+    least_novelty = epsilon_of(norms) ** 0.5 * norms[shortlist]
+
+    # The Gram matrix of what the candidates add to the terms already in use.
     known = whitened @ offers.T
     gram = offers.conj() @ offers.T - known.conj().T @ known
-    novelty, chosen, gains = np.real(np.diag(gram)), [], []
+    novelty = np.real(np.diag(gram))
     factor = np.zeros((count, len(gram)), gram.dtype)
-    for step in range(count * bool(len(gram))):
-        gain = squares(pulls).sum(axis=1) / np.where(novelty > least, novelty, np.inf)
-        if not gain[at := gain.argmax()] > 0:
+    chosen = []
+    gains = []
+    for step in range(count):
+        gain = squares(pulls).sum(axis=1) / np.where(novelty > least_novelty, novelty, np.inf)
+        at = gain.argmax()
+        if not gain[at] > 0:
             break
-        factor[step] = (gram[:, at] - factor[:step, at].conj() @ factor[:step]) / novelty[at] ** 0.5
-        pulls = pulls - factor[step, :, None] * pulls[at] / novelty[at] ** 0.5
+        pivot = novelty[at] ** 0.5
+        factor[step] = (gram[:, at] - factor[:step, at].conj() @ factor[:step]) / pivot
+        pulls = pulls - factor[step, :, None] * pulls[at] / pivot
         novelty = novelty - squares(factor[step])
         chosen.append(at)
         gains.append(gain[at])
-    return short[chosen], gains
+    return shortlist[chosen], gains
 
 
 def _neighbours(
@@ -153,23 +188,31 @@ def _neighbours(
 
     Two steps pass over the zero coefficients of an even or odd function.
     """
-    count, own = len(sizes), np.eye(len(sizes), dtype=int)
-    activity = np.sqrt(strengths**2 @ (degrees > 0)) / or_one(np.linalg.norm(strengths[1:])) + 0.05
-    steps = np.concatenate([own, 2 * own, -own])
+    count = len(sizes)
+    units = np.eye(count, dtype=int)
+    # A step goes one up, two up or one down, and rather up in a variable that does much.
+    by_variable = np.sqrt(strengths**2 @ (degrees > 0))
+    activity = by_variable / or_one(np.linalg.norm(strengths[1:])) + 0.05
+    steps = np.concatenate([units, 2 * units, -units])
     odds = np.concatenate([activity, activity / 4, np.ones(count)])
+
     # A variable may act only together with another, so first-degree terms are parents too.
-    firsts = own if count <= _MOST_FIRSTS else own[random.permutation(count)[:_MOST_FIRSTS]]
+    firsts = units if count <= _MOST_FIRSTS else units[random.permutation(count)[:_MOST_FIRSTS]]
     parents = np.concatenate([degrees, firsts])
     strengths = or_one(np.append(strengths, [np.median(strengths)] * len(firsts)))
     allowed = np.concatenate([parents + 1 < sizes, parents + 2 < sizes, parents > 0], axis=1)
     parent, step = np.nonzero(allowed & np.all(parents < sizes, axis=1, keepdims=True))
+
+    # A linear hash finds the terms that several parents lead to, without forming them.
     key = random.integers(np.iinfo(int).max, size=count)
     keys = (parents @ key)[parent] + (steps @ key)[step]
     unique, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     priority = np.bincount(inverse, np.sqrt(strengths[parent] * odds[step]))
     priority = priority * random.uniform(0.5, 1, len(priority))
-    fresh = np.flatnonzero(~np.isin(unique, np.concatenate([degrees, barred]) @ key))
-    best = first[
-        fresh[np.argsort(-priority[fresh])][: max(_LEAST_CANDIDATES, 2 * count) + 2 * len(degrees)]
-    ]
+
+    taken = np.concatenate([degrees, barred]) @ key
+    fresh = np.flatnonzero(~np.isin(unique, taken))
+    ranked = fresh[np.argsort(-priority[fresh])]
+    most = max(_LEAST_CANDIDATES, 2 * count) + 2 * len(degrees)
+    best = first[ranked[:most]]
     return parents[parent[best]] + steps[step[best]]

@@ -31,15 +31,19 @@ class Factor(NamedTuple):
     to_nodes: Callable[[AnyArray], AnyArray] = lambda samples: samples
 
     def cardinal(self, points: AnyArray) -> Inexact[AnyArray, "m k"]:
-        return cardinal_basis(points, hidden(self.nodes, self.weights != 0), self.weights).T
+        nodes = hidden(self.nodes, self.weights != 0)
+        return cardinal_basis(points, nodes, self.weights).T
 
     def predict(self, fibres: AnyArray, points: AnyArray) -> Inexact[AnyArray, "m fibres"]:
         """Fibres that are given on the whole axis, at other points."""
-        values, step = self.to_nodes(fibres[self.places]), 1 + CHUNK_NUMBERS // len(self.nodes)
-        parts = (points[start : start + step] for start in range(0, len(points), step))
-        xp, nodes = namespace(values), hidden(self.nodes, self.weights != 0)
+        values = self.to_nodes(fibres[self.places])
+        xp = namespace(values)
+        nodes = hidden(self.nodes, self.weights != 0)
+        # The first row gives the denominator, the others the numerators.
         terms = xp.concatenate([xp.ones_like(values[:, :1]), values], 1).T * self.weights
-        sums = xp.concatenate([matmul(terms, barycentric_basis(x, nodes)) for x in parts], axis=1)
+        step = 1 + CHUNK_NUMBERS // len(self.nodes)
+        chunks = [points[start : start + step] for start in range(0, len(points), step)]
+        sums = xp.concatenate([matmul(terms, barycentric_basis(x, nodes)) for x in chunks], axis=1)
         return (sums[1:] / sums[:1]).T
 
 
@@ -60,7 +64,7 @@ def smoothing(factor: Factor, fibres: Fibres) -> Factor:
     design = np.nan_to_num(factor.cardinal(fibres.axis.points[places])) * weights[:, None]
     lengths = or_one(np.linalg.norm(design, axis=0))
     inverse = np.linalg.pinv(design / lengths) / lengths[:, None] * weights
-    return Factor(factor.nodes, factor.weights, places, inverse.__matmul__)
+    return factor._replace(places=places, to_nodes=inverse.__matmul__)
 
 
 def floater_hormann_weights(nodes: Inexact[np.ndarray, " k"], order: int) -> np.ndarray:
@@ -70,13 +74,16 @@ def floater_hormann_weights(nodes: Inexact[np.ndarray, " k"], order: int) -> np.
     order of `k - 1` or more the polynomial through all of them.
     """
     order = min(order, len(nodes) - 1)
-    count, scaled = len(nodes) - order, nodes / (np.abs(nodes - nodes[0]).max() or 1)
+    window_count = len(nodes) - order
+    scaled = nodes / (np.abs(nodes - nodes[0]).max() or 1)
     # Each window is a column, so that the long axis is last.
-    places = np.arange(order + 1)[:, None] + np.arange(count)
+    places = np.arange(order + 1)[:, None] + np.arange(window_count)
     windows = scaled[places]
     gaps = windows[None] - windows[:, None] + np.eye(order + 1)[..., None]
+    window_signs = 1 - places[0] % 2 * 2
+    by_window = window_signs / gaps.prod(axis=0)
     weights = np.zeros_like(nodes)
-    np.add.at(weights, places[::-1], ((1 - places[0] % 2 * 2) / gaps.prod(axis=0))[::-1])
+    np.add.at(weights, places[::-1], by_window[::-1])
     return weights / np.abs(weights).max()
 
 
@@ -94,10 +101,13 @@ def blend(axis: Axis, places: np.ndarray, order: int, pieces: int = 1) -> Factor
     factor, bands = _by_band(axis, places, on_band)
 
     def along_spline(samples: np.ndarray) -> np.ndarray:
-        parts, by_band = [], (np.split(array, bands) for array in (factor.nodes, samples))
-        for nodes, given in zip(*by_band, strict=True):
-            way = np.append(0, np.abs(np.diff(nodes)).cumsum())
-            parts.append(make_interp_spline(way[::pieces], given, min(3, len(given) - 1))(way))
+        parts = []
+        for nodes, given in zip(
+            np.split(factor.nodes, bands), np.split(samples, bands), strict=True
+        ):
+            arc_length = np.append(0, np.abs(np.diff(nodes)).cumsum())
+            spline = make_interp_spline(arc_length[::pieces], given, k=min(3, len(given) - 1))
+            parts.append(spline(arc_length))
         return np.concatenate(parts)
 
     return factor if pieces == 1 else factor._replace(to_nodes=along_spline)
@@ -106,7 +116,11 @@ def blend(axis: Axis, places: np.ndarray, order: int, pieces: int = 1) -> Factor
 def chebyshev(axis: Axis, places: np.ndarray) -> Factor:
     """For a smooth image of Chebyshev's points: converges as their polynomial does (Salzer)."""
 
-    return _by_band(axis, places, lambda points: (points, chebyshev_weights(len(points))))[0]
+    def on_band(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return points, chebyshev_weights(len(points))
+
+    factor, _ = _by_band(axis, places, on_band)
+    return factor
 
 
 def chebyshev_weights(count: int) -> np.ndarray:
@@ -126,5 +140,9 @@ def _by_band(axis: Axis, places: np.ndarray, on_band: Callable[..., Any]) -> tup
     nodes, weights = on_band(points[upper])
     # A quarter turn between the two denominators keeps their sum from vanishing.
     weights = weights / np.sign(weights[0]) * 1j**0.5
-    halves = [(array[::-1].conj(), array)[:: 1 if upper[-1] else -1] for array in (nodes, weights)]
-    return Factor(np.concatenate(halves[0]), np.concatenate(halves[1]), places), 2
+
+    def with_mirror(band: np.ndarray) -> np.ndarray:
+        mirror = band[::-1].conj()
+        return np.concatenate([mirror, band] if upper[-1] else [band, mirror])
+
+    return Factor(with_mirror(nodes), with_mirror(weights), places), 2

@@ -61,54 +61,104 @@ def grown(
     sample: Callable[[Levels], np.ndarray],
 ) -> SparseGrid:
     """With the upper neighbours of the `chosen` terms, and whatever those rest on."""
-    steps, limits = _steps(len(hierarchies)), [len(each.order) for each in hierarchies]
     if grid is None:
-        values = sample(levels := np.zeros((1, len(steps)), int))
-        return SparseGrid(levels, levels.T, values, values, np.ones(1, bool))
-    is_open, keys = grid.is_open.copy(), _keys(grid.levels)
+        levels = np.zeros((1, len(hierarchies)), int)
+        values = sample(levels)
+        return SparseGrid(
+            levels=levels, below=levels.T, values=values, surpluses=values, is_open=np.ones(1, bool)
+        )
+    is_open = grid.is_open.copy()
     is_open[chosen] = False
-    known, closed = np.sort(keys), np.sort(keys[~is_open])
-    wanted = _neighbours(grid.levels[chosen], 1, grid.levels[chosen] + 1 < limits, known)
-    # A term is likely to be large only if all below it are. One exception keeps a surplus that
-    # vanishes by chance from blocking everything above it.
-    variable, term = np.nonzero(wanted.T)
-    is_unsure = ~_is_among(_keys(wanted)[term] - steps[variable], closed)
-    wanted = wanted[np.bincount(term[is_unsure], minlength=len(wanted)) <= 1]
-    if len(new := wanted) == 0:
+    keys = _keys(grid.levels)
+    known = np.sort(keys)
+    limits = [len(each.order) for each in hierarchies]
+    parents = grid.levels[chosen]
+    wanted = _neighbours(parents, step=1, is_allowed=parents + 1 < limits, known=known)
+    wanted = _promising(wanted, closed=np.sort(keys[~is_open]))
+    if len(wanted) == 0:
         return grid._replace(is_open=is_open)
-    while len(wanted := _neighbours(wanted, -1, wanted > 0, np.sort(np.append(known, _keys(new))))):
-        new = np.concatenate([new, wanted])
-    order = (keys := np.append(keys, _keys(new))).argsort()
-    found = order.take(keys[order].searchsorted(_keys(new) - steps[:, None]), mode="clip")
-    levels, below = np.vstack([grid.levels, new]), np.hstack([grid.below, found])
+
+    new = _with_lower_terms(wanted, known)
+    levels = np.vstack([grid.levels, new])
+    below = np.hstack([grid.below, _rows_below(new, keys)])
     values = np.concatenate([grid.values, sample(new)])
-    surpluses = _surpluses(levels, below, values, hierarchies)
-    return SparseGrid(levels, below, values, surpluses, np.append(is_open, np.ones(len(new), bool)))
+    return SparseGrid(
+        levels=levels,
+        below=below,
+        values=values,
+        surpluses=_surpluses(levels, below, values, hierarchies),
+        is_open=np.append(is_open, np.ones(len(new), bool)),
+    )
+
+
+def _promising(levels: Levels, closed: np.ndarray) -> Levels:
+    """The terms of which at most one lower neighbour is not among the `closed` keys.
+
+    A term is likely to be large only if all below it are. The one exception keeps a surplus that
+    vanishes by chance from blocking everything above it.
+    """
+    variable, term = np.nonzero(levels.T)
+    lower_keys = _keys(levels)[term] - _steps(levels.shape[1])[variable]
+    is_unsure = ~_is_among(lower_keys, closed)
+    return levels[np.bincount(term[is_unsure], minlength=len(levels)) <= 1]
+
+
+def _with_lower_terms(levels: Levels, known: np.ndarray) -> Levels:
+    """These terms, then all that they rest on whose keys are not `known`."""
+    latest = levels
+    while True:
+        present = np.sort(np.append(known, _keys(levels)))
+        latest = _neighbours(latest, step=-1, is_allowed=latest > 0, known=present)
+        if len(latest) == 0:
+            return levels
+        levels = np.concatenate([levels, latest])
+
+
+def _rows_below(new: Levels, old_keys: np.ndarray) -> Int[np.ndarray, "n terms"]:
+    """Where the new terms' lower neighbours are, among the old terms followed by the new."""
+    new_keys = _keys(new)
+    keys = np.append(old_keys, new_keys)
+    order = keys.argsort()
+    lower_keys = new_keys - _steps(new.shape[1])[:, None]
+    return order.take(keys[order].searchsorted(lower_keys), mode="clip")
 
 
 def as_train(grid: SparseGrid, hierarchies: Sequence[Hierarchy], tol: float) -> list[Core]:
     """The interpolant's values at all the nodes, to a relative `tol`, without forming them."""
     # In orthonormal functions a cut is the best one. The change is triangular, so it adds no term.
     factored = [np.linalg.qr(each.nested) for each in hierarchies]
-    rest = grid.surpluses.copy()
-    for (_, change), lines in zip(factored, _lines(grid.levels, grid.below), strict=True):
-        for level, rows in enumerate(lines):
-            rest[rows[level]] *= change[level, level]
-            for lower in range(level):
-                multiple = rest[rows[level]] / change[level, level]
-                rest[rows[lower]] += change[lower, level] * multiple
-    cores, levels, rest = [], grid.levels, rest[None]
+    rest = _changed_surpluses(grid, [triangle for _, triangle in factored])[None]
+    levels = grid.levels
+    cores = []
     for at, (orthonormal, _) in enumerate(factored):
+        # The unfolding has a column only for those levels of the later variables that occur.
         _, first, suffix = np.unique(_keys(levels[:, 1:]), return_index=True, return_inverse=True)
+        rank, _, outputs = rest.shape
         used = levels[:, 0].max() + 1
-        table = np.zeros((len(rest), used, len(first), rest.shape[2]), rest.dtype)
+        table = np.zeros((rank, used, len(first), outputs), rest.dtype)
         table[:, levels[:, 0], suffix] = rest
-        core = table[:, :, 0]
-        if at < len(factored) - 1:
-            core, rest = truncated_factors(table.reshape(len(table) * used, -1), tol)
-            levels, rest = levels[first, 1:], rest.reshape(len(rest), len(first), -1)
-        cores.append(orthonormal[:, :used] @ core.reshape(len(table), used, -1))
+        if at == len(factored) - 1:
+            core = table[:, :, 0]
+        else:
+            core, rest = truncated_factors(table.reshape(rank * used, -1), tol)
+            rest = rest.reshape(len(rest), len(first), -1)
+            levels = levels[first, 1:]
+        cores.append(orthonormal[:, :used] @ core.reshape(rank, used, -1))
     return cores
+
+
+def _changed_surpluses(
+    grid: SparseGrid, changes: Sequence[Inexact[np.ndarray, "_k _k"]]
+) -> Inexact[np.ndarray, "terms outputs"]:
+    """The coefficients after an upper triangular change of each variable's functions."""
+    coefficients = grid.surpluses.copy()
+    for change, lines in zip(changes, _lines(grid.levels, grid.below), strict=True):
+        for level, rows in enumerate(lines):
+            coefficients[rows[level]] *= change[level, level]
+            for lower in range(level):
+                multiple = coefficients[rows[level]] / change[level, level]
+                coefficients[rows[lower]] += change[lower, level] * multiple
+    return coefficients
 
 
 def open_sizes(grid: SparseGrid, peak: np.ndarray) -> Float[np.ndarray, " terms"]:
@@ -143,9 +193,12 @@ def _lines(levels: Levels, below: np.ndarray) -> Iterator[list[Int[np.ndarray, "
 def _neighbours(levels: Levels, step: int, is_allowed: np.ndarray, known: np.ndarray) -> Levels:
     """The terms one `step` from these in an allowed variable, unless their keys are `known`."""
     term, variable = np.nonzero(is_allowed)
-    order = (keys := _keys(levels)[term] + step * _steps(levels.shape[1])[variable]).argsort()
+    keys = _keys(levels)[term] + step * _steps(levels.shape[1])[variable]
+    order = keys.argsort()
     keys = keys[order]
-    order = order[(np.diff(keys, prepend=keys[:1] - 1) != 0) & ~_is_among(keys, known)]
+    is_first = np.diff(keys, prepend=keys[:1] - 1) != 0
+    order = order[is_first & ~_is_among(keys, known)]
+
     found = levels[term[order]]
     found[np.arange(len(order)), variable[order]] += step
     return found

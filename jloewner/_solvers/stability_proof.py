@@ -34,7 +34,9 @@ def is_always_stable(
         coefficients = contract_axis(coefficients, _chebyshev_to_bernstein(count).T, axis)
     corners = np.ix_(*([0, -1],) * (coefficients.ndim - 1))
     at_zero = reference.basis(np.zeros(1, complex))[0].real
-    boxes, work = [coefficients * np.sign(coefficients.reshape(-1, len(at_zero))[0] @ at_zero)], 0
+    first_control = coefficients.reshape(-1, len(at_zero))[0]
+    boxes = [coefficients * np.sign(first_control @ at_zero)]
+    work = 0
     while boxes:
         controls = boxes.pop()
         work += controls.size + 100
@@ -55,7 +57,8 @@ def _phases_stay_close(zeros: Complex[np.ndarray, "polynomials n"]) -> bool:
     # Beyond the last frequency each phase is within a radian of its limit.
     last = 2 * zeros.shape[1] * np.abs(zeros).max()
     heights = np.unique([0, *np.abs(zeros[[0, -1]]).ravel(), last])
-    phases, limit = extremes(heights), np.pi - _PHASE_MARGIN
+    phases = extremes(heights)
+    limit = np.pi - _PHASE_MARGIN
     while len(heights) < _MOST_FREQUENCIES and (np.diff(phases) < limit).all():
         unsure = np.flatnonzero(phases[1:, 1] - phases[:-1, 0] >= limit)
         if len(unsure) == 0:
@@ -75,7 +78,9 @@ def _halves(controls: np.ndarray) -> list[np.ndarray]:
 
 
 def _chebyshev_to_bernstein(count: int) -> np.ndarray:
-    points, powers = chebpts1(count), np.arange(count)
+    points = chebpts1(count)
+    powers = np.arange(count)
+
     share = (points[:, None] + 1) / 2
     binomials = np.array([math.comb(count - 1, power) for power in range(count)])
     bernstein = binomials * share**powers * (1 - share) ** powers[::-1]

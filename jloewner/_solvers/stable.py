@@ -16,7 +16,11 @@ from .._kernels.linalg import solve_upper, thin_qr, triangular_factor
 from .rational import unexplained
 
 Poles = Complex[np.ndarray, " n"]
-Matrix = Float[np.ndarray, "_rows _columns"]
+RealMatrix = Float[np.ndarray, "_rows _columns"]
+# A pole beyond this multiple of the highest frequency is pulled back from infinity.
+_FARTHEST_POLE = 1e3
+# Poles that have not settled after this many steps go on moving at the next order.
+_MOST_STEPS = 6
 
 
 class Denominator:
@@ -32,17 +36,10 @@ class Denominator:
     """
 
     def __init__(self, poles: Poles) -> None:
-        self.poles = poles = np.asarray(poles, complex)
-        # The resonances of the lossless system that these poles, and one more, come from.
-        more = np.append(poles, -np.pi / 4 * (np.median(np.abs(poles)) if len(poles) else 1))
-        coupling = np.tril(np.abs(np.outer(np.real(more), np.real(more))) ** 0.5, -1)
-        heights = np.linalg.eigvalsh(np.diag(np.imag(more)) + 1j * (coupling - coupling.T))
-        self.nodes = nodes = 1j * (heights - heights[::-1]) / 2
-        gaps = or_one(nodes[:, None] - nodes)
-        logarithms = np.log(nodes[:, None] - poles).sum(axis=1) - np.log(gaps).sum(axis=1)
-        weights = np.exp(logarithms - logarithms.real.max())
-        self.weights = (weights + weights[::-1].conj()) / 2
-        self.to_values = pairing(nodes).conj().T
+        self.poles = np.asarray(poles, complex)
+        self.nodes = _clark_points(self.poles)
+        self.weights = _weights_for_zeros(self.nodes, self.poles)
+        self.to_values = pairing(self.nodes).conj().T
         self.one = self.to_values.sum(axis=0).real
 
     def basis(self, points: Complex[np.ndarray, " m"]) -> Complex[np.ndarray, "m k"]:
@@ -51,15 +48,37 @@ class Denominator:
 
     def zeros(self, coordinates: Float[np.ndarray, "*batch k"]) -> Complex[np.ndarray, "*batch n"]:
         """The zeros of such functions, in exactly conjugate pairs."""
-        back, balance = self.to_values, np.sqrt(np.abs(self.weights))
-        rotation = (back.conj().T * self.nodes @ back).real
-        column = (back.conj().T @ balance).real[:, None]
-        rows = (coordinates @ back.T * self.weights / balance @ back).real[..., None, :]
-        leading, least = rows @ column, 1e-14 * np.abs(rows) @ np.abs(column)
-        kernel = np.linalg.qr(rows.swapaxes(-1, -2), "complete")[0][..., 1:]
+        to_values = self.to_values
+        balance = np.sqrt(np.abs(self.weights))
+        # Each function's barycentric sum is `rows @ inv(s - rotation) @ column`, all real.
+        rotation = (to_values.conj().T * self.nodes @ to_values).real
+        column = (to_values.conj().T @ balance).real[:, None]
+        rows = (coordinates @ to_values.T * self.weights / balance @ to_values).real[..., None, :]
+        # A leading coefficient that vanishes would put a zero at infinity.
+        leading = rows @ column
+        least = 1e-14 * np.abs(rows) @ np.abs(column)
         leading = np.where(abs(leading) > least, leading, least)
+        # The zeros are the eigenvalues of the dynamics that keep the output at zero.
+        kernel = np.linalg.qr(rows.swapaxes(-1, -2), "complete")[0][..., 1:]
         dynamics = rotation - column @ (rows @ rotation) / leading
         return np.linalg.eigvals(kernel.swapaxes(-1, -2) @ dynamics @ kernel).astype(complex)
+
+
+def _clark_points(poles: Poles) -> Complex[np.ndarray, " n+1"]:
+    """The resonances of the lossless system that these poles, and one more, come from."""
+    typical_size = np.median(np.abs(poles)) if len(poles) else 1
+    more = np.append(poles, -np.pi / 4 * typical_size)
+    coupling = np.tril(np.abs(np.outer(np.real(more), np.real(more))) ** 0.5, -1)
+    heights = np.linalg.eigvalsh(np.diag(np.imag(more)) + 1j * (coupling - coupling.T))
+    return 1j * (heights - heights[::-1]) / 2
+
+
+def _weights_for_zeros(nodes: Complex[np.ndarray, " k"], zeros: Poles) -> Complex[np.ndarray, " k"]:
+    """The weights whose barycentric sum has these zeros, in exactly conjugate pairs."""
+    gaps = or_one(nodes[:, None] - nodes)
+    logarithms = np.log(nodes[:, None] - zeros).sum(axis=1) - np.log(gaps).sum(axis=1)
+    weights = np.exp(logarithms - logarithms.real.max())
+    return (weights + weights[::-1].conj()) / 2
 
 
 def admissible(poles: Poles, epsilon: float, reflect: bool = True) -> Poles:
@@ -67,7 +86,7 @@ def admissible(poles: Poles, epsilon: float, reflect: bool = True) -> Poles:
 
     Their damping must outlast rounding, also that of the eigenvalue solvers that users will call.
     """
-    poles = poles / np.maximum(1, np.abs(poles) / 1e3)
+    poles = poles / np.maximum(1, np.abs(poles) / _FARTHEST_POLE)
     least = np.maximum(100 * epsilon * np.abs(poles), 1e-11)
     sides = -1 if reflect else np.where(np.real(poles) > 0, 1, -1)
     return sides * np.maximum(np.abs(np.real(poles)), least) + 1j * np.imag(poles)
@@ -93,7 +112,9 @@ class Responses(NamedTuple):
     reflect: bool = True
 
     def rows(self, kept: np.ndarray) -> "Responses":
-        return Responses(self.points[kept], self.values[kept], self.weights[kept], *self[3:])
+        return self._replace(
+            points=self.points[kept], values=self.values[kept], weights=self.weights[kept]
+        )
 
 
 class PoleFit(NamedTuple):
@@ -113,8 +134,10 @@ class PoleFit(NamedTuple):
 
     def damping_cost(self, data: Responses) -> float:
         """The RMS residual left by poles that belong on the axis. More poles would only mask it."""
-        least = np.real(admissible(1j * np.imag(poles := self.poles), data.epsilon))
-        shares = np.abs(least * (np.real(poles) > 2 * least) / (data.points[:, None] - poles))
+        poles = self.poles
+        least = np.real(admissible(1j * np.imag(poles), data.epsilon))
+        forced_damping = np.where(np.real(poles) > 2 * least, least, 0)
+        shares = np.abs(forced_damping / (data.points[:, None] - poles))
         return rms(data.values * (data.weights * shares.sum(axis=1))[:, None])
 
 
@@ -126,7 +149,8 @@ def ridge_for(error: float) -> float:
 def with_poles(data: Responses, poles: Poles, error: float) -> PoleFit:
     """`error` is the RMS residual to expect."""
     denominator = Denominator(admissible(poles, data.epsilon, data.reflect))
-    basis, heights = denominator.basis(data.points), np.abs(denominator.nodes)
+    basis = denominator.basis(data.points)
+    heights = np.abs(denominator.nodes)
     # A resonance between two samples may be as high as its tails say.
     is_inside = (np.abs(data.points[0]) < heights) & (heights < np.abs(data.points[-1]))
     ridge = ridge_for(error) * np.where(is_inside, np.abs(basis).max(axis=0).clip(max=1), 1)
@@ -135,14 +159,24 @@ def with_poles(data: Responses, poles: Poles, error: float) -> PoleFit:
     sides = data.values * data.weights[:, None]
     coordinates = solve_upper(triangle, orthonormal[: 2 * len(basis)].T @ stacked(sides))
     misses = sides - basis @ coordinates
-    return PoleFit(denominator, basis, orthonormal, triangle, coordinates, misses, rms(misses))
+    return PoleFit(
+        denominator=denominator,
+        basis=basis,
+        orthonormal=orthonormal,
+        triangle=triangle,
+        coordinates=coordinates,
+        residuals=misses,
+        rms=rms(misses),
+    )
 
 
 def relocated(data: Responses, fit: PoleFit) -> PoleFit:
     """One step: the next poles are the zeros of a factor that makes the samples fit these."""
     if len(fit.poles) == 0:
         return fit
-    one, products = fit.denominator.one, stacked(data.values.T[:, :, None] * fit.basis)
+    one = fit.denominator.one
+    products = stacked(data.values.T[:, :, None] * fit.basis)
+    # Zeros for the equations of the ridge.
     products = np.pad(products, [(0, 0), (0, len(one)), (0, 0)])
     system = unexplained(fit.orthonormal, products).reshape(-1, len(one))
     means = np.real(fit.basis).T @ data.weights[:, None]
@@ -150,22 +184,29 @@ def relocated(data: Responses, fit: PoleFit) -> PoleFit:
     return with_poles(data, fit.denominator.zeros(one + change), fit.rms)
 
 
-def least_change(system: Matrix, residual: np.ndarray, means: Matrix, error: float) -> np.ndarray:
+def least_change(
+    system: RealMatrix, residual: np.ndarray, means: RealMatrix, error: float
+) -> np.ndarray:
     """The change, orthogonal to `means`, that minimises `|residual + system @ change|`, damped."""
     free = np.linalg.qr(means, "complete")[0][:, means.shape[1] :]
-    factor, count = triangular_factor(np.column_stack([system, -residual])), free.shape[1]
+    count = free.shape[1]
+    # The right-hand side goes along as the last column.
+    factor = triangular_factor(np.column_stack([system, -residual]))
     factor = np.column_stack([factor[:, :-1] @ free, factor[:, -1]])
-    factor = triangular_factor(np.vstack([factor, ridge_for(error) * np.eye(count, count + 1)]))
+    ridge = ridge_for(error) * np.eye(count, count + 1)
+    factor = triangular_factor(np.vstack([factor, ridge]))
     return free @ solve_upper(factor[:count, :-1], factor[:count, -1])
 
 
 def vector_fit(data: Responses, poles: Poles, error: float) -> PoleFit:
-    """The best of a few steps. Poles that have not settled go on moving at the next order."""
-    best = fit = with_poles(data, poles, error)
-    for _ in range(6):
+    """The best of a few steps."""
+    fit = with_poles(data, poles, error)
+    best = fit
+    for _ in range(_MOST_STEPS):
         fit = relocated(data, fit._replace(rms=best.rms))
         has_settled = abs(fit.rms - best.rms) <= best.rms / 100
-        best = min(best, fit, key=lambda each: each.rms)
+        if fit.rms < best.rms:
+            best = fit
         if has_settled:
             break
     return best
