@@ -12,8 +12,8 @@ from .line import restrict
 from .roots import host_roots
 
 Range = Sequence[float] | float
-Box = Float[np.ndarray, "parameters 2"]
-Points = Float[np.ndarray, "m parameters"]
+ParameterBox = Float[np.ndarray, "parameters 2"]
+ParameterPoints = Float[np.ndarray, "m parameters"]
 
 # With more variables a grid has too few points per side.
 _MOST_GRID_VARIABLES = 4
@@ -26,14 +26,22 @@ _LONGEST_SIDE = 257
 _ZOOMS = 5
 # Nine points along one variable, so that each zoom narrows it fourfold.
 _ZOOM_SIDE = 9
+# Points this many spacings apart are neighbours: one, with room for rounding.
+_NEIGHBOURHOOD = 1.01
+# The points that `stability` scans. Each costs only one line's poles.
+_SCAN_POINTS = 1024
 
 
-def parameter_box(model: Model, ranges: Sequence[Range], named: Mapping[str, Range]) -> Box:
+def parameter_box(
+    model: Model, ranges: Sequence[Range], named: Mapping[str, Range]
+) -> ParameterBox:
     """The ranges of all variables but the first; those not given come from `model.bounds`."""
-    names, known = model.names[1:], (model.bounds or ())[1:]
-    named = dict(list(zip(names, known, strict=False))[len(ranges) :]) | dict(named)
-    pairs = zip(bind_arguments(names, ranges, named), names, strict=True)
-    return np.array([_checked_range(given, name) for given, name in pairs]).reshape(-1, 2)
+    names = model.names[1:]
+    known = (model.bounds or ())[1:]
+    defaults = dict(zip(names[len(ranges) :], known[len(ranges) :], strict=False))
+    bound = bind_arguments(names, ranges, defaults | dict(named))
+    ends = [_checked_range(given, name) for given, name in zip(bound, names, strict=True)]
+    return np.array(ends).reshape(-1, 2)
 
 
 def _checked_range(given: Range, name: str) -> tuple[float, float]:
@@ -44,7 +52,9 @@ def _checked_range(given: Range, name: str) -> tuple[float, float]:
     return float(ends[0]), float(ends[-1])
 
 
-def search_box(margins_at: Callable[[Points], np.ndarray], box: Box, count: int) -> Points:
+def search_box(
+    margins_at: Callable[[ParameterPoints], np.ndarray], box: ParameterBox, count: int
+) -> ParameterPoints:
     """Scan about `count` points, then zoom in on the few lowest dips.
 
     Returns the dips, the lowest first. NaN counts as lowest.
@@ -57,27 +67,37 @@ def search_box(margins_at: Callable[[Points], np.ndarray], box: Box, count: int)
 
     fractions, reach = _scan(varies, count)
     found = margins(fractions)
-    order = np.argsort(found, kind="stable")
-    # A dip is a point that no neighbour undercuts.
-    gaps = np.abs(fractions[order, None] - fractions[order]).max(axis=2, initial=0)
-    chosen = order[~np.tril(gaps < 1.01 * reach, -1).any(axis=1)][:_STARTS]
-    centres, lowest = fractions[chosen], found[chosen]
-    pattern, share = _scan(varies, _ZOOM_SIDE ** min(int(varies.sum()), 2))
-    for _ in range(_ZOOMS if varies.any() else 0):
-        trials = np.clip(centres[:, None] + reach * (2 * pattern - 1) * varies, 0, 1)
-        found = margins(trials.reshape(-1, len(box))).reshape(len(centres), -1)
-        best = trials[np.arange(len(centres)), found.argmin(axis=1)]
-        centres = np.where((found.min(axis=1) < lowest)[:, None], best, centres)
-        lowest, reach = np.minimum(lowest, found.min(axis=1)), reach * min(0.5, 2 * share)
+    dips = _lowest_dips(fractions, found, reach)
+    centres = fractions[dips]
+    lowest = found[dips]
+    if varies.any():
+        pattern, spacing = _scan(varies, _ZOOM_SIDE ** min(int(varies.sum()), 2))
+        for _ in range(_ZOOMS):
+            trials = np.clip(centres[:, None] + reach * (2 * pattern - 1) * varies, 0, 1)
+            found = margins(trials.reshape(-1, len(box))).reshape(len(centres), -1)
+            best = trials[np.arange(len(centres)), found.argmin(axis=1)]
+            least = found.min(axis=1)
+            centres = np.where((least < lowest)[:, None], best, centres)
+            lowest = np.minimum(lowest, least)
+            reach *= min(0.5, 2 * spacing)
     return _points_at(box, centres[np.argsort(lowest, kind="stable")])
 
 
-def box_points(box: Box, count: int) -> Points:
+def _lowest_dips(fractions: np.ndarray, margins: np.ndarray, spacing: float) -> np.ndarray:
+    """The indices of the lowest few points that no neighbour undercuts."""
+    order = np.argsort(margins, kind="stable")
+    gaps = np.abs(fractions[order, None] - fractions[order]).max(axis=2, initial=0)
+    is_undercut = np.tril(gaps < _NEIGHBOURHOOD * spacing, -1).any(axis=1)
+    return order[~is_undercut][:_STARTS]
+
+
+def box_points(box: ParameterBox, count: int) -> ParameterPoints:
     """About `count` points that cover the box."""
-    return _points_at(box, _scan(box[:, 1] > box[:, 0], count)[0])
+    fractions, _ = _scan(box[:, 1] > box[:, 0], count)
+    return _points_at(box, fractions)
 
 
-def _points_at(box: Box, fractions: np.ndarray) -> Points:
+def _points_at(box: ParameterBox, fractions: np.ndarray) -> ParameterPoints:
     columns = [_place(low, high, x) for (low, high), x in zip(box, fractions.T, strict=True)]
     return np.array(columns).reshape(len(box), len(fractions)).T
 
@@ -102,10 +122,6 @@ def _scan(varies: np.ndarray, count: int) -> tuple[np.ndarray, float]:
     steps = np.indices([side] * dimensions).reshape(dimensions, len(fractions))
     fractions[:, varies] = steps.T / (side - 1)
     return fractions, 1 / (side - 1)
-
-
-# Each costs only one line's poles.
-_SCAN_POINTS = 1024
 
 
 class Stability(NamedTuple):
@@ -138,16 +154,24 @@ def stability(model: Model, /, *ranges: Range, discrete: bool = False, **named: 
     require_model(model)
     box = parameter_box(model, ranges, named)
 
-    def poles_and_margins(points: Points) -> tuple[np.ndarray, np.ndarray]:
+    def poles_and_margins(points: ParameterPoints) -> tuple[np.ndarray, np.ndarray]:
         line, _ = restrict(model, 0, list(points.T), {})
-        rows = (each.reshape(len(points), -1) for each in (line.weights, line.is_used))
+        weights = line.weights.reshape(len(points), -1)
+        is_used = line.is_used.reshape(len(points), -1)
+        found = host_roots(line.nodes, weights, is_used)
         # One more at infinity stands in where there is no pole.
-        found = np.pad(host_roots(line.nodes, *rows), [(0, 0), (0, 1)], constant_values=np.inf)
+        found = np.pad(found, [(0, 0), (0, 1)], constant_values=np.inf)
         inside = 1 - np.abs(found) if discrete else -np.real(found)
         return found, np.where(np.isinf(found), np.inf, inside)
 
-    dips = search_box(lambda x: poles_and_margins(x)[1].min(axis=1), box, _SCAN_POINTS)
+    def least_margins(points: ParameterPoints) -> np.ndarray:
+        _, margins = poles_and_margins(points)
+        return margins.min(axis=1)
+
+    dips = search_box(least_margins, box, _SCAN_POINTS)
     (found,), (margins,) = poles_and_margins(dips[:1])
     margin = float(margins.min())
     pole = complex(np.nan if margin == np.inf else found[margins.argmin()])
-    return Stability(margin > 0, margin, pole, tuple(dips[0].tolist()))
+    return Stability(
+        stable=margin > 0, margin=margin, pole=pole, parameters=tuple(dips[0].tolist())
+    )

@@ -16,7 +16,7 @@ from .._kernels.basis import barycentric_basis, pairing
 from .._kernels.contraction import pointwise_kronecker
 from .._kernels.linalg import triangular_factor
 from .._kernels.placement import CHUNK_NUMBERS
-from .box import Box, Points, box_points
+from .box import ParameterBox, ParameterPoints, box_points
 from .fidelity import MANY_ROUNDINGS
 from .gain import ZOOMED_PEAKS, swept_peaks
 from .line import Line, dense_lines
@@ -33,6 +33,8 @@ _MOST_NEW_PEAKS = 150
 _WATCHED_LINES = 25
 # The last of the excess is removed by scaling the model, once that costs this share of its error.
 _SHARE_OF_ERROR = 0.05
+# This many times farther out than its nodes, a model has reached its limit at infinity.
+_FAR_BEYOND_NODES = 1e9
 
 
 class Scattering(NamedTuple):
@@ -42,13 +44,14 @@ class Scattering(NamedTuple):
     weights: Complex[np.ndarray, "*nodes"]
     values: Complex[np.ndarray, "*nodes ports ports"]
 
-    def lines(self, points: Points) -> list[Line]:
-        return dense_lines(self.nodes, self.weights, self.values, 0, list(points.T)).each()
+    def lines(self, points: ParameterPoints) -> list[Line]:
+        batch = dense_lines(self.nodes, self.weights, self.values, axis=0, others=list(points.T))
+        return batch.each()
 
     def basis(self, points: Sequence[np.ndarray]) -> Complex[np.ndarray, "m nodes"]:
         """The map from real coordinates of the node values to the values at the points."""
-        terms = pointwise_kronecker(list(map(barycentric_basis, points, self.nodes))).T
-        terms = terms * self.weights.ravel()
+        bases = [barycentric_basis(x, nodes) for x, nodes in zip(points, self.nodes, strict=True)]
+        terms = pointwise_kronecker(bases).T * self.weights.ravel()
         terms = (terms / terms.sum(axis=1)[:, None]).reshape(len(terms), len(self.nodes[0]), -1)
         return (pairing(self.nodes[0]).conj() @ terms).reshape(len(terms), -1)
 
@@ -56,10 +59,18 @@ class Scattering(NamedTuple):
         change = pairing(self.nodes[0]).conj().T @ change.reshape(len(self.nodes[0]), -1)
         return self._replace(values=self.values + change.reshape(self.values.shape))
 
+    def values_at(
+        self, basis: Complex[np.ndarray, "m nodes"]
+    ) -> Complex[np.ndarray, "m ports ports"]:
+        """The values at the points of a `basis`."""
+        size = self.values.shape[-1]
+        paired = pairing(self.nodes[0]) @ self.values.reshape(len(self.nodes[0]), -1)
+        return (basis @ paired.real.reshape(-1, size * size)).reshape(-1, size, size)
+
 
 def made_passive(
     model: Scattering,
-    box: Box,
+    box: ParameterBox,
     points: Sequence[np.ndarray],
     weights: Float[np.ndarray, "#m entries"],
     error: float,
@@ -73,38 +84,60 @@ def made_passive(
         error: the model's weighted RMS error. A change well below it is not worth reducing.
         epsilon: the rounding unit of the model to be returned.
     """
-    size, room = model.values.shape[-1], MANY_ROUNDINGS * epsilon
-    peaks = highest_peaks(model.lines, box, size, True)
-    if not 1 - room < peaks[0][1].gains[0] < np.inf:
+    size = model.values.shape[-1]
+    room = MANY_ROUNDINGS * epsilon
+    peaks = _searched_peaks(model, box)
+    if not 1 - room < peaks[0].gain < np.inf:
         return model.values
-    factors = _metric(model, points, weights, max(error, epsilon**0.5))
-    cuts, limits = np.zeros((0, size * size * model.weights.size)), np.zeros(0)
-    current, cost, slack, is_searched = model, 0.0, 0.0, True
+    factors = _metric(model, points, weights, ridge=max(error, epsilon**0.5))
+    cuts = np.zeros((0, size * size * model.weights.size))
+    limits = np.zeros(0)
     watched = box_points(box, _WATCHED_LINES)
+    current = model
+    cost = 0.0
+    slack = 0.0
+    is_searched = True
     for _ in range(_MOST_ROUNDS):
         slack = max(_SHARE_OF_ERROR * max(error, cost) / np.mean(weights.min(axis=1)), room)
         if is_searched:
-            watched = np.unique(np.vstack([watched, *(point for point, _ in peaks)]), axis=0)
-        if max(found.gains[0] for _, found in peaks) <= 1 + slack:
+            watched = np.unique(np.vstack([watched, *(each.point for each in peaks)]), axis=0)
+        if max(each.gain for each in peaks) <= 1 + slack:
             if is_searched:
                 break
-            peaks, is_searched = highest_peaks(current.lines, box, size, True), True
+            peaks = _searched_peaks(current, box)
+            is_searched = True
             continue
         new_cuts, new_limits = _cuts(model, current, peaks, factors)
-        cuts, limits = np.vstack([cuts, new_cuts]), np.append(limits, new_limits)
+        cuts = np.vstack([cuts, new_cuts])
+        limits = np.append(limits, new_limits)
         step, is_active = _least_distance(cuts, limits)
-        is_kept = is_active | (np.arange(len(cuts)) >= len(cuts) - _RECENT_CUTS)
-        cuts, limits = cuts[is_kept], limits[is_kept]
+        is_recent = np.arange(len(cuts)) >= len(cuts) - _RECENT_CUTS
+        is_kept = is_active | is_recent
+        cuts = cuts[is_kept]
+        limits = limits[is_kept]
         cost = float(np.linalg.norm(step) / np.sqrt(len(points[0]) * size * size))
         current = model.moved(np.einsum("eab,eb->ae", factors, step.reshape(size * size, -1)))
-        lines = zip(watched, current.lines(watched), strict=False)
-        peaks = [(x, swept_peaks(line, size, True, ZOOMED_PEAKS)) for x, line in lines]
+        peaks = _watched_peaks(current, watched)
         is_searched = False
     if not is_searched:
-        peaks = highest_peaks(current.lines, box, size, True)
+        peaks = _searched_peaks(current, box)
     # A search over parameters can miss a little.
     margin = room + (slack if len(box) else slack / 100)
-    return current.values / max(1.0, peaks[0][1].gains[0] + margin)
+    return current.values / max(1.0, peaks[0].gain + margin)
+
+
+def _searched_peaks(model: Scattering, box: ParameterBox) -> list[Located]:
+    """By a search of the whole box, the worst first."""
+    return highest_peaks(model.lines, box, size=model.values.shape[-1], is_real=True)
+
+
+def _watched_peaks(model: Scattering, points: ParameterPoints) -> list[Located]:
+    """By a sweep at each of these points, in their order."""
+    size = model.values.shape[-1]
+    return [
+        Located(point, swept_peaks(line, size, is_real=True, count=ZOOMED_PEAKS))
+        for point, line in zip(points, model.lines(points), strict=False)
+    ]
 
 
 def _metric(
@@ -130,34 +163,42 @@ def _metric(
 
 
 def _cuts(
-    model: Scattering, current: Scattering, peaks: Located, factors: np.ndarray
+    model: Scattering, current: Scattering, peaks: list[Located], factors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`cuts @ step <= limits`: one plane for each singular value above 1 at each peak."""
-    rows = [(g, w, *x) for x, found in peaks for g, w in zip(*found, strict=True) if g > 1]
-    _, heights, *parameters = np.array(sorted(rows, reverse=True)[:_MOST_NEW_PEAKS]).T
-    # So far beyond the nodes, the model has reached its limit at infinity.
-    heights = np.minimum(heights, 1e9 * np.abs(model.nodes[0]).max(initial=1))
-    basis, size = model.basis([1j * heights, *parameters]), model.values.shape[-1]
-
-    def values_of(each: Scattering) -> np.ndarray:
-        paired = pairing(each.nodes[0]) @ each.values.reshape(len(each.nodes[0]), -1)
-        return (basis @ paired.real.reshape(-1, size * size)).reshape(-1, size, size)
-
-    left, singular, right = np.linalg.svd(values_of(current))
-    peak, which = np.nonzero((singular > 1) | (np.arange(size) == 0))
+    size = model.values.shape[-1]
+    heights, *parameters = _worst_places(peaks)
+    heights = np.minimum(heights, _FAR_BEYOND_NODES * np.abs(model.nodes[0]).max(initial=1))
+    basis = model.basis([1j * heights, *parameters])
+    left, singular, right = np.linalg.svd(current.values_at(basis))
+    is_largest = np.arange(size) == 0
+    peak, which = np.nonzero((singular > 1) | is_largest)
     normals = (left[peak, :, which][:, :, None] * right[peak, which][:, None, :]).conj()
-    limits = 1 - np.real(np.sum(normals * values_of(model)[peak], axis=(1, 2)))
+    limits = 1 - np.real(np.sum(normals * model.values_at(basis)[peak], axis=(1, 2)))
     slopes = np.real(normals.reshape(len(peak), -1).T[:, :, None] * basis[peak])
     return (slopes @ factors).swapaxes(0, 1).reshape(len(peak), -1), limits
+
+
+def _worst_places(peaks: list[Located]) -> Float[np.ndarray, "variables m"]:
+    """The frequencies, and then the parameters, of the highest peaks above 1."""
+    rows = []
+    for point, (gains, frequencies) in peaks:
+        for gain, frequency in zip(gains, frequencies, strict=True):
+            if gain > 1:
+                rows.append((gain, frequency, *point))
+    rows.sort(reverse=True)
+    return np.array(rows[:_MOST_NEW_PEAKS]).T[1:]
 
 
 def _least_distance(cuts: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The shortest step with `cuts @ step <= limits`, and the planes that it touches."""
     lengths = np.linalg.norm(cuts, axis=1)
-    cuts, limits = cuts / lengths[:, None], limits / lengths
+    cuts = cuts / lengths[:, None]
+    limits = limits / lengths
     unit = max(-limits.min(), np.finfo(float).tiny)
     system = np.vstack([-cuts.T, -limits / unit])
-    sides = np.eye(1, len(system), len(system) - 1)[0]
+    sides = np.zeros(len(system))
+    sides[-1] = 1
     reduced = triangular_factor(np.column_stack([system, sides]))
     multipliers, _ = scipy.optimize.nnls(reduced[:, :-1], reduced[:, -1], maxiter=30 * len(cuts))
     residual = system @ multipliers - sides

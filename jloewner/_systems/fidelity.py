@@ -27,7 +27,7 @@ POINT_PROBES = 8
 # Off centre, since symmetric nodes often have a pole or a zero halfway.
 _FRACTION = 0.382
 
-Table: TypeAlias = Inexact[AnyArray, "m entries"]
+EntryValues: TypeAlias = Inexact[AnyArray, "m entries"]
 
 
 class Standard(NamedTuple):
@@ -47,7 +47,8 @@ class Standard(NamedTuple):
 
     def limit(self, line: Line, points: AnyArray, digits: float = KEPT_DIGITS) -> AnyArray:
         """The largest `mismatch` that passes: at least what rounding the model could cause."""
-        basis, values = barycentric_basis(points, line.nodes).T, line(points)
+        basis = barycentric_basis(points, line.nodes).T
+        values = line(points)
         weights = line.weights[:, None]
         terms = matmul(abs(basis), abs(line.numerators))
         terms = terms + abs(values) * matmul(abs(basis), abs(weights))
@@ -61,20 +62,32 @@ class Standard(NamedTuple):
             return points
         low, high = self.band
         start = max(low, high / 1e6)
-        spread = np.linspace(start, high, BAND_PROBES), np.geomspace(start, high, BAND_PROBES)
-        heights = np.unique(np.concatenate([np.abs(points), *spread]))
+        even = np.linspace(start, high, BAND_PROBES)
+        geometric = np.geomspace(start, high, BAND_PROBES)
+        heights = np.unique(np.concatenate([np.abs(points), even, geometric]))
         return 1j * heights[(low <= heights) & (heights <= high)]
 
 
 def standard_of(model: Model, axis: int, dtype: np.dtype) -> Standard:
-    is_real = model.conjugate and axis == 0 and not is_traced(model._box)
-    ends, band = np.asarray(model.bounds[0] if is_real and model.bounds else (), complex), None
-    if np.imag(ends).any() and not np.real(ends).any():
-        low, high = np.sort(np.abs(ends)).tolist()
-        band = (low if np.imag(ends).prod() > 0 else 0.0, high)
     accuracy = model._accuracy or 0.0
-    is_relative = bool(accuracy and model._is_relative)
-    return Standard(float(np.finfo(dtype).eps), accuracy, band, is_relative)
+    return Standard(
+        epsilon=float(np.finfo(dtype).eps),
+        accuracy=accuracy,
+        band=_band(model, axis),
+        is_relative=bool(accuracy and model._is_relative),
+    )
+
+
+def _band(model: Model, axis: int) -> tuple[float, float] | None:
+    """The frequencies sampled, if this is a real system's variable on the imaginary axis."""
+    if not model.conjugate or axis != 0 or is_traced(model._box) or not model.bounds:
+        return None
+    ends = np.asarray(model.bounds[0], complex)
+    if np.real(ends).any() or not np.imag(ends).any():
+        return None
+    low, high = np.sort(np.abs(ends)).tolist()
+    is_one_sided = np.imag(ends).prod() > 0
+    return (low if is_one_sided else 0.0), high
 
 
 def between_nodes(nodes: Inexact[AnyArray, " k"]) -> Inexact[AnyArray, " m"]:
@@ -84,7 +97,7 @@ def between_nodes(nodes: Inexact[AnyArray, " k"]) -> Inexact[AnyArray, " m"]:
     return (nodes[:, None] + _FRACTION * (nodes[nearest] - nodes[:, None])).ravel()
 
 
-def mismatch(actual: Table, expected: Table) -> Float[AnyArray, ""]:
+def mismatch(actual: EntryValues, expected: EntryValues) -> Float[AnyArray, ""]:
     """`max |actual - expected| / max |expected|` for the worst entry; infinite for NaN."""
     return _relative(abs(actual - expected), expected)
 

@@ -12,6 +12,9 @@ from .line import Line
 
 Matrix: TypeAlias = Inexact[AnyArray, "_rows _columns"]
 
+# A sum of weights within this many rounding units of zero may be nothing but rounding.
+_SUM_ROUNDINGS = 12
+
 
 class StateSpace(NamedTuple):
     """`E x' = A x + B u`, `y = C x + D u`; the transfer function is `C (s E - A)^-1 B + D`."""
@@ -23,23 +26,47 @@ class StateSpace(NamedTuple):
     D: Inexact[AnyArray, "outputs inputs"]
 
 
-def one_input(line: Line, is_real: bool, standard: bool) -> tuple[StateSpace, Float[AnyArray, ""]]:
-    """The descriptor or standard form, and the relative size of any imaginary part dropped.
+class _NodeForm(NamedTuple):
+    """`(s - nodes) z = ones v`, `weights z = u`, `y = numerators z`."""
 
-    Both start from `(s - nodes) z = ones v`, `weights z = u`, `y = numerators z`.
-    """
-    xp, nodes = namespace(*line), line.nodes.astype(line.weights.dtype)
-    size, dropped = abs(line.weights).max().astype(nodes.dtype), xp.zeros((), nodes.real.dtype)
-    rows = line.weights[None] / size, line.numerators.T / size
-    form = [xp.diag(nodes), xp.ones_like(nodes)[:, None], *rows]
+    nodes: Inexact[AnyArray, "k k"]
+    ones: Inexact[AnyArray, "k 1"]
+    weights: Inexact[AnyArray, "1 k"]
+    numerators: Inexact[AnyArray, "entries k"]
+
+
+def one_input(line: Line, is_real: bool, standard: bool) -> tuple[StateSpace, Float[AnyArray, ""]]:
+    """The descriptor or standard form, and the relative size of any imaginary part dropped."""
+    xp = namespace(*line)
+    nodes = line.nodes.astype(line.weights.dtype)
+    size = abs(line.weights).max().astype(nodes.dtype)
+    dropped = xp.zeros((), nodes.real.dtype)
+    form = _NodeForm(
+        weights=line.weights[None] / size,
+        numerators=line.numerators.T / size,
+        nodes=xp.diag(nodes),
+        ones=xp.ones_like(nodes)[:, None],
+    )
     if is_real and nodes.dtype.kind == "c":
-        # Replace each conjugate pair of states by their sum and difference.
-        unitary = pairing(nodes)
-        form[:2] = (matmul(unitary, matrix) for matrix in form[:2])
-        form = [x if at == 1 else matmul(x, unitary.conj().T) for at, x in enumerate(form)]
-        dropped = xp.stack([abs(x.imag).max() / or_one(abs(x).max()) for x in form]).max()
-        form = [matrix.real for matrix in form]
-    return (_standard if standard else _descriptor)(*form), dropped
+        form, dropped = _real_form(form, pairing(nodes))
+    system = _standard(form) if standard else _descriptor(form)
+    return system, dropped
+
+
+def _real_form(form: _NodeForm, unitary: Matrix) -> tuple[_NodeForm, Float[AnyArray, ""]]:
+    """With each conjugate pair of states replaced by their sum and difference.
+
+    Also the relative size of the imaginary part that is left, and dropped.
+    """
+    xp = namespace(*form)
+    paired = _NodeForm(
+        nodes=matmul(matmul(unitary, form.nodes), unitary.conj().T),
+        ones=matmul(unitary, form.ones),
+        weights=matmul(form.weights, unitary.conj().T),
+        numerators=matmul(form.numerators, unitary.conj().T),
+    )
+    dropped = xp.stack([abs(x.imag).max() / or_one(abs(x).max()) for x in paired]).max()
+    return _NodeForm._make(matrix.real for matrix in paired), dropped
 
 
 def is_improper(line: Line, epsilon: float, on_host: bool = False) -> Bool[AnyArray, ""]:
@@ -47,16 +74,23 @@ def is_improper(line: Line, epsilon: float, on_host: bool = False) -> Bool[AnyAr
 
     The host has double precision to lose them from, so there the sum need only exceed its rounding.
     """
-    least = max((np.finfo(float).eps if on_host else epsilon) ** KEPT_DIGITS, 12 * epsilon)
+    working_epsilon = np.finfo(float).eps if on_host else epsilon
+    least = max(working_epsilon**KEPT_DIGITS, _SUM_ROUNDINGS * epsilon)
     return abs(line.weights.sum()) <= least * abs(line.weights).sum()
 
 
 def with_inputs(system: StateSpace, shape: tuple[int, int]) -> StateSpace:
     """A system of `(outputs, inputs)` from that of their entries: the states repeat per input."""
     xp = namespace(*system)
-    copies = xp.eye(shape[1], dtype=system.A.dtype)
-    e, a, b = (xp.kron(copies, matrix) for matrix in system[:3])
-    return StateSpace(e, a, b, system.C.reshape(shape[0], len(a)), system.D.reshape(shape))
+    outputs, inputs = shape
+    copies = xp.eye(inputs, dtype=system.A.dtype)
+    return StateSpace(
+        E=xp.kron(copies, system.E),
+        A=xp.kron(copies, system.A),
+        B=xp.kron(copies, system.B),
+        C=system.C.reshape(outputs, inputs * len(system.A)),
+        D=system.D.reshape(shape),
+    )
 
 
 def response(system: StateSpace, points: Inexact[AnyArray, " m"]) -> Inexact[AnyArray, "m entries"]:
@@ -71,39 +105,57 @@ def response(system: StateSpace, points: Inexact[AnyArray, " m"]) -> Inexact[Any
 def _complement(vector: Inexact[AnyArray, "k 1"]) -> Inexact[AnyArray, "k k-1"]:
     """An orthonormal basis of what is orthogonal to `vector`, by a Householder reflection."""
     xp = namespace(vector)
-    identity, square = xp.eye(len(vector), dtype=vector.dtype), xp.sum(vector * vector.conj())
-    normal = vector + identity[:, :1] * or_one(xp.sign(constant(vector)[0, 0])) * xp.sqrt(square)
+    identity = xp.eye(len(vector), dtype=vector.dtype)
+    square = xp.sum(vector * vector.conj())
+    phase = or_one(xp.sign(constant(vector)[0, 0]))
+    normal = vector + identity[:, :1] * phase * xp.sqrt(square)
     basis = (identity - 2 * normal * normal.conj().T / xp.sum(normal * normal.conj()))[:, 1:]
     # Holding the phase fixed spoils the orthogonality of derivatives; this restores it.
     return basis - vector * matmul(vector.conj().T, basis) / square
 
 
-def _descriptor(nodes: Matrix, ones: Matrix, weights: Matrix, numerators: Matrix) -> StateSpace:
+def _descriptor(form: _NodeForm) -> StateSpace:
     """Projecting `ones` out eliminates `v`; the weights are the last, algebraic, equation."""
-    xp, projection = namespace(nodes), _complement(ones).conj().T
+    xp = namespace(form.nodes)
+    projection = _complement(form.ones).conj().T
     # The algebraic row is given the size of the others, for the sake of solvers downstream.
-    size = or_one(abs(nodes).max()).astype(nodes.dtype)
-    e = xp.concatenate([projection, xp.zeros_like(weights)])
-    a = xp.concatenate([matmul(projection, nodes), -size * weights])
+    size = or_one(abs(form.nodes).max()).astype(form.nodes.dtype)
+    e = xp.concatenate([projection, xp.zeros_like(form.weights)])
+    a = xp.concatenate([matmul(projection, form.nodes), -size * form.weights])
     b = size * xp.eye(len(a), 1, 1 - len(a), dtype=a.dtype)
-    return StateSpace(e, a, b, numerators, xp.zeros_like(numerators[:, :1]))
+    return StateSpace(E=e, A=a, B=b, C=form.numerators, D=xp.zeros_like(form.numerators[:, :1]))
 
 
-def _standard(nodes: Matrix, ones: Matrix, weights: Matrix, numerators: Matrix) -> StateSpace:
+def _standard(form: _NodeForm) -> StateSpace:
     """Write `z = kernel x + ones u / (weights ones)`, with `weights kernel = 0`."""
-    xp, kernel = namespace(nodes), _complement(weights.conj().T)
-    leak, identity = matmul(kernel.conj().T, ones), xp.eye(len(nodes) - 1, dtype=nodes.dtype)
+    nodes, ones, weights, numerators = form
+    kernel = _complement(weights.conj().T)
+    leak = matmul(kernel.conj().T, ones)
+    identity = namespace(nodes).eye(len(nodes) - 1, dtype=nodes.dtype)
     if len(identity) > 1:
-        # A nearly improper model has a very fast pole. Where `ones` lies much in the kernel, give
-        # it one coordinate: that pole's large entries then fill one row of A, where their rounding
-        # does not swamp the slow poles.
-        turns = abs(leak).max() > 0.1
-        leading = xp.where(turns, leak, identity[:, :1])
-        length = xp.sqrt(xp.sum(leading * leading.conj()))
-        turned = matmul(kernel, xp.concatenate([leading / length, _complement(leading)], axis=1))
-        kernel = xp.where(turns, turned, kernel)
-        leak = xp.where(turns, length * identity[:, :1], leak)
-    direct, leak = (column / matmul(weights, ones) for column in (ones, leak))
+        kernel, leak = _with_leak_first(kernel, leak, first=identity[:, :1])
+    total = matmul(weights, ones)
+    direct = ones / total
+    leak = leak / total
     dynamics = matmul(kernel.conj().T - leak * weights, nodes)
-    products = (matmul(x, y) for x in (dynamics, numerators) for y in (kernel, direct))
-    return StateSpace(identity, *products)
+    return StateSpace(
+        E=identity,
+        A=matmul(dynamics, kernel),
+        B=matmul(dynamics, direct),
+        C=matmul(numerators, kernel),
+        D=matmul(numerators, direct),
+    )
+
+
+def _with_leak_first(kernel: Matrix, leak: Matrix, first: Matrix) -> tuple[Matrix, Matrix]:
+    """Where `ones` lies much in the kernel, turn the basis so that this part is the `first` vector.
+
+    A nearly improper model has a very fast pole. That pole's large entries then fill one row of A,
+    where their rounding does not swamp the slow poles.
+    """
+    xp = namespace(kernel, leak, first)
+    turns = abs(leak).max() > 0.1
+    leading = xp.where(turns, leak, first)
+    length = xp.sqrt(xp.sum(leading * leading.conj()))
+    turned = matmul(kernel, xp.concatenate([leading / length, _complement(leading)], axis=1))
+    return xp.where(turns, turned, kernel), xp.where(turns, length * first, leak)

@@ -39,7 +39,8 @@ class KolmogorovForm(eqx.Module):
         x = jnp.asarray(x)
         dtype = inexact_dtype(x, self.values)
         lagrange = 1 / (x.astype(dtype).reshape(1, -1) - self.nodes[axis].astype(dtype)[:, None])
-        place = digits(jnp.arange(len(self.values)), [len(nodes) for nodes in self.nodes])[axis]
+        counts = [len(nodes) for nodes in self.nodes]
+        place = digits(jnp.arange(len(self.values)), counts)[axis]
         terms = self.bary(axis).astype(dtype)[:, None] * lagrange[place]
         return terms.T.reshape(*x.shape, len(self.values))
 
@@ -64,7 +65,8 @@ def decouple(model: Model) -> KolmogorovForm:
     dense = model.to_dense()._without_unused()
     values = dense.values.reshape(dense.weights.size, *model.output_shape)
     nodes = jax.lax.stop_gradient(dense.nodes)
-    return KolmogorovForm(nodes, _factors(dense.weights), values, model.names)
+    factors = _factors(dense.weights)
+    return KolmogorovForm(nodes=nodes, factors=factors, values=values, names=model.names)
 
 
 @jax.jit

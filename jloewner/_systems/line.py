@@ -39,11 +39,14 @@ class Line(NamedTuple):
     @property
     def is_traced(self) -> bool:
         """Under `vmap` or `grad` alone, some parts may be and others not."""
-        return any(map(is_traced, self))
+        return any(is_traced(array) for array in self)
 
     def without_unused(self) -> "Line":
         """Of a single line on the host."""
-        return Line(*(array[self.is_used] for array in self)) if self.is_used.any() else self
+        is_used = self.is_used
+        if not is_used.any():
+            return self
+        return Line(self.nodes[is_used], self.weights[is_used], self.numerators[is_used])
 
     def each(self) -> list["Line"]:
         """The lines of a batch."""
@@ -62,16 +65,24 @@ def restrict(model: Model, axis: int | str, others: Any, named: Mapping) -> tupl
     others = broadcast_arguments(model.names[:axis] + model.names[axis + 1 :], others, named)
     dtype = inexact_dtype(model.dtype, *(getattr(value, "dtype", value) for value in others))
     model._require_single()
-    if any(map(is_traced, jax.tree.leaves((model, others)))):
+    if any(is_traced(leaf) for leaf in jax.tree.leaves((model, others))):
         line = _on_device(model, axis, others)
-        return line if line.is_traced else Line(*map(doubled, line)), dtype
+        if line.is_traced:
+            return line, dtype
+        return _on_host(line), dtype
     others = [doubled(value) for value in others]
     if isinstance(model, DenseModel) and model.values.size <= BLOCK_NUMBERS:
-        nodes, values = [doubled(x) for x in model.nodes], doubled(model.values)
-        return dense_lines(nodes, doubled(model.weights), values, axis, others), dtype
+        nodes = [doubled(x) for x in model.nodes]
+        weights = doubled(model.weights)
+        values = doubled(model.values)
+        return dense_lines(nodes, weights, values, axis=axis, others=others), dtype
     with jax.ensure_compile_time_eval(), enable_x64(has_float64()):
         # The coordinates' precision sets that of the contraction.
-        return Line(*map(doubled, _on_device(model, axis, others))), dtype
+        return _on_host(_on_device(model, axis, others)), dtype
+
+
+def _on_host(line: Line) -> Line:
+    return Line._make(doubled(array) for array in line)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -84,7 +95,8 @@ def _on_device(model: Model, axis: int, others: Sequence[Any]) -> Line:
     points.insert(axis, jnp.tile(nodes, math.prod(shape)))
     above, below = model._fraction(model._bases(points, keeping=axis), group=len(nodes))
     # Training can leave a trace in a train's numerator at an unused node, which would be a pole.
-    above = jnp.where(jnp.tile(model._used()[axis], math.prod(shape))[None], above, 0)
+    is_used = jnp.tile(model._used()[axis], math.prod(shape))
+    above = jnp.where(is_used[None], above, 0)
     shape = (*shape, len(nodes))
     return Line(nodes, below.reshape(shape), above.T.reshape(*shape, len(above)))
 
@@ -97,16 +109,28 @@ def dense_lines(
     others: Sequence[np.ndarray],
 ) -> Line:
     """The lines of a dense model that is given as NumPy arrays."""
-    weights = weights[..., None]
-    sums = np.concatenate([weights, weights * values.reshape(*weights.shape[:-1], -1)], axis=-1)
+    column = weights[..., None]
+    sums = np.concatenate([column, column * values.reshape(*weights.shape, -1)], axis=-1)
     if others:
-        sums, others = np.moveaxis(sums, axis, -2), np.broadcast_arrays(*others)
-        own = list(map(hidden, nodes, dense(nodes, weights[..., 0], values)._used()))
-        pairs = zip(others, [*own[:axis], *own[axis + 1 :]], strict=True)
-        bases = [barycentric_basis(x.ravel(), own) for x, own in pairs]
-        tensor = sums.reshape(*sums.shape[:-2], -1)
-        step = max(1, 4 * BLOCK_NUMBERS // tensor.size * max(map(len, bases)))
-        starts = range(0, max(1, others[0].size), step)
-        parts = [contract_points(tensor, [b[:, at : at + step] for b in bases]) for at in starts]
-        sums = np.concatenate(parts, axis=1).T.reshape(others[0].shape + sums.shape[-2:])
+        used = dense(nodes, weights, values)._used()
+        other_nodes = [hidden(nodes[at], used[at]) for at in range(len(nodes)) if at != axis]
+        sums = _contracted(np.moveaxis(sums, axis, -2), other_nodes, others)
     return Line(nodes[axis], sums[..., 0], sums[..., 1:])
+
+
+def _contracted(
+    sums: Inexact[np.ndarray, "*nodes k channels"],
+    nodes: Sequence[np.ndarray],
+    coordinates: Sequence[np.ndarray],
+) -> Inexact[np.ndarray, "*batch k channels"]:
+    """The barycentric sums over the leading axes, at a block of the points at a time."""
+    points = np.broadcast_arrays(*coordinates)
+    bases = [barycentric_basis(x.ravel(), own) for x, own in zip(points, nodes, strict=True)]
+    tensor = sums.reshape(*sums.shape[:-2], -1)
+    longest = max(len(basis) for basis in bases)
+    step = max(1, 4 * BLOCK_NUMBERS // tensor.size * longest)
+    parts = []
+    for start in range(0, max(1, points[0].size), step):
+        block = [basis[:, start : start + step] for basis in bases]
+        parts.append(contract_points(tensor, block))
+    return np.concatenate(parts, axis=1).T.reshape(points[0].shape + sums.shape[-2:])

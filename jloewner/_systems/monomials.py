@@ -54,9 +54,11 @@ def _convert(model: DenseModel) -> tuple[Monomials, Bool[Array, ""]]:
     loss = jnp.median(spread / jnp.abs(contract_grid(powers[..., -1:], vandermonde)))
     denominator = powers[..., -1].ravel()
     powers = powers / denominator[jnp.abs(denominator).argmax()]
-    powers = powers.real if model.conjugate else powers
+    if model.conjugate:
+        powers = powers.real
     numerator = powers[..., :-1].reshape(model.values.shape)
-    return Monomials(numerator, powers[..., -1]), ~(loss < jnp.finfo(loss.dtype).eps ** -0.5)
+    keeps_half_the_digits = loss < jnp.finfo(loss.dtype).eps ** -0.5
+    return Monomials(numerator, powers[..., -1]), ~keeps_half_the_digits
 
 
 def _lagrange_powers(nodes: Inexact[Array, " k"]) -> Inexact[Array, "k k"]:

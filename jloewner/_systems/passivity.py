@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._models.base import Model, require_model
-from .box import Box, Points, Range, parameter_box, search_box
+from .box import ParameterBox, ParameterPoints, Range, parameter_box, search_box
 from .gain import Peaks, exact_peaks, swept_peaks
 from .line import Line, restrict
 
@@ -15,8 +16,17 @@ _SCAN_POINTS = 256
 # A lossless model has a gain of 1 everywhere, give or take this many roundings.
 ROUNDINGS = 16
 
-# Parameter values, each with the peaks there.
-Located = list[tuple[np.ndarray, Peaks]]
+
+class Located(NamedTuple):
+    """Parameter values, with the peaks there."""
+
+    point: Float[np.ndarray, " parameters"]
+    peaks: Peaks
+
+    @property
+    def gain(self) -> float:
+        """That of the highest peak."""
+        return self.peaks.gains[0]
 
 
 class Passivity(NamedTuple):
@@ -58,18 +68,25 @@ def passivity(model: Model, /, *ranges: Range, **named: Range) -> Passivity:
     require_model(model)
     size = port_count(model.output_shape, "`model`")
 
-    def lines_at(points: Points) -> list[Line]:
-        return restrict(model, 0, list(points.T), {})[0].each()
+    def lines_at(points: ParameterPoints) -> list[Line]:
+        batch, _ = restrict(model, 0, list(points.T), {})
+        return batch.each()
 
     box = parameter_box(model, ranges, named)
-    point, (gains, frequencies) = highest_peaks(lines_at, box, size, model.conjugate)[0]
-    margin = 1 - float(gains[0])
-    is_passive = bool(margin >= -ROUNDINGS * np.finfo(model.dtype).eps)
-    return Passivity(is_passive, margin, float(frequencies[0]), tuple(point.tolist()))
+    worst = highest_peaks(lines_at, box, size, is_real=model.conjugate)[0]
+    margin = 1 - float(worst.gain)
+    return Passivity(
+        passive=bool(margin >= -ROUNDINGS * np.finfo(model.dtype).eps),
+        margin=margin,
+        frequency=float(worst.peaks.frequencies[0]),
+        parameters=tuple(worst.point.tolist()),
+    )
 
 
 def port_count(output_shape: tuple[int, ...], subject: str) -> int:
-    if output_shape not in ((1,), output_shape[:1] * 2):
+    is_scalar = output_shape in ((), (1,))
+    is_square = len(output_shape) == 2 and output_shape[0] == output_shape[1]
+    if not (is_scalar or is_square):
         raise ValueError(
             f"Passivity is defined here for S-parameters, a scalar or a square matrix, but "
             f"{subject} has outputs of shape {output_shape}."
@@ -78,15 +95,16 @@ def port_count(output_shape: tuple[int, ...], subject: str) -> int:
 
 
 def highest_peaks(
-    lines_at: Callable[..., list[Line]], box: Box, size: int, is_real: bool
-) -> Located:
+    lines_at: Callable[..., list[Line]], box: ParameterBox, size: int, is_real: bool
+) -> list[Located]:
     """Parameter values where the gain is locally highest, the worst first, with their peaks."""
 
-    def margins_at(points: Points) -> np.ndarray:
-        return np.array([-swept_peaks(x, size, is_real, 2).gains[0] for x in lines_at(points)])
+    def margins_at(points: ParameterPoints) -> np.ndarray:
+        swept = [swept_peaks(line, size, is_real, count=2) for line in lines_at(points)]
+        return np.array([-peaks.gains[0] for peaks in swept])
 
     with np.errstate(all="ignore"):
         points = search_box(margins_at, box, _SCAN_POINTS)
         peaks = [exact_peaks(line, size, is_real) for line in lines_at(points)]
     order = np.argsort([-np.nan_to_num(each.gains[0], nan=np.inf) for each in peaks])
-    return [(points[at], peaks[at]) for at in order]
+    return [Located(points[at], peaks[at]) for at in order]

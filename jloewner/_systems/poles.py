@@ -30,7 +30,8 @@ def poles(
         -1.5
     """
     line, dtype = restrict(model, axis, others, named)
-    return roots(line, line.weights[..., None, :], dtype)[0][..., 0, :]
+    found, _ = roots(line, line.weights[..., None, :], dtype)
+    return found[..., 0, :]
 
 
 def zeros(
@@ -68,21 +69,26 @@ def _formula(line: Line, found: Array) -> Array:
     def of_one(found: Array, weights: Array, numerators: Array) -> Array:
         channels = jnp.concatenate([weights[:, None], numerators], axis=1).astype(found.dtype)
         is_infinite = jnp.isinf(found)[:, None]
-        sums, slopes = value_and_slope(line.nodes, channels, jnp.where(is_infinite[:, 0], 0, found))
+        finite = jnp.where(is_infinite[:, 0], 0, found)
+        sums, slopes = value_and_slope(line.nodes, channels, finite)
         return jnp.where(is_infinite, 0, sums[:, 1:] / jnp.where(is_infinite, 1, slopes[:, :1]))
 
-    return jnp.vectorize(of_one, signature="(n),(k),(k,e)->(n,e)")(found, *line[1:])
+    of_batch = jnp.vectorize(of_one, signature="(n),(k),(k,e)->(n,e)")
+    return of_batch(found, line.weights, line.numerators)
 
 
 def _host_residues(standard: Standard, shape: tuple[int, ...], batch: Line) -> np.ndarray:
     lines = [line.without_unused() for line in batch.each()]
-    result, worst = np.zeros((len(lines), *shape[-2:]), complex), 0.0
+    result = np.zeros((len(lines), *shape[-2:]), complex)
+    worst = 0.0
     with np.errstate(all="ignore"):
         for own, line in zip(result, lines, strict=True):
             probes = standard.probes(line.nodes)
-            probes = np.append(probes, probes.conj()) if standard.band else probes
+            if standard.band:
+                probes = np.append(probes, probes.conj())
             own[: len(line.nodes) - 1], loss = _expansion(line, probes, standard)
-            worst = max(worst, loss) if loss > standard.limit(line, probes) else worst
+            if loss > standard.limit(line, probes):
+                worst = max(worst, loss)
     if worst:
         cause = "Its terms cancel, as at a multiple pole or with poles far from the samples."
         advice = f"{cause} Use `jl.state_space`, which needs no residues."
@@ -97,35 +103,58 @@ def _expansion(line: Line, probes: np.ndarray, standard: Standard) -> tuple[np.n
     if np.isnan(found).any() or not np.isfinite(line.numerators).all():
         return result * np.nan, 0.0
     is_finite = np.isfinite(found)
-    found, channels = found[is_finite], np.column_stack([line.weights, line.numerators])
+    found = found[is_finite]
+    channels = np.column_stack([line.weights, line.numerators])
     sums, slopes = value_and_slope(line.nodes, channels, found)
-    result[is_finite] = parts = sums[:, 1:] / slopes[:, :1]
-    if not len(found) or not np.isfinite(parts).all():
-        return result, np.inf if len(found) else 0.0
-    values, fractions = line(probes), 1 / (probes[:, None] - found)
-    usable = np.isfinite(values).all(axis=1) & np.isfinite(fractions).all(axis=1)
-    offsets, values, fractions = probes[usable] - probes.mean(), values[usable], fractions[usable]
-    powers = np.vander(offsets / np.abs(offsets).max(), len(result) - len(found) + 1)
-    # A constant that is known stays: it is the value at infinity, and `D` of the state space.
-    constant = 0
-    if is_finite.all() and not is_improper(line, standard.epsilon):
-        constant, powers = line.numerators.sum(axis=0) / line.weights.sum(), powers[:, :0]
+    parts = sums[:, 1:] / slopes[:, :1]
+    if not len(found):
+        loss = 0.0
+    elif not np.isfinite(parts).all():
+        loss = np.inf
+    else:
+        parts, loss = _refined(line, found, parts, probes=probes, standard=standard)
+    result[is_finite] = parts
+    return result, loss
 
-    def fitted(columns: np.ndarray) -> tuple[np.ndarray, float]:
-        gap, lengths = values - constant - fractions @ parts, np.linalg.norm(columns, axis=0)
+
+def _refined(
+    line: Line, found: np.ndarray, parts: np.ndarray, *, probes: np.ndarray, standard: Standard
+) -> tuple[np.ndarray, float]:
+    """The residues `parts` at the finite poles `found`, refitted if need be; and their mismatch."""
+    values = line(probes)
+    fractions = 1 / (probes[:, None] - found)
+    usable = np.isfinite(values).all(axis=1) & np.isfinite(fractions).all(axis=1)
+    values = values[usable]
+    fractions = fractions[usable]
+    offsets = probes[usable] - probes.mean()
+    infinite_poles = len(line.nodes) - 1 - len(found)
+    powers = np.vander(offsets / np.abs(offsets).max(), infinite_poles + 1)
+    constant = 0
+    if not infinite_poles and not is_improper(line, standard.epsilon):
+        # A constant that is known stays: it is the value at infinity, and `D` of the state space.
+        constant = line.numerators.sum(axis=0) / line.weights.sum()
+        powers = powers[:, :0]
+
+    def fitted(parts: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, float]:
+        """The combination of `columns` nearest to what these residues miss, and the mismatch."""
+        gap = values - constant - fractions @ parts
+        lengths = np.linalg.norm(columns, axis=0)
         change = np.linalg.lstsq(columns / lengths, gap)[0] / lengths[:, None]
         return change, float(mismatch(values - gap + columns @ change, values))
 
     cancellation = float(mismatch(values + np.abs(fractions) @ np.abs(parts), values))
-    _, loss = fitted(powers)
-    enough = max(MANY_ROUNDINGS * np.finfo(float).eps * (1 + cancellation), standard.accuracy / 100)
+    rounding = MANY_ROUNDINGS * np.finfo(float).eps * (1 + cancellation)
+    enough = max(rounding, standard.accuracy / 100)
+    _, loss = fitted(parts, powers)
     if loss > enough:
         # Each ill-conditioned pole has an error of its own, which the residues can make up for.
-        change, loss = fitted(np.hstack([fractions, powers]))
-        result[is_finite] = parts = parts + change[: len(found)]
+        change, loss = fitted(parts, np.hstack([fractions, powers]))
+        parts = parts + change[: len(found)]
         if standard.band:
             # Far from the band that is loosely set, and a real system's must come in pairs.
-            parts = (parts + parts[partners(found)].conj()) / 2
-            if (paired := fitted(powers)[1]) <= max(enough, MANY_ROUNDINGS * loss):
-                result[is_finite], loss = parts, paired
-    return result, max(loss, standard.epsilon * cancellation)
+            paired = (parts + parts[partners(found)].conj()) / 2
+            _, paired_loss = fitted(paired, powers)
+            if paired_loss <= max(enough, MANY_ROUNDINGS * loss):
+                parts = paired
+                loss = paired_loss
+    return parts, max(loss, standard.epsilon * cancellation)

@@ -21,7 +21,8 @@ from .fidelity import POINT_PROBES, between_nodes, mismatch, standard_of, warn_o
 from .line import restrict
 
 Matrix = Inexact[Array, "_rows _columns"]
-Factor = Callable[[Array, Array], Array]
+# From a variable's coordinate and its nodes, its factor of a Kronecker product.
+KroneckerFactor = Callable[[Array, Array], Array]
 
 # Checking a larger realization would take far longer than building it.
 _LARGEST_CHECKED = 2000
@@ -70,15 +71,16 @@ class Realization(eqx.Module):
     @property
     def size(self) -> int:
         """The order of `Phi`."""
-        return _size(*self.numerator.shape, compressed=self.compressed)
+        outputs, inputs, rows, columns = self.numerator.shape
+        return _size(outputs, inputs, rows=rows, columns=columns, compressed=self.compressed)
 
     def gamma(self, /, *point: ArrayLike, **named: ArrayLike) -> Matrix:
         """The Kronecker product of the column variables' pseudo-companion matrices at a point."""
-        return self._product(pseudo_companion, self.columns, self._points(point, named), 2)
+        return self._product(pseudo_companion, self.columns, self._points(point, named), rank=2)
 
     def delta(self, /, *point: ArrayLike, **named: ArrayLike) -> Matrix:
         """The same for the row variables."""
-        return self._product(pseudo_companion, self.rows, self._points(point, named), 2)
+        return self._product(pseudo_companion, self.rows, self._points(point, named), rank=2)
 
     def matrices(self, /, *point: ArrayLike, **named: ArrayLike) -> tuple[Matrix, Matrix, Matrix]:
         """`(C, Phi, B)` at one point. `B` is constant, and so is `C` unless compressed."""
@@ -91,7 +93,9 @@ class Realization(eqx.Module):
         points = stacked(broadcast_arguments(self.names, point, named), self.denominator.dtype)
         return jnp.asarray(points, inexact_dtype(self.denominator, points))
 
-    def _product(self, factor: Factor, axes: Sequence[int], point: Array, rank: int) -> Array:
+    def _product(
+        self, factor: KroneckerFactor, axes: Sequence[int], point: Array, rank: int
+    ) -> Array:
         if point.ndim > 1:
             raise ValueError("The matrices are at one point: pass scalars, or use `jax.vmap`.")
         factors = (factor(point[axis], self.nodes[axis].astype(point.dtype)) for axis in axes)
@@ -103,19 +107,22 @@ def _matrices(system: Realization, point: Array) -> tuple[Matrix, Matrix, Matrix
     outputs, inputs, rows, columns = system.numerator.shape
     zeros = functools.partial(jnp.zeros, dtype=point.dtype)
     identity = functools.partial(jnp.eye, dtype=point.dtype)
-    gamma = system._product(pseudo_companion, system.columns, point, 2)
-    delta = system._product(pseudo_companion, system.rows, point, 2)
+    gamma = system._product(pseudo_companion, system.columns, point, rank=2)
+    delta = system._product(pseudo_companion, system.rows, point, rank=2)
     # The paper's 1-D form is the compressed one with the last equation's sign turned.
     sign = -1 if len(system.nodes) == 1 and not system.rows else 1
     weights = sign * system.denominator.astype(point.dtype)
     core = jnp.block([[gamma[:-1], zeros((columns - 1, rows - 1))], [weights, delta[:-1].T]])
     phi = jnp.kron(identity(inputs), core)
-    b = jnp.kron(identity(inputs), jnp.concatenate([zeros(columns - 1), sign * delta[-1]])[:, None])
+    one_input = jnp.concatenate([zeros(columns - 1), sign * delta[-1]])
+    b = jnp.kron(identity(inputs), one_input[:, None])
     numerator = jnp.pad(system.numerator.astype(point.dtype), [(0, 0)] * 3 + [(0, rows - 1)])
     numerator = numerator.swapaxes(1, 2).reshape(outputs, rows, len(phi))
     if system.compressed:
-        return matmul(system._product(_other_gaps, system.rows, point, 1), numerator), phi, b
-    extra, corner = outputs * rows, jnp.kron(identity(outputs), delta.T)
+        lagrange = system._product(_other_gaps, system.rows, point, rank=1)
+        return matmul(lagrange, numerator), phi, b
+    extra = outputs * rows
+    corner = jnp.kron(identity(outputs), delta.T)
     phi = jnp.block([[phi, zeros((len(phi), extra))], [numerator.reshape(extra, -1), corner]])
     c = jnp.concatenate([zeros((outputs, len(b))), -identity(extra)[rows - 1 :: rows]], axis=1)
     return c, phi, jnp.concatenate([b, zeros((extra, inputs))])
@@ -130,7 +137,8 @@ def _evaluate(system: Realization, points: Inexact[Array, "n *batch"]) -> Array:
         with jax.default_matmul_precision("highest"):
             return c @ jnp.linalg.solve(scale * phi, scale * b)
 
-    rows, shape = points.reshape(len(points), -1).T, points.shape[1:] + system.output_shape
+    rows = points.reshape(len(points), -1).T
+    shape = points.shape[1:] + system.output_shape
     batch = max(1, min(len(rows), CHUNK_NUMBERS // system.size**2))
     return jax.lax.map(transfer, rows, batch_size=batch).reshape(shape)
 
@@ -142,7 +150,8 @@ def ports(output_shape: Sequence[int]) -> tuple[int, int]:
 
 
 def _size(outputs: int, inputs: int, rows: int, columns: int, compressed: bool) -> int:
-    return inputs * (rows + columns - 1) + (0 if compressed else outputs * rows)
+    size = inputs * (rows + columns - 1)
+    return size if compressed else size + outputs * rows
 
 
 def realize(
@@ -171,43 +180,67 @@ def realize(
     with contextlib.suppress(TooLargeError):
         model = model.to_dense()._without_unused()
     counts = [degree + 1 for degree in model.degrees]
-    total, (outputs, inputs) = math.prod(counts), ports(model.output_shape)
+    total = math.prod(counts)
+    outputs, inputs = ports(model.output_shape)
     compressed = compressed or len(counts) == 1
 
     def size_with(kappa: int) -> int:
-        return _size(outputs, inputs, total // kappa, kappa, compressed)
+        return _size(outputs, inputs, rows=total // kappa, columns=kappa, compressed=compressed)
 
     if columns is None:
         columns = (0,) if len(counts) == 1 else _smallest_split(counts, size_with)
-    listed = [columns] if isinstance(columns, str) or not isinstance(columns, Iterable) else columns
-    chosen = tuple(axis_index(model.names, column, "columns") for column in listed)
-    if len(set(chosen)) < len(chosen):
-        raise ValueError(f"`columns` names a variable twice: {columns}.")
-    kappa = math.prod(counts[axis] for axis in chosen)
-    size, what = size_with(kappa), f"A realization of size {size_with(kappa):,}"
+    chosen = _column_axes(model.names, columns)
+    size = size_with(math.prod(counts[axis] for axis in chosen))
     advice = "Use `jl.state_space`, which freezes the parameters, or another split in `columns`."
-    require_memory(4 * size**2 * model.dtype.itemsize, what, advice)
-    dense = model.to_dense()
-    order = [axis for axis in range(len(counts)) if axis not in chosen] + list(chosen)
-    weights = dense.weights.transpose(order).reshape(-1, kappa)
-    values = dense.values.reshape(*counts, -1).transpose(len(counts), *order)
-    numerator = values.reshape(outputs, inputs, -1, kappa) * weights[None, None]
-    nodes, labels = jax.lax.stop_gradient(dense.nodes), (model.names, model.output_shape)
-    system = Realization(nodes, weights, numerator, chosen, compressed, *labels)
-    if not is_traced(numerator) and size <= _LARGEST_CHECKED:
+    require_memory(4 * size**2 * model.dtype.itemsize, f"A realization of size {size:,}", advice)
+    system = _realization(model, chosen, compressed)
+    if not is_traced(system.numerator) and size <= _LARGEST_CHECKED:
         _check(system, model)
     return system
+
+
+def _column_axes(names: Sequence[str], columns: Iterable[int | str] | int | str) -> tuple[int, ...]:
+    listed = [columns] if isinstance(columns, str) or not isinstance(columns, Iterable) else columns
+    axes = tuple(axis_index(names, column, "columns") for column in listed)
+    if len(set(axes)) < len(axes):
+        raise ValueError(f"`columns` names a variable twice: {columns}.")
+    return axes
+
+
+def _realization(model: Model, columns: tuple[int, ...], compressed: bool) -> Realization:
+    """The dense form's coefficients, as matrices of the row variables by the column variables."""
+    dense = model.to_dense()
+    counts = [degree + 1 for degree in model.degrees]
+    kappa = math.prod(counts[axis] for axis in columns)
+    outputs, inputs = ports(model.output_shape)
+    order = [axis for axis in range(len(counts)) if axis not in columns] + list(columns)
+    weights = dense.weights.transpose(order).reshape(-1, kappa)
+    values = dense.values.reshape(*counts, -1).transpose(len(counts), *order)
+    return Realization(
+        nodes=jax.lax.stop_gradient(dense.nodes),
+        denominator=weights,
+        numerator=values.reshape(outputs, inputs, -1, kappa) * weights[None, None],
+        columns=columns,
+        compressed=compressed,
+        names=model.names,
+        output_shape=model.output_shape,
+    )
 
 
 def _check(system: Realization, model: Model) -> None:
     """Warn if it misses the model at a few points between the nodes."""
     generator = np.random.default_rng(0)
     points = [generator.choice(between_nodes(np.asarray(x)), POINT_PROBES) for x in model.nodes]
-    lines, firsts = restrict(model, 0, points[1:], {})[0].each(), doubled(points[0])
+    batch, _ = restrict(model, 0, points[1:], {})
+    lines = batch.each()
+    firsts = doubled(points[0])
     with np.errstate(all="ignore"):
+        # Each point has its own line, unless the model has only one variable.
         expected = np.array([lines[at % len(lines)](firsts)[at] for at in range(len(firsts))])
-        loss = float(mismatch(np.asarray(system(*points)).reshape(expected.shape), expected))
-        if loss > max(standard_of(model, 0, model.dtype).limit(line, firsts) for line in lines):
+        actual = np.asarray(system(*points)).reshape(expected.shape)
+        loss = float(mismatch(actual, expected))
+        standard = standard_of(model, 0, model.dtype)
+        if loss > max(standard.limit(line, firsts) for line in lines):
             warn_of_loss("The realization", loss, _LOSS_ADVICE)
 
 
@@ -217,5 +250,6 @@ def _smallest_split(counts: Sequence[int], size_with: Callable[[int], int]) -> t
     for axis, count in enumerate(counts):
         grown = {product * count: (*subset, axis) for product, subset in subsets.items()}
         subsets = grown | subsets
+    # Among equal sizes, prefer the first variable as a column, and then the least kappa.
     best = min(subsets, key=lambda kappa: (size_with(kappa), 0 not in subsets[kappa], kappa))
     return subsets[best]

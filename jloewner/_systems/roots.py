@@ -33,8 +33,11 @@ def roots(line: Line, coefficients: Inexact[AnyArray, "*batch n k"], dtype: np.d
 
     They are found in double precision, if the device has it. Newton steps carry the derivatives.
     """
-    dtype, nodes, count = np.result_type(dtype, np.complex64), line.nodes, len(line.nodes)
-    shape, flat = (*coefficients.shape[:-1], count - 1), coefficients.reshape(-1, count)
+    dtype = np.result_type(dtype, np.complex64)
+    nodes = line.nodes
+    count = len(nodes)
+    shape = (*coefficients.shape[:-1], count - 1)
+    flat = coefficients.reshape(-1, count)
     used = line.is_used.reshape(-1, count).repeat(coefficients.shape[-2], axis=0)
     if not line.is_traced:
         return jnp.asarray(host_roots(nodes, flat, used).astype(dtype).reshape(shape)), True
@@ -75,7 +78,8 @@ def _batch_of_roots(nodes: Array, rows: Array, is_used: Array) -> tuple[Array, A
 
 def _device_roots(nodes: Array, row: Array, is_used: Array) -> tuple[Array, Array, Array]:
     """The roots, the factors that rid the row of the infinite ones, and which are simple."""
-    nodes, row = nodes.astype(complex), row.astype(complex)
+    nodes = nodes.astype(complex)
+    row = row.astype(complex)
     centre, radius = _extent(nodes)
     factor = _deflation((nodes - centre) / radius, row, is_used)
     found, is_simple = aberth(nodes, row * factor / or_one(abs(row).max()), factor != 0)
@@ -92,8 +96,10 @@ def _extent(nodes: AnyArray) -> tuple[Any, Any]:
 
 
 def _order(found: AnyArray, centre: Any, radius: Any) -> AnyArray:
+    """By real part, rounded so that a conjugate pair ties, and then by imaginary part."""
     xp = namespace(found)
-    return xp.lexsort((found.imag, xp.round(xp.nan_to_num(found.real - centre) / radius, 7)))
+    real_parts = xp.round(xp.nan_to_num(found.real - centre) / radius, 7)
+    return xp.lexsort((found.imag, real_parts))
 
 
 def value_and_slope(nodes: AnyArray, coefficients: AnyArray, at: AnyArray) -> tuple[Any, Any]:
@@ -120,18 +126,25 @@ def host_roots(
     nodes: Inexact[np.ndarray, " k"], rows: Inexact[np.ndarray, "lines k"], is_used: np.ndarray
 ) -> Complex[np.ndarray, "lines k-1"]:
     """The roots of each row, as eigenvalues. These keep the sum of a cluster right."""
-    found, (centre, radius) = np.full(rows[:, 1:].shape, np.inf, complex), _extent(nodes)
+    found = np.full(rows[:, 1:].shape, np.inf, complex)
+    centre, radius = _extent(nodes)
     points = (nodes - centre) / radius
     for at, (row, used) in enumerate(zip(rows, is_used != 0, strict=True)):
         if not np.isfinite(row).all():
             found[at] = np.nan
             continue
         factor = _deflation(points, row, used)
-        kept, row = factor != 0, row * factor
-        if kept.sum() > 1 and len(finite := _finite_roots(points[kept], row[kept])):
-            finite = _polished(nodes[kept], row[kept], centre + radius * finite)
-            is_real = _is_real(nodes, rows[at], used)
-            found[at, : len(finite)] = _paired(finite, np.isfinite(finite)) if is_real else finite
+        kept = factor != 0
+        if kept.sum() <= 1:
+            continue
+        deflated = (row * factor)[kept]
+        finite = _finite_roots(points[kept], deflated)
+        if not len(finite):
+            continue
+        finite = _polished(nodes[kept], deflated, centre + radius * finite)
+        if _is_real(nodes, row, used):
+            finite = _paired(finite, np.isfinite(finite))
+        found[at, : len(finite)] = finite
     return found
 
 
@@ -139,12 +152,14 @@ def _is_real(nodes: AnyArray, row: AnyArray, is_used: AnyArray) -> Any:
     """Whether the sum is a real function's, with nodes and coefficients in conjugate pairs."""
     partner = arrays.least_at(abs(nodes.conj() - hidden(nodes, is_used)[:, None]))
     is_even = abs(row - row[partner].conj()) <= FEW_ROUNDINGS * epsilon_of(row) * abs(row)
-    return (is_even & (nodes == nodes[partner].conj()) | ~is_used).all()
+    is_paired = is_even & (nodes == nodes[partner].conj())
+    return (is_paired | ~is_used).all()
 
 
 def _paired(found: AnyArray, is_finite: AnyArray) -> AnyArray:
     """A real function's roots in exact pairs. Far from the nodes, each is off in its own way."""
-    xp, partner = namespace(found), partners(found)
+    xp = namespace(found)
+    partner = partners(found)
     is_mutual = ((partner[partner] == xp.arange(len(found))) | ~is_finite).all()
     return xp.where(is_mutual, (found + found[partner].conj()) / 2, found)
 
@@ -154,45 +169,63 @@ def _deflation(nodes: AnyArray, coefficients: AnyArray, is_used: AnyArray) -> An
     xp = namespace(nodes, coefficients)
 
     def is_short(state: tuple[AnyArray]) -> AnyArray:
-        terms = coefficients * state[0]
-        return ((state[0] != 0).sum() > 1) & (abs(terms.sum()) <= VANISHING * abs(terms).sum())
+        (factor,) = state
+        terms = coefficients * factor
+        has_root = (factor != 0).sum() > 1
+        return has_root & (abs(terms.sum()) <= VANISHING * abs(terms).sum())
 
     def dropped(state: tuple[AnyArray]) -> tuple[AnyArray]:
+        (factor,) = state
         # The largest term sits where the nodes are most crowded.
-        gone = arrays.least_at(xp.where(state[0] == 0, 1, -abs(coefficients * state[0])))
-        return ((factor := state[0] * (nodes - nodes[gone])) / or_one(abs(factor).max()),)
+        gone = arrays.least_at(xp.where(factor == 0, 1, -abs(coefficients * factor)))
+        factor = factor * (nodes - nodes[gone])
+        return (factor / or_one(abs(factor).max()),)
 
-    return arrays.loop_while(is_short, dropped, (is_used.astype(nodes.dtype),))[0]
+    (factor,) = arrays.loop_while(is_short, dropped, (is_used.astype(nodes.dtype),))
+    return factor
 
 
 def without_idle_degrees(line: Line) -> Line:
     """The same function on fewer nodes, if neither numerator nor denominator uses its degree."""
-    nodes, *parts = line.without_unused()
-    sums = np.column_stack(parts)
+    nodes, weights, numerators = line.without_unused()
+    sums = np.column_stack([weights, numerators])
     while len(nodes) > 1 and (np.abs(sums.sum(axis=0)) <= VANISHING * abs(sums).sum(axis=0)).all():
-        # The nodes stay closed under conjugation, if they are: a pair goes, or turns into one.
+        # The nodes stay closed under conjugation, if they are: a real one goes first, that of the
+        # largest weight, and else a pair turns into one.
         gone = nodes[np.lexsort((-np.abs(sums[:, 0]), np.imag(nodes) != 0))[0]]
         if np.imag(gone) and gone.conj() in nodes:
-            kept, offsets = (nodes != gone) & (nodes != gone.conj()), nodes - np.real(gone)
-            added = -(np.imag(gone) ** 2) * (sums / offsets[:, None]).sum(axis=0)
-            sums = sums * (offsets + np.imag(gone) ** 2 / offsets)[:, None]
-            nodes, sums = np.append(nodes[kept], np.real(gone)), np.vstack([sums[kept], added])
+            nodes, sums = _with_pair_merged(nodes, sums, gone)
         else:
-            nodes, sums = nodes[nodes != gone], (sums * (nodes - gone)[:, None])[nodes != gone]
+            kept = nodes != gone
+            sums = (sums * (nodes - gone)[:, None])[kept]
+            nodes = nodes[kept]
         sums = sums / np.abs(sums[:, 0]).max()
     return Line(nodes, sums[:, 0], sums[:, 1:])
+
+
+def _with_pair_merged(
+    nodes: Complex[np.ndarray, " k"], sums: Inexact[np.ndarray, "k channels"], gone: Any
+) -> tuple[Complex[np.ndarray, " k-1"], Complex[np.ndarray, "k-1 channels"]]:
+    """The nodes and coefficients with one real node in place of `gone` and its conjugate."""
+    kept = (nodes != gone) & (nodes != np.conj(gone))
+    offsets = nodes - np.real(gone)
+    added = -(np.imag(gone) ** 2) * (sums / offsets[:, None]).sum(axis=0)
+    sums = sums * (offsets + np.imag(gone) ** 2 / offsets)[:, None]
+    return np.append(nodes[kept], np.real(gone)), np.vstack([sums[kept], added])
 
 
 def _finite_roots(nodes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """The eigenvalues of the arrowhead pencil, less the two that are always infinite."""
     coefficients = coefficients / np.abs(coefficients).max()
     balance = np.sqrt(np.abs(coefficients)) + 1e-8
-    pencil = np.diag(np.append(0, nodes)).astype(np.result_type(nodes, coefficients))
-    pencil[0, 1:], pencil[1:, 0] = coefficients / balance, balance
+    diagonal = np.concatenate([np.zeros(1), nodes])
+    pencil = np.diag(diagonal).astype(np.result_type(nodes, coefficients))
+    pencil[0, 1:] = coefficients / balance
+    pencil[1:, 0] = balance
     eigenvalues = scipy.linalg.eigvals(pencil, np.diag([0.0] + [1.0] * len(nodes)))
     finite = eigenvalues[np.argsort(np.abs(eigenvalues))][: len(nodes) - 1]
     finite = finite[np.isfinite(finite)]
-    return finite[_order(finite, 0, 1)]
+    return finite[_order(finite, centre=0, radius=1)]
 
 
 def _polished(nodes: np.ndarray, coefficients: np.ndarray, found: np.ndarray) -> np.ndarray:

@@ -62,31 +62,43 @@ def state_space(
     line, dtype = restrict(model, 0, parameters, named)
     if line.weights.ndim != 1:
         raise ValueError("`parameters` must be scalars; use `jax.vmap` for several systems.")
-    is_real = model.conjugate and not any(map(np.iscomplexobj, (*parameters, *named.values())))
-    target, shape = standard_of(model, 0, dtype), ports(model.output_shape)
+    is_real = model.conjugate and not any(
+        np.iscomplexobj(x) for x in (*parameters, *named.values())
+    )
+    target = standard_of(model, 0, dtype)
+    shape = ports(model.output_shape)
     if line.is_traced:
         if minimal:
             raise TypeError("`minimal=True` chooses the number of states, so it cannot be traced.")
-        return _traced(line, shape, is_real, bool(standard), target)
+        return _traced(line, shape, is_real=is_real, standard=bool(standard), target=target)
     if not all(np.isfinite(array).all() for array in line):
         raise ValueError("`model` is NaN or infinite at these `parameters`.")
     line = without_idle_degrees(line) if minimal else line.without_unused()
-    if (standard or minimal) and is_improper(line, np.finfo(float if minimal else dtype).eps, True):
-        raise ValueError(
-            "`standard=True` needs a proper model, but this one has a pole at or near infinity: it "
-            f"grows with {model.names[0]}, or its degree is higher than it uses. Fit it with "
-            "`stable=True`, or use the descriptor form."
-        )
-    system, dropped = one_input(line, is_real, standard or minimal)
+    is_standard = standard or minimal
+    if is_standard:
+        _require_proper(line, np.finfo(float if minimal else dtype).eps, model.names[0])
+    system, dropped = one_input(line, is_real, is_standard)
     if dropped > target.epsilon**0.5:
         raise ValueError(
             "`model` is marked conjugate, but its weights or values have lost that symmetry, as by "
             "fine-tuning on positive frequencies alone. Fit it again with `conjugate=True`."
         )
     with np.errstate(all="ignore"):
-        system = minimal_system(system, line, shape, target) if minimal else system
-        system = _checked(system, line, target, dtype, may_turn=standard or minimal)
-    return StateSpace(*map(jnp.asarray, system if minimal else with_inputs(system, shape)))
+        if minimal:
+            system = minimal_system(system, line, shape, target)
+        system = _checked(system, line, target, dtype, may_turn=is_standard)
+    if not minimal:
+        system = with_inputs(system, shape)
+    return StateSpace._make(jnp.asarray(matrix) for matrix in system)
+
+
+def _require_proper(line: Line, epsilon: float, name: str) -> None:
+    if is_improper(line, epsilon, on_host=True):
+        raise ValueError(
+            "`standard=True` needs a proper model, but this one has a pole at or near infinity: it "
+            f"grows with {name}, or its degree is higher than it uses. Fit it with "
+            "`stable=True`, or use the descriptor form."
+        )
 
 
 def _checked(
@@ -94,47 +106,64 @@ def _checked(
 ) -> StateSpace:
     """The system in the model's precision, in another basis if rounding would spoil this one."""
     probes = target.probes(line.nodes).astype(complex)
+    expected = line(probes)
     # Each probe costs a dense solve. The others only give the peak, which the accuracy refers to.
-    expected, chosen = line(probes), spread(len(probes), fidelity.BAND_PROBES)
-    dtype = dtype if np.iscomplexobj(system.A) else np.finfo(dtype).dtype
+    chosen = spread(len(probes), fidelity.BAND_PROBES)
+    precision = np.finfo(dtype).dtype
+    if not np.iscomplexobj(system.A):
+        dtype = precision
 
     def rounded(system: StateSpace) -> tuple[float, StateSpace]:
-        system = StateSpace(*(matrix.astype(dtype) for matrix in system))
+        system = StateSpace._make(matrix.astype(dtype) for matrix in system)
+        in_double = StateSpace._make(doubled(matrix) for matrix in system)
         try:
-            actual = response(StateSpace(*map(doubled, system)), probes[chosen])
+            actual = response(in_double, probes[chosen])
         except np.linalg.LinAlgError:
             return np.inf, system
         return float(mismatch(put(expected.copy(), chosen, actual), expected)), system
 
     loss, result = rounded(system)
     if may_turn and len(system.A) and loss > fidelity.MANY_ROUNDINGS * target.epsilon:
-        # The Schur form has the poles on its diagonal, where rounding barely moves them.
-        a, q = scipy.linalg.schur(system.A)[:2]
-        other, turned = rounded(system._replace(A=a, B=q.conj().T @ system.B, C=system.C @ q))
-        loss, result = (other, turned) if other < loss / 2 else (loss, result)
+        turned_loss, turned = rounded(_schur_form(system))
+        if turned_loss < loss / 2:
+            loss = turned_loss
+            result = turned
     if loss > target.limit(line, probes):
-        advice = "Use the descriptor form, or fit with `stable=True`." if may_turn else ""
-        advice = advice if np.finfo(dtype).dtype == float else "Use float64, with x64 on."
+        if precision != np.float64:
+            advice = "Use float64, with x64 on."
+        elif may_turn:
+            advice = "Use the descriptor form, or fit with `stable=True`."
+        else:
+            advice = ""
         warn_of_loss("The state-space form", loss, advice)
     return result
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _schur_form(system: StateSpace) -> StateSpace:
+    """It has the poles on its diagonal, where rounding barely moves them."""
+    triangle, basis = scipy.linalg.schur(system.A)[:2]
+    return system._replace(A=triangle, B=basis.conj().T @ system.B, C=system.C @ basis)
+
+
+@functools.partial(jax.jit, static_argnames=("shape", "is_real", "standard", "target"))
 def _traced(
     line: Line, shape: tuple, is_real: bool, standard: bool, target: Standard
 ) -> StateSpace:
     # The shapes are fixed, so an unused node stays, as a stable state that no output sees.
     beyond = -abs(line.nodes).max() * (2 + jnp.cumsum(~line.is_used).astype(line.nodes.real.dtype))
-    nodes, beyond = (each.astype(line.weights.dtype) for each in (line.nodes, beyond))
-    line = line._replace(nodes=jnp.where(line.is_used, nodes, beyond))
+    dtype = line.weights.dtype
+    nodes = jnp.where(line.is_used, line.nodes.astype(dtype), beyond.astype(dtype))
+    line = line._replace(nodes=nodes)
     system, dropped = one_input(line, is_real, standard)
     is_wrong = dropped > target.epsilon**0.5
     if standard and len(system.A):
         fixed, line = jax.lax.stop_gradient((system, line))
         probes = between_nodes(line.nodes)
-        expected, chosen = line(probes), spread(len(probes), fidelity.POINT_PROBES)
+        expected = line(probes)
+        chosen = spread(len(probes), fidelity.POINT_PROBES)
         with jax.default_matmul_precision("highest"):
-            loss = mismatch(put(expected, chosen, response(fixed, probes[chosen])), expected)
+            actual = put(expected, chosen, response(fixed, probes[chosen]))
+            loss = mismatch(actual, expected)
         is_wrong |= loss > target.limit(line, probes, _TRACED_DIGITS)
         is_wrong |= is_improper(line, target.epsilon)
     return nan_if(is_wrong, with_inputs(system, shape))
