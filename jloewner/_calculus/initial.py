@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._data.inputs.problem import make_problem
 from .._fit.options import PerVariable, check_resolution, checked_count, checked_degrees
@@ -44,28 +44,49 @@ def init(
         (2,)
     """
     problem = make_problem(lambda *_: 0, None, bounds, None, None)
-    if any(map(np.iscomplexobj, ends := problem.axes)):
+    ends = problem.axes
+    if any(np.iscomplexobj(pair) for pair in ends):
         raise ValueError("`bounds` must be real.")
     check_resolution(problem, problem.precision)
     degrees = checked_degrees(np.asarray(degrees), "degrees", problem.names) or ()
     shape = tuple(checked_count(m, "`output_shape`", 1) for m in np.ravel(output_shape).tolist())
-    counts, outputs, dtype = [d + 1 for d in degrees], math.prod(shape), jnp.zeros(()).dtype
-    shares = [np.sin(np.linspace(0, np.pi / 2, count)) ** 2 for count in counts]
-    nodes = [(a + (b - a) * x).astype(dtype) for (a, b), x in zip(ends, shares, strict=True)]
+    counts = [degree + 1 for degree in degrees]
+    outputs = math.prod(shape)
+    dtype = jnp.zeros(()).dtype
+    nodes = [
+        _chebyshev_nodes(low, high, count).astype(dtype)
+        for (low, high), count in zip(ends, counts, strict=True)
+    ]
     weights = [chebyshev_weights(count).astype(dtype) for count in counts]
     if rank is None:
         size = math.prod(counts) * (outputs + 1) * dtype.itemsize
         require_memory(size, "A dense model of these `degrees`", "Pass a `rank`.")
         model = DenseModel(nodes, outer_product(weights), jax.random.normal(key, (*counts, *shape)))
     else:
-        ranks = [1, *[checked_count(rank, "`rank`", 1)] * (len(counts) - 1), outputs]
-        cores = []
-        for at, own in enumerate(jax.random.split(key, len(counts))):
-            core = jax.random.normal(own, (ranks[at], counts[at], ranks[at + 1])) / ranks[at] ** 0.5
-            # Near the identity, a long train neither vanishes nor explodes.
-            if 0 < at < len(counts) - 1:
-                core = jnp.eye(rank)[:, None] + core / len(counts) ** 0.5
-            cores.append(core * weights[at][:, None])
+        above = _random_cores(key, weights, rank=rank, outputs=outputs)
         below = [own[None, :, None] for own in weights]
-        model = TensorTrainModel(nodes, below, cores, output_shape=shape)
+        model = TensorTrainModel(nodes, below, above, output_shape=shape)
     return model._replaced(names=problem.names)._described(covered=ends).with_outside("clip")
+
+
+def _chebyshev_nodes(low: float, high: float, count: int) -> Float[np.ndarray, " count"]:
+    shares = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+    return low + (high - low) * shares
+
+
+def _random_cores(
+    key: PRNGKeyArray, weights: Sequence[Float[np.ndarray, " _k"]], rank: int, outputs: int
+) -> list[Float[Array, "_rank _k _next"]]:
+    """The numerator of a train whose denominator has these weights, one vector per variable."""
+    length = len(weights)
+    inner_ranks = [checked_count(rank, "`rank`", 1)] * (length - 1)
+    ranks = [1, *inner_ranks, outputs]
+    cores = []
+    for at, own_key in enumerate(jax.random.split(key, length)):
+        shape = (ranks[at], len(weights[at]), ranks[at + 1])
+        core = jax.random.normal(own_key, shape) / ranks[at] ** 0.5
+        # Near the identity, a long train neither vanishes nor explodes.
+        if 0 < at < length - 1:
+            core = jnp.eye(rank)[:, None] + core / length**0.5
+        cores.append(core * weights[at][:, None])
+    return cores

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from .._kernels.arrays import AnyArray, cast, constant, namespace, or_one, squares
 from .._kernels.placement import CHUNK_NUMBERS, jit_if_traced
@@ -50,6 +50,41 @@ class Sobol(eqx.Module):
         return f"Sobol(names={self.names}, first={self.first}, total={self.total})"
 
 
+class _CoreMoments(NamedTuple):
+    """What the variances need of one core of a train.
+
+    Attributes:
+        mean: the core's mean over its variable.
+        centred: the core less that mean, with the nodes first.
+        weighted: `centred` times the Gram matrix of the cardinal functions.
+        before: the mean of the train before this core.
+        gram: the second moments of the train before this core.
+    """
+
+    mean: Inexact[AnyArray, "rank next"]
+    centred: Inexact[AnyArray, "k rank next"]
+    weighted: Inexact[AnyArray, "k rank next"]
+    before: Inexact[AnyArray, " rank"]
+    gram: Inexact[AnyArray, "rank rank"]
+
+    def of_outputs(self, chosen: slice) -> "_CoreMoments":
+        """Of the last core, whose next rank runs over the outputs."""
+        return self._replace(
+            mean=self.mean[..., chosen],
+            centred=self.centred[..., chosen],
+            weighted=self.weighted[..., chosen],
+        )
+
+
+class _Variances(NamedTuple):
+    """A train's mean and variance; and per core, its variable's first and total part of that."""
+
+    mean: Inexact[AnyArray, " outputs"]
+    variance: Float[AnyArray, " outputs"]
+    first: list[Float[AnyArray, " outputs"]]
+    total: list[Float[AnyArray, " outputs"]]
+
+
 def integrate(model: Model, over: Iterable[int | str] | int | str | None = None) -> Any:
     """The integral over the box, shaped like the output.
 
@@ -74,12 +109,16 @@ def integrate(model: Model, over: Iterable[int | str] | int | str | None = None)
 
 @jit_if_traced(static_argnums=(1,))
 def _integral(model: Model, axes: tuple[int, ...]) -> Any:
-    (own, cardinals, rules, sign), vectors = factored(model, axes, {}), {}
-    factor = sign * constant(own._box[:, 1, 0] - own._box[:, 0, 0])[np.array(axes)].prod()
-    for at, (points, probabilities, _) in rules.items():
-        vectors[at] = cardinals[at].integrals(points, probabilities) / or_one(cardinals[at].weights)
+    own, cardinals, rules, sign = factored(model, axes, tables={})
+    widths = constant(own._box[:, 1, 0] - own._box[:, 0, 0])
+    factor = sign * widths[np.array(axes)].prod()
+    vectors = {}
+    for at, rule in rules.items():
+        means = cardinals[at].integrals(rule.points, rule.probabilities)
+        vectors[at] = means / or_one(cardinals[at].weights)
     if len(axes) < len(model.names):
-        return jax.tree.map(functools.partial(_leaf, model), own._reduced(vectors, factor, False))
+        reduced = own._reduced(vectors, factor, False)
+        return jax.tree.map(lambda array: _leaf(model, array), reduced)
     above, below = own._fraction([vectors[at][:, None] for at in axes])
     return _shaped(model, _leaf(model, (factor * above / below)[:, 0]))
 
@@ -105,10 +144,14 @@ def moments(model: Model, distributions: Any = None) -> Moments:
 @jit_if_traced()
 def _moments(model: Model, tables: dict[int, Quantiles]) -> Moments:
     parts = factored(model, None, tables)
-    mean, variance, *_ = _variances(_steps(parts)[0], False)
+    steps, _ = _steps(parts)
+    found = _variances(steps, with_totals=False)
     offset = getattr(parts.model, "offset", None)
-    both = mean if offset is None else mean + offset.ravel(), variance
-    return Moments(*(_shaped(model, _leaf(model, x * parts.sign)) for x in both))
+    mean = found.mean if offset is None else found.mean + offset.ravel()
+    return Moments(
+        mean=_shaped(model, _leaf(model, mean * parts.sign)),
+        variance=_shaped(model, _leaf(model, found.variance * parts.sign)),
+    )
 
 
 def sobol(model: Model, distributions: Any = None) -> Sobol:
@@ -126,80 +169,120 @@ def sobol(model: Model, distributions: Any = None) -> Sobol:
 @jit_if_traced()
 def _sobol(model: Model, tables: dict[int, Quantiles]) -> Sobol:
     parts = factored(model, None, tables)
-    (*steps, last), order = _steps(parts)
-    xp, outputs, found = namespace(*last), last[0].shape[1], []
+    steps, order = _steps(parts)
+    last = steps[-1]
+    xp = namespace(*last)
+    outputs = last.mean.shape[1]
     # Each output has a covariance as large as a core.
-    size = 1 + CHUNK_NUMBERS // max(len(x[1]) * len(x[0]) ** 2 for x in (*steps, last))
+    size = 1 + CHUNK_NUMBERS // max(len(step.centred) * len(step.mean) ** 2 for step in steps)
+    rounding = 4 * len(order) * np.finfo(model.dtype).eps
+    shares = []
     for start in range(0, outputs, size):
-        own = (*(x[..., start : start + size] for x in last[:3]), *last[3:])
-        mean, variance, *shares = _variances([*steps, own], True)
-        is_varied = variance > squares(4 * len(order) * np.finfo(model.dtype).eps * mean)
-        found.append(xp.asarray(shares) / xp.where(is_varied, variance, np.inf))
-    flat = parts.sign * xp.concatenate(found, 2)[:, np.argsort(order)]
-    return Sobol(_leaf(model, flat), model.names, model.output_shape, model._layout)
+        chunk = last.of_outputs(slice(start, start + size))
+        found = _variances([*steps[:-1], chunk], with_totals=True)
+        is_varied = found.variance > squares(rounding * found.mean)
+        explained = xp.asarray([found.first, found.total])
+        shares.append(explained / xp.where(is_varied, found.variance, np.inf))
+    flat = parts.sign * xp.concatenate(shares, axis=2)[:, np.argsort(order)]
+    return Sobol(
+        _flat=_leaf(model, flat),
+        names=model.names,
+        output_shape=model.output_shape,
+        _layout=model._layout,
+    )
 
 
 def _tables(model: Model, distributions: Any) -> dict[int, Quantiles]:
+    """The quantiles of each variable that has a distribution."""
     require_model(model)
+    given = _by_axis(distributions, model.names)
+    # Variables that share a distribution share its table. An error names the first of them.
+    first_axes = {id(each): at for at, each in reversed(given.items())}
+    tables = {key: quantiles_of(given[at], model.names[at]) for key, at in first_axes.items()}
+    return {at: within_box(tables[id(each)], model, at) for at, each in given.items()}
+
+
+def _by_axis(distributions: Any, names: tuple[str, ...]) -> dict[int, Any]:
+    """From one for all, a list or a dict, those that are not None."""
     if not isinstance(distributions, Mapping):
+        count = len(names)
         is_listed = isinstance(distributions, Sequence | np.ndarray)
-        listed = distributions if is_listed else [distributions] * len(model.names)
-        if len(listed) != (count := len(model.names)):
+        listed = distributions if is_listed else [distributions] * count
+        if len(listed) != count:
             raise ValueError(f"`distributions` has {len(listed)} entries, for {count} variables.")
         distributions = dict(enumerate(listed))
-    places = axis_indices(model.names, distributions, "distributions")
-    given = {at: x for at, x in zip(places, distributions.values(), strict=True) if x is not None}
-    known = {id(x): at for at, x in reversed(given.items())}
-    known = {key: quantiles_of(given[at], model.names[at]) for key, at in known.items()}
-    return {at: within_box(known[id(each)], model, at) for at, each in given.items()}
+    axes = axis_indices(names, distributions, "distributions")
+    pairs = zip(axes, distributions.values(), strict=True)
+    return {at: each for at, each in pairs if each is not None}
 
 
-def _steps(parts: Factored) -> tuple[list[tuple], Sequence[int]]:
-    """Per core: its mean; the core less that, and then times the cardinals' Gram matrix; and the
-    mean and the second moments of the train before it.
-    """
-    (cores, order), steps = parts.value_train(), []
-    before, gram = np.ones(1, "f"), np.ones((1, 1), "f")
+def _steps(parts: Factored) -> tuple[list[_CoreMoments], Sequence[int]]:
+    """From the first core on: each one's moments; and the order of their variables."""
+    cores, order = parts.value_train()
+    before = np.ones(1, np.float32)
+    gram = np.ones((1, 1), np.float32)
+    steps = []
     for at, core in zip(order, cores, strict=True):
         if steps:
-            mean, centred, weighted, *_ = steps[-1]
-            spread = (centred.conj().mT @ gram @ weighted).sum(axis=0)
-            before, gram = before @ mean, mean.conj().T @ gram @ mean + spread
-        cardinals, (points, shares, _) = parts.cardinals[at], parts.rules[at]
+            before, gram = _moments_through(steps[-1])
+        cardinals = parts.cardinals[at]
+        points, shares, _ = parts.rules[at]
         mean = cardinals.integrals(points, shares) @ core
         centred = (core - mean[:, None]).swapaxes(0, 1)
         terms = cardinals.combined(centred.reshape(len(centred), -1), points) * shares[:, None]
         weighted = cardinals.integrals(points, terms.conj()).conj().reshape(centred.shape)
-        steps.append((mean, centred, weighted, before, gram))
+        steps.append(
+            _CoreMoments(mean=mean, centred=centred, weighted=weighted, before=before, gram=gram)
+        )
     return steps, order
 
 
-def _variances(steps: Sequence[tuple], with_totals: bool) -> tuple[Any, Any, list, list]:
-    """From the last core back: the mean, the variance, and each variable's two parts of that.
+def _moments_through(step: _CoreMoments) -> tuple[AnyArray, AnyArray]:
+    """The mean and the second moments of the train up to and with this core."""
+    spread = (step.centred.conj().mT @ step.gram @ step.weighted).sum(axis=0)
+    return step.before @ step.mean, step.mean.conj().T @ step.gram @ step.mean + spread
+
+
+def _variances(steps: Sequence[_CoreMoments], with_totals: bool) -> _Variances:
+    """From the last core back. The variables' parts are left empty unless `with_totals`.
 
     Means are taken off before anything is squared, so a large one costs few digits.
     """
     einsum = functools.partial(namespace(*steps[0]).einsum, optimize=True)
-    after, covariance, variance, first, total = None, None, 0, [], []
+    # The mean and the covariance of the train after the present core; the last has none.
+    after: AnyArray = None
+    covariance = None
+    variance = 0
+    first = []
+    total = []
     for mean, centred, weighted, before, gram in reversed(steps):
-        a, b = (x if after is None else x @ after for x in (centred, weighted))
-        variance = variance + (a.conj() * (gram @ b)).sum(axis=(0, 1)).real
-        after = mean if after is None else mean @ after
+        if after is None:
+            left = centred
+            right = weighted
+            after = mean
+        else:
+            left = centred @ after
+            right = weighted @ after
+            after = mean @ after
+        variance = variance + (left.conj() * (gram @ right)).sum(axis=(0, 1)).real
         if with_totals:
-            own = einsum("kro,kso->ors", a.conj(), b)
-            if covariance is not None:
+            own = einsum("kro,kso->ors", left.conj(), right)
+            if covariance is None:
+                covariance = own
+            else:
                 own = own + einsum("kra,oab,ksb->ors", centred.conj(), covariance, weighted)
-            first.insert(0, ((before @ a).conj() * (before @ b)).sum(axis=0).real)
+                covariance = own + mean.conj() @ covariance @ mean.T
+            first.insert(0, ((before @ left).conj() * (before @ right)).sum(axis=0).real)
             total.insert(0, (own * gram).sum(axis=(1, 2)).real)
-            covariance = own if covariance is None else own + mean.conj() @ covariance @ mean.T
-    return after[0], variance, first, total  # pyright: ignore[reportOptionalSubscript]
+    return _Variances(mean=after[0], variance=variance, first=first, total=total)
 
 
 def _leaf(model: Model, array: AnyArray) -> Array:
     """On the device, in the model's precision."""
-    return as_leaf(array := cast(array, np.finfo(model.dtype).dtype), array.dtype)
+    array = cast(array, np.finfo(model.dtype).dtype)
+    return as_leaf(array, array.dtype)
 
 
 def _shaped(model: Any, flat: Array) -> Any:
     values = flat.reshape(flat.shape[:-1] + model.output_shape)
-    return model._layout.split(values, False) if model._layout else values
+    return model._layout.split(values, keep_complex=False) if model._layout else values

@@ -43,7 +43,8 @@ class Quantiles(NamedTuple):
     values: Float[AnyArray, "panels order"]
 
     def at(self, levels: AnyArray) -> AnyArray:
-        xp, nodes = namespace(levels, *self), _POINTS.astype(levels.dtype)
+        xp = namespace(levels, *self)
+        nodes = _POINTS.astype(levels.dtype)
         panel = xp.searchsorted(self.edges[1:-1], levels)
         local = 2 * (levels - self.edges[panel]) / or_one(xp.diff(self.edges)[panel]) - 1
         basis = cardinal_basis(local, nodes, polynomial_weights(nodes))
@@ -51,7 +52,9 @@ class Quantiles(NamedTuple):
 
     def levels(self, points: AnyArray) -> AnyArray:
         """About the distribution function."""
-        return namespace(points, *self).interp(points, self.values.ravel(), _gauss(self.edges)[0])
+        xp = namespace(points, *self)
+        levels, _ = _gauss(self.edges)
+        return xp.interp(points, self.values.ravel(), levels)
 
 
 class Cardinals(NamedTuple):
@@ -63,7 +66,8 @@ class Cardinals(NamedTuple):
     def in_parts(self, points: AnyArray) -> Iterator[tuple[slice, Inexact[AnyArray, "k part"]]]:
         """Their values, since all at once may not fit in memory."""
         nodes = hidden(constant(self.nodes), self.weights != 0)
-        for start in range(0, len(points), size := CHUNK_NUMBERS // len(nodes) + 1):
+        size = CHUNK_NUMBERS // len(nodes) + 1
+        for start in range(0, len(points), size):
             part = slice(start, start + size)
             yield part, cardinal_basis(points[part], nodes, self.weights)
 
@@ -76,75 +80,112 @@ class Cardinals(NamedTuple):
         return sum(basis @ terms[part] for part, basis in self.in_parts(points))
 
 
-# Its cardinals, the node values of some functions, its range, and its distribution if any.
-Variable = tuple[Cardinals, AnyArray, AnyArray, Quantiles | None]
+class RuleInputs(NamedTuple):
+    """What one variable's rule is made from.
+
+    Attributes:
+        values: the node values of some functions that the rule must resolve.
+        ends: the variable's range.
+        table: its distribution, or None if it is uniform.
+    """
+
+    cardinals: Cardinals
+    values: Inexact[AnyArray, "k functions"]
+    ends: Float[AnyArray, "2"]
+    table: Quantiles | None
+
+
+class _Panels(NamedTuple):
+    """The state of the halving: the edges, whether some were just added, and the error before."""
+
+    edges: Float[AnyArray, " panels+1"]
+    goes_on: Bool[AnyArray, ""]
+    error: Float[AnyArray, ""]
 
 
 def quantiles_of(distribution: Any, name: str) -> Quantiles:
     function: Any = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
     if not (function and hasattr(distribution, "pdf")):
         raise TypeError(f"`distributions` for {name} must be a continuous one of `scipy.stats`.")
-    if np.shape(middle := function(0.5)) or not np.isfinite(middle):
+    middle = function(0.5)
+    if np.shape(middle) or not np.isfinite(middle):
         raise ValueError(f"`distributions` for {name} must have one finite median, got {middle}.")
-    width, epsilon = function(3 / 4) - function(1 / 4), np.finfo(float).eps
+    width = function(3 / 4) - function(1 / 4)
     tails = 0.5 ** np.arange(1, np.finfo(float).nmant - 3)
 
     def tamed(levels: np.ndarray) -> np.ndarray:
         return np.arctan((function(levels) - middle) / width) + 2
 
-    edges, is_resolved = _halved(tamed, np.union1d(tails, 1 - tails), _SPARE_PANELS**2, epsilon)
+    start = np.union1d(tails, 1 - tails)
+    edges, is_resolved = _halved(tamed, start, spare=_SPARE_PANELS**2, epsilon=np.finfo(float).eps)
     if not is_resolved:
         raise ValueError(f"`distributions` for {name} has a quantile function that is too rough.")
-    return Quantiles(edges, function(_gauss(edges)[0]).reshape(-1, len(_POINTS)))
+    levels, _ = _gauss(edges)
+    return Quantiles(edges, function(levels).reshape(-1, len(_POINTS)))
 
 
-def _rule(variable: Variable, epsilon: Any) -> Rule:
+def _rule(variable: RuleInputs, epsilon: Any) -> Rule:
     """For the squares of the functions with those node values, which a pole makes infinite."""
     cardinals, values, ends, table = variable
-    xp, nodes = namespace(*cardinals, values, ends), cardinals.nodes
+    xp = namespace(*cardinals, values, ends)
+    nodes = cardinals.nodes
     if len(nodes) == 1:
         return Rule(nodes, xp.ones_like(nodes), xp.ones((), bool))
 
     def place(levels: AnyArray) -> AnyArray:
-        return table.at(levels).clip(*ends) if table else levels
+        return levels if table is None else table.at(levels).clip(*ends)
 
     def integrand(levels: AnyArray) -> AnyArray:
         return squares(cardinals.combined(values, place(levels))).sum(axis=1)
 
     inner = xp.sort(nodes.clip(*ends))[1::2]
-    edges = xp.append(table.edges[::2], table.levels(inner)) if table else xp.append(ends, inner)
-    edges, is_resolved = _halved(integrand, edges, 4 * len(nodes) + _SPARE_PANELS, epsilon)
+    if table is None:
+        edges = xp.append(ends, inner)
+    else:
+        edges = xp.append(table.edges[::2], table.levels(inner))
+    spare = 4 * len(nodes) + _SPARE_PANELS
+    edges, is_resolved = _halved(integrand, edges, spare=spare, epsilon=epsilon)
     levels, weights = _gauss(edges)
     return Rule(place(levels), weights / weights.sum(), is_resolved)
 
 
-def rules_for(variables: list[Variable], epsilon: float) -> list[Rule]:
+def rules_for(variables: list[RuleInputs], epsilon: float) -> list[Rule]:
     """Traced variables of one shape share a program."""
-    if (xp := namespace(*jax.tree.leaves(variables))) is np:
+    xp = namespace(*jax.tree.leaves(variables))
+    if xp is np:
         return [_rule(each, epsilon) for each in variables]
-    groups, found = {}, {}
-    for at, each in enumerate(jax.lax.stop_gradient(variables)):
-        groups.setdefault(tuple(map(np.shape, jax.tree.leaves(each))), {})[at] = each
+    variables = jax.lax.stop_gradient(variables)
+    groups: dict[tuple, list[int]] = {}
+    for at, each in enumerate(variables):
+        shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(each))
+        groups.setdefault(shapes, []).append(at)
+    found = {}
     for group in groups.values():
-        stack = jax.tree.map(lambda *leaves: xp.stack(leaves), *group.values())
-        found |= dict(zip(group, map(Rule, *_stacked_rules(stack, epsilon)), strict=True))
+        members = [variables[at] for at in group]
+        stack = jax.tree.map(lambda *leaves: xp.stack(leaves), *members)
+        rules = _stacked_rules(stack, epsilon)
+        for at, points, probabilities, is_resolved in zip(group, *rules, strict=True):
+            found[at] = Rule(points, probabilities, is_resolved)
     return [found[at] for at in range(len(variables))]
 
 
 @jax.jit
-def _stacked_rules(stack: tuple, epsilon: Any) -> Rule:
+def _stacked_rules(stack: RuleInputs, epsilon: Any) -> Rule:
     return jax.lax.map(lambda each: _rule(each, epsilon), stack)
 
 
 def _gauss(edges: AnyArray) -> tuple[AnyArray, AnyArray]:
-    halves, dtype = (edges[1:, None] - edges[:-1, None]) / 2, edges.dtype
-    points = edges[:-1, None] + halves * (1 + _POINTS).astype(dtype)
-    return points.ravel(), (halves * _WEIGHTS.astype(dtype)).ravel()
+    """The Gauss-Legendre points and weights of all panels."""
+    halves = (edges[1:, None] - edges[:-1, None]) / 2
+    points = edges[:-1, None] + halves * (1 + _POINTS).astype(edges.dtype)
+    weights = halves * _WEIGHTS.astype(edges.dtype)
+    return points.ravel(), weights.ravel()
 
 
 def _halved(integrand: Callable, edges: AnyArray, spare: int, epsilon: Any) -> tuple[AnyArray, Any]:
     """Panels on which a positive integrand is resolved, halved once more; and whether it is."""
-    xp, most = namespace(edges), len(edges) + spare
+    xp = namespace(edges)
+    most = len(edges) + spare
     padding = {} if xp is np else {"size": most, "fill_value": edges.max()}
 
     def middles(edges: AnyArray) -> AnyArray:
@@ -153,17 +194,31 @@ def _halved(integrand: Callable, edges: AnyArray, spare: int, epsilon: Any) -> t
     def halves(edges: AnyArray) -> AnyArray:
         return xp.sort(xp.append(edges, middles(edges)))
 
-    def step(state: tuple) -> tuple:
-        edges, rules = state[0], map(_gauss, (state[0], halves(state[0])))
-        rough, fine = ((integrand(x) * w).reshape(len(edges) - 1, -1).sum(axis=1) for x, w in rules)
-        errors = abs(rough - fine) / or_one(fine.sum())
-        # A panel of a few roundings would seem resolved.
-        is_wide = xp.diff(edges) > 4 * len(_POINTS) * epsilon_of(edges) * abs(edges[1:])
-        is_split = is_wide & (errors > epsilon ** (3 / 4))
-        goes_on = is_split.any() & (is_split.sum() + (xp.diff(edges) > 0).sum() < most)
-        new = xp.where(is_split & goes_on, middles(edges), edges[-1])
-        return xp.unique(xp.append(edges, new), **padding), goes_on, errors.sum()
+    def integrals(edges: AnyArray, count: int) -> AnyArray:
+        """Over `count` runs of equally many panels."""
+        points, weights = _gauss(edges)
+        return (integrand(points) * weights).reshape(count, -1).sum(axis=1)
 
-    start = xp.unique(edges, **padding), xp.ones((), bool), xp.zeros((), edges.dtype)
-    edges, _, error = loop_while(lambda state: state[1], step, start)
-    return halves(edges), error <= epsilon**0.5
+    def step(state: _Panels) -> _Panels:
+        edges = state.edges
+        count = len(edges) - 1
+        rough = integrals(edges, count)
+        fine = integrals(halves(edges), count)
+        errors = abs(rough - fine) / or_one(fine.sum())
+        widths = xp.diff(edges)
+        # A panel of a few roundings would seem resolved.
+        is_wide = widths > 4 * len(_POINTS) * epsilon_of(edges) * abs(edges[1:])
+        is_split = is_wide & (errors > epsilon ** (3 / 4))
+        has_room = is_split.sum() + (widths > 0).sum() < most
+        goes_on = is_split.any() & has_room
+        new = xp.where(is_split & goes_on, middles(edges), edges[-1])
+        edges = xp.unique(xp.append(edges, new), **padding)
+        return _Panels(edges=edges, goes_on=goes_on, error=errors.sum())
+
+    start = _Panels(
+        edges=xp.unique(edges, **padding),
+        goes_on=xp.ones((), bool),
+        error=xp.zeros((), edges.dtype),
+    )
+    end = loop_while(lambda state: state.goes_on, step, start)
+    return halves(end.edges), end.error <= epsilon**0.5
