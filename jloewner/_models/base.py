@@ -128,7 +128,11 @@ class Model(eqx.Module):
 
         That is the node values or the numerator, and any basis or offset; never the weights.
         """
-        return jax.tree.map_with_path(lambda path, _: bool(_LINEAR & set(map(str, path))), self)
+
+        def is_linear(path: Sequence[Any], _: Any) -> bool:
+            return any(str(key) in _LINEAR for key in path)
+
+        return jax.tree.map_with_path(is_linear, self)
 
     def with_outside(self, mode: str | Mapping[Any, str]) -> Self:
         """This model, with another rule for arguments beyond `bounds`.
@@ -149,14 +153,20 @@ class Model(eqx.Module):
             return self
         box = fetched(self._known_box())
         signs = np.zeros(box.shape, box.dtype)
-        for key, word in mode.items() if isinstance(mode, Mapping) else [(None, mode)]:
-            if word not in (words := tuple(MODES)):
+        words = tuple(MODES)
+        changes = mode if isinstance(mode, Mapping) else {None: mode}
+        for key, word in changes.items():
+            if word not in words:
                 raise ValueError(f"`mode` must be one of {words}, got {word!r}.")
-            at: Any = np.s_[:] if key is None else variables.axis_index(self.names, key, "mode")
-            if key is not None and word != "extrapolate" and np.iscomplexobj(self.nodes[at]):
+            if key is None:
+                signs[..., 2, :] = MODES[word]
+                continue
+            at = variables.axis_index(self.names, key, "mode")
+            if word != "extrapolate" and np.iscomplexobj(self.nodes[at]):
                 raise ValueError(f"{self.names[at]} is a complex variable, so it extrapolates.")
             signs[..., at, 2, :] = MODES[word]
-        return self._replaced(_box=as_leaf(namespace(box).where(signs == 0, box, signs), box.dtype))
+        changed = namespace(box).where(signs == 0, box, signs)
+        return self._replaced(_box=as_leaf(changed, box.dtype))
 
     def __call__(self, /, *point: ArrayLike, **named: ArrayLike) -> Any:
         """Evaluate. The arguments broadcast; the result has their shape, then the output's.
@@ -183,7 +193,8 @@ class Model(eqx.Module):
                 raise ValueError(f"`grid` for {name} must be 1-D, got shape {np.shape(axis)}.")
         advice = "Evaluate on a smaller grid, or at scattered points."
         self._require_table([axis.shape[0] for axis in axes], f"A grid of {len(axes)} axes", advice)
-        return self._structured(call_automatically(evaluation.on_axes, self, axes, False), axes)
+        values = call_automatically(evaluation.on_axes, self, axes, pointwise=False)
+        return self._structured(values, axes)
 
     def on_labels(self, /, *point: Any, **named: Any) -> Any:
         """Evaluate at xarray DataArrays, which broadcast by the names of their dimensions.
@@ -208,7 +219,25 @@ class Model(eqx.Module):
             (('a',), 0.25)
         """
         self._require_single()
-        if not isinstance(values := {} if values is None else values, Mapping):
+        given = self._fixed_values({} if values is None else values, named)
+        if len(given) == len(self.names):
+            return self(*(given[at] for at in sorted(given)))
+        used = self._used()
+        vectors = {}
+        factor = 1.0
+        for at, x in given.items():
+            point, one_or_nan = confined_point(x, self._box, at, self.dtype)
+            nodes = hidden(constant(self.nodes[at]), used[at])
+            vectors[at] = barycentric_basis(point, nodes)[:, 0]
+            factor = factor * one_or_nan
+        is_continued = any(
+            np.isrealobj(self.nodes[at]) and np.iscomplexobj(x) for at, x in given.items()
+        )
+        return self._reduced(vectors, factor, is_continued)
+
+    def _fixed_values(self, values: Any, named: Mapping[str, ArrayLike]) -> dict[int, Any]:
+        """The arguments of `fix`, checked, by the position of their variable."""
+        if not isinstance(values, Mapping):
             raise TypeError("`fix` takes values by name, as `fix(b=0.4)`, or a dict of them.")
         pairs = [*values.items(), *named.items()]
         places = variables.axis_indices(self.names, [key for key, _ in pairs], "fix")
@@ -216,15 +245,7 @@ class Model(eqx.Module):
         for at, x in given.items():
             if np.ndim(x) or np.dtype(getattr(x, "dtype", float)).kind not in "biufc":
                 raise ValueError(f"`fix` takes one number for {self.names[at]}; see `jax.vmap`.")
-        if len(given) == len(self.names):
-            return self(*map(given.__getitem__, sorted(given)))
-        vectors, factor, used = {}, 1.0, self._used()
-        for at, x in given.items():
-            point, sign = confined_point(x, self._box, at, self.dtype)
-            vectors[at] = barycentric_basis(point, hidden(constant(self.nodes[at]), used[at]))[:, 0]
-            factor = factor * sign
-        real = (x for at, x in given.items() if np.isrealobj(self.nodes[at]))
-        return self._reduced(vectors, factor, any(map(np.iscomplexobj, real)))
+        return given
 
     @jit_if_traced(static_argnums=(3,))
     def _reduced(self, vectors: Mapping[int, AnyArray], factor: Any, is_continued: bool) -> "Model":
@@ -236,7 +257,7 @@ class Model(eqx.Module):
             conjugate=self.conjugate and 0 not in vectors and not is_continued,
         )
         model = model._replaced(inner=inner) if hasattr(model, "inner") else inner
-        box = jax.tree.map(lambda box: as_leaf(fetched(box)[kept], box.dtype), self._box)
+        box = None if self._box is None else as_leaf(fetched(self._box)[kept], self._box.dtype)
         layout = self._layout.as_complex() if self._layout and is_continued else self._layout
         model = model._replaced(_box=box)
         return model._described(accuracy=None if box is None else 0.0, layout=layout)
@@ -248,7 +269,7 @@ class Model(eqx.Module):
 
     def _at(self, coordinates: Sequence[Any], box: Box | None) -> Inexact[Array, "..."]:
         """The values as one array, also for a model of a dict. The box may be a wrapper's."""
-        return call_automatically(evaluation.at_points, (self, box), coordinates, True)
+        return call_automatically(evaluation.at_points, (self, box), coordinates, pointwise=True)
 
     def _structured(self, values: Array, coordinates: Sequence[Any]) -> Any:
         if self._layout is None:
@@ -262,7 +283,9 @@ class Model(eqx.Module):
     def _accuracy(self) -> float | None:
         """The relative error that the fit reported. None if unknown, outdated or traced."""
         error = self._own_error()
-        return None if error is None or isinstance(error, jax.core.Tracer) else float(error) or None
+        if error is None or isinstance(error, jax.core.Tracer):
+            return None
+        return float(error) or None
 
     @property
     def _is_relative(self) -> Any:
@@ -270,10 +293,12 @@ class Model(eqx.Module):
 
     def _own_error(self) -> Float[AnyArray, ""] | None:
         """The fit's error, or 0 if any number has changed since, in whatever way."""
-        if (known := self._error) is None:
+        if self._error is None:
             return None
-        known, now = fetched(known), self._fingerprint()
-        return namespace(known, now).where(known[1] == now.astype(known.dtype), known[0], 0)
+        known = fetched(self._error)
+        now = self._fingerprint()
+        is_unchanged = known[1] == now.astype(known.dtype)
+        return namespace(known, now).where(is_unchanged, known[0], 0)
 
     def _numbers(self) -> list[Array]:
         return jax.tree.leaves(self._replaced(_box=None, _error=None))
@@ -281,11 +306,15 @@ class Model(eqx.Module):
     def _fingerprint(self) -> AnyArray:
         """An integer that float32 holds. It changes with any number, but not with a cast."""
         flat = [fetched(leaf).ravel() for leaf in self._numbers()]
-        xp, is_long = namespace(*flat), len(flat) > 2 * len(self.nodes) + 4
-        # Joined, the cores of a long train keep its program short.
+        xp = namespace(*flat)
+        is_long = len(flat) > 2 * len(self.nodes) + 4
         with np.errstate(over="ignore"):
-            sums = map(checksum, [xp.concatenate(to_common_dtype(*flat))] if is_long else flat)
-            return fetched(xp.stack(list(sums)).sum(dtype=np.uint32) >> 8)
+            if is_long:
+                # Joined, the cores of a long train keep its program short.
+                flat = [xp.concatenate(to_common_dtype(*flat))]
+            sums = xp.stack([checksum(part) for part in flat])
+            # Float32 has 24 bits.
+            return fetched(sums.sum(dtype=np.uint32) >> 8)
 
     def _described(
         self,
@@ -304,22 +333,27 @@ class Model(eqx.Module):
             raise ValueError(f"The box has {len(covered)} variables, the model {len(self.nodes)}.")
         if layout is not None and layout.output_shape != self.output_shape:
             raise ValueError(f"The outputs {layout} do not make the shape {self.output_shape}.")
-        real, facts = np.finfo(self.dtype).dtype, dict[str, Any](_layout=layout or self._layout)
+        real = np.finfo(self.dtype).dtype
+        fields: dict[str, Any] = {"_layout": layout or self._layout}
         if covered is not None:
-            facts["_box"] = as_leaf(box_around(covered, margin), real)
-            # Zero stands for an unknown error, so that all models with a box have one structure.
-            accuracy = 0.0 if accuracy is None and self._error is None else accuracy
+            fields["_box"] = as_leaf(box_around(covered, margin), real)
+            if accuracy is None and self._error is None:
+                # Zero means unknown, so that all models with a box have one structure.
+                accuracy = 0.0
         if accuracy is not None:
-            xp = namespace(accuracy, mark := self._fingerprint(), is_relative)
-            parts = xp.where(xp.isfinite(accuracy), accuracy, 0), mark, is_relative
-            facts["_error"] = as_leaf(xp.stack([xp.asarray(each, real) for each in parts]), real)
-        return self._replaced(**facts)
+            fingerprint = self._fingerprint()
+            xp = namespace(accuracy, fingerprint, is_relative)
+            error = xp.where(xp.isfinite(accuracy), accuracy, 0)
+            parts = [xp.asarray(part, real) for part in (error, fingerprint, is_relative)]
+            fields["_error"] = as_leaf(xp.stack(parts), real)
+        return self._replaced(**fields)
 
     def _like(self, other: "Model") -> Self:
         """This model, with the names, the symmetry and the knowledge of the samples of `other`."""
-        shared = {name: getattr(other, name) for name in ("names", "conjugate", "_box", "_layout")}
-        known = {"accuracy": other._own_error(), "is_relative": other._is_relative}
-        return self._replaced(**shared)._described(**known)
+        model = self._replaced(
+            names=other.names, conjugate=other.conjugate, _box=other._box, _layout=other._layout
+        )
+        return model._described(accuracy=other._own_error(), is_relative=other._is_relative)
 
     def _replaced(self, **fields: Any) -> Self:
         return assembled(type(self), vars(self) | fields)
@@ -337,8 +371,9 @@ class Model(eqx.Module):
         """Without the unused nodes, but for those of the variable `keeping`."""
         self._require_single()
         dtype = inexact_dtype(self.dtype, *coordinates)
-        pairs = enumerate(zip(jax.lax.stop_gradient(self.nodes), self._used(), strict=True))
-        nodes = [own if at == keeping else hidden(own, used) for at, (own, used) in pairs]
+        fixed = jax.lax.stop_gradient(self.nodes)
+        used = self._used()
+        nodes = [own if at == keeping else hidden(own, used[at]) for at, own in enumerate(fixed)]
         pairs = zip(coordinates, nodes, strict=True)
         return [barycentric_basis(points, own).astype(dtype) for points, own in pairs]
 

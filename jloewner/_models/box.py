@@ -42,9 +42,11 @@ def roundings(coordinates: Sequence[Any]) -> Float[np.ndarray, " n"]:
 def box_around(covered: Sequence[Any], margin: float) -> Box:
     """The smallest box that holds one array of points per variable. It extrapolates."""
     xp: Any = jnp if any(isinstance(points, Tracer) for points in covered) else np
-    parts = ([x.real.ravel(), x.imag.ravel()] for x in map(xp.asarray, covered))
-    tables = (xp.stack(pair).astype(float) for pair in parts)
-    ends = xp.stack([xp.stack([table.min(axis=1), table.max(axis=1)]) for table in tables])
+    sides = []
+    for points in map(xp.asarray, covered):
+        parts = xp.stack([points.real.ravel(), points.imag.ravel()]).astype(float)
+        sides.append(xp.stack([parts.min(axis=1), parts.max(axis=1)]))
+    ends = xp.stack(sides)
     # Samples in float32 have rounded ends, also in a float64 model.
     rounding = roundings(covered).astype(ends.dtype)[:, None] * abs(ends[..., 0])
     reach = xp.maximum(margin * xp.diff(ends[..., 0]), rounding)[:, None]
@@ -54,12 +56,19 @@ def box_around(covered: Sequence[Any], margin: float) -> Box:
 def as_bounds(box: Box, nodes: Sequence[AnyArray]) -> Bounds:
     """`(low, high)` per variable: Python numbers, or arrays for a traced or stacked model."""
     if isinstance(box, Tracer) or box.ndim > 3:
-        real, both = box[..., 0], jax.lax.complex(box[..., 0], box[..., 1])
-        ends = [both if jnp.iscomplexobj(axis) else real for axis in nodes]
+        real_ends = box[..., 0]
+        complex_ends = jax.lax.complex(real_ends, box[..., 1])
+        ends = [complex_ends if jnp.iscomplexobj(axis) else real_ends for axis in nodes]
         return tuple((each[..., at, 0], each[..., at, 1]) for at, each in enumerate(ends))
     # Through its shortest text, float32's 0.1 is 0.1 again.
     sides = np.asarray(box)[:, :2].astype(str).astype(float).tolist()
-    return tuple((complex(*a), complex(*b)) if a[1] or b[1] else (a[0], b[0]) for a, b in sides)
+    bounds = []
+    for (low, low_imag), (high, high_imag) in sides:
+        if low_imag or high_imag:
+            bounds.append((complex(low, low_imag), complex(high, high_imag)))
+        else:
+            bounds.append((low, high))
+    return tuple(bounds)
 
 
 def box_summary(names: Sequence[str], box: Box | None) -> dict[str, str]:
@@ -78,11 +87,12 @@ def contains_points(box: Box, coordinates: Sequence[Any], conjugate: bool) -> Bo
     """Whether the box holds each point, or for a conjugate model its mirror image."""
     share = roundings([box, *coordinates]).max().item()
     is_mirrored = (np.arange(len(box)) == 0) & conjugate
-    return call_automatically(_contains, (box, is_mirrored, share), coordinates, True)
+    return call_automatically(_contains, (box, is_mirrored, share), coordinates, pointwise=True)
 
 
 def _contains(arguments: tuple[Box, Any, Any], coordinates: Sequence[Any]) -> Array:
-    return _is_inside(stacked(coordinates, arguments[0].dtype), *arguments)
+    box, is_mirrored, share = arguments
+    return _is_inside(stacked(coordinates, box.dtype), box, is_mirrored, share)
 
 
 @jax.jit
@@ -90,9 +100,15 @@ def _is_inside(points: Inexact[Array, "n ..."], box: Box, is_mirrored: Any, shar
     spread = (..., *[None] * (points.ndim - 1))
     ends = box[:, :2].astype(points.real.dtype).transpose(1, 2, 0)[spread]
     slack = share * abs(ends).max(axis=1, keepdims=True)
-    low, high = ends[0] - slack[0], ends[1] + slack[1]
-    images = (jnp.stack([points.real, sign * points.imag]) for sign in (1, -1))
-    direct, mirrored = (((low <= parts) & (parts <= high)).all(axis=0) for parts in images)
+    low = ends[0] - slack[0]
+    high = ends[1] + slack[1]
+
+    def holds(imag: Array) -> Bool[Array, "n ..."]:
+        parts = jnp.stack([points.real, imag])
+        return ((low <= parts) & (parts <= high)).all(axis=0)
+
+    direct = holds(points.imag)
+    mirrored = holds(-points.imag)
     return (direct | (is_mirrored[spread] & mirrored)).all(axis=0)
 
 
@@ -102,17 +118,23 @@ def fence_of(box: Box | None, rounding: Float[AnyArray, " n"]) -> Float[Array, "
         return None
     (low, high, stays, below), (bottom, top, kind, above) = constant(box).T
     # Weight decay on every leaf shrinks the box as it does the signs. The samples stay inside.
-    share = rounding.astype(box.dtype).clip(roundings([box]).item()) + 2 * abs(1 / abs(kind) - 1)
+    decay = abs(1 / abs(kind) - 1)
+    share = rounding.astype(box.dtype).clip(roundings([box]).item()) + 2 * decay
     slack = share * jnp.maximum(abs(low), abs(high))
-    slack = jnp.where(((stays > 0) & (kind > 0)) | (bottom != 0) | (top != 0), jnp.inf, slack)
-    below, above = (jnp.maximum(slack, jnp.where(stays > 0, x, 0)) for x in (below, above))
-    rate = jnp.where((stays < 0) & (kind < 0), 1 / or_one(high - low), 0)
+    # `stays` and `kind` are the two signs of `MODES`. A complex variable always extrapolates.
+    extrapolates = ((stays > 0) & (kind > 0)) | (bottom != 0) | (top != 0)
+    slack = jnp.where(extrapolates, jnp.inf, slack)
+    below = jnp.maximum(slack, jnp.where(stays > 0, below, 0))
+    above = jnp.maximum(slack, jnp.where(stays > 0, above, 0))
+    wraps = (stays < 0) & (kind < 0)
+    rate = jnp.where(wraps, 1 / or_one(high - low), 0)
     return jnp.stack([low, high, low - below, high + above, stays, rate], axis=1)
 
 
 def _confined(x: Array, side: Float[Array, "6 ..."]) -> tuple[Array, Array]:
     """The coordinate to evaluate at, and whether the result there is NaN."""
-    real, (low, high, least, most, stays, rate) = constant(x).real, side.astype(x.real.dtype)
+    real = constant(x).real
+    low, high, least, most, stays, rate = side.astype(x.real.dtype)
     # An argument off the real line asks for the continuation.
     is_outside = ((real < least) | (real > most)) & (x.imag == 0)
     shift = (high - low) * jnp.floor((real - low) * rate)
@@ -124,8 +146,10 @@ def _confined(x: Array, side: Float[Array, "6 ..."]) -> tuple[Array, Array]:
 
 def confined_point(x: Any, box: Box | None, at: int, dtype: np.dtype) -> tuple[Array, Array]:
     """One variable's point to evaluate at, as an array of one, and a factor: 1 or NaN."""
-    (point,), is_nan = flattened([x], dtype)[0], np.zeros(1, bool)
-    if box is not None and (fence := fence_of(box[at : at + 1], roundings([x]))) is not None:
+    (point,), _ = flattened([x], dtype)
+    is_nan = np.zeros(1, bool)
+    fence = None if box is None else fence_of(box[at : at + 1], roundings([x]))
+    if fence is not None:
         point, is_nan = _confined(point, fence[0])
     return point, jnp.where(is_nan[0], jnp.nan, jnp.ones((), jnp.finfo(dtype).dtype))
 
@@ -141,5 +165,8 @@ def fenced(evaluate: Callable, arguments: tuple, points: Sequence[Array]) -> Arr
         return evaluate(model, points)
     points, masks = zip(*map(_confined, points, fence), strict=True)
     values = evaluate(model, points)
-    masks = jnp.meshgrid(*masks, indexing="ij", sparse=True) if values.ndim > 2 else masks
-    return jnp.where(functools.reduce(jnp.logical_or, masks)[..., None], jnp.nan, values)
+    is_on_grid = values.ndim > 2
+    if is_on_grid:
+        masks = jnp.meshgrid(*masks, indexing="ij", sparse=True)
+    is_nan = functools.reduce(jnp.logical_or, masks)
+    return jnp.where(is_nan[..., None], jnp.nan, values)

@@ -30,11 +30,13 @@ class CompressedModel(Model):
     offset: Inexact[Array, "*output"] | None
 
     def __init__(self, inner: Model, basis: Any, offset: Any = None) -> None:
-        if basis is not None and ((shape := np.shape(basis))[:1] or None) != inner.output_shape:
-            raise ValueError(
-                f"`basis` has shape {shape}, but must have one row per coefficient, and "
-                f"those have shape {inner.output_shape}."
-            )
+        if basis is not None:
+            shape = np.shape(basis)
+            if not shape or shape[:1] != inner.output_shape:
+                raise ValueError(
+                    f"`basis` has shape {shape}, but must have one row per coefficient, and "
+                    f"those have shape {inner.output_shape}."
+                )
         if inner.conjugate and any(map(np.iscomplexobj, jax.tree.leaves((basis, offset)))):
             raise ValueError("`basis` and `offset` must be real, for the conjugate symmetry.")
         real = np.finfo(inner.dtype).dtype
@@ -94,9 +96,11 @@ class CompressedModel(Model):
         *cores, last = self.inner.numerator
         cores = [*cores, self._times_basis(last)]
         if self.offset is not None:
+            # The offset adds its product with the denominator.
             *others, last = self.denominator
             last = matmul(*to_common_dtype(last, self.offset.reshape(1, -1)))
-            cores = add_trains(to_common_dtype(*cores, last)[:-1], to_common_dtype(*others, last))
+            *cores, _ = to_common_dtype(*cores, last)
+            cores = add_trains(cores, to_common_dtype(*others, last))
         return tuple(cores)
 
     def to_dense(self) -> DenseModel:
@@ -107,9 +111,15 @@ class CompressedModel(Model):
         """The same function as two plain trains. `tol` applies if the coefficients are dense."""
         is_train = isinstance(self.inner, TensorTrainModel)
         train = self.inner if is_train else self.inner.to_dense().to_tensor_train(tol)
-        cores = train.denominator, CompressedModel(train, self.basis, self.offset).numerator
-        shapes = {"output_shape": self.output_shape, "order": train.order}
-        return TensorTrainModel(self.nodes, *cores, **shapes)._like(self)
+        numerator = CompressedModel(train, self.basis, self.offset).numerator
+        whole = TensorTrainModel(
+            self.nodes,
+            train.denominator,
+            numerator,
+            output_shape=self.output_shape,
+            order=train.order,
+        )
+        return whole._like(self)
 
     def _times_basis(self, coefficients: Inexact[AnyArray, "... r"]) -> AnyArray:
         if self.basis is None:
@@ -151,10 +161,12 @@ class CompressedModel(Model):
 @jax.jit
 def _expanded(values: Array, basis: Array | None, offset: Array | None) -> Array:
     # The NaN of one point outside must not reach the gradients in the basis and the offset.
-    values = jnp.where(is_nan := jnp.isnan(values), 0, values)
+    is_nan = jnp.isnan(values)
+    values = jnp.where(is_nan, 0, values)
     if basis is not None:
         values = jnp.tensordot(*to_common_dtype(values, basis), axes=1, precision="highest")
-        is_nan = is_nan.any(axis=-1)[(..., *[None] * (basis.ndim - 1))]
+        output_axes = (None,) * (basis.ndim - 1)
+        is_nan = is_nan.any(axis=-1)[..., *output_axes]
     if offset is not None:
         values = jnp.add(*to_common_dtype(values, jnp.broadcast_to(offset, values.shape)))
     return jnp.where(is_nan, jnp.nan, values)

@@ -20,8 +20,9 @@ def as_text(title: str, rows: Mapping[str, str]) -> str:
 
 
 def as_html(title: str, rows: Mapping[str, str]) -> str:
-    cell = '<td style="text-align:left">{}</td>'.format
-    pairs = (map(html.escape, row) for row in rows.items())
-    body = "".join(f"<tr>{cell(label)}{cell(text)}</tr>" for label, text in pairs)
+    def cell(text: str) -> str:
+        return f'<td style="text-align:left">{html.escape(text)}</td>'
+
+    body = "".join(f"<tr>{cell(label)}{cell(text)}</tr>" for label, text in rows.items())
     heading = f'<tr><th colspan="2" style="text-align:left">{html.escape(title)}</th></tr>'
     return f"<table>{heading}{body}</table>"

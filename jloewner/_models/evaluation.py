@@ -34,10 +34,19 @@ def _values_at(model: Any, points: Sequence[Array]) -> Inexact[Array, "m outputs
     return (numerator / denominator).T
 
 
+def _values_on(model: Any, axes: Sequence[Array]) -> Inexact[Array, "*grid outputs"]:
+    return model._on_grid(model._bases(axes))
+
+
 def _fused_at(model: Any, points: Sequence[Array]) -> Inexact[Array, "m outputs"]:
-    sums = jnp.concatenate(model._coefficients(inexact_dtype(model.dtype, *points))[::-1], axis=-1)
-    pairs = map(to_common_dtype, map(hidden, model.nodes, model._used()), points)
-    return fused_ratio(sums, *zip(*pairs, strict=True))
+    numerator, denominator = model._coefficients(inexact_dtype(model.dtype, *points))
+    sums = jnp.concatenate([denominator, numerator], axis=-1)
+    pairs = [
+        to_common_dtype(hidden(nodes, is_used), x)
+        for nodes, is_used, x in zip(model.nodes, model._used(), points, strict=True)
+    ]
+    nodes, points = zip(*pairs, strict=True)
+    return fused_ratio(sums, nodes, points)
 
 
 @jax.jit
@@ -46,8 +55,11 @@ def at_points(arguments: tuple[Any, Any], coordinates: Sequence[Array]) -> Array
     model, box = arguments
     model._require_single()
     points, shape = flattened(coordinates, model.dtype)
-    size, fence = chunk_points(model._numbers_per_point()), fence_of(box, roundings(coordinates))
-    forms = [functools.partial(fenced, f) for f in (_values_at, _fused_at)[: 1 + model._is_small()]]
+    size = chunk_points(model._numbers_per_point())
+    fence = fence_of(box, roundings(coordinates))
+    forms = [functools.partial(fenced, _values_at)]
+    if model._is_small():
+        forms.append(functools.partial(fenced, _fused_at))
     values = map_points(forms, size, (model, fence), points)
     return values.reshape(shape + model.output_shape)
 
@@ -55,7 +67,10 @@ def at_points(arguments: tuple[Any, Any], coordinates: Sequence[Array]) -> Array
 @jax.jit
 def on_axes(model: Any, axes: Sequence[Array]) -> Array:
     model._require_single()
-    arguments = model, fence_of(model._box, roundings(axes))
-    axes = [flattened([axis], model.dtype)[0][0] for axis in axes]
-    values = fenced(lambda model, axes: model._on_grid(model._bases(axes)), arguments, axes)
+    fence = fence_of(model._box, roundings(axes))
+    flat_axes = []
+    for axis in axes:
+        (points,), _ = flattened([axis], model.dtype)
+        flat_axes.append(points)
+    values = fenced(_values_on, (model, fence), flat_axes)
     return values.reshape(values.shape[:-1] + model.output_shape)

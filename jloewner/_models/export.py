@@ -40,6 +40,7 @@ def _to_bytes(form: type[Model], auxiliary: Any) -> bytes:
 
 def _from_bytes(form: type[Model], data: bytes) -> Any:
     static = {key: tuple(x) if isinstance(x, list) else x for key, x in json.loads(data).items()}
-    static["_layout"] = static["_layout"] and Layout.from_json(str(static["_layout"]))
+    if static["_layout"]:
+        static["_layout"] = Layout.from_json(str(static["_layout"]))
     model = assembled(form, static | dict.fromkeys(_fields(form, static=False)))
     return jax.tree.structure(model).node_data()[1]  # pyright: ignore[reportOptionalSubscript]

@@ -63,14 +63,17 @@ class DenseModel(StoredModel):
         names: Iterable[str] | None = None,
         conjugate: bool = False,
     ) -> None:
-        axes, below, above = _checked_nodes(nodes), as_array(weights), as_array(values)
+        axes = _checked_nodes(nodes)
+        below = as_array(weights)
+        above = as_array(values)
         counts = tuple(map(len, axes))
         if below.shape != counts:
             raise ValueError(f"`weights` has shape {below.shape}, but the nodes make {counts}.")
         if above.shape[: len(counts)] != counts:
             raise ValueError(f"`values` has shape {above.shape}, but the nodes make {counts}.")
         self.nodes, (self.weights, self.values) = model_leaves(axes, (below, above))
-        self.names, self.conjugate = checked_names(names, len(axes)), bool(conjugate)
+        self.names = checked_names(names, len(axes))
+        self.conjugate = bool(conjugate)
         self._box = self._error = self._layout = None
 
     @property
@@ -86,9 +89,11 @@ class DenseModel(StoredModel):
         if not 0 <= tol < 1:
             raise ValueError(f"`tol` must be at least 0 and below 1, got {tol}.")
         values = np.asarray(self.values).reshape(*self.weights.shape, -1)
-        trains = split_fraction(np.asarray(self.weights), values, tol)
-        cores = ([core.astype(self.dtype) for core in each] for each in trains)
-        return TensorTrainModel(self.nodes, *cores, output_shape=self.output_shape)._like(self)
+        below, above = split_fraction(np.asarray(self.weights), values, tol)
+        below = [core.astype(self.dtype) for core in below]
+        above = [core.astype(self.dtype) for core in above]
+        model = TensorTrainModel(self.nodes, below, above, output_shape=self.output_shape)
+        return model._like(self)
 
     def _coefficients(self, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
         denominator = self.weights.astype(dtype)[..., None]
@@ -109,20 +114,22 @@ class DenseModel(StoredModel):
         return contraction.contract_grid(above, bases) / contraction.contract_grid(below, bases)
 
     def _contracted(self, vectors: Mapping[int, AnyArray], factor: Any) -> Model:
-        sums = jax.tree.map(fetched, self)._coefficients(self.dtype)
+        above, below = jax.tree.map(fetched, self)._coefficients(self.dtype)
         for at in sorted(vectors, reverse=True):
             vector = vectors[at][:, None]
-            sums = [contraction.contract_axis(x, vector, at).squeeze(at) for x in sums]
-        (above, below), xp = sums, namespace(*sums)
+            above = contraction.contract_axis(above, vector, at).squeeze(at)
+            below = contraction.contract_axis(below, vector, at).squeeze(at)
         # A pole may have come to lie on a node, which a weight of zero would drop.
         least = np.finfo(self.dtype).eps ** 2 * abs(constant(below)).max()
-        below = xp.where((below == 0) & (above != 0).any(axis=-1, keepdims=True), least, below)
+        is_pole = (below == 0) & (above != 0).any(axis=-1, keepdims=True)
+        below = namespace(above, below).where(is_pole, least, below)
         values = (factor * above / or_one(below)).reshape(below.shape[:-1] + self.output_shape)
         nodes = [own for at, own in enumerate(self.nodes) if at not in vectors]
         return DenseModel(nodes, below[..., 0], values)
 
     def _used(self) -> list[AnyArray]:
-        counts, split = self.weights.shape, contraction.balanced_split(self.weights.shape)
+        counts = self.weights.shape
+        split = contraction.balanced_split(counts)
         matrix = self.weights.reshape(math.prod(counts[:split]), -1)
         return contraction.nonzero_slices(matrix, counts, split)
 
@@ -137,14 +144,18 @@ class DenseModel(StoredModel):
         """The same function without its unused nodes, unless it is traced or a stack."""
         if self.nodes[0].ndim > 1 or any(isinstance(x, Tracer) for x in jax.tree.leaves(self)):
             return self
-        if all(map(np.all, kept := jax.device_get(self)._used())):
+        kept = jax.device_get(self)._used()
+        if all(is_used.all() for is_used in kept):
             return self
         nodes = [axis[own] for axis, own in zip(jax.device_get(self.nodes), kept, strict=True)]
-        arrays = (np.asarray(array)[np.ix_(*kept)] for array in (self.weights, self.values))
-        return DenseModel(nodes, *arrays)._like(self)
+        index = np.ix_(*kept)
+        weights = np.asarray(self.weights)[index]
+        values = np.asarray(self.values)[index]
+        return DenseModel(nodes, weights, values)._like(self)
 
     def _numbers_per_point(self) -> int:
-        counts, split = self.weights.shape, contraction.balanced_split(self.weights.shape)
+        counts = self.weights.shape
+        split = contraction.balanced_split(counts)
         trailing = math.prod(counts[split:]) * (math.prod(self.output_shape) + 2)
         return math.prod(counts[:split]) + trailing
 
@@ -181,9 +192,11 @@ class TensorTrainModel(StoredModel):
         _check_train("denominator", denominator, self._chained(axes), 1)
         _check_train("numerator", numerator, self._chained(axes), math.prod(output_shape))
         self.nodes, cores = model_leaves(axes, [*map(as_array, (*denominator, *numerator))])
-        self.denominator, self.numerator = cores[: len(axes)], cores[len(axes) :]
+        self.denominator = cores[: len(axes)]
+        self.numerator = cores[len(axes) :]
         self._output_shape = tuple(output_shape)
-        self.names, self.conjugate = checked_names(names, len(axes)), bool(conjugate)
+        self.names = checked_names(names, len(axes))
+        self.conjugate = bool(conjugate)
         self._box = self._error = self._layout = None
 
     @property
@@ -223,8 +236,9 @@ class TensorTrainModel(StoredModel):
         return tensor.transpose(*np.argsort(self.order), -1)
 
     def _at(self, coordinates: Sequence[Any], box: Array | None) -> Array:
-        is_long = len(self.nodes) > MOST_UNROLLED
-        return (at_points_packed if is_long else Model._at)(self, coordinates, box)
+        if len(self.nodes) > MOST_UNROLLED:
+            return at_points_packed(self, coordinates, box)
+        return Model._at(self, coordinates, box)
 
     def _fraction(self, bases: Bases, group: int = 1) -> Fraction:
         bases = self._chained(bases)
@@ -238,7 +252,9 @@ class TensorTrainModel(StoredModel):
         above, below = jax.tree.map(fetched, (self.numerator, self.denominator))
         above, below = train.contracted(above, below, [vectors.get(at) for at in self.order])
         nodes = [own for at, own in enumerate(self.nodes) if at not in vectors]
-        order = np.argsort(np.argsort([at for at in self.order if at not in vectors])).tolist()
+        remaining = [at for at in self.order if at not in vectors]
+        # Each remaining variable's rank among them is its new position.
+        order = np.argsort(np.argsort(remaining)).tolist()
         above[-1] = above[-1] * factor
         return TensorTrainModel(nodes, below, above, output_shape=self.output_shape, order=order)
 

@@ -46,13 +46,15 @@ def evaluate_labelled(model: Any, arguments: Sequence[Any]) -> Any:
 
     def labelled(entry: Entry, values: jax.Array, prefix: str) -> Any:
         axes = entry.axes or [(f"{prefix}_{at}", None) for at in range(len(entry.shape))]
-        if clash := {name for name, _ in axes} & set(dims):
+        clash = {name for name, _ in axes} & set(dims)
+        if clash:
             raise ValueError(f"The dimension {clash.pop()} is an axis of the output. Rename it.")
         array = xr.DataArray(np.array(values), dims=[*dims, *(name for name, _ in axes)])
         own = {name: list(labels) for name, labels in axes if labels is not None}
         return array.assign_coords(coordinates).assign_coords(own)
 
-    values, layout = model(*(array.values for array in arrays)), model._layout
+    values = model(*(array.values for array in arrays))
+    layout = model._layout
     if layout is None or not layout.is_dict:
         entry = layout.entries[0] if layout else Entry((), model.output_shape, False)
         return labelled(entry, values, "output")
@@ -62,7 +64,8 @@ def evaluate_labelled(model: Any, arguments: Sequence[Any]) -> Any:
 
 
 def _as_labelled(xr: Any, name: str, value: Any) -> Any:
-    if (numbers := numeric_coordinate(value)) is None:
+    numbers = numeric_coordinate(value)
+    if numbers is None:
         raise TypeError(f"The argument {name} must hold numbers, got {np.asarray(value).dtype}.")
     if isinstance(value, xr.DataArray):
         return value.copy(data=numbers)

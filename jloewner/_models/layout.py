@@ -1,7 +1,6 @@
 """Outputs that come as a dict. Inside the library they are one vector, entry after entry."""
 
 import dataclasses
-import functools
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -53,9 +52,12 @@ class Layout:
         if not self.is_dict:
             return values
         ends = np.cumsum([math.prod(entry.shape) for entry in self.entries])[:-1].tolist()
-        pairs = zip(self.entries, namespace(values).split(values, ends, axis=-1), strict=True)
-        pieces = ((e.is_real, x.reshape(values.shape[:-1] + e.shape)) for e, x in pairs)
-        return self.nested([x.real if is_real and not keep_complex else x for is_real, x in pieces])
+        pieces = namespace(values).split(values, ends, axis=-1)
+        arrays = []
+        for entry, piece in zip(self.entries, pieces, strict=True):
+            array = piece.reshape(values.shape[:-1] + entry.shape)
+            arrays.append(array.real if entry.is_real and not keep_complex else array)
+        return self.nested(arrays)
 
     def nested(self, arrays: Sequence[Any]) -> dict[Any, Any]:
         """The dict that holds one of `arrays` per entry."""
@@ -103,7 +105,10 @@ def nested(arrays: Mapping[Path, Any]) -> dict[Any, Any]:
     """The dict whose `leaves_of` these are."""
     whole: dict[Any, Any] = {}
     for (*parents, key), array in arrays.items():
-        functools.reduce(lambda part, key: part.setdefault(key, {}), parents, whole)[key] = array
+        part = whole
+        for parent in parents:
+            part = part.setdefault(parent, {})
+        part[key] = array
     return whole
 
 
@@ -113,16 +118,22 @@ def subscripts(path: Path) -> str:
 
 def joined(arrays: Mapping[Path, AnyArray], leading: int, label: str) -> tuple[AnyArray, Layout]:
     """The entries side by side on one last axis, behind the `leading` axes that they share."""
-    first, batch = next((path, array.shape[:leading]) for path, array in arrays.items())
+    first = next(iter(arrays))
+    batch = arrays[first].shape[:leading]
     for path, array in arrays.items():
         if array.ndim < leading or array.shape[:leading] != batch:
             raise ValueError(
                 f"{label}{subscripts(path)} has shape {array.shape}, and {subscripts(first)} has "
                 f"{arrays[first].shape}: all must start with the same {leading} axes of samples."
             )
-    entries = [Entry(path, a.shape[leading:], a.dtype.kind != "c") for path, a in arrays.items()]
-    flat = [a.reshape(*batch, math.prod(a.shape[leading:])) for a in arrays.values()]
-    return namespace(*flat).concatenate(to_common_dtype(*flat), axis=-1), Layout(tuple(entries))
+    entries = []
+    flat = []
+    for path, array in arrays.items():
+        shape = array.shape[leading:]
+        entries.append(Entry(path, shape, is_real=array.dtype.kind != "c"))
+        flat.append(array.reshape(*batch, math.prod(shape)))
+    values = namespace(*flat).concatenate(to_common_dtype(*flat), axis=-1)
+    return values, Layout(tuple(entries))
 
 
 def find_output(model: Any, output: Output) -> tuple[int, Entry, str]:
@@ -130,11 +141,12 @@ def find_output(model: Any, output: Output) -> tuple[int, Entry, str]:
 
     `output` lists keys, then indices or labels.
     """
-    layout = model._layout or Layout((Entry((), model.output_shape, False),))
+    layout = model._layout or Layout((Entry((), model.output_shape, is_real=False),))
     places = layout.places
     asked = places[0] if output is None else tuple(np.ravel(np.array(output, object)))
     for entry in layout.entries:
-        keys, rest = asked[: len(entry.path)], asked[len(entry.path) :]
+        keys = asked[: len(entry.path)]
+        rest = asked[len(entry.path) :]
         if keys != entry.path or len(rest) != len(entry.shape):
             continue
         labels = [own for _, own in entry.axes] or [None] * len(rest)

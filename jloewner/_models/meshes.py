@@ -41,7 +41,8 @@ def call_automatically(
     types = [jax.typeof(value) for value in coordinates if isinstance(value, jax.Array)]
     leaves = [jax.typeof(leaf) for leaf in jax.tree.leaves(model) if isinstance(leaf, jax.Array)]
     meshes = [jax.sharding.get_abstract_mesh(), *(each.sharding.mesh for each in types + leaves)]
-    if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
         return function(model, coordinates)
     shape = jnp.broadcast_shapes(*map(jnp.shape, coordinates)) if pointwise else None
     specs = (x.sharding.spec for x in types if x.shape == shape and any(x.sharding.spec))
@@ -57,7 +58,8 @@ def _with_automatic_axes(
     automatic, others = eqx.partition(model, lambda a: bool(jax.typeof(a).sharding.mesh.auto_axes))
 
     def call(arguments: tuple[Any, Sequence[Any]]) -> Any:
-        return function(eqx.combine(automatic, arguments[0]), arguments[1])
+        rest, points = arguments
+        return function(eqx.combine(automatic, rest), points)
 
     with jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh):
         return jax.sharding.auto_axes(call, out_sharding=sharding)((others, coordinates))

@@ -34,22 +34,28 @@ def at_points_packed(model: Any, coordinates: Sequence[Any], box: Array | None) 
     model._require_single()
     if model.order != tuple(range(len(coordinates))):
         coordinates = model._chained(coordinates)
-        box = box if box is None else box[np.array(model.order)]
-    values = call_automatically(_at_points, (packed(model), box), coordinates, True)
+        if box is not None:
+            box = box[np.array(model.order)]
+    values = call_automatically(_at_points, (packed(model), box), coordinates, pointwise=True)
     return values.reshape(values.shape[:-1] + model.output_shape)
 
 
 def at_rows_packed(model: Any, points: Inexact[np.ndarray, "m n"]) -> np.ndarray:
     """For a model under trial. Rows go in batches of one size, so that one program serves."""
-    train, size = jax.device_put(_pack(model)), LEAST_CHUNK_POINTS
+    train = jax.device_put(_pack(model))
+    size = LEAST_CHUNK_POINTS
     table = cast(points[:, model.order].T, np.finfo(model.nodes[0].dtype).dtype)
     table = np.pad(table, [(0, 0), (0, -len(points) % size)], "edge")
-    parts = [_evaluate(train, None, None, x) for x in np.split(table, table.shape[1] // size, 1)]
+    batches = np.split(table, table.shape[1] // size, axis=1)
+    parts = [_evaluate(train, None, None, batch) for batch in batches]
     return np.concatenate(parts)[: len(points)]
 
 
 def _at_points(pair: tuple[Packed, Any], coordinates: Sequence[Any]) -> Array:
-    return _evaluate(*pair, roundings(coordinates), stacked(coordinates, pair[0][1][1].dtype))
+    train, box = pair
+    _, (_, last_numerator, _) = train
+    points = stacked(coordinates, last_numerator.dtype)
+    return _evaluate(train, box, roundings(coordinates), points)
 
 
 def packed(model: Any) -> Packed:
@@ -57,47 +63,64 @@ def packed(model: Any) -> Packed:
     # NumPy leaves could change in place.
     if any(isinstance(leaf, jax.core.Tracer | np.ndarray) for leaf in leaves):
         return _pack(model)
-    if (key := (id(model), jax.dtypes.canonicalize_dtype(float))) not in _kept:
+    key = (id(model), jax.dtypes.canonicalize_dtype(float))
+    if key not in _kept:
         # Made at once also inside a trace, which then holds six constants, not thousands.
         with outside_any_mesh(), jax.ensure_compile_time_eval():
             place = next((leaf.sharding for leaf in leaves if leaf.committed), None)
-            place = place if place is not None and place.is_fully_replicated else None
+            if place is not None and not place.is_fully_replicated:
+                place = None
             _kept[key] = jax.device_put(_pack(jax.device_get(model)), place)
         weakref.finalize(model, _kept.pop, key, None)
     return _kept[key]
 
 
 def _pack(model: Any) -> Packed:
-    trains = ([core.T for core in train] for train in (model.numerator, model.denominator))
-    parts = model._chained(model.nodes), *trains
-    return [_padded_stack(part[:-1]) for part in parts], [part[-1] for part in parts]
+    nodes = model._chained(model.nodes)
+    above = [core.T for core in model.numerator]
+    below = [core.T for core in model.denominator]
+    leading = [_padded_stack(part[:-1]) for part in (nodes, above, below)]
+    return leading, [nodes[-1], above[-1], below[-1]]
 
 
 def _padded_stack(arrays: Sequence[AnyArray]) -> AnyArray:
     """Along a new first axis, padded with zeros to one shape, whose two ranks are equal."""
-    xp, kinds = namespace(*arrays), {}
+    xp = namespace(*arrays)
+    arrays = to_common_dtype(*arrays)
     # Arrays of one shape are padded together.
-    for at, array in enumerate(to_common_dtype(*arrays)):
-        kinds.setdefault(array.shape, {})[at] = array
-    sides = np.max([*kinds, *(shape[::-1] for shape in kinds)], axis=0)
-    groups = [xp.concatenate([*own.values()]).reshape(-1, *shape) for shape, own in kinds.items()]
-    groups = [xp.pad(x, [(0, 0), *((0, gap) for gap in sides - x.shape[1:])]) for x in groups]
-    return xp.concatenate(groups)[np.argsort([at for own in kinds.values() for at in own])]
+    members: dict[tuple[int, ...], list[int]] = {}
+    for at, array in enumerate(arrays):
+        members.setdefault(array.shape, []).append(at)
+    sides = np.max([*members, *(shape[::-1] for shape in members)], axis=0)
+    groups = []
+    order = []
+    for shape, places in members.items():
+        group = xp.concatenate([arrays[at] for at in places]).reshape(-1, *shape)
+        widths = [(0, gap) for gap in sides - shape]
+        groups.append(xp.pad(group, [(0, 0), *widths]))
+        order += places
+    return xp.concatenate(groups)[np.argsort(order)]
 
 
 @jax.jit
 def _evaluate(train: Packed, box: Any, rounding: Array, points: Inexact[Array, "n ..."]) -> Array:
-    (nodes, *cores), (_, last, _) = train
-    size = chunk_points(nodes.shape[1] * (len(points) + 2 * max(x.shape[1] for x in cores)))
+    (nodes, above, below), (_, last, _) = train
+    rank = max(above.shape[1], below.shape[1])
+    size = chunk_points(nodes.shape[1] * (len(points) + 2 * rank))
     flat = points.reshape(len(points), math.prod(points.shape[1:]))
-    fence = jax.tree.map(lambda sides: sides.T[None, ..., None], fence_of(box, rounding))
+    fence = fence_of(box, rounding)
+    if fence is not None:
+        # The points are one array, so the fence has one side, with a column per variable.
+        fence = fence.T[None, ..., None]
     values = map_points([functools.partial(fenced, _values_at)], size, (train, fence), [flat])
     return values.reshape(*points.shape[1:], len(last))
 
 
 def _values_at(train: Packed, coordinates: Sequence[Array]) -> Inexact[Array, "m outputs"]:
-    (points,), (leading, last) = coordinates, train
-    dtype, inputs = inexact_dtype(points, *leading, *last), (points[:-1], *leading)
+    (points,) = coordinates
+    leading, last = train
+    dtype = inexact_dtype(points, *leading, *last)
+    inputs = (points[:-1], *leading)
 
     def operands(x: Array, nodes: Array, above: Array, below: Array) -> tuple[Array, Array, Array]:
         used = hidden(jax.lax.stop_gradient(nodes), (below != 0).any(axis=(0, 2)))
@@ -106,7 +129,11 @@ def _values_at(train: Packed, coordinates: Sequence[Array]) -> Inexact[Array, "m
     def step(states: States, variable: Sequence[Array]) -> tuple[States, None]:
         return advanced(states, *operands(*variable)), None
 
-    zeros = (carry_zeros((x.shape[1], points.shape[1]), dtype, *inputs) for x in leading[1:])
-    states, _ = jax.lax.scan(step, (next(zeros).at[0].set(1), next(zeros).at[0].set(1)), inputs)
+    def first_state(cores: Array) -> Array:
+        zeros = carry_zeros((cores.shape[1], points.shape[1]), dtype, *inputs)
+        return zeros.at[0].set(1)
+
+    _, numerator, denominator = leading
+    states, _ = jax.lax.scan(step, (first_state(numerator), first_state(denominator)), inputs)
     above, below, basis = operands(points[-1], *last)
     return (absorbed(states[0], above, basis) / absorbed(states[1], below, basis)).T

@@ -48,12 +48,15 @@ class ShardedModel(StoredModel):
 
     def to_dense(self) -> DenseModel:
         """Gather the whole model."""
-        weights, values = (self._folded(x, False) for x in (self.row_weights, self.row_values))
-        arrays, facts = (self.nodes, weights, values), {"_box": self._box}
-        if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((weights, facts))):
+        nodes = self.nodes
+        weights = self._folded(self.row_weights, split=False)
+        values = self._folded(self.row_values, split=False)
+        box = self._box
+        if not any(isinstance(x, jax.core.Tracer) for x in (weights, box)):
             # Fetched and placed anew, so that the result belongs to no mesh.
-            arrays, facts = jax.device_get(arrays), jax.device_put(jax.device_get(facts))
-        return DenseModel(arrays[0], arrays[1], arrays[2])._like(self)._replaced(**facts)
+            nodes, weights, values = jax.device_get((nodes, weights, values))
+            box = jax.device_put(jax.device_get(box))
+        return DenseModel(nodes, weights, values)._like(self)._replaced(_box=box)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Devices belong to one process, so the model travels whole, with the shape of its mesh.
@@ -72,7 +75,8 @@ class ShardedModel(StoredModel):
     def _folded(self, rows: Array, split: bool) -> Array:
         order = self.row_variables + self._column_variables
         counts = [degree + 1 for degree in self.degrees]
-        parts, spare = [], self.mesh.size
+        parts = []
+        spare = self.mesh.size
         for count in counts:
             parts.append(math.gcd(count, spare) if split else 1)
             spare //= parts[-1]
@@ -98,9 +102,16 @@ class ShardedModel(StoredModel):
             sums = contract_row_blocks(weights, values, rows, columns, first_row[0])
             return jax.lax.psum([_parted(each) for each in sums], self.mesh.axis_names)
 
-        split, whole, height = by_rows(self.mesh), PartitionSpec(), len(self.row_weights)
-        specs: dict[str, Any] = {"in_specs": (split, split, split, whole), "out_specs": whole}
-        summed = jax.shard_map(on_device, mesh=self.mesh, check_vma=False, **specs)
+        split = by_rows(self.mesh)
+        whole = PartitionSpec()
+        summed = jax.shard_map(
+            on_device,
+            mesh=self.mesh,
+            in_specs=(split, split, split, whole),
+            out_specs=whole,
+            check_vma=False,
+        )
+        height = len(self.row_weights)
         # `axis_index` would fail where the systems functions evaluate at trace time.
         starts = np.arange(0, height, height // self.mesh.size, dtype=np.int32)
         parts = list(map(_parted, bases))
@@ -163,5 +174,13 @@ def shard(model: DenseModel, mesh: Mesh) -> ShardedModel:
         padded = xp.pad(matrix, [(0, -rows % mesh.size)] + [(0, 0)] * (matrix.ndim - 1))
         return jax.device_put(padded, NamedSharding(mesh, by_rows(mesh)))
 
-    parts = unfolded(model.weights), unfolded(model.values), tuple(range(split)), mesh
-    return ShardedModel(model.nodes, model.names, model.conjugate, *parts)._like(model)
+    sharded = ShardedModel(
+        nodes=model.nodes,
+        names=model.names,
+        conjugate=model.conjugate,
+        row_weights=unfolded(model.weights),
+        row_values=unfolded(model.values),
+        row_variables=tuple(range(split)),
+        mesh=mesh,
+    )
+    return sharded._like(model)

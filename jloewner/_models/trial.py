@@ -30,9 +30,14 @@ def dense(nodes: Columns, weights: AnyArray, values: AnyArray) -> DenseModel:
 
 
 def train(nodes: Columns, below: Sequence[Core], above: Sequence[Core]) -> TensorTrainModel:
-    cores = {"denominator": tuple(below), "numerator": tuple(above)}
-    shapes = {"order": tuple(range(len(nodes))), "_output_shape": above[-1].shape[2:]}
-    return _unchecked(TensorTrainModel, nodes, **cores, **shapes)
+    return _unchecked(
+        TensorTrainModel,
+        nodes,
+        denominator=tuple(below),
+        numerator=tuple(above),
+        order=tuple(range(len(nodes))),
+        _output_shape=above[-1].shape[2:],
+    )
 
 
 def compressed(inner: Model, basis: np.ndarray) -> Model:
@@ -58,14 +63,17 @@ def bases_at(model: Model, points: Columns) -> list[np.ndarray]:
     leaves = jax.tree.leaves(model)
     precision = np.finfo(leaves[-1].dtype).dtype
     dtype = np.result_type(*{array.dtype for array in leaves}, cast(points[0], precision).dtype)
-    pairs = zip((cast(x, precision) for x in points), map(np.asarray, model.nodes), strict=True)
-    return [barycentric_basis(*pair).astype(dtype, copy=False) for pair in pairs]
+    return [
+        barycentric_basis(cast(x, precision), np.asarray(nodes)).astype(dtype, copy=False)
+        for x, nodes in zip(points, model.nodes, strict=True)
+    ]
 
 
 def values_at(model: Model, points: Columns) -> Inexact[np.ndarray, "m outputs"]:
     if not is_on_host(model):
         return np.asarray(model(*(cast(x, np.finfo(model.dtype).dtype) for x in points)))
-    step, parts = max(LEAST_CHUNK_POINTS, CHUNK_NUMBERS // 4 // model._numbers_per_point()), []
+    step = max(LEAST_CHUNK_POINTS, CHUNK_NUMBERS // 4 // model._numbers_per_point())
+    parts = []
     for start in range(0, len(points[0]), step):
         above, below = model._fraction(bases_at(model, [x[start : start + step] for x in points]))
         parts.append((above / below).T)
@@ -78,8 +86,11 @@ def values_on(model: Model, grid: Columns) -> Inexact[np.ndarray, "*grid outputs
         return np.asarray(model.on_grid(grid))
     at = int(np.argmax(list(map(len, grid))))
     count = 1 + 4 * len(grid[at]) * model.degrees[at] // CHUNK_NUMBERS
-    grids = ([*grid[:at], part, *grid[at + 1 :]] for part in np.array_split(grid[at], count))
-    return np.concatenate([model._on_grid(bases_at(model, each)) for each in grids], at)
+    parts = []
+    for points in np.array_split(grid[at], count):
+        subgrid = [*grid[:at], points, *grid[at + 1 :]]
+        parts.append(model._on_grid(bases_at(model, subgrid)))
+    return np.concatenate(parts, at)
 
 
 def rounded(model: Model, precision: np.dtype) -> Model:
@@ -100,8 +111,14 @@ def finished(model: Any, scale: AnyArray, output_shape: tuple[int, ...], **label
     if isinstance(model, TensorTrainModel):
         *cores, last = model.numerator
         above = [*cores, rescaled(last).reshape(last.shape)]
-        parts = model.nodes, model.denominator, above
-        return TensorTrainModel(*parts, output_shape=output_shape, order=model.order, **labels)
+        return TensorTrainModel(
+            model.nodes,
+            model.denominator,
+            above,
+            output_shape=output_shape,
+            order=model.order,
+            **labels,
+        )
     if isinstance(model, ShardedModel):
         return model._replaced(row_values=rescaled(model.row_values), **labels)
     nodes, (weights, values) = model_leaves(model.nodes, (model.weights, rescaled(model.values)))

@@ -52,20 +52,30 @@ def axis_indices(names: Sequence[str], axes: Iterable[int | str], argument: str)
 
 def bind_arguments(names: Sequence[str], positional: Sequence, by_name: Mapping) -> list[Any]:
     """One argument per variable, in order, from a call's positional and keyword arguments."""
-    rest = names[len(positional) :]
+    problem = _binding_problem(names, positional, by_name)
+    if problem:
+        raise TypeError(f"Expected one argument for each of ({abbreviated(names)}); {problem}.")
+    return [*positional, *(by_name[name] for name in names[len(positional) :])]
+
+
+def _binding_problem(names: Sequence[str], positional: Sequence, by_name: Mapping) -> str | None:
+    """Why these are not one argument per variable, if they are not."""
     if len(positional) > len(names):
-        problem = f"got {len(positional)}"
-    elif unknown := [name for name in by_name if name not in names]:
-        problem = f"got the unknown {abbreviated(unknown)}"
-    elif repeated := [name for name in by_name if name not in rest]:
-        problem = f"got {abbreviated(repeated)} twice"
-    elif missing := [name for name in rest if name not in by_name]:
-        problem = f"{abbreviated(missing)} missing"
-        if len(positional) == 1 and getattr(positional[0], "shape", ())[-1:] == (len(names),):
-            problem += ". For an array with one row per point, pass `*points.T`"
-    else:
-        return [*positional, *(by_name[name] for name in rest)]
-    raise TypeError(f"Expected one argument for each of ({abbreviated(names)}); {problem}.")
+        return f"got {len(positional)}"
+    unknown = [name for name in by_name if name not in names]
+    if unknown:
+        return f"got the unknown {abbreviated(unknown)}"
+    rest = names[len(positional) :]
+    repeated = [name for name in by_name if name not in rest]
+    if repeated:
+        return f"got {abbreviated(repeated)} twice"
+    missing = [name for name in rest if name not in by_name]
+    if not missing:
+        return None
+    problem = f"{abbreviated(missing)} missing"
+    if len(positional) == 1 and getattr(positional[0], "shape", ())[-1:] == (len(names),):
+        problem += ". For an array with one row per point, pass `*points.T`"
+    return problem
 
 
 def bind_grid(names: Sequence[str], grid: Sequence[Any] | Mapping[str, Any]) -> list[Any]:
@@ -111,6 +121,7 @@ def flattened(coordinates: Sequence[Array], dtype: np.dtype) -> tuple[list[Array
 def stacked(coordinates: Sequence[Any], dtype: np.dtype) -> Inexact[Any, "n *batch"]:
     """The coordinates as one array of at least that precision."""
     shape = jnp.broadcast_shapes(*{np.shape(value) for value in coordinates})
+    # One coordinate of each type is enough to promote with.
     kinds = {(getattr(x, "dtype", type(x)), getattr(x, "weak_type", False)): x for x in coordinates}
     dtype = inexact_dtype(jnp.finfo(dtype).dtype, *kinds.values())
     xp = namespace(*coordinates)
