@@ -1,5 +1,6 @@
 """Pictures of fits and models, on Matplotlib. Each draws on `ax` if given, and returns its axes."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,9 +26,13 @@ except ImportError as error:
     raise ImportError("`jloewner.plot` needs Matplotlib: install the `plot` extra.") from error
 
 _MOST_IN_LEGEND = 10
+_MOST_BARS = 20
+# What a logarithmic axis shows in place of a relative size of zero.
 _FLOOR = 1e-17
-# Odd, so that the middle of the box is among the points.
-_POINTS_OF_CURVE, _POINTS_OF_MAP, _POINTS_OF_SWEEP = 201, 41, 9
+# These three are odd, so that the middle of the box is among the points.
+_POINTS_OF_CURVE = 201
+_POINTS_OF_MAP = 41
+_POINTS_OF_SWEEP = 9
 # Magnitudes that spread wider than this get a logarithmic axis.
 _WIDE_RATIO = 300
 # A pole further out than this many times the samples' reach is far.
@@ -52,8 +57,13 @@ def convergence(report: Report, *, ax: Axes | None = None) -> Axes:
     methods = np.array([f"{step.algorithm}, {step.weights}" for step in report.history])
     errors = [step.error for step in report.history]
     curves = {method: np.where(methods == method, errors, np.nan) for method in methods}
-    labels = {"xlabel": "model tried", "ylabel": "estimated relative error"}
-    ax = _counted(ax, curves, xlim=(0.5, len(errors) + 0.5), **labels)
+    ax = _counted(
+        ax,
+        curves,
+        xlim=(0.5, len(errors) + 0.5),
+        xlabel="model tried",
+        ylabel="estimated relative error",
+    )
     ax.axhline(max(float(report.error), _FLOOR), color="gray", ls=":", label="returned")
     _legend_above(ax, ax.lines, 2)
     return ax
@@ -79,12 +89,17 @@ def slice(
             nearest sample is taken.
         output: which output, as an index, a key or a tuple of those; by default the first.
     """
-    shown, axis = selected(model, output), axis_index(model.names, axis)
-    point, expected, title = section(shown, values, grid, [axis], at or {}, _POINTS_OF_CURVE)
-    ruler, fine = ruler_of(point[axis], model.names[axis]), refined(point[axis], 8)
+    shown = selected(model, output)
+    axis = axis_index(model.names, axis)
+    point, expected, title = section(
+        shown, values, grid, free=[axis], at=at or {}, count=_POINTS_OF_CURVE
+    )
+    ruler = ruler_of(point[axis], model.names[axis])
+    fine = refined(point[axis], factor=8)
     curve = shown.at(*point[:axis], fine, *point[axis + 1 :])
     is_complex = np.iscomplexobj(curve)
-    height, quantity = (np.abs, "magnitude") if is_complex else (np.real, "value")
+    height = np.abs if is_complex else np.real
+    quantity = "magnitude" if is_complex else "value"
     ax = _axes(ax)
     lines = ax.plot(ruler_of(fine, "").positions, height(curve), label="model")
     ax.set(xlabel=ruler.label, ylabel=shown.prefix + quantity, xscale=ruler.scale, title=title)
@@ -95,8 +110,9 @@ def slice(
     kind = "function" if callable(values) else "data"
     style = "k:" if callable(values) and grid is None else "k."
     lines += ax.plot(ruler.positions, height(expected), style, ms=3, label=kind)
-    errors, twin = np.abs(shown.at(*point) - expected), ax.twinx()
+    errors = np.abs(shown.at(*point) - expected)
     errors = np.where(errors > 0, errors, np.nan)
+    twin = ax.twinx()
     lines += twin.plot(ruler.positions, errors, "x", color="C3", ms=3, alpha=0.5, label="error")
     twin.set_yscale("log" if np.isfinite(errors).any() else "linear")
     twin.set_ylabel(f"|model - {kind}|", color="C3")
@@ -118,14 +134,18 @@ def error_map(
 
     Without a `grid`, a function or `BlackBox` is evaluated at 41 x 41 points of `model.bounds`.
     """
-    shown, free = selected(model, output), [axis_index(model.names, axis, "axes") for axis in axes]
+    shown = selected(model, output)
+    free = [axis_index(model.names, axis, "axes") for axis in axes]
     if len(free) != 2 or free[0] == free[1]:
         raise ValueError(f"`axes` must name two different variables, got {axes}.")
-    point, expected, title = section(shown, values, grid, free, at or {}, _POINTS_OF_MAP)
+    point, expected, title = section(
+        shown, values, grid, free=free, at=at or {}, count=_POINTS_OF_MAP
+    )
     if expected is None:
         raise TypeError("`values` must be the samples or the function to compare with, got None.")
     errors = np.abs(shown.at(*point) - expected)
-    top = max(errors[np.isfinite(errors)].max(initial=0), _FLOOR * np.nanmax(np.abs(expected))) or 1
+    largest = errors[np.isfinite(errors)].max(initial=0)
+    top = max(largest, _FLOOR * np.nanmax(np.abs(expected))) or 1
     # At a node the error is zero. A scale that reached it would show everything else as alike.
     norm = LogNorm(1e-4 * top, top, clip=True)
     x, y = (ruler_of(point[axis], model.names[axis]) for axis in free)
@@ -150,18 +170,24 @@ def parity(
     """
     shown = selected(model, output)
     columns, expected = at_rows(shown, values, points)
-    if not (known := np.isfinite(expected)).any():
+    known = np.isfinite(expected)
+    if not known.any():
         raise ValueError("`values` holds no finite number for this output.")
-    columns, expected = [column[known] for column in columns], expected[known]
-    predicted, ax = shown.at(*columns), _axes(ax)
+    columns = [column[known] for column in columns]
+    expected = expected[known]
+    predicted = shown.at(*columns)
+    ax = _axes(ax)
     is_complex = np.iscomplexobj(predicted) or np.iscomplexobj(expected)
     parts = {"real part": np.real, "imaginary part": np.imag} if is_complex else {"_": np.real}
     lines = []
     for label, part in parts.items():
         lines += ax.plot(part(expected), part(predicted), ".", label=label)
-    if model.bounds is not None and (outside := ~np.asarray(model.contains(*columns))).any():
-        x, y = (np.ravel([f(v[outside]) for f in parts.values()]) for v in (expected, predicted))
-        lines += ax.plot(x, y, "o", color="C3", mfc="none", label="outside the bounds")
+    if model.bounds is not None:
+        outside = ~np.asarray(model.contains(*columns))
+        if outside.any():
+            x = np.ravel([part(expected[outside]) for part in parts.values()])
+            y = np.ravel([part(predicted[outside]) for part in parts.values()])
+            lines += ax.plot(x, y, "o", color="C3", mfc="none", label="outside the bounds")
     start = float(np.real(expected[0]))
     ax.axline((start, start), slope=1, color="gray", zorder=0)
     errors = np.abs(predicted - expected) / (np.abs(expected).max() or 1)
@@ -169,7 +195,8 @@ def parity(
     ax.set(xlabel=f"{shown.prefix}data", ylabel=f"{shown.prefix}model", title=title)
     ax.set_aspect("equal", "datalim")
     if len(lines) > 1:
-        _legend_above(ax, lines[0 if is_complex else 1 :], 3)
+        # The points of a real output need no label.
+        _legend_above(ax, lines if is_complex else lines[1:], 3)
     return ax
 
 
@@ -181,16 +208,18 @@ def sobol(indices: moments.Sobol | Model, *, output: Output = None, ax: Axes | N
         output: which output, as an index, a key or a tuple of those; by default the first.
     """
     indices = indices if isinstance(indices, moments.Sobol) else moments.sobol(indices)
-    (place, _, label), ax = find_output(indices, output), _axes(ax)
+    place, _, label = find_output(indices, output)
+    ax = _axes(ax)
     first, total = np.asarray(indices._flat)[..., place]
-    shown = np.argsort(-total, kind="stable")[: 2 * _MOST_IN_LEGEND][::-1]
+    shown = np.argsort(-total, kind="stable")[:_MOST_BARS][::-1]
     rows = np.arange(len(shown))
-    bars = [ax.barh(rows, total[shown], label="total")]
-    bars += [ax.barh(rows, first[shown], 0.5, label="first order")]
+    total_bars = ax.barh(rows, total[shown], label="total")
+    first_bars = ax.barh(rows, first[shown], height=0.5, label="first order")
     ax.set_yticks(rows, [indices.names[at] for at in shown], parse_math=False)
-    title = f"{len(shown)} of {len(total)} variables" * (len(shown) < len(total))
-    ax.set(xlabel=f"{label and f'{label}: '}share of the variance", title=title)
-    _legend_above(ax, bars, 2)
+    title = f"{len(shown)} of {len(total)} variables" if len(shown) < len(total) else ""
+    prefix = f"{label}: " if label else ""
+    ax.set(xlabel=f"{prefix}share of the variance", title=title)
+    _legend_above(ax, [total_bars, first_bars], 2)
     return ax
 
 
@@ -221,7 +250,8 @@ def bode(
     panels = tuple(np.ravel(np.array(ax, object)))
     gains = 20 * np.log10(np.maximum(np.abs(response), np.finfo(response.dtype).tiny))
     phases = np.degrees(np.unwrap(np.angle(response), axis=0))
-    curves, colours = {"magnitude (dB)": gains, "phase (degrees)": phases}, _colours(panels, sweep)
+    curves = {"magnitude (dB)": gains, "phase (degrees)": phases}
+    colours = _colours(panels, sweep)
     for panel, (label, columns) in zip(panels, curves.items(), strict=False):
         for column, colour in zip(columns.T, colours, strict=True):
             panel.semilogx(omega, column, color=colour)
@@ -239,29 +269,44 @@ def pole_trajectories(
     """
     require_model(model)
     others, sweep = sweep_of(model, parameters, named, 3 * _POINTS_OF_SWEEP)
-    found, ax = np.ravel(poles(model, *others)), _axes(ax)
+    found = np.ravel(poles(model, *others))
+    ax = _axes(ax)
     colours = np.repeat(_colours([ax], sweep), model.degrees[0], axis=0)
-    colours, found = colours[np.isfinite(found)], found[np.isfinite(found)]
+    is_finite = np.isfinite(found)
+    colours = colours[is_finite]
+    found = found[is_finite]
     ax.scatter(np.real(found), np.imag(found), c=colours, marker=".")
     ax.axvline(0, color="gray")
     ax.set(xlabel=f"Re {model.names[0]}", ylabel=f"Im {model.names[0]}")
     reach = np.abs(np.asarray(model.nodes[0] if model.bounds is None else model.bounds[0])).max()
     near = found[np.abs(found) <= _FAR * reach]
-    # A pole at zero comes out at rounding level.
-    sizes = np.abs(near[np.abs(near) > np.finfo(near.dtype).eps ** 0.5 * reach])
-    if len(sizes) and sizes.max() > _WIDE_RATIO * sizes.min():
-        for set_scale in (ax.set_xscale, ax.set_yscale):
-            set_scale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
-        ax.autoscale_view()
+    _scale_for_poles(ax, near, reach)
     if 0 < len(near) < len(found):
-        everything = ax.dataLim.frozen()
-        ax.ignore_existing_data_limits = True
-        ax.update_datalim([*zip(np.real(near), np.imag(near), strict=True), (0, near[0].imag)])
-        ax.autoscale_view()
-        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
-        ax.dataLim.set(everything)
+        _zoom_to_poles(ax, near)
         ax.set_title(f"{len(found) - len(near)} of {len(found)} poles lie far beyond the samples")
     return ax
+
+
+def _scale_for_poles(ax: Axes, near: np.ndarray, reach: float) -> None:
+    """Logarithmic on both sides of zero, if the poles' sizes spread widely."""
+    # A pole at zero comes out at rounding level.
+    rounding = np.finfo(near.dtype).eps ** 0.5 * reach
+    sizes = np.abs(near[np.abs(near) > rounding])
+    if len(sizes) and sizes.max() > _WIDE_RATIO * sizes.min():
+        linear_up_to = 10 ** np.floor(np.log10(sizes.min()))
+        ax.set_xscale("symlog", linthresh=linear_up_to)
+        ax.set_yscale("symlog", linthresh=linear_up_to)
+        ax.autoscale_view()
+
+
+def _zoom_to_poles(ax: Axes, near: np.ndarray) -> None:
+    """Show these and the imaginary axis. The data limits stay, for a later `ax.autoscale()`."""
+    everything = ax.dataLim.frozen()
+    ax.ignore_existing_data_limits = True
+    ax.update_datalim([*zip(np.real(near), np.imag(near), strict=True), (0, near[0].imag)])
+    ax.autoscale_view()
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    ax.dataLim.set(everything)
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -280,15 +325,22 @@ def _counted(ax: Axes | None, curves: Mapping[str, np.ndarray], **settings: Any)
 
 def _legend_above(ax: Axes, handles: Sequence[Any], columns: int) -> None:
     """Between the axes and their title, where it covers nothing."""
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
-    legend = ax.legend(handles=list(handles), ncols=columns, frameon=False, **place)
-    rows, size = -(-len(handles) // columns), legend.get_texts()[0].get_fontproperties().get_size()
+    legend = ax.legend(
+        handles=list(handles),
+        ncols=columns,
+        frameon=False,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        borderaxespad=0,
+    )
+    rows = math.ceil(len(handles) / columns)
+    size = legend.get_texts()[0].get_fontproperties().get_size()
     ax.set_title(ax.get_title(), pad=(1 + 2 * rows) * size)
 
 
 def _colours(panels: Sequence[Axes], sweep: Ruler) -> np.ndarray:
     """One for each swept value, with their scale drawn beside the panels."""
-    scale = ScalarMappable((LogNorm if sweep.scale == "log" else Normalize)())
+    scale = ScalarMappable(LogNorm() if sweep.scale == "log" else Normalize())
     colours = np.asarray(scale.to_rgba(sweep.positions))
     if sweep.label:
         panels[0].figure.colorbar(scale, ax=list(panels), label=sweep.label)

@@ -22,7 +22,8 @@ _LEAST_CASELESS = 3
 
 def read_columns(table: Any, names: Sequence[Any]) -> dict[Any, Inexact[np.ndarray, " rows"]]:
     """The named columns, with NaN in blank cells."""
-    if not isinstance(table := as_dict(table), Mapping):
+    table = as_dict(table)
+    if not isinstance(table, Mapping):
         raise TypeError(
             "`table` must be a data frame, a dict of columns or a structured array, got "
             f"{type(table).__name__}. Read a file with `pandas.read_csv` first."
@@ -46,7 +47,8 @@ def _matching(name: Any, known: Sequence[Any]) -> Any:
         text = str(label).replace("\ufeff", "").strip()
         return text.casefold() if len(text) >= _LEAST_CASELESS else text
 
-    if len(matches := [label for label in known if plain(label) == plain(name)]) == 1:
+    matches = [label for label in known if plain(label) == plain(name)]
+    if len(matches) == 1:
         return matches[0]
     listed = abbreviated(map(reprlib.repr, known))
     raise ValueError(f"`table` has no column {name!r}; it has {listed}.{_cause(name, known)}")
@@ -58,7 +60,8 @@ def _cause(name: Any, known: Sequence[Any]) -> str:
     header = "".join(labels)
     if "\x00" in header:
         return ' The file is in UTF-16: read it with `encoding="utf-16"`.'
-    if separator := re.search(r"[;\t|,]", header) if len(labels) == 1 else None:
+    separator = re.search(r"[;\t|,]", header)
+    if separator and len(labels) == 1:
         return f" Its fields were not split: read the file with `sep={separator[0]!r}`."
     unnamed = [label for label in labels if re.fullmatch(r"Unnamed: \d+|_duplicated_\d+|", label)]
     if len(labels) - len(unnamed) <= 2 and (unnamed or len(labels) == 1):
@@ -79,9 +82,12 @@ def _numbers(given: Any, name: Any) -> Inexact[np.ndarray, " rows"]:
 
 
 def _number(entry: Any, name: Any, row: int) -> complex:
-    text = (entry.decode(errors="replace") if isinstance(entry, bytes) else str(entry)).strip()
+    text = entry.decode(errors="replace") if isinstance(entry, bytes) else str(entry)
+    text = text.strip()
+    if text.casefold() in _BLANKS:
+        return np.nan
     with contextlib.suppress(ValueError):
-        return np.nan if text.casefold() in _BLANKS else complex(text.translate(_SIGNS))
+        return complex(text.translate(_SIGNS))
     advice = "Correct the cell, or drop its row."
     if re.fullmatch(r"[-+]?[\d.,\s]*\d(e[-+]?\d+)?", text, re.IGNORECASE):
         # 1,234 is two different numbers, depending on where the file was written.

@@ -17,7 +17,7 @@ from numpy.lib import format as npy
 from .._kernels.arrays import native
 from .._kernels.cost import TooLargeError, format_bytes
 from .._models.base import Model, require_model
-from .schema import Arrays, from_arrays, survives_float32, to_arrays
+from .schema import SavedArrays, from_arrays, survives_float32, to_arrays
 
 
 def save(path: str | os.PathLike[str], model: Model) -> None:
@@ -30,7 +30,8 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     require_model(model)
     if model.nodes[0].ndim != 1:
         raise ValueError("`model` is a stack of models. Save them one by one.")
-    arrays, target = to_arrays(model), Path(path).resolve()
+    arrays = to_arrays(model)
+    target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
     if os.path.exists(path) and not target.is_file():
@@ -46,15 +47,23 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
-    # Make the rename outlast a power cut. Windows and some network drives cannot.
-    with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
-        stack.callback(os.close, folder := os.open(target.parent, os.O_RDONLY))
-        os.fsync(folder)
+    _sync_folder(target.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlast a power cut. Windows and some network drives cannot."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _open_like(old: os.stat_result, draft: str | Path, flags: int) -> int:
     """Create the draft, at no time open to anyone whom the file that it replaces keeps out."""
-    descriptor, mode = os.open(draft, flags, 0o600), stat.S_IMODE(old.st_mode)
+    descriptor = os.open(draft, flags, 0o600)
+    mode = stat.S_IMODE(old.st_mode)
     if os.fstat(descriptor).st_gid != old.st_gid:
         try:
             os.chown(draft, -1, old.st_gid)
@@ -75,7 +84,8 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**33) -> Model:
         max_bytes: refuse a file whose arrays declare more than this, before reading them.
     """
     try:
-        model = from_arrays(arrays := _read(Path(path), max_bytes))
+        arrays = _read(Path(path), max_bytes)
+        model = from_arrays(arrays)
     except TooLargeError:
         raise
     except KeyError as error:
@@ -94,20 +104,26 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**33) -> Model:
     return model
 
 
-def _read(path: Path, max_bytes: int) -> Arrays:
+def _read(path: Path, max_bytes: int) -> SavedArrays:
     with zipfile.ZipFile(path) as archive:
         if "format.npy" not in archive.namelist():
             raise ValueError("it is not a jloewner model.")
         declared = {entry: _declared_bytes(archive, entry) for entry in archive.infolist()}
-        if (total := sum(declared.values())) > max_bytes:
+        total = sum(declared.values())
+        if total > max_bytes:
             raise TooLargeError(
                 f"{path} declares a size of {format_bytes(total)}, above the limit of "
                 f"{format_bytes(max_bytes)}. If you trust it, raise `max_bytes`."
             )
-        if short := [entry.filename for entry, size in declared.items() if size > entry.file_size]:
-            raise EOFError(f"{short[0]} is shorter than it declares")
-        read = functools.partial(npy.read_array, allow_pickle=False)
-        return {e.filename.removesuffix(".npy"): native(read(archive.open(e))) for e in declared}
+        for entry, size in declared.items():
+            if size > entry.file_size:
+                raise EOFError(f"{entry.filename} is shorter than it declares")
+        arrays = {}
+        for entry in declared:
+            with archive.open(entry) as file:
+                array = native(npy.read_array(file, allow_pickle=False))
+            arrays[entry.filename.removesuffix(".npy")] = array
+        return arrays
 
 
 def _declared_bytes(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> int:

@@ -44,7 +44,8 @@ def _is_logarithmic(positions: np.ndarray) -> bool:
         return False
     even = np.linspace(0, 1, len(positions))
     spreads = [(x - x[0]) / (x[-1] - x[0]) for x in (positions, np.log(positions))]
-    return bool(np.abs(spreads - even).mean(axis=1).argmin())
+    unevenness = np.abs(spreads - even).mean(axis=1)
+    return bool(unevenness.argmin() == 1)
 
 
 def refined(points: np.ndarray, factor: int) -> np.ndarray:
@@ -52,13 +53,15 @@ def refined(points: np.ndarray, factor: int) -> np.ndarray:
     if len(points) == 1:
         return points
     if _is_arc(points):
-        return np.exp(refined(np.log(np.abs(points).mean()) + 1j * np.angle(points), factor))
+        logarithms = np.log(np.abs(points).mean()) + 1j * np.angle(points)
+        return np.exp(refined(logarithms, factor))
     return np.linspace(points[:-1], points[1:], factor + 1).T.ravel()
 
 
 def across_box(model: Model, axis: int, count: int) -> np.ndarray:
     """Points from one end of a variable's bounds to the other."""
-    name, bounds = model.names[axis], model.bounds
+    name = model.names[axis]
+    bounds = model.bounds
     if bounds is None:
         raise ValueError(f"The model has no `bounds`, so the points for {name} must be given.")
     low, high = bounds[axis]
@@ -76,7 +79,8 @@ def sampled_band(model: Model) -> np.ndarray:
     if not np.imag(ends).any():
         raise ValueError(f"{model.names[0]} was sampled at real points, so `omega` must be given.")
     low, high = np.sort(np.abs(np.imag(ends)))
-    return np.geomspace(low if np.prod(np.imag(ends)) > 0 else high / 1e3, high, 2000)
+    is_one_sided = np.prod(np.imag(ends)) > 0
+    return np.geomspace(low if is_one_sided else high / 1e3, high, 2000)
 
 
 def cell_edges(ruler: Ruler) -> np.ndarray:
@@ -93,7 +97,8 @@ def sweep_of(
 
     A parameter left out is in the middle of its bounds; if none is swept, the first such is.
     """
-    names, named = model.names[1:], dict(named)
+    names = model.names[1:]
+    named = dict(named)
     for axis, name in enumerate(names, 1):
         if axis > len(positional) and name not in named and model.bounds is not None:
             is_swept = any(np.ndim(value) for value in (*positional, *named.values()))

@@ -20,7 +20,8 @@ _COMPLETE = 0.9
 _JITTER = 0.02
 _JITTER_OF_A_CONSTANT = 1e-7
 
-Rows = Int[np.ndarray, " rows"]
+# One integer for each row of the table: its number, or its place on the grid.
+RowIntegers = Int[np.ndarray, " rows"]
 
 
 def from_table(
@@ -47,23 +48,22 @@ def from_table(
         ([[5.0, 7.0], [6.0, 8.0]], [[0.0, 1.0], [5.0, 7.0]])
     """
     is_scalar = _is_one_name(outputs)
-    inputs, outputs = _listed(inputs), _listed(outputs)
+    inputs = _listed(inputs)
+    outputs = _listed(outputs)
     if not inputs or not outputs:
         raise ValueError("`inputs` and `outputs` must each name a column.")
     columns = read_columns(table, [*inputs, *outputs])
-    rows = np.flatnonzero(~np.isnan(list(columns.values())).all(axis=0))
+    is_blank = np.isnan(list(columns.values())).all(axis=0)
+    rows = np.flatnonzero(~is_blank)
     columns = {name: column[rows] for name, column in columns.items()}
-    for name in columns:
-        if np.isnan(columns[name]).all():
-            raise ValueError(f"Column {name!r} is empty: it holds no number.")
-        if name in inputs and len(blank := rows[~np.isfinite(columns[name])]):
-            raise ValueError(f"Column {name!r} has no finite coordinate in row {blank[0]}.")
+    _check_filled(columns, inputs, rows)
     grid, places = _grid({name: columns[name] for name in inputs}, rows)
     shape = tuple(map(len, grid))
     flat = np.ravel_multi_index(tuple(places), shape)
     values = {name: _scatter(name, columns[name], flat, shape, rows) for name in outputs}
     for name, axis, place in zip(inputs, grid, places, strict=True):
-        if shift := np.abs(columns[name] - axis[place]).max():
+        shift = np.abs(columns[name] - axis[place]).max()
+        if shift:
             merged = f"merged jitter of up to {shift:.2g} into {len(axis)} levels"
             warnings.warn(f"Column {name!r}: {merged}.", FitWarning, stacklevel=2)
     if named:
@@ -71,6 +71,19 @@ def from_table(
     if is_scalar:
         return values[outputs[0]], grid
     return values if named else np.stack(list(values.values()), axis=-1), grid
+
+
+def _check_filled(
+    columns: dict[str, np.ndarray], inputs: list[Any], row_numbers: RowIntegers
+) -> None:
+    """Each column must hold some number, and those of `inputs` one in every row."""
+    for name, column in columns.items():
+        if np.isnan(column).all():
+            raise ValueError(f"Column {name!r} is empty: it holds no number.")
+        if name in inputs:
+            blank = row_numbers[~np.isfinite(column)]
+            if len(blank):
+                raise ValueError(f"Column {name!r} has no finite coordinate in row {blank[0]}.")
 
 
 def _listed(names: Any) -> list[Any]:
@@ -81,15 +94,21 @@ def _is_one_name(names: Any) -> bool:
     return isinstance(names, str) or not isinstance(names, Iterable)
 
 
-def _grid(columns: dict[str, np.ndarray], row_numbers: Rows) -> tuple[list[np.ndarray], list[Rows]]:
+def _grid(
+    columns: dict[str, np.ndarray], row_numbers: RowIntegers
+) -> tuple[list[np.ndarray], list[RowIntegers]]:
     """Each input's levels, and each row's place among them."""
     levels = [np.unique(column, return_inverse=True) for column in columns.values()]
     distinct_rows = len(np.unique([place for _, place in levels], axis=1).T)
     if distinct_rows < _COMPLETE * math.prod(len(axis) for axis, _ in levels):
         levels = [_merged(column) for column in columns.values()]
-    grid, places = [axis for axis, _ in levels], [place for _, place in levels]
+    grid = [axis for axis, _ in levels]
+    places = [place for _, place in levels]
     if distinct_rows < _LEAST_FILLED * math.prod(map(len, grid)):
-        name, (axis, place) = max(zip(columns, levels, strict=True), key=lambda e: len(e[1][0]))
+        # The example is the rarest level of the column that has the most.
+        longest = int(np.argmax([len(axis) for axis in grid]))
+        name = list(columns)[longest]
+        axis, place = levels[longest]
         row = int(np.bincount(place)[place].argmin())
         raise ValueError(
             f"The rows are scattered, not on a grid: {len(place):,} rows give column {name!r} "
@@ -100,22 +119,27 @@ def _grid(columns: dict[str, np.ndarray], row_numbers: Rows) -> tuple[list[np.nd
     return grid, places
 
 
-def _merged(column: np.ndarray) -> tuple[np.ndarray, Rows]:
+def _merged(column: np.ndarray) -> tuple[np.ndarray, RowIntegers]:
     # Around zero there is no size to go by. But the low end of a logarithmic axis has the rows of
     # several levels, and jitter only those of one, which a first pass tells.
-    place = _levels(column, 1.5 * np.bincount(_levels(column, 0)).max())
-    order, counts = np.lexsort((column, place)), np.bincount(place)
-    return column[order[np.cumsum(counts) - (counts + 1) // 2]], place
+    rows_per_level = np.bincount(_levels(column, most_rows_at_zero=0)).max()
+    place = _levels(column, most_rows_at_zero=1.5 * rows_per_level)
+    order = np.lexsort((column, place))
+    counts = np.bincount(place)
+    medians = order[np.cumsum(counts) - (counts + 1) // 2]
+    return column[medians], place
 
 
-def _levels(column: np.ndarray, most_rows_at_zero: float) -> Rows:
+def _levels(column: np.ndarray, most_rows_at_zero: float) -> RowIntegers:
     """Split the sorted coordinates at their widest gaps, until each run is jitter or one value."""
     distinct, place, counts = np.unique(column, return_inverse=True, return_counts=True)
     gaps = np.concatenate([[np.inf], np.abs(np.diff(distinct)), [np.inf]])
-    starts, pending = [], [(0, len(distinct))]
+    starts = []
+    pending = [(0, len(distinct))]
     while pending:
         start, end = pending.pop()
-        width, size = abs(distinct[end - 1] - distinct[start]), np.abs(distinct[start:end]).min()
+        width = abs(distinct[end - 1] - distinct[start])
+        size = np.abs(distinct[start:end]).min()
         room = min(gaps[start], gaps[end])
         if room == np.inf:
             room = _JITTER_OF_A_CONSTANT * size
@@ -129,14 +153,19 @@ def _levels(column: np.ndarray, most_rows_at_zero: float) -> Rows:
     return np.searchsorted(np.sort(starts), place, side="right") - 1
 
 
-def _scatter(name: str, column: np.ndarray, flat: Rows, shape: tuple, row_numbers: Rows) -> Any:
+def _scatter(
+    name: str, column: np.ndarray, flat: RowIntegers, shape: tuple, row_numbers: RowIntegers
+) -> Any:
     """One output on the grid, from each row's `flat` place in it."""
-    values, rows = np.full(shape, np.nan, column.dtype), np.flatnonzero(np.isfinite(column))
+    values = np.full(shape, np.nan, column.dtype)
+    rows = np.flatnonzero(np.isfinite(column))
     _, first, inverse = np.unique(flat[rows], return_index=True, return_inverse=True)
     twins = rows[first[inverse]]
     slack = 64 * np.finfo(column.dtype).eps * np.abs(column[rows]).max(initial=0)
-    if len(clashes := np.flatnonzero(np.abs(column[rows] - column[twins]) > slack)):
-        row, twin = rows[clashes[0]], twins[clashes[0]]
+    clashes = np.flatnonzero(np.abs(column[rows] - column[twins]) > slack)
+    if len(clashes):
+        row = rows[clashes[0]]
+        twin = twins[clashes[0]]
         raise ValueError(
             f"Row {row_numbers[row]} repeats the point of row {row_numbers[twin]}, but column "
             f"{name!r} conflicts: {column[row]} against {column[twin]}. Drop or average the "
