@@ -31,7 +31,7 @@ def numeric_array(value: Any, label: str) -> AnyArray:
     try:
         array = jnp.asarray(value) if has_tracers else native(value)
     except (TypeError, ValueError) as error:
-        advice = " Use a dict for entries of different shapes." * has_tracers
+        advice = " Use a dict for entries of different shapes." if has_tracers else ""
         raise ValueError(f"{label} is not a rectangular array: {error}{advice}") from None
     if not has_tracers and array.dtype.kind not in "biufc":
         given = "None" if value is None else f"dtype {array.dtype}"
@@ -52,17 +52,24 @@ def real_if_possible(array: np.ndarray) -> np.ndarray:
 def checked_axes(given: Any, argument: str, names: Any) -> tuple[list[AnyArray], tuple[str, ...]]:
     """Each variable's points, 1-D, not empty and, where they are known, finite. And its name."""
     axes = list(given) if np.iterable(given) else []
-    if not axes or any(np.isscalar(e) or getattr(e, "ndim", 1) == 0 for e in axes):
+    if not axes or any(np.isscalar(axis) or getattr(axis, "ndim", 1) == 0 for axis in axes):
         raise ValueError(f"`{argument}` must list an array per variable; for one variable, `[x]`.")
-    for at, name in enumerate(names := checked_names(names, len(axes))):
-        label = f"`{argument}[{at}]` (variable {name})"
-        axes[at] = axis = on_host(numeric_array(axes[at], label))
-        if axis.ndim != 1 or axis.size == 0:
-            advice = " Pass the axes themselves, not a meshgrid of them." * (axis.ndim > 1)
-            raise ValueError(f"{label} must be 1-D and not empty, got shape {axis.shape}.{advice}")
-        if not is_traced(axis) and not (finite := np.isfinite(axis)).all():
-            raise ValueError(f"{label} has a NaN or infinite point, at index {np.argmin(finite)}.")
+    names = checked_names(names, len(axes))
+    for at, name in enumerate(names):
+        axes[at] = _checked_axis(axes[at], f"`{argument}[{at}]` (variable {name})")
     return axes, names
+
+
+def _checked_axis(given: Any, label: str) -> AnyArray:
+    axis = on_host(numeric_array(given, label))
+    if axis.ndim != 1 or axis.size == 0:
+        advice = " Pass the axes themselves, not a meshgrid of them." if axis.ndim > 1 else ""
+        raise ValueError(f"{label} must be 1-D and not empty, got shape {axis.shape}.{advice}")
+    if not is_traced(axis):
+        finite = np.isfinite(axis)
+        if not finite.all():
+            raise ValueError(f"{label} has a NaN or infinite point, at index {np.argmin(finite)}.")
+    return axis
 
 
 def check_leading_shape(shape: tuple, lengths: Sequence, names: Sequence, source: str) -> None:
@@ -101,8 +108,10 @@ def accepts(function: Callable[..., Any], count: int) -> bool:
     """Whether it takes `count` positional arguments; true where its signature is hidden."""
     try:
         inspect.signature(function, follow_wrapped=False).bind(*[None] * count)
-    except (TypeError, ValueError) as error:
-        return isinstance(error, ValueError)
+    except ValueError:
+        return True
+    except TypeError:
+        return False
     return True
 
 

@@ -26,25 +26,38 @@ def labelled_samples(source: Any) -> tuple[np.ndarray, dict[str, np.ndarray], La
     is an axis of the output, and moves behind the variables. A Dataset is a dict of its arrays.
     """
     arrays = dict(leaves_of(source, "`values`"))
+    grid = _shared_grid(arrays)
+    arrays = {path: array.transpose(*grid, ...) for path, array in arrays.items()}
+    output_axes = [
+        tuple(_output_axis(array, dim) for dim in array.dims[len(grid) :])
+        for array in arrays.values()
+    ]
+    numbers = {path: _numbers(array) for path, array in arrays.items()}
+    named = {str(dim): points for dim, points in grid.items()}
+    if not isinstance(source, Mapping):
+        values = numbers[()]
+        entry = Entry(path=(), shape=values.shape[len(grid) :], is_real=False, axes=output_axes[0])
+        layout = Layout((entry,)) if entry.axes else None
+        return values, named, layout
+    values, layout = joined(numbers, len(grid), "`values`")
+    pairs = zip(layout.entries, output_axes, strict=True)
+    return values, named, Layout(tuple(entry._replace(axes=axes) for entry, axes in pairs))
+
+
+def _shared_grid(arrays: Mapping[Any, Any]) -> dict[Any, np.ndarray]:
+    """The grid of the first array, which the others must have too."""
     grids = {path: _grid(array, f"`values`{subscripts(path)}") for path, array in arrays.items()}
     first, grid = next(iter(grids.items()))
     for path, other in grids.items():
-        is_same = (np.array_equal(other[dim], grid[dim], equal_nan=True) for dim in grid)
-        if set(other) != set(grid) or not all(is_same):
+        is_same = set(other) == set(grid) and all(
+            np.array_equal(other[dim], grid[dim], equal_nan=True) for dim in grid
+        )
+        if not is_same:
             raise ValueError(
                 f"`values`{subscripts(path)} and {subscripts(first)} are not on one grid: their "
                 "numeric coordinates differ. Fit them apart."
             )
-    arrays = {path: array.transpose(*grid, ...) for path, array in arrays.items()}
-    axes = [tuple(_output_axis(a, dim) for dim in a.dims[len(grid) :]) for a in arrays.values()]
-    numbers = {path: _numbers(array) for path, array in arrays.items()}
-    named = {str(dim): points for dim, points in grid.items()}
-    if not isinstance(source, Mapping):
-        entry = Entry((), numbers[()].shape[len(grid) :], False, axes[0])
-        return numbers[()], named, Layout((entry,)) if entry.axes else None
-    values, layout = joined(numbers, len(grid), "`values`")
-    entries = (entry._replace(axes=own) for entry, own in zip(layout.entries, axes, strict=True))
-    return values, named, Layout(tuple(entries))
+    return grid
 
 
 def _numbers(array: Any) -> np.ndarray:
@@ -57,19 +70,27 @@ def _numbers(array: Any) -> np.ndarray:
 
 def _grid(array: Any, label: str) -> dict[Any, np.ndarray]:
     grid = {}
-    for dim in (dim for dim in array.dims if dim in array.coords):
+    for dim in array.dims:
+        if dim not in array.coords:
+            continue
         coordinate = np.asarray(array.coords[dim])
-        items = coordinate.tolist() if coordinate.dtype.kind == "O" else []
-        if coordinate.dtype.kind in "mM" or any(hasattr(x, a) for x in items for a in _NO_NUMBERS):
+        if _holds_times_or_intervals(coordinate):
             raise TypeError(
                 f"The coordinate {dim} of {label} holds intervals, times or periods. Convert it to "
                 "numbers, such as midpoints, or days since the first."
             )
-        if (numbers := numeric_coordinate(coordinate)) is not None:
+        numbers = numeric_coordinate(coordinate)
+        if numbers is not None:
             grid[dim] = numbers
     if not grid:
         raise ValueError(f"No dimension of {label}, {array.dims}, has a numeric coordinate.")
     return grid
+
+
+def _holds_times_or_intervals(coordinate: np.ndarray) -> bool:
+    if coordinate.dtype.kind == "O":
+        return any(hasattr(item, name) for item in coordinate.tolist() for name in _NO_NUMBERS)
+    return coordinate.dtype.kind in "mM"
 
 
 def _output_axis(array: Any, dim: Any) -> LabelledAxis:

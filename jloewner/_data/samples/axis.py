@@ -45,56 +45,74 @@ class Axis(NamedTuple):
     @property
     def is_gap(self) -> Bool[AnyArray, " m-1"]:
         """The cell between a band and its mirror image. Nothing is asked of a model there."""
-        return (self.points.imag[:-1] * self.points.imag[1:] < 0) & self.mirrored.any()
+        crosses_real_line = self.points.imag[:-1] * self.points.imag[1:] < 0
+        return crosses_real_line & self.mirrored.any()
 
     def nearest(self, points: np.ndarray) -> Indices:
         if self.points.dtype.kind == "f":
-            return np.searchsorted((self.points[1:] + self.points[:-1]) / 2, np.real(points))
+            midpoints = (self.points[1:] + self.points[:-1]) / 2
+            return np.searchsorted(midpoints, np.real(points))
         return np.asarray(KDTree(_in_plane(self.points)).query(_in_plane(points))[1])
 
     def between(self, most: int) -> Inexact[AnyArray, " _count"]:
         """Points ever closer to the ends, then some in each of at most `most` cells."""
-        xp, x = namespace(self.points), self.points
+        x = self.points
+        xp = namespace(x)
         if self.size == 1:
             return x
-        steps, cells = xp.where(self.is_gap, 0, xp.diff(x)), spread(self.size - 1, most)
-        ends, inner = (shares.astype(x.real.dtype) for shares in (_TOWARDS_END, _WITHIN_CELL))
+        steps = xp.where(self.is_gap, 0, xp.diff(x))
+        cells = spread(self.size - 1, most)
+        ends = _TOWARDS_END.astype(x.real.dtype)
+        inner = _WITHIN_CELL.astype(x.real.dtype)
         within = (x[cells, None] + steps[cells, None] * inner).ravel()
         return xp.concatenate([x[0] + steps[0] * ends, x[-1] - steps[-1] * ends, within])
 
 
 def make_axis(given: np.ndarray, conjugate: bool = False) -> Axis:
     """Sort a user's axis, drop repeats and, with `conjugate`, close it under conjugation."""
-    given = _snapped_to_conjugates(doubled(given)) if conjugate else doubled(given)
-    extended = np.concatenate([given, given.conj()]) if conjugate else given
+    given = doubled(given)
+    extended = given
+    if conjugate:
+        given = _snapped_to_conjugates(given)
+        extended = np.concatenate([given, given.conj()])
     points, first = np.unique(extended, return_index=True)
     order = order_along_curve(points)
-    points, first, partner = points[order], first[order], np.arange(len(points))
+    points = points[order]
+    first = first[order]
+    partner = np.arange(len(points))
     if conjugate:
         partner[np.argsort(points.conj())] = np.argsort(points)
-    return Axis(points, first % len(given), first >= len(given), partner)
+    return Axis(points, origin=first % len(given), mirrored=first >= len(given), partner=partner)
 
 
 def traced_axis(given: Inexact[Array, " m"], conjugate: bool) -> tuple[Axis, Bool[Array, " _m"]]:
     """`make_axis` with a fixed shape: repeats stay, and the mask says which points are not such."""
     is_lower = (given.imag < 0) & conjugate
-    order = order_along_curve(points := jnp.where(is_lower, given.conj(), given))
-    order = jnp.where(points.imag[order[0]] > points.imag[order[-1]], order[::-1], order)
-    points, is_lower, rounding = points[order], is_lower[order], 8 * epsilon_of(given)
+    points = jnp.where(is_lower, given.conj(), given)
+    order = order_along_curve(points)
+    is_descending = points.imag[order[0]] > points.imag[order[-1]]
+    order = jnp.where(is_descending, order[::-1], order)
+    points = points[order]
+    is_lower = is_lower[order]
+    rounding = 8 * epsilon_of(given)
     is_new = jnp.append(True, abs(jnp.diff(points)) > rounding * abs(points[1:]))
     if not conjugate:
-        return Axis(points, order, is_lower, jnp.arange(len(order))), is_new
+        return Axis(points, origin=order, mirrored=is_lower, partner=jnp.arange(len(order))), is_new
+
+    def joined(lower: Array, upper: Array) -> Array:
+        return jnp.append(lower[::-1], upper)
+
     is_real = abs(points.imag) <= rounding * abs(points)
-    halves = (
-        (points.conj(), points),
-        (order, order),
-        (~is_lower, is_lower),
-        (is_real, is_real),
-        (is_new & ~is_real, is_new),
-    )
-    *parts, is_real, is_new = (jnp.append(lower[::-1], upper) for lower, upper in halves)
+    # A real point is its own mirror image, so its copy in the lower half is a repeat.
+    is_new = joined(is_new & ~is_real, is_new)
     places = jnp.arange(len(is_new))
-    return Axis(parts[0], parts[1], parts[2], jnp.where(is_real, places, places[::-1])), is_new
+    axis = Axis(
+        points=joined(points.conj(), points),
+        origin=joined(order, order),
+        mirrored=joined(~is_lower, is_lower),
+        partner=jnp.where(joined(is_real, is_real), places, places[::-1]),
+    )
+    return axis, is_new
 
 
 def _snapped_to_conjugates(points: np.ndarray) -> np.ndarray:
@@ -102,9 +120,11 @@ def _snapped_to_conjugates(points: np.ndarray) -> np.ndarray:
     rounding = epsilon_of(points) ** 0.85 * np.abs(points)
     # A point such as exp(i pi) is its own conjugate.
     points = np.where(np.abs(np.imag(points)) <= rounding, np.real(points), points)
-    if len(upper := points[np.imag(points) > 0]) == 0:
+    upper = points[np.imag(points) > 0]
+    if len(upper) == 0:
         return points
-    mirror = upper[KDTree(_in_plane(upper)).query(_in_plane(points.conj()))[1]].conj()
+    _, nearest = KDTree(_in_plane(upper)).query(_in_plane(points.conj()))
+    mirror = upper[nearest].conj()
     return np.where(np.abs(points - mirror) <= rounding, mirror, points)
 
 
@@ -113,6 +133,7 @@ def order_along_curve(points: Inexact[AnyArray, " m"]) -> Indices:
     if points.dtype.kind != "c":
         return xp.argsort(points)
     centred = points - points.mean()
+    # Turned so that the points' principal direction is the real axis.
     along = points * xp.exp(-0.5j * xp.angle((centred**2).sum()))
     is_line = xp.ptp(along.imag) <= 0.1 * xp.ptp(along.real)
     return xp.argsort(xp.where(is_line, along.real, xp.angle(centred)))

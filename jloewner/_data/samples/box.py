@@ -16,6 +16,7 @@ Stations = Float[np.ndarray, "..."]
 
 # Fibres through the centre or through mirror-image points are so often degenerate.
 _BEND = 1.0731
+# The entries of a table that inverts a monotone map.
 _TABLE = 257
 # Halvings of a climb's stride. Its leaps then end within 1e-16 of an edge.
 _CLIMB_STEPS = 7
@@ -41,7 +42,9 @@ class Box(NamedTuple):
         # Each half is measured from its own end, to come as close to it as numbers can.
         up = np.sin(stations * np.pi / 2) ** 2
         down = self.bend * np.sin((1 - stations) * np.pi / 2) ** 2
-        up, down = up / (up + down), down / (up + down)
+        total = up + down
+        up = up / total
+        down = down / total
         inner = np.where(up < 0.5, low + (high - low) * up, high - (high - low) * down)
         for at, (start, end) in enumerate(bounds):
             ratio = complex(end / start) if start != 0 else 0j
@@ -52,24 +55,32 @@ class Box(NamedTuple):
 
     def stations(self, point: Inexact[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         """The inverse of `rows` for one point, by narrowing a table of stations."""
-        (low, high), each = np.transpose(self.bounds), np.arange(len(point))
-        below, above = np.zeros(len(point)), np.ones(len(point))
+        low, high = np.transpose(self.bounds)
+        variables = np.arange(len(point))
+        below = np.zeros(len(point))
+        above = np.ones(len(point))
         for _ in range(4):
             table = np.linspace(below, above, _TABLE)
-            place = (np.real((self.rows(table[:-1]) - point) / (high - low)) < 0).sum(axis=0)
-            below, above = table[np.maximum(place - 1, 0), each], table[place, each]
+            is_before = np.real((self.rows(table[:-1]) - point) / (high - low)) < 0
+            place = is_before.sum(axis=0)
+            below = table[np.maximum(place - 1, 0), variables]
+            above = table[place, variables]
         return above
 
     def random_rows(self, count: int, random: np.random.Generator) -> Inexact[np.ndarray, "m n"]:
         """Two in three uniform, the third crowding to the edges as Chebyshev's points do."""
-        draws, (low, high) = random.random((count, len(self.bounds))), np.transpose(self.bounds)
+        draws = random.random((count, len(self.bounds)))
+        low, high = np.transpose(self.bounds)
         uniform = cast(low + (high - low) * draws, self.precision)
-        return np.where(np.arange(count)[:, None] % 3, uniform, self.rows(draws))
+        is_uniform = np.arange(count)[:, None] % 3 != 0
+        return np.where(is_uniform, uniform, self.rows(draws))
 
     def holds(self, points: Inexact[np.ndarray, "m n"]) -> np.ndarray:
         low, high = np.transpose(self.bounds)
         shares = (points - low) / (high - low)
-        return (np.maximum(np.abs(shares.real - 0.5) - 0.5, np.abs(shares.imag)) < 1e-6).all(axis=1)
+        beyond_ends = np.abs(shares.real - 0.5) - 0.5
+        off_line = np.abs(shares.imag)
+        return (np.maximum(beyond_ends, off_line) < 1e-6).all(axis=1)
 
 
 def _half_logarithmic(fraction: np.ndarray, ratio: float) -> np.ndarray:
@@ -79,45 +90,64 @@ def _half_logarithmic(fraction: np.ndarray, ratio: float) -> np.ndarray:
     # Newton's steps make the map analytic, which interpolation at its points relies on.
     for _ in range(4):
         excess = (ratio**power - 1) / (ratio - 1) + power - 2 * fraction
-        power = power - excess / (ratio**power * np.log(ratio) / (ratio - 1) + 1)
+        slope = ratio**power * np.log(ratio) / (ratio - 1) + 1
+        power = power - excess / slope
     return ratio ** power.clip(0, 1)
 
 
 def edge_stations(shape: tuple[int, int], random: np.random.Generator) -> Stations:
     """Points beside faces, edges and corners, at every depth down to rounding."""
-    depths = 2.0 ** -(random.uniform(1, 5.5, (shape[0], 1)) ** 2) * random.random(shape)
-    # Some keep to one side in all variables, as the diagonal does.
+    exponents = random.uniform(1, 5.5, (shape[0], 1)) ** 2
+    depths = 2.0**-exponents * random.random(shape)
     is_low = random.random(shape) < 0.5
-    is_low[::4], is_low[2::8] = True, False
+    # Some keep to one side in all variables, as the diagonal does.
+    is_low[::4] = True
+    is_low[2::8] = False
     is_free = random.random(shape) < random.uniform(-0.5, 1, (shape[0], 1))
     return np.where(is_free, random.random(shape), np.where(is_low, depths, 1 - depths))
 
 
 def can_climb(variables: int, affordable: float) -> bool:
     """Within an eighth of the samples left. Its work grows as the square of the variables."""
-    return 0 < variables <= 256 and 8 * _CLIMB_STEPS * (4 * variables + 1) < affordable
+    samples = _CLIMB_STEPS * (4 * variables + 1)
+    return 0 < variables <= 256 and 8 * samples < affordable
 
 
 def climb(score: Callable[[Stations], np.ndarray], starts: Stations) -> Stations:
     """A local maximum, from a start per row. Strides halve, and leaps to an edge grow."""
-    (climbs, count), each = starts.shape, np.arange(len(starts))
-    points, tops, best = starts, starts, np.full(climbs, -np.inf)
+    climbs, count = starts.shape
+    points = starts
+    tops = starts
+    best = np.full(climbs, -np.inf)
     for step in range(_CLIMB_STEPS):
-        room = np.minimum(points, 1 - points)
-        edge, stride = points.round(), 2.0 ** -(step + 2)
-        reach = np.minimum(stride, np.where(room > 0, room, stride))
-        # At an edge the model may be exact, and wrong beside it: look at every depth.
-        depth = np.where(room > 0, room / 2 ** (step + 1), stride**2)
-        moves = np.stack([points - reach, points + reach, np.abs(edge - depth), edge], 1).clip(0, 1)
+        # The trials are the point itself, and then each move of one variable at a time.
+        moves = _moves(points, step)
         trials = np.where(np.eye(count, dtype=bool), moves[:, :, None], points[:, None, None])
         trials = np.hstack([points[:, None], trials.reshape(climbs, -1, count)])
         scores = score(trials.reshape(-1, count)).reshape(climbs, -1)
-        own, single = scores[:, :1], scores[:, 1:].reshape(moves.shape)
-        chosen = np.take_along_axis(moves, single.argmax(axis=1)[:, None], 1)[:, 0]
-        together = np.where(single.max(axis=1) > own, chosen, points)
-        has_held = own >= best[:, None]
-        trials, scores = np.hstack([tops[:, None], trials]), np.column_stack([best, scores])
-        tops, best = trials[each, scores.argmax(axis=1)], scores.max(axis=1)
+        point_scores = scores[:, :1]
+        move_scores = scores[:, 1:].reshape(moves.shape)
+
         # All moves that gain are made at once, and checked in the next batch.
+        chosen = np.take_along_axis(moves, move_scores.argmax(axis=1)[:, None], 1)[:, 0]
+        together = np.where(move_scores.max(axis=1) > point_scores, chosen, points)
+        has_held = point_scores >= best[:, None]
+
+        trials = np.hstack([tops[:, None], trials])
+        scores = np.column_stack([best, scores])
+        tops = trials[np.arange(climbs), scores.argmax(axis=1)]
+        best = scores.max(axis=1)
         points = np.where(has_held, together, tops)
-    return np.vstack([tops, points])[np.append(best, score(points)).argmax()]
+    finalists = np.vstack([tops, points])
+    return finalists[np.append(best, score(points)).argmax()]
+
+
+def _moves(points: Float[np.ndarray, "climbs n"], step: int) -> Float[np.ndarray, "climbs 4 n"]:
+    """For each coordinate: a stride down, a stride up, a leap towards its edge, and the edge."""
+    room = np.minimum(points, 1 - points)
+    edge = points.round()
+    stride = 2.0 ** -(step + 2)
+    reach = np.minimum(stride, np.where(room > 0, room, stride))
+    # At an edge the model may be exact, and wrong beside it: look at every depth.
+    depth = np.where(room > 0, room / 2 ** (step + 1), stride**2)
+    return np.stack([points - reach, points + reach, np.abs(edge - depth), edge], 1).clip(0, 1)

@@ -20,17 +20,30 @@ def near_repeats(points: Columns, values: Inexact[np.ndarray, "m _"]) -> tuple[n
 
     A few close rows occur by chance, and leave enough others to check a model. They stay apart.
     """
-    count, places = len(values), np.column_stack([f(x) for x in points for f in (np.real, np.imag)])
-    tree = KDTree(places := places / or_one(np.ptp(places, axis=0)))
-    nearest = min(count // 4, 4 * _SURVEYED) + 2
-    distances = np.asarray(tree.query(places[spread(count, _SURVEYED)], nearest)[0])[:, 1:]
-    is_jump = distances[:, 1:] > _CLOSER * distances[:, :-1]
+    count = len(values)
+    places = np.column_stack([part(column) for column in points for part in (np.real, np.imag)])
+    places = places / or_one(np.ptp(places, axis=0))
+    tree = KDTree(places)
+    neighbours = min(count // 4, 4 * _SURVEYED) + 2
+    distances, _ = tree.query(places[spread(count, _SURVEYED)], neighbours)
+    # A row's nearest neighbour is itself.
+    distances = np.asarray(distances)[:, 1:]
+    nearer = distances[:, :-1]
+    farther = distances[:, 1:]
+    is_jump = farther > _CLOSER * nearer
     if is_jump.any(axis=1).mean() <= 1 / 3:
         return np.arange(count), 0.0
-    inner, outer = ((d * is_jump).max(axis=1) for d in (distances[:, :-1], distances[:, 1:]))
-    radius, spacing = 2 * np.median(inner[inner > 0]), np.median(outer[outer > 0])
-    first, second = tree.query_pairs(radius, output_type="ndarray").T
+
+    # The distances before and after each row's last jump, or 0 if it has none.
+    inner = (nearer * is_jump).max(axis=1)
+    outer = (farther * is_jump).max(axis=1)
+    radius = 2 * np.median(inner[inner > 0])
+    spacing = np.median(outer[outer > 0])
     slack = float(4 * radius / spacing)
+
+    first, second = tree.query_pairs(radius, output_type="ndarray").T
     is_alike = np.abs(values[first] - values[second]).max(axis=1) < 1 / _CLOSER + slack
-    links = coo_array((is_alike[is_alike], (first[is_alike], second[is_alike])), (count, count))
-    return connected_components(links, directed=False)[1], slack
+    pairs = (first[is_alike], second[is_alike])
+    links = coo_array((np.ones(len(pairs[0]), bool), pairs), shape=(count, count))
+    _, labels = connected_components(links, directed=False)
+    return labels, slack

@@ -89,22 +89,28 @@ def make_tableau(source: Any, right: Any, left: Any, names: Iterable[str] | None
     if isinstance(left, Sized) and len(left) != len(right):
         raise ValueError(f"`right` has {len(right)} variables, but `left` has {len(left)}.")
     left, _ = checked_axes(left, "left", names)
-    dtypes, layout = [axis.dtype for axis in (*right, *left)], None
+    dtypes = [axis.dtype for axis in (*right, *left)]
+    layout = None
     if not callable(source):
         source, layout = flat_outputs(source, len(names))
         lengths = [len(a) + len(b) for a, b in zip(right, left, strict=True)]
         check_leading_shape(source.shape, lengths, names, "`right` and `left` together")
         source = as_leaf(source, inexact_dtype(source.dtype))
         dtypes.append(source.dtype)
-    joined = [namespace(*x).concatenate(to_common_dtype(*x)) for x in zip(right, left, strict=True)]
+    joined = [
+        namespace(*halves).concatenate(to_common_dtype(*halves))
+        for halves in zip(right, left, strict=True)
+    ]
     points, _ = model_leaves(joined, (), inexact_dtype(*dtypes))
     for name, axis, nodes in zip(names, points, right, strict=True):
         if not is_traced(axis):
             _check_distinct(np.asarray(axis), len(nodes), f"variable {name}, in {axis.dtype}")
     if callable(source) and not isinstance(source, TracedFunction):
         source = TracedFunction(source, [axis.dtype for axis in points], points)
-    layout = source.layout if isinstance(source, TracedFunction) else layout
-    return Tableau(source, points, tuple(len(axis) for axis in right), names, layout)
+    if isinstance(source, TracedFunction):
+        layout = source.layout
+    counts = tuple(len(axis) for axis in right)
+    return Tableau(source, points, counts, names, layout)
 
 
 @jax.jit

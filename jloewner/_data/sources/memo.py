@@ -21,7 +21,8 @@ class Request(NamedTuple):
 
 
 def listed(points: Points) -> Request:
-    return Request(_words(points, np.arange(points.shape[1])).sum(axis=1), points.__getitem__)
+    keys = _words(points, np.arange(points.shape[1])).sum(axis=1)
+    return Request(keys, points.__getitem__)
 
 
 def among(points: Points, others: Points) -> Bool[np.ndarray, " m"]:
@@ -35,15 +36,18 @@ def first_of_each(keys: UInt64[np.ndarray, " m"]) -> Int[np.ndarray, " distinct"
 
 def crossed(columns: Sequence[np.ndarray]) -> Request:
     """One array per variable, which broadcast. Those of one shape are hashed as one table."""
-    shape, groups = np.broadcast_shapes(*{x.shape for x in columns}), {}
+    shape = np.broadcast_shapes(*{x.shape for x in columns})
+    groups = {}
     for at, column in enumerate(columns):
         groups.setdefault(column.shape, []).append(at)
     dtype = np.result_type(*{x.dtype for x in columns})
-    keys, tables = np.zeros(shape, np.uint64), []
+    keys = np.zeros(shape, np.uint64)
+    tables = []
     for own, places in groups.items():
         table = np.array([columns[at] for at in places], dtype).reshape(len(places), -1).T
         keys += _words(table, np.array(places)).sum(axis=1).reshape(own)
-        tables.append((table, np.broadcast_to(np.arange(len(table)).reshape(own), shape)))
+        rows = np.broadcast_to(np.arange(len(table)).reshape(own), shape)
+        tables.append((table, rows))
 
     def points(chosen: np.ndarray) -> Points:
         where = np.unravel_index(chosen, shape)
@@ -113,14 +117,19 @@ class Memo:
         return rows[inverse]
 
     def _store(self, keys: UInt64[np.ndarray, " m"], values: RawValues) -> Int[np.ndarray, " m"]:
-        start, end = len(self), len(self) + len(values)
+        start = len(self)
+        end = start + len(values)
         self._append(values)
-        rows, runs = np.arange(start, end), list(self._runs)
+        rows = np.arange(start, end)
+        runs = list(self._runs)
         while runs and len(runs[-1][0]) <= 2 * len(keys):
-            keys, rows = map(np.concatenate, zip(runs.pop(), (keys, rows), strict=True))
+            older_keys, older_rows = runs.pop()
+            keys = np.concatenate([older_keys, keys])
+            rows = np.concatenate([older_rows, rows])
         order = np.argsort(keys, kind="stable")
+        runs.append((keys[order], rows[order]))
         # One assignment, so that an interrupt cannot leave the runs half merged.
-        self._runs, self._count = [*runs, (keys[order], rows[order])], end
+        self._runs, self._count = runs, end
         return np.arange(start, end)
 
     def _append(self, values: RawValues) -> None:

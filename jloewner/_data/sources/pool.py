@@ -63,7 +63,8 @@ class Pool:
         try:
             threading.Thread(target=submit_all, daemon=True).start()
             for _ in rows:
-                if (error := _next(errors)) is not None:
+                error = _next(errors)
+                if error is not None:
                     raise error
         except BrokenExecutor:
             # It fails its futures itself. On Python 3.11, a cancelled one would make it hang.
@@ -78,9 +79,13 @@ class Pool:
     def wait_for(self, rows: Sequence[Arguments]) -> None:
         """Until none of these calls is under way."""
         for row in rows:
-            # A second Ctrl-C may have come between a cancellation and its callback.
-            while (future := self._under_way.get(row)) and not future.cancelled():
+            while self._is_under_way(row):
                 time.sleep(_SECONDS_BETWEEN_LOOKS)
+
+    def _is_under_way(self, row: Arguments) -> bool:
+        future = self._under_way.get(row)
+        # A second Ctrl-C may have come between a cancellation and its callback.
+        return future is not None and not future.cancelled()
 
     def _submitted(self, call: Callable[..., Any], row: Arguments) -> Future[Any]:
         try:
@@ -97,7 +102,8 @@ def _check_ran(future: Future[Any]) -> None:
     """Raise what is the executor's fault, and not that of this call."""
     if future.cancelled():
         raise _shut_down("cancelled a run")
-    if isinstance(error := future.exception(), BrokenExecutor):
+    error = future.exception()
+    if isinstance(error, BrokenExecutor):
         raise error
 
 

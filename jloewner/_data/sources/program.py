@@ -115,15 +115,30 @@ def _within(equations: Sequence[Any]) -> Iterator[Any]:
 
 def _most_points(jaxpr: Any) -> int:
     """A power of two, from the arrays that depend on the point."""
-    varying, size = set(map(id, jaxpr.invars)), 1
+    varying = {id(variable) for variable in jaxpr.invars}
+    bytes_per_point = 1
     for outer in jaxpr.eqns:
-        is_varying = not varying.isdisjoint(map(id, outer.invars))
-        varying.update(map(id, outer.outvars * is_varying))
+        is_varying = any(id(variable) in varying for variable in outer.invars)
+        if is_varying:
+            varying.update(id(variable) for variable in outer.outvars)
         for equation in _within([outer]):
-            # `vmap` refuses these.
-            params, name = equation.params, equation.primitive.name
-            if params.get("vmap_method", "") is None or params.get("ordered") or "_ref" in name:
+            if _refuses_vmap(equation):
                 return 1
-            arrays = (x.aval for x in equation.outvars * is_varying if hasattr(x.aval, "dtype"))
-            size += sum(x.size * x.dtype.itemsize for x in arrays)
-    return padded_size(_BATCH_BYTES * (1 if platform() == "cpu" else 4) // size // 2 + 1)
+            if is_varying:
+                bytes_per_point += _result_bytes(equation)
+    memory = _BATCH_BYTES if platform() == "cpu" else 4 * _BATCH_BYTES
+    return padded_size(memory // bytes_per_point // 2 + 1)
+
+
+def _refuses_vmap(equation: Any) -> bool:
+    """A callback that has no `vmap_method` or is ordered, or an operation on a mutable array."""
+    return (
+        equation.params.get("vmap_method", "") is None
+        or bool(equation.params.get("ordered"))
+        or "_ref" in equation.primitive.name
+    )
+
+
+def _result_bytes(equation: Any) -> int:
+    arrays = [result.aval for result in equation.outvars if hasattr(result.aval, "dtype")]
+    return sum(array.size * array.dtype.itemsize for array in arrays)

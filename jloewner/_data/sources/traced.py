@@ -84,7 +84,9 @@ class TracedFunction(eqx.Module):
             )
         is_differentiable = any(map(is_traced, (*self.constants, *points)))
         self.program = make_program(closed, scalars, is_differentiable)
-        self.output_shape, self.dtype, self.layout = output.shape, output.dtype, layouts[0]
+        self.output_shape = output.shape
+        self.dtype = output.dtype
+        self.layout = layouts[0]
         self.has_x64 = has_x64()
 
     def __call__(self, coordinates: Sequence[Array]) -> Inexact[Array, "outputs *batch"]:
@@ -102,9 +104,9 @@ def on_rows(function: TracedFunction, points: AnyArray) -> Inexact[Array, "m out
 
     It is no method, since Equinox takes longer to bind one than a small batch takes.
     """
-    compiled, jaxpr = compiled_for(function.program), function.program.jaxpr
+    compiled = compiled_for(function.program)
     if _at_rows not in compiled:
-        is_long = len(jaxpr.eqns) > _MOST_OPTIMISED and platform() == "cpu"
+        is_long = len(function.program.jaxpr.eqns) > _MOST_OPTIMISED and platform() == "cpu"
         options = {"xla_backend_optimization_level": 0} if is_long else None
         work = functools.partial(_at_rows, function.program)
         compiled[_at_rows] = jax.jit(work, compiler_options=options)
@@ -118,13 +120,17 @@ def at_rows(function: TracedFunction, points: Array) -> Inexact[Array, "m output
 
 
 def _at_rows(program: Program, constants: Sequence[Array], points: Array) -> Array:
-    rows = zip(points, (variable.aval.dtype for variable in program.jaxpr.invars), strict=True)
-    coordinates = [(row if d.kind == "c" else row.real).astype(d) for row, d in rows]
+    coordinates = []
+    for row, variable in zip(points, program.jaxpr.invars, strict=True):
+        dtype = variable.aval.dtype
+        coordinate = row if dtype.kind == "c" else row.real
+        coordinates.append(coordinate.astype(dtype))
     return _broadcast(program, constants, coordinates).T
 
 
 def _broadcast(program: Program, constants: Sequence[Array], coordinates: Sequence[Array]) -> Array:
-    shape, most = jnp.broadcast_shapes(*{x.shape for x in coordinates}), program.most_points
+    shape = jnp.broadcast_shapes(*{x.shape for x in coordinates})
+    most = program.most_points
     inner = functools.partial(_broadcast, program, constants)
     if not shape:
         return jax.core.eval_jaxpr(program.jaxpr, constants, *coordinates)[0].ravel()
@@ -142,7 +148,8 @@ def _called(function: Callable[..., Any], point: Sequence[Array]) -> Any:
     try:
         return function(*point)
     except Exception as error:
-        name, count = name_of(function), len(point)
+        name = name_of(function)
+        count = len(point)
         plain = f"pass `jl.BlackBox.pointwise({name})` to `jl.fit` in its place."
         if wants_one_vector(function, count, error):
             raise TypeError(

@@ -69,7 +69,8 @@ class Writer:
     def flush(self) -> None:
         """Write what waits, or warn again."""
         with self._lock:
-            if obstacle := self._try(_PATIENCE):
+            obstacle = self._try(_PATIENCE)
+            if obstacle:
                 self._warn(obstacle)
 
     @property
