@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,10 +27,18 @@ from .._solvers.decoupled import decoupled_samples, decoupled_weights, sharded_d
 from .._solvers.loewner import Solution, full_weights, separable_samples, separable_weights
 from .report import ACCEPTABLE_ERROR, Report, Result, Status
 
+
+class _WeightSolver(NamedTuple):
+    """How one kind of weights is found, and how many samples that reads."""
+
+    solve: Callable[..., Solution]
+    samples: Callable[[Tableau], int]
+
+
 _SOLVERS = {
-    "decoupled": (decoupled_weights, decoupled_samples),
-    "separable": (separable_weights, separable_samples),
-    "full": (full_weights, lambda tableau: math.prod(tableau.lengths)),
+    "decoupled": _WeightSolver(decoupled_weights, decoupled_samples),
+    "separable": _WeightSolver(separable_weights, separable_samples),
+    "full": _WeightSolver(full_weights, lambda tableau: math.prod(tableau.lengths)),
 }
 
 
@@ -75,12 +83,15 @@ def interpolate(
         tableau = make_tableau(values, right, left, names)
         check_sizes(tableau, weights, mesh)
         if mesh is None:
-            model, error, code = call_automatically(_unsplit(weights), tableau, (), False)
+            model, error, code = call_automatically(_unsplit(weights), tableau, (), pointwise=False)
         else:
             model, error, code = _interpolate(tableau, weights, mesh)
-    samples = _SOLVERS[weights][1](tableau) + len(_validation_indices(tableau))
+    samples = _SOLVERS[weights].samples(tableau) + len(_validation_indices(tableau))
     samples = min(samples, math.prod(tableau.lengths))
-    return Result(model, Report(error, code, samples, "interpolate", weights, tableau.names))
+    report = Report(
+        error, code, samples, algorithm="interpolate", weights=weights, names=tableau.names
+    )
+    return Result(model, report)
 
 
 def loewner_matrix(
@@ -97,7 +108,7 @@ def loewner_matrix(
         >>> jl.loewner_matrix(lambda x: x**2, [[0, 1]], [[2, 3]]).tolist()
         [[2.0, 3.0], [3.0, 4.0]]
     """
-    tableau = make_tableau(values, right, left, None)
+    tableau = make_tableau(values, right, left, names=None)
     counts = tableau.counts
     lefts = [length - count for length, count in zip(tableau.lengths, counts, strict=True)]
     size = math.prod([*lefts, *counts]) * tableau.outputs * tableau.dtype.itemsize
@@ -130,15 +141,26 @@ def _unsplit(method: str) -> Callable[..., tuple[Model, Array, Array]]:
 @jit_per_function(static_argnums=(1, 2))
 def compiled_model(tableau: Tableau, method: str, mesh: Mesh | None) -> tuple[Model, Array]:
     """The model, and the margins by which the samples set its weights."""
-    nodes, names = tableau.nodes, tableau.names
+    nodes = tableau.nodes
     if mesh is not None and method == "decoupled":
-        (weights, values, margins), rows = sharded_decoupled_weights(tableau, mesh)
-        return ShardedModel(nodes, names, False, weights, values, rows, mesh), margins
-    solve = _SOLVERS[method][0]
+        (weights, values, margins), row_variables = sharded_decoupled_weights(tableau, mesh)
+        model = ShardedModel(
+            nodes=nodes,
+            names=tableau.names,
+            conjugate=False,
+            row_weights=weights,
+            row_values=values,
+            row_variables=row_variables,
+            mesh=mesh,
+        )
+        return model, margins
+    solve = _SOLVERS[method].solve
     weights, values, margins = solve(tableau) if mesh is None else _in_parts(solve, mesh, tableau)
     values = values.reshape(weights.shape + tableau.output_shape)
-    model = DenseModel(nodes, weights, values, names=names)
-    return model if mesh is None else shard(model, mesh), margins
+    model = DenseModel(nodes, weights, values, names=tableau.names)
+    if mesh is not None:
+        model = shard(model, mesh)
+    return model, margins
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -153,16 +175,27 @@ def _whole_jvp(solve: Callable[..., Solution], mesh: Mesh, primals: Any, tangent
 
 
 def check_sizes(tableau: Tableau, method: str, mesh: Mesh | None) -> None:
-    total, devices = math.prod(tableau.counts), 1 if mesh is None else mesh.size
+    _check_left_points(tableau, method)
+    _check_memory(tableau, method, devices=1 if mesh is None else mesh.size)
+
+
+def _check_left_points(tableau: Tableau, method: str) -> None:
+    """Each left point gives one equation per fibre and output, for `count - 1` unknowns."""
+    total = math.prod(tableau.counts)
     for name, count, length in zip(tableau.names, tableau.counts, tableau.lengths, strict=True):
         fibres = 1 if method == "decoupled" else total // count
-        needed = -(-(count - 1) // (fibres * tableau.outputs))
+        needed = math.ceil((count - 1) / (fibres * tableau.outputs))
         if length - count < needed:
             raise ValueError(
                 f"Too few points: `left` has {length - count} for variable {name}, but degree "
                 f"{count - 1} ({count} right points) needs at least {needed}."
             )
-    what, size = f"A dense model of {total:,} weights", total * tableau.dtype.itemsize // devices
+
+
+def _check_memory(tableau: Tableau, method: str, devices: int) -> None:
+    total = math.prod(tableau.counts)
+    size = total * tableau.dtype.itemsize // devices
+    what = f"A dense model of {total:,} weights"
     advice = 'Split it over devices with `mesh=`, or use `jl.fit(..., weights="tensor-train")`.'
     require_memory(size * (tableau.outputs + 1), what, advice)
     if total // devices > np.iinfo(np.int32).max:
@@ -174,21 +207,25 @@ def check_sizes(tableau: Tableau, method: str, mesh: Mesh | None) -> None:
 
 def _validation_indices(tableau: Tableau) -> Int[np.ndarray, "points variables"]:
     """Entries of the tableau on no fibre through the nodes, if there are any."""
-    counts, lengths = np.array(tableau.counts), np.array(tableau.lengths)
+    counts = np.array(tableau.counts)
+    lengths = np.array(tableau.lengths)
     # Each point costs a pass over the weights.
     size = min(512, max(16, 2**28 // math.prod(tableau.counts)))
     generator = np.random.default_rng(0)
     all_left = generator.integers(counts, lengths, (size // 2, len(counts)))
-    mixed = generator.integers(0, lengths, (size // 2, len(counts)))
-    return np.unique(np.concatenate([all_left, mixed[(mixed >= counts).sum(axis=1) > 1]]), axis=0)
+    anywhere = generator.integers(0, lengths, (size // 2, len(counts)))
+    is_off_fibres = (anywhere >= counts).sum(axis=1) > 1
+    return np.unique(np.concatenate([all_left, anywhere[is_off_fibres]]), axis=0)
 
 
 def _validation_error(model: Model, tableau: Tableau) -> Float[Array, ""]:
     indices = list(_validation_indices(tableau).T.astype(np.int32))
     expected = tableau.take(indices)
-    above, below = model._fraction([tableau.basis(at)[:, i] for at, i in enumerate(indices)])
+    bases = [tableau.basis(at)[:, index] for at, index in enumerate(indices)]
+    above, below = model._fraction(bases)
     errors = jnp.where(below == 0, jnp.inf, jnp.abs(above / or_one(below) - expected)).max(axis=1)
-    at_nodes = tableau.take([i % count for i, count in zip(indices, tableau.counts, strict=True)])
+    node_indices = [index % count for index, count in zip(indices, tableau.counts, strict=True)]
+    at_nodes = tableau.take(node_indices)
     sizes = jnp.maximum(jnp.abs(expected), jnp.abs(at_nodes)).max(axis=1)
     return (errors / or_one(sizes)).max()
 
@@ -203,4 +240,5 @@ def _status_code(error: Array, margins: Array, epsilon: float) -> Int[Array, ""]
         Status.ZERO_ANCHOR: margins[1] < thin,
         Status.INACCURATE: error > ACCEPTABLE_ERROR,
     }
-    return jnp.select([*faults.values()], [*map(np.int32, faults)], np.int32(Status.SUCCESS))
+    codes = [np.int32(status) for status in faults]
+    return jnp.select(list(faults.values()), codes, default=np.int32(Status.SUCCESS))
