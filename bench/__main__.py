@@ -1,4 +1,4 @@
-"""Run the benchmarks, print their tables, and write them into the manual."""
+"""Run the benchmarks, print all figures and targets, and write the users' part into the manual."""
 
 import argparse
 from pathlib import Path
@@ -25,7 +25,7 @@ from . import (
     scattered,
     stable,
 )
-from .measure import configure, setting
+from .measure import Result, configure, setting
 
 DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = {
@@ -66,6 +66,20 @@ SECTIONS = {
 }
 
 
+PRINT_ONLY = """sections that only print:
+  missing, uneven   the census with missing samples, and on logarithmic, random or banded axes
+  rescaled          the 50 functions at other scales, which shows a pass by luck
+  budgets           the eight simulators, from 30 to 30,000 samples
+  scattered-census  the census as rows, beside a Gaussian process
+  scattered-cost    time and memory up to 100,000 rows
+  fields            a 64 x 64 field and a trajectory, beside Diffrax
+  overhead          what the search for a solver costs
+  devices           large fits, on the default device and on the host
+  growth            time and memory at 10 times the size
+  released          speed beside an earlier commit
+"""
+
+
 def with_section(page, name, text):
     """`page` with `text` between the markers of section `name`."""
     start, end = f"<!-- {name} -->\n", "<!-- end -->"
@@ -73,8 +87,34 @@ def with_section(page, name, text):
     return f"{before}{start}{text}\n{rest[rest.index(end) :]}"
 
 
+def pages_with(name):
+    return [page for page in DOCS.glob("*.md") if f"<!-- {name} -->" in page.read_text()]
+
+
+def write(name, text):
+    for page in pages_with(name):
+        page.write_text(with_section(page.read_text(), name, text))
+
+
+def state_host(written):
+    """The manual names one host for all of its figures, so only a run of them all changes it."""
+    kept = [name for name in SECTIONS if name not in written and pages_with(name)]
+    if not kept:
+        write("host", setting())
+    elif any(setting() not in page.read_text() for page in pages_with("host")):
+        print(
+            f"The manual names another host or other versions. Run {' '.join(kept)} in the same "
+            f"call, or say in docs/benchmarks.md where {' '.join(written)} ran."
+        )
+
+
 def main():
-    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m bench",
+        description=__doc__,
+        epilog=PRINT_ONLY,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--no-write", action="store_true", help="print only")
     parser.add_argument("--seeds", type=int, nargs="+", default=[201, 202], help="for the census")
@@ -82,18 +122,18 @@ def main():
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown sections {sorted(unknown)}")
     configure()
-    shared = {"seeds": arguments.seeds}
+    shared, written = {"seeds": arguments.seeds}, []
     for name in arguments.sections or SECTIONS:
         if (result := SECTIONS[name](shared)) is None:
             print(f"## {name}: skipped, its data are absent\n")
             continue
-        # A section may add details, which are printed but stay out of the manual.
-        summary, *details = (result,) if isinstance(result, str) else result
-        text = f"{summary}\n\n{setting()}"
-        print(f"## {name}", *details, f"{text}\n", sep="\n\n", flush=True)
-        for page in () if arguments.no_write else DOCS.glob("*.md"):
-            if f"<!-- {name} -->" in page.read_text():
-                page.write_text(with_section(page.read_text(), name, text))
+        printed, manual = result if isinstance(result, Result) else (result, None)
+        print(f"## {name}", printed, f"{setting()}\n", sep="\n\n", flush=True)
+        if manual and not arguments.no_write:
+            write(name, manual)
+            written.append(name)
+    if written:
+        state_host(written)
 
 
 if __name__ == "__main__":

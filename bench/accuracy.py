@@ -6,7 +6,7 @@ import jloewner as jl
 
 from . import real_data
 from .catalogue import CASES, PEERS
-from .measure import geometric_mean, table, target_row, targets_table, timed
+from .measure import Result, geometric_mean, table, target_row, targets_table, timed
 
 RESCALINGS = 10
 LEAST_MET = 48
@@ -38,20 +38,22 @@ def run(shared):
             ]
         )
     reached = [[p is not None and p <= case.target for p in case.peers] for case in CASES]
-    counts = [
-        f"{name} {sum(column)}"
-        for name, column in zip(PEERS, zip(*reached, strict=True), strict=True)
-    ]
+    totals = np.sum(reached, axis=0)
+    counts = [f"{name} {total}" for name, total in zip(PEERS, totals, strict=True)]
+    best, numbers = sum(map(any, reached)), ", ".join(str(case.number) for case in missed) or "none"
     met = len(CASES) - len(missed)
     holds = met >= LEAST_MET and all(case.degrees is None for case in missed)
     summary = (
         f"Targets met of {len(CASES)}: **jloewner {met}**, {', '.join(counts)}; the best peer on "
-        f"each case, {sum(map(any, reached))}. Missed: "
-        f"{', '.join(str(case.number) for case in missed) or 'none'}. The target is "
+        f"each case, {best}. Missed: {numbers}. The target is "
         f"{LEAST_MET}, with every polynomial and rational case: {'met' if holds else '**missed**'}."
     )
     header = ["case", "kind", "target", "jloewner", "reported", "weights", "degrees", *PEERS]
-    return summary, table(header, rows)
+    manual = table(
+        [f"of {len(CASES)} cases", "jloewner", *PEERS, "the best peer on each case"],
+        [["within the tolerance", f"{met} (short on: {numbers})", *totals, best]],
+    )
+    return Result(f"{table(header, rows)}\n\n{summary}", manual)
 
 
 def run_rescaled(shared):
@@ -101,4 +103,5 @@ def run_real_data(shared):
         "`fit` / spline",
         "`approximate` / spline",
     ]
-    return f"{table(header, rows)}\n\n{targets_table([check])}"
+    manual = table(header, rows[: len(cases) + 1])
+    return Result(f"{table(header, rows)}\n\n{targets_table([check])}", manual)

@@ -9,7 +9,7 @@ from scipy.interpolate import AAA
 
 import jloewner as jl
 
-from .measure import median_time, table, target_row, targets_table, timed
+from .measure import Result, median_time, paragraph, table, target_row, targets_table, timed
 
 RESPONSES, MODES, DEGREE = 2000, 5, 12
 GRADIENT_ERROR = 1e-5
@@ -24,6 +24,7 @@ def responses(s):
 
 
 def batch_table():
+    """AAA gets at most as many nodes. The error is the worst of all, each against its peak."""
     s, fine = (1j * np.geomspace(0.1, 10, count) for count in (160, 1001))
     values, expected = responses(s), responses(fine)
 
@@ -54,7 +55,12 @@ def batch_table():
         target_row("speed over AAA's", f"{theirs / ours:.1f}", "8", theirs >= 8 * ours),
         target_row("worst error", f"{own:.0e}", f"{most:.0e}", own <= most),
     ]
-    return table(header, rows), checks
+    sentence = (
+        f"Under `jit` and `vmap`, {RESPONSES:,} fits take {ours:.1f} s ({first:.1f} s with "
+        f"compilation): {ours / theirs:.2f} of the time of a loop of `AAA`. The worst error is "
+        f"{own:.0e}, against {other:.0e}."
+    )
+    return table(header, rows), checks, sentence
 
 
 def grid_gradient():
@@ -84,7 +90,8 @@ def train_gradient():
 
 
 def run(shared):
-    batch, rows = batch_table()
+    """The gradients are of one prediction in a parameter of the function, against its own."""
+    (batch, rows, sentence), errors = batch_table(), []
     for name, gradient in (
         ("a grid of 2 variables", grid_gradient),
         ("a train of 30 variables", train_gradient),
@@ -93,4 +100,6 @@ def run(shared):
         error = float(abs(actual / expected - 1))
         work = f"relative error of a gradient through {name}"
         rows.append(target_row(work, f"{error:.0e}", "1e-5", error <= GRADIENT_ERROR))
-    return f"{batch}\n\n{targets_table(rows)}"
+        errors.append(error)
+    manual = paragraph(sentence, f"Two gradients through fits are right to {max(errors):.0e}.")
+    return Result(f"{batch}\n\n{targets_table(rows)}", manual)

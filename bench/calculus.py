@@ -7,7 +7,7 @@ from scipy import stats
 
 import jloewner as jl
 
-from .measure import median_time, target_row, targets_table
+from .measure import Result, median_time, table, target_row, targets_table
 
 _PARTS = np.array([0.5 * (1 + 0.1 * np.pi**4 / 5) ** 2, 49 / 8, 0.08 * np.pi**8 / 225])
 # First-order and total indices.
@@ -16,6 +16,8 @@ ISHIGAMI = (
     @ _PARTS
     / _PARTS.sum()
 )
+# The manual has the rows that hold one of these.
+SHOWN = ("Ishigami", "scipy", "sum of 450", "Rastrigin", "beta")
 
 
 def ishigami(x, y, z):
@@ -105,4 +107,7 @@ def rows():
 
 
 def run(shared):
-    return targets_table(list(rows()))
+    found = list(rows())
+    shown = [row[:2] for row in found if any(word in row[0] for word in SHOWN)]
+    manual = table(["work", "error or cost"], shown)
+    return Result(targets_table(found), manual)

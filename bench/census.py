@@ -14,7 +14,7 @@ from scipy.interpolate import NdBSpline, make_interp_spline
 import jloewner as jl
 
 from .families import FAMILIES, MORE_FAMILIES, Family, log_uniform
-from .measure import geometric_mean, table, target_row, targets_table
+from .measure import Result, geometric_mean, paragraph, table, target_row, targets_table
 
 FORMS = ("array", "bounds", "black box")
 # These serve other sections. Rows are at random; stable fits are of responses.
@@ -355,11 +355,37 @@ def by_family(outcomes):
     return table(["family", *arrays, *functions], rows)
 
 
+def median_over_spline(arrays):
+    return f"{np.median([o.over_spline for o in arrays]):.2g}"
+
+
+def users_table(seeds, outcomes):
+    arrays = [o for o in outcomes if o.form == "array"]
+    sampled = [o for o in outcomes if o.form != "array"]
+    rows = [
+        [
+            "converged, with a true error over 10 times the reported",
+            *map(understated, (arrays, sampled)),
+        ],
+        ["reported error over 30 times the true", *map(overstated, (arrays, sampled))],
+        ["true error within `tol`", "", share(o.true <= TOL for o in sampled)],
+        ["median RMS error over a cubic spline's", median_over_spline(arrays), ""],
+        ["over twice the spline's RMS error", share(o.over_spline > 2 for o in arrays), ""],
+    ]
+    return table([f"seeds {', '.join(map(str, seeds))}", "arrays", "functions"], rows)
+
+
 def run(shared):
     outcomes = [solve(problem) for seed in shared["seeds"] for problem in problems(seed)]
-    return under_seeds(shared["seeds"], summary(outcomes)), by_family(outcomes)
+    printed = f"{by_family(outcomes)}\n\n{under_seeds(shared['seeds'], summary(outcomes))}"
+    return Result(printed, users_table(shared["seeds"], outcomes))
 
 
 def run_short_axes(shared):
     outcomes = [solve(problem) for seed in shared["seeds"] for problem in short_problems(seed)]
-    return under_seeds(shared["seeds"], summary(outcomes))
+    manual = paragraph(
+        f"On short axes, the table's first two counts are {understated(outcomes)} and",
+        f"{overstated(outcomes)}. The median RMS error is {median_over_spline(outcomes)} times the",
+        f"spline's, and over twice it in {share(o.over_spline > 2 for o in outcomes)}.",
+    )
+    return Result(under_seeds(shared["seeds"], summary(outcomes)), manual)

@@ -8,7 +8,16 @@ import jloewner as jl
 
 from . import baseline
 from .functions import TWENTY_DEGREES, interlaced_points, twenty
-from .measure import REPEATS, in_fresh_process, peak_gigabytes, target_row, targets_table, timed
+from .measure import (
+    REPEATS,
+    Result,
+    in_fresh_process,
+    paragraph,
+    peak_gigabytes,
+    target_row,
+    targets_table,
+    timed,
+)
 
 RIGHT, LEFT = interlaced_points(TWENTY_DEGREES)
 POINTS = np.random.default_rng(0).uniform(1, 2, (20, 1000))
@@ -64,4 +73,9 @@ def run(shared):
     if seconds := shared.get("catalogue seconds"):
         measured = f"{seconds:.0f} s: {seconds / base:.1f} baselines"
         rows.append(target_row("all 50 cases in one process", measured, "4", seconds <= 4 * base))
-    return targets_table(rows)
+    manual = paragraph(
+        f"`interpolate` takes {second:.2f} s ({first:.1f} s with compilation) and {memory:.2f} GB,",
+        f"for an error of {error:.0e}. The paper's chain in NumPy takes {base:.1f} s, for",
+        f"{base_error:.0e}.",
+    )
+    return Result(targets_table(rows), manual)

@@ -14,7 +14,7 @@ from .catalogue import CASES
 from .dense import LEFT, POINTS, RIGHT
 from .fitting import pymor_model
 from .functions import chain, interlaced_points, twenty
-from .measure import median_time, median_times, table, target_row, targets_table, timed
+from .measure import Result, median_time, median_times, table, target_row, targets_table, timed
 
 
 def points_for(model, count, low, high):
@@ -22,21 +22,25 @@ def points_for(model, count, low, high):
     return [jnp.asarray(generator.uniform(low, high, count)) for _ in model.degrees]
 
 
-def gradient_row(name, model, points):
-    """Both ways to write it: the gradient of a sum, and `vmap` of the gradient at one point."""
+def gradient_costs(model, points):
+    """Over the evaluation's time: the gradient of a sum, and `vmap` of the gradient at a point."""
     at = jax.grad(lambda points, model: model(*points).sum())
     summed, mapped = jax.jit(at), jax.jit(jax.vmap(at, (0, None)))
     value, *gradients = median_times(
         lambda: model(*points), lambda: summed(points, model), lambda: mapped(points, model)
     )
-    measured = "{:.1f} times the evaluation; under `vmap`, {:.1f}".format(
-        *np.divide(gradients, value)
-    )
-    return target_row(f"gradient in the inputs, {name}", measured, "4", max(gradients) <= 4 * value)
+    return np.divide(gradients, value)
 
 
 def run(shared):
-    rows = []
+    rows, lines = [], []
+
+    def add_gradients(name, model, points, speed=""):
+        summed, mapped = costs = gradient_costs(model, points)
+        measured = f"{summed:.1f} times the evaluation; under `vmap`, {mapped:.1f}"
+        rows.append(target_row(f"gradient in the inputs, {name}", measured, "4", max(costs) <= 4))
+        lines.append([name, speed, f"{summed:.1f}", f"{mapped:.1f}"])
+
     for case in (CASES[14], CASES[6]):
         values, grid = case.samples()
         model, peer = jl.fit(values, grid).model, pymor_model(values, grid)()
@@ -50,25 +54,20 @@ def run(shared):
         name = f"degrees {model.degrees}"
         measured = f"{1e9 * ours:.0f} ns per point: {theirs / ours:,.0f} times pyMOR's rate"
         rows.append(target_row(f"1e6 points, {name}", measured, "300", theirs >= 300 * ours))
-        rows.append(gradient_row(name, model, points))
+        add_gradients(name, model, points, measured)
     model, points = jl.interpolate(twenty, RIGHT, LEFT).model, list(jnp.asarray(POINTS))
     # Numerator and denominator each take one multiply-add per weight and point.
     matrices = jnp.ones((2 * 4224, 4096)), jnp.ones((4096, 1000))
     ratio = np.divide(
         *median_times(lambda: model(*points), lambda: jnp.matmul(*matrices, precision="highest"))
     )
-    rows.append(
-        target_row(
-            "1,000 points, dense 20-variable model",
-            f"{ratio:.1f} times a matrix product of equal flops",
-            "2",
-            ratio <= 2,
-        )
-    )
-    rows.append(gradient_row("dense 20-variable model", model, points))
+    measured = f"{ratio:.1f} times a matrix product of equal flops"
+    rows.append(target_row("1,000 points, dense 20-variable model", measured, "2", ratio <= 2))
+    add_gradients("dense 20-variable model", model, points, measured)
     train = jl.fit(chain, bounds=[(1, 2)] * 25).model
-    rows.append(gradient_row("25-variable tensor train", train, points_for(train, 10**5, 1, 2)))
-    return targets_table(rows)
+    add_gradients("25-variable tensor train", train, points_for(train, 10**5, 1, 2))
+    header = ["model", "evaluation", "`grad` of a sum, over evaluation", "`vmap` of `grad`"]
+    return Result(targets_table(rows), table(header, lines))
 
 
 def compiled_cost(function, *arguments):
@@ -98,7 +97,8 @@ def run_chunks(shared):
         sizes = (f"{p.memory_analysis().temp_size_in_bytes / 1e6:.0f} MB" for p in programs)
         rows.append([name, f"{plain / ours:.1f}", *sizes])
     header = ["time, plain over primitive", "working memory, plain", "primitive"]
-    return table([f"1e6 points, degrees {model.degrees}", *header], rows)
+    text = table([f"1e6 points, degrees {model.degrees}", *header], rows)
+    return Result(text, text)
 
 
 def random_train(count, rank=4, nodes=4):
@@ -126,7 +126,8 @@ def run_trains(shared):
     base = train_costs(10)
     rows = [[f"{n:,}", *(f"{r:.1f}" for r in train_costs(n) / base)] for n in (100, 1000)]
     calls = ["first call", "under `jit`, closed over", "under `jit`, as an argument"]
-    return table(["variables, over 10", "time per point and variable", *calls], rows)
+    text = table(["variables, over 10", "time per point and variable", *calls], rows)
+    return Result(text, text)
 
 
 def weights_cost(factor):

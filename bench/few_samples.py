@@ -5,7 +5,7 @@ import numpy as np
 import jloewner as jl
 
 from .census import evaluated, trial_fractions
-from .measure import table, target_row, targets_table
+from .measure import Result, table, target_row, targets_table
 from .simulators import COUNTS, SIMULATORS
 
 BUDGETS = (30, 100, 300, 1000, 3000, 10_000, 30_000)
@@ -66,7 +66,11 @@ def run(shared):
     ]
     header = ["function", *(f"{form}, {count:,}" for form, count in settings)]
     rows = [[name, *(f"{ratio:.2g}" for ratio in line)] for name, line in lines]
-    return f"{table(header, rows)}\n\n{targets_table(checks)}"
+    trust = f"The true error is within 10 times the reported in {honest.sum()} of {honest.size}."
+    return Result(
+        f"{table(header, rows)}\n\n{targets_table(checks)}",
+        f"{table(header, rows[:-1])}\n\n{trust}",
+    )
 
 
 def run_budgets(shared):

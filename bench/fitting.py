@@ -14,9 +14,11 @@ from .census import share
 from .families import FAMILIES
 from .measure import (
     REPEATS,
+    Result,
     geometric_mean,
     in_fresh_process,
     median_times,
+    paragraph,
     table,
     target_row,
     targets_table,
@@ -51,6 +53,7 @@ def prepare_pymor(number):
 
 
 def medians(prepare, number, limit=None):
+    """Over `REPEATS` fresh processes, or of one run where that takes over `LONG` seconds."""
     runs = [in_fresh_process(prepare, number, limit=limit)]
     if runs[0] is None:
         return None
@@ -95,10 +98,16 @@ def run(shared):
         "pyMOR (s)",
         "speed-up",
     ]
-    return targets_table(targets), table(header, rows)
+    manual = paragraph(
+        f"On the {len(second)} of the 50 functions that pyMOR finishes in {PEER_LIMIT} s, a second",
+        f"call of `fit` is {mean:.0f} times as fast, in the geometric mean. In 2 variables, a",
+        f"first call takes {first:.2f} of pyMOR's time.",
+    )
+    return Result(f"{table(header, rows)}\n\n{targets_table(targets)}", manual)
 
 
 def run_one_variable(shared):
+    """The two take turns: run back to back, AAA gains more from a warm cache."""
     functions = {
         "1 / (1 + 25 x^2)": lambda x: 1 / (1 + 25 * x**2),
         "exp(x)": np.exp,
@@ -115,8 +124,8 @@ def run_one_variable(shared):
             cells += [f"{error:.0e}", f"{1e3 * seconds:.1f}"]
         target = "" if name == "abs(x)" else MOST_OVER_AAA
         rows.append([name, *cells, f"{times[0] / times[1]:.1f}", target])
-    header = ["function", "error", "time (ms)", "AAA's error", "AAA's time (ms)"]
-    named = table([*header, "time over AAA's", "target"], rows)
+    header = ["function", "error", "time (ms)", "AAA's error", "AAA's time (ms)", "time over AAA's"]
+    named, manual = table([*header, "target"], rows), table(header, [row[:-1] for row in rows])
     drawn = [[f"{count:,}", *random_ratios(count, shared["seeds"])] for count in (100, 500, 2000)]
     header = [
         "samples",
@@ -125,7 +134,13 @@ def run_one_variable(shared):
         "worst",
         "error over AAA's",
     ]
-    return f"{named}\n\n{table(header, drawn)}", kink_table()
+    counts, times, _, worst, errors = zip(*drawn, strict=True)
+    families = paragraph(
+        f"On the census's smooth families at {' / '.join(counts)} samples, the median time is",
+        f"{' / '.join(times)} times `AAA`'s (at worst {max(map(float, worst)):.0f}), and the",
+        f"error {' / '.join(errors)} times.",
+    )
+    return Result(f"{kink_table()}\n\n{named}\n\n{table(header, drawn)}", f"{manual}\n\n{families}")
 
 
 def kink_table():
@@ -145,7 +160,7 @@ def kink_table():
 
 
 def random_ratios(count, seeds):
-    """Over the census's analytic families and responses, in one variable."""
+    """Over the census's analytic families and responses; errors by their geometric mean."""
     x, fine, cases = np.linspace(0, 1, count), np.linspace(0, 1, 20_001), []
     for seed, (at, family) in itertools.product(seeds, enumerate(FAMILIES)):
         if family.kind not in ("rough", "edge"):

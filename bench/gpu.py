@@ -1,6 +1,8 @@
 """Evaluation, batches of fits, poles and large fits: beside a peer, the host's CPU and the limits.
 
-A peer that is not installed is left out. On a CPU the sizes are smaller.
+A peer that is not installed is left out. The sizes are 10 million points, 20,000 responses, a
+million parameter values and a 200^4 array; on a CPU, a tenth or less. The limit is the time that
+the work's least traffic or arithmetic would take at the device's measured rates.
 """
 
 import functools
@@ -19,7 +21,7 @@ from .approximate import DEGREE, responses
 from .baseline import decoupled
 from .dense import LEFT, RIGHT
 from .functions import twenty
-from .measure import median_time, table, timed
+from .measure import Result, median_time, table, timed
 
 # Peers that loop in Python are timed on this many items, and scaled.
 PEER_ITEMS = 200
@@ -151,6 +153,22 @@ WORKS = {
     "an array of 4 variables": large_array,
     "a train of 100 variables": train,
 }
+SHOWN = (
+    "4 x 4 nodes",
+    "10 x 10 nodes, gradient",
+    "a batch of fits",
+    "poles",
+    "a train of 100 variables",
+)
+
+
+def users_table(rows):
+    """A line per work in `SHOWN`, with its precisions side by side."""
+    header = [f"work, on a {jax.default_backend().upper()}"]
+    for precision in dict.fromkeys(row[1] for row in rows):
+        header += [f"{precision}: time (s)", "speed over the peer's"]
+    lines = [[name, *(x for row in rows if row[0] == name for x in row[2:4])] for name in SHOWN]
+    return table(header, lines)
 
 
 def run(shared):
@@ -184,4 +202,5 @@ def run(shared):
         "over the CPU's",
         "time over the limit",
     ]
-    return f"{table(header, rows)}\n\nMeasured limits, {'; '.join(notes)}."
+    printed = f"{table(header, rows)}\n\nMeasured limits, {'; '.join(notes)}."
+    return Result(printed, users_table(rows))

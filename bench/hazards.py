@@ -10,7 +10,7 @@ import jloewner as jl
 
 from .census import share, under_seeds
 from .families import FAMILIES, log_uniform
-from .measure import table
+from .measure import Result, paragraph, table
 
 HAZARDS = []
 
@@ -123,10 +123,16 @@ def outcome(make, family, key):
 
 def run(shared):
     families = [family for family in FAMILIES if family.kind == "analytic"]
-    rows = []
+    rows, every = [], []
     for at, make in enumerate(HAZARDS):
         draws = itertools.product(shared["seeds"], enumerate(families))
         found = [outcome(make, family, [seed, at, index]) for seed, (index, family) in draws]
+        every += found
         rows.append([make.__name__.replace("_", " "), *map(share, zip(*found, strict=True))])
     header = ["hazard", "good samples left out", "outlier kept", "a constant", "false success"]
-    return under_seeds(shared["seeds"], table(header, rows))
+    lost, kept, constant, false = np.sum(every, axis=0)
+    manual = paragraph(
+        f"Of {len(every)} hazardous inputs, {false} gave a false success, {constant} gave a",
+        f"constant, {kept} kept an outlier, and {lost} left out good samples.",
+    )
+    return Result(under_seeds(shared["seeds"], table(header, rows)), manual)

@@ -1,4 +1,8 @@
-"""Tensor-train fits from bounds alone, beside teneva's Chebyshev cross."""
+"""Tensor-train fits from bounds alone, beside teneva's Chebyshev cross.
+
+Each row is one run in a fresh process, first call included. The log of a sum, the borehole, the OTL
+circuit and the high-rank function are black boxes. The last is meant to fail honestly.
+"""
 
 import numpy as np
 
@@ -6,7 +10,7 @@ import jloewner as jl
 
 from .catalogue import CASES
 from .functions import OTL_BOUNDS, chain, corner_pole, otl_circuit, twenty
-from .measure import in_fresh_process, peak_gigabytes, table, timed
+from .measure import Result, in_fresh_process, peak_gigabytes, table, timed
 
 COUNTS = (25, 200)
 TENEVA_POINTS = 12
@@ -94,6 +98,17 @@ def prepare_teneva(function, bounds):
     return work
 
 
+def users_table(header, rows):
+    """The chains, the poles and the failure, with teneva's figures in brackets."""
+    peers = {tuple(row[:2]): row[3:] for row in rows if row[2] == "teneva"}
+    lines = []
+    for name, count, by, *ours in rows:
+        if by == "jloewner" and name.startswith(("chain", "corner pole", "high rank")):
+            pairs = zip(ours, peers.get((name, count), [""] * len(ours)), strict=True)
+            lines.append([name, count, *(f"{a} ({b})" if b else a for a, b in pairs)])
+    return table([*header[:2], *header[3:]], lines)
+
+
 def run(shared):
     def ours(name, function, bounds, as_black_box=False, **options):
         return [
@@ -134,4 +149,4 @@ def run(shared):
         "time (s)",
         "peak GB",
     ]
-    return table(header, rows)
+    return Result(table(header, rows), users_table(header, rows))

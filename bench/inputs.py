@@ -1,4 +1,7 @@
-"""Inputs that are large in some way: many variables, many samples, or a large model."""
+"""Inputs that are large in some way: many variables, many samples, or a large model.
+
+Each is one first call in a fresh process. Errors are against the function without its noise.
+"""
 
 import time
 
@@ -7,7 +10,15 @@ import numpy as np
 
 import jloewner as jl
 
-from .measure import in_fresh_process, peak_gigabytes, table, target_row, targets_table
+from .measure import (
+    Result,
+    in_fresh_process,
+    paragraph,
+    peak_gigabytes,
+    table,
+    target_row,
+    targets_table,
+)
 
 NOISE, SECONDS = 0.01, 30
 RATES = np.array([0.55, 0.028, 0.8, 0.024, 33, 6])
@@ -98,6 +109,12 @@ CASES = {
     "`abs(sin(20 x))`, 10,000 samples": lambda: kinks(10_000),
     "sine and product, 1,000 variables": lambda: in_jax(1000, 1e-8),
 }
+# For the manual.
+SHOWN = (
+    "100,000 noisy samples",
+    "a noisy 1,000 x 1,000 image",
+    "500 noisy rows of 1,000 columns",
+)
 
 
 def prepare(name):
@@ -168,7 +185,13 @@ def run(shared):
             1,
         ),
     ]
-    return f"{as_table(found)}\n\n{targets_table(checks)}"
+    times = ", ".join(f"{found[name]['seconds']:.1f} s for {name}" for name in SHOWN)
+    manual = paragraph(
+        f"A first `fit` takes {times}.",
+        f"None of {len(each)} large inputs takes over {max(x['seconds'] for x in each):.0f} s or",
+        f"{max(x['peak'] for x in each):.1f} GB.",
+    )
+    return Result(f"{as_table(found)}\n\n{targets_table(checks)}", manual)
 
 
 def run_ten_thousand(shared):
@@ -177,4 +200,8 @@ def run_ten_thousand(shared):
     holds = x["is_good"] and x["seconds"] <= 600 and x["peak"] <= 4
     measured = f"{x['seconds']:.0f} s, {x['peak']:.1f} GB"
     check = target_row("converged at `tol=1e-6`", measured, "600 s, 4 GB", holds)
-    return f"{as_table({name: x})}\n\n{targets_table([check])}"
+    manual = paragraph(
+        f"A function of 10,000 variables is fitted to {x['error']:.0e} from {x['samples']:,}",
+        f"samples, in {x['seconds']:.0f} s and {x['peak']:.1f} GB.",
+    )
+    return Result(f"{as_table({name: x})}\n\n{targets_table([check])}", manual)

@@ -6,7 +6,7 @@ import jloewner as jl
 
 from .census import evaluated
 from .families import FAMILIES
-from .measure import in_fresh_process, table, target_row, targets_table
+from .measure import Result, in_fresh_process, paragraph, table, target_row, targets_table
 
 COUNTS = (10, 30, 100)
 SAMPLES_PER_VARIABLE = 3000
@@ -52,7 +52,7 @@ def prepare_teneva(index, count, samples, side):
 
 
 def run(shared):
-    rows, ratios = [], []
+    rows, ratios, lost = [], [], []
     for index, family in enumerate(SMOOTH):
         cells = []
         for count in COUNTS:
@@ -66,11 +66,17 @@ def run(shared):
             )
             theirs = min((each for each in runs if each is not None and each < np.inf), default=1.0)
             ratios.append(ours / theirs)
+            lost += [ours] if ours > theirs else []
             cell = f"{ours:.0e}, {theirs:.0e}"
             cells.append(f"**{cell}**" if ours > theirs else cell)
         rows.append([family.name, *cells])
-    median, losses = np.median(ratios), sum(ratio > 1 for ratio in ratios)
+    median, losses = np.median(ratios), len(lost)
     measured = f"{median:.2g}; {losses} of {len(ratios)} lost"
     check = target_row("median error over teneva's", measured, "at most 0.1", median <= 0.1)
     header = ["family", *(f"{count} variables: ours, teneva's" for count in COUNTS)]
-    return f"{table(header, rows)}\n\n{targets_table([check])}"
+    manual = paragraph(
+        f"On the smooth families, the median error is {median:.2g} times teneva's. teneva is more",
+        f"accurate on {losses} of {len(ratios)}"
+        + (f", where `fit`'s error is at most {max(lost):.0e}." if lost else "."),
+    )
+    return Result(f"{table(header, rows)}\n\n{targets_table([check])}", manual)

@@ -8,9 +8,11 @@ import re
 import resource
 import statistics
 import sys
+import textwrap
 import time
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +20,18 @@ import numpy as np
 import jloewner as jl
 
 REPEATS = 3
+
+
+class Result(NamedTuple):
+    """What a section prints, and what it writes between its markers in the manual.
+
+    `manual` is for users: figures beside the peers', with no targets and no host. The prose
+    around it names the losses, so read that again after a run. A section that only prints returns
+    a plain string.
+    """
+
+    printed: str
+    manual: str
 
 
 def configure():
@@ -87,6 +101,10 @@ def geometric_mean(values):
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def paragraph(*sentences):
+    return textwrap.fill(" ".join(sentences), 100, break_on_hyphens=False)
 
 
 def target_row(work, measured, target, holds):

@@ -1,6 +1,29 @@
 """The hold-out test on measured and simulated data, against SciPy's cubic spline.
 
-The data belong to others and are not in this repository: see docs/benchmarks.md.
+The data belong to others and are not in this repository. Set `JLOEWNER_DATA` to a folder with these
+`.npz` files, each holding `values`, `names` and `axis0`, `axis1`, ...; without it the sections and
+tests on real data skip. The two tables of runs hold `points` and `values`.
+
+circuit_sweep
+    Simulated 2-port S-parameters, (4, 6, 9, 2, 2).
+    scikit-rf, `test_2p_citi_2params.cti`, BSD-3-Clause.
+transistor
+    Measured S-parameters of an npn transistor, (37, 74, 2, 2).
+    IHP-Open-PDK, `npn13g2_T00/spar_vce.mdm`, Apache-2.0.
+transistor_vb, transistor_vcb05
+    The same device in two other sweeps: `spar_vb.mdm` and `spar_vcb05.mdm`.
+engine
+    B777 thrust and fuel consumption, (12, 11, 8, 2). SMT, `b777_engine`, BSD-3-Clause.
+f16_cm
+    The F-16's pitching moment, (20, 19, 5). R. Bhattacharya, F16-Model-Matlab, MIT.
+agilent4, tx190, splitter, cst4
+    A measured passive 4-port, active 2-port and 3-port splitter; a simulated 4-port.
+    scikit-rf's examples and tests, BSD-3-Clause.
+cdplayer, iss
+    Responses of a CD player arm and a space station module.
+    Chahlaoui and Van Dooren's SLICOT benchmarks, through ReachabilityBenchmarks, MIT.
+turbofan, propfan
+    The tables of runs: an engine deck and a propeller map. NASA, OpenMDAO Aviary, Apache-2.0.
 """
 
 import os

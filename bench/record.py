@@ -2,6 +2,7 @@
 
 The functions, errors and sample counts are those of Stroessner, Sun and Kressner (arXiv:2211.11338)
 and their result files. Their Griewank function divides each cosine, not its argument.
+An error under `EXACT` counts as equal to the record.
 """
 
 import time
@@ -11,7 +12,7 @@ from numpy import cos, exp, log, pi, sin, sqrt
 
 import jloewner as jl
 
-from .measure import table, target_row, targets_table
+from .measure import Result, paragraph, table, target_row, targets_table
 
 PLACES = np.arange(1, 8)[:, None]
 EXACT = 1e-13
@@ -187,4 +188,13 @@ def run(shared):
         ),
     ]
     header = ["function", "the record", "its samples", "our error", "our samples", "time (s)"]
-    return f"{table(header, rows)}\n\n{targets_table(checks)}"
+    losses = [
+        f"{name} ({error:.0e} against {CASES[name][2]:.0e})"
+        for name, (error, ratio, _, _) in found.items()
+        if ratio > 1
+    ]
+    manual = paragraph(
+        f"`fit` matches or beats the record on {wins} of {len(found)}, in at most",
+        f"{max(seconds):.1f} s of its own. The record is better on {', '.join(losses) or 'none'}.",
+    )
+    return Result(f"{table(header, rows)}\n\n{targets_table(checks)}", manual)

@@ -1,4 +1,7 @@
-"""Speed beside an earlier commit, which git unpacks into a temporary folder."""
+"""Speed beside an earlier commit, which git unpacks into a temporary folder.
+
+Both sides are timed in the same run. Small models take a million points, and the others 100,000.
+"""
 
 import json
 import subprocess

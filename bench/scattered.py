@@ -16,8 +16,10 @@ from .census import draw, evaluated, trial_fractions
 from .families import FAMILIES, log_uniform
 from .few_samples import predicted
 from .measure import (
+    Result,
     geometric_mean,
     in_fresh_process,
+    paragraph,
     peak_gigabytes,
     table,
     target_row,
@@ -47,7 +49,7 @@ def gaussian_process(fractions, values):
 def run_tables(shared):
     if not FOLDER.exists():
         return None
-    rows = []
+    rows, pairs = [], []
     for name, peer in TABLES.items():
         with np.load(FOLDER / f"{name}.npz") as file:
             points, values = file["points"], file["values"].reshape(len(file["points"]), -1)
@@ -57,7 +59,12 @@ def run_tables(shared):
             errors.append(evaluated(model, points[held].T) - values[held])
         error = rms(np.concatenate(errors) / np.abs(values).max(axis=0))
         rows.append(target_row(name, f"{error:.2e}", f"at most {peer:.2e}", error <= peer))
-    return targets_table(rows)
+        pairs.append(f"{error:.2e} ({peer:.2e}) on `{name}`")
+    manual = paragraph(
+        "On real tables of runs, the five-fold RMS error, with the Gaussian process's in brackets,",
+        f"is {' and '.join(pairs)}.",
+    )
+    return Result(targets_table(rows), manual)
 
 
 def recovered(seed):
@@ -75,7 +82,7 @@ def recovered(seed):
 @mock.patch("polyrat.arnoldi.int", lambda array: int(np.squeeze(array)), create=True)
 @mock.patch.multiple(np, int=int, float=float, complex=complex, create=True)
 def against_polyrat(modes, is_rational, noise, seed):
-    """RMS errors from 500 random pairs: ours, and polyrat's best with hindsight."""
+    """RMS errors from 500 random pairs: ours, and polyrat's best of 2 fitters and 4 degrees."""
     import polyrat
 
     rng = np.random.default_rng([modes, is_rational, seed])
@@ -102,6 +109,7 @@ def run_rational(shared):
     rows = [
         target_row("degrees (3, 2, 2) from 300 rows", measured, "those degrees, 1e-9", right == 40)
     ]
+    pairs = []
     for modes, is_rational, noise in (
         (1, True, 0),
         (2, False, 0),
@@ -115,7 +123,13 @@ def run_rational(shared):
         rows.append(
             target_row(f"resonances: {work}", f"{ours:.1e}", f"polyrat's {theirs:.1e}", holds)
         )
-    return targets_table(rows)
+        pairs.append(f"{ours:.1e} ({theirs:.1e})" + f" at noise {noise:g}" * bool(noise))
+    manual = paragraph(
+        f"From 300 random rows, {right} of 40 rational functions of degrees (3, 2, 2) are found",
+        "exactly. On four kinds of moving resonance, the RMS error, with polyrat's best in",
+        f"brackets, is {', '.join(pairs)}.",
+    )
+    return Result(targets_table(rows), manual)
 
 
 def census_outcome(family, index, seed=1):

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import jloewner as jl
 
-from .measure import table, target_row, targets_table
+from .measure import Result, paragraph, table, target_row, targets_table
 from .real_data import FOLDER, read
 
 # The largest RMS error allowed, and the states of the system that the data came from.
@@ -144,27 +144,36 @@ def moving_mode_error(seed):
     return np.abs(model.on_grid(fine) - mode(*fine)).max() / peak, bool(jl.stability(model))
 
 
-def passive_rows(data, stable_rms):
+def passive_checks(data, stable_rms):
+    """Rows with targets, and a sentence for the manual."""
     model, rms, _ = data.fitted(passive=True)
     top = data.grid[0][-1]
     sweep = top * np.append(np.linspace(0, 3, 30_000), np.geomspace(3, 1e6, 3000))
     gain, verdict = np.linalg.norm(model(sweep), 2, axis=(1, 2)).max(), jl.passivity(model)
     measured = f"{gain:.4f} swept, {1 - verdict.margin:.4f} exactly"
-    yield target_row("agilent4, passive: largest gain", measured, "1", gain <= 1 and verdict)
     ratio = rms / stable_rms
-    yield target_row("agilent4, passive: error over stable", f"{ratio:.2f}", "1.2", ratio <= 1.2)
+    rows = [
+        target_row("agilent4, passive: largest gain", measured, "1", gain <= 1 and verdict),
+        target_row("agilent4, passive: error over stable", f"{ratio:.2f}", "1.2", ratio <= 1.2),
+    ]
+    fact = (
+        f"With `passive=True`, `agilent4` has a largest gain of {1 - verdict.margin:.4f} and "
+        f"{ratio:.2f} times the error"
+    )
     if shutil.which("ngspice"):
         error = spice_error(model, data.network())
-        yield target_row(
-            "agilent4: ngspice against the model", f"{error:.0e}", "1e-6", error < 1e-6
+        rows.append(
+            target_row("agilent4: ngspice against the model", f"{error:.0e}", "1e-6", error < 1e-6)
         )
+        fact += f"; ngspice reproduces it to {error:.0e}"
+    return rows, f"{fact}."
 
 
 @threadpool_limits.wrap(1)
 def run(shared):
     if not FOLDER.exists():
         return None
-    rows, checks, sound = [], [], []
+    rows, checks, sound, minimal, over_spline = [], [], [], [], []
     for name, most in RESPONSES.items():
         data = HoldOut(name)
         model, rms, seconds = data.fitted(stable=True)
@@ -175,17 +184,23 @@ def run(shared):
         sound.append(can_be_simulated(model))
         if name in SOURCE_STATES:
             system, most = jl.state_space(model, minimal=True), SOURCE_STATES[name]
-            measured = f"{len(system.A)}, with RMS {data.rms(response(system, data.grid[0])):.1e}"
+            error = data.rms(response(system, data.grid[0]))
+            measured = f"{len(system.A)}, with RMS {error:.1e}"
+            minimal.append(
+                f"`{name}` has {len(system.A)} states (its source, {most}) at {error:.1e}"
+            )
             checks.append(
                 target_row(f"{name}: minimal states", measured, most, len(system.A) <= most)
             )
         if name == "agilent4":
-            checks += passive_rows(data, rms)
+            more, passive = passive_checks(data, rms)
+            checks += more
     for name in TRANSISTORS:
         data = HoldOut(name)
         model, rms, seconds = data.fitted(stable=True)
         rows.append([name, f"{rms:.1e}, {model.degrees[0]} poles, {seconds:.1f} s", "", ""])
         ratio = rms / data.spline()
+        over_spline.append(f"{ratio:.2f}")
         checks.append(target_row(f"{name}: over the spline", f"{ratio:.2f}", "1.1", ratio <= 1.1))
         sound.append(can_be_simulated(model))
     work = "stable at 2,000 parameter values, and the step response settles"
@@ -195,4 +210,14 @@ def run(shared):
     measured = f"{max(errors):.1e}, {sum(are_stable)} stable"
     checks.append(target_row(work, measured, "1e-3", max(errors) < 1e-3 and all(are_stable)))
     header = ["set", "`stable=True`", "`auto_fit`", "`auto_fit`, tightened"]
-    return f"{table(header, rows)}\n\n{targets_table(checks)}"
+    facts = paragraph(
+        f"The transistor sweeps, which have a parameter, get {', '.join(over_spline)} times the",
+        f"spline's error. Of the {len(sound)} models, {sum(sound)} are stable, at 2,000 values of",
+        "any parameter, and settle after a step.",
+        passive,
+        f"With `minimal=True`, {' and '.join(minimal)}.",
+    )
+    return Result(
+        f"{table(header, rows)}\n\n{targets_table(checks)}",
+        f"{table(header, rows[: len(RESPONSES)])}\n\n{facts}",
+    )
