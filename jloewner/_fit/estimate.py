@@ -7,7 +7,6 @@
 | a wide gap, a missing end | `baseline_error`: the distance from interpolants of other orders |
 """
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -17,9 +16,11 @@ from jaxtyping import Bool, Inexact
 
 from .._data.samples.axis import Axis
 from .._data.samples.base import NEAR_POLE, Values, distance, random_stream
-from .._data.samples.box import can_climb, climb, edge_stations
-from .._data.samples.grid import FunctionGrid, Grid
-from .._kernels.arrays import AnyArray, epsilon_of, namespace, or_one, put, spread
+from .._data.samples.box import Box, can_climb, climb, edge_stations
+from .._data.samples.function_grid import FunctionGrid
+from .._data.samples.grid import Grid
+from .._data.sources.memo import Points
+from .._kernels.arrays import AnyArray, epsilon_of, namespace, or_one, spread
 from .._kernels.basis import node_polynomial
 from .._models.base import Model
 from .._models.trial import Columns, bases_at, is_on_host, values_at
@@ -33,47 +34,66 @@ Mask = Bool[AnyArray, " m"]
 PROBES = 1024
 # Beyond this many, only a train can hold a model.
 MANY_VARIABLES = 12
+# The nodes, and the points at the grid's ends, at which a jump is looked for.
+_JUMP_PROBES = 64
 
 
 def fresh_error(model: Model, grid: FunctionGrid, worst: Any) -> tuple[float, np.ndarray | None]:
     """Beside edges, corners and the model's poles, and up a climb; and where it is largest."""
-    box, count = grid.box, len(grid.axes)
-    if not box or 4 * (edges := min(grid.checks // 2 + 1, 64 * count)) > grid.affordable:
+    variables = len(grid.axes)
+    count = min(grid.checks // 2 + 1, 64 * variables)
+    if not grid.box or 4 * count > grid.affordable:
         return 0.0, None
-
-    def errors(points: np.ndarray) -> np.ndarray:
-        return grid.errors_at(model, points, grid.anywhere(points))
-
     random = random_stream(grid.seed, "edges")
-    edges = box.rows(edge_stations((edges, count), random))
-    # Between its points a grid is probed most where it was refined.
-    between = [random.choice(axis.between(PROBES), len(edges) // 2 + 1) for axis in grid.axes]
+    edges = grid.box.rows(edge_stations((count, variables), random))
+    between = [random.choice(axis.between(PROBES), count // 2 + 1) for axis in grid.axes]
     points = np.concatenate([edges, np.column_stack(with_poles_among(model, between))])
-    top = points[(found := errors(points)).argmax()]
-    # Among many variables, an idle one must cost next to nothing.
-    is_free = (np.array(model.degrees) > 0) | (count <= MANY_VARIABLES)
+    errors = _fresh_errors(model, grid, points)
+    top = points[errors.argmax()]
+    is_free = np.ones(variables, bool)
+    if variables > MANY_VARIABLES:
+        # Among many variables, an idle one must cost next to nothing.
+        is_free = np.array(model.degrees) > 0
     if not can_climb(int(is_free.sum()), grid.affordable):
-        return float(found.max()), top
-    starts = np.array([box.stations(point) for point in (top, worst)])
+        return float(errors.max()), top
+    top = _climbed(model, grid, grid.box, [top, worst], is_free)
+    return float(_fresh_errors(model, grid, top[None])[0]), top
 
-    def whole(stations: np.ndarray) -> np.ndarray:
-        return box.rows(put(starts[:1].repeat(len(stations), 0), np.s_[:, is_free], stations))
 
-    def heights(sign: int, stations: np.ndarray) -> np.ndarray:
-        return sign * np.real(values_at(model, grid.columns(whole(stations)))[:, 0])
+def _fresh_errors(model: Model, grid: FunctionGrid, points: Points) -> np.ndarray:
+    return grid.errors_at(model, points, grid.anywhere(points))
+
+
+def _climbed(
+    model: Model, grid: FunctionGrid, box: Box, starts: Sequence[np.ndarray], is_free: Mask
+) -> Inexact[np.ndarray, " n"]:
+    """A point of locally largest error. Variables that are not free stay as in the first start."""
+    first, second = (box.stations(point) for point in starts)
+
+    def points_at(stations: np.ndarray) -> Points:
+        whole = np.tile(first, (len(stations), 1))
+        whole[:, is_free] = stations
+        return box.rows(whole)
+
+    def heights(stations: np.ndarray) -> np.ndarray:
+        return np.real(values_at(model, grid.columns(points_at(stations)))[:, 0])
+
+    def errors(stations: np.ndarray) -> np.ndarray:
+        return _fresh_errors(model, grid, points_at(stations))
 
     # Among many variables no random point comes near the lowest or the highest one.
     middle = np.full((1, is_free.sum()), 0.5)
-    ends = [climb(functools.partial(heights, sign), middle) for sign in (1, -1)]
-    ends = np.array([*ends, starts[1, is_free]])
-    starts[1, is_free] = ends[errors(whole(ends)).argmax()]
-    top = whole(climb(lambda stations: errors(whole(stations)), starts[:, is_free])[None])
-    return float(errors(top)[0]), top[0]
+    highest = climb(heights, middle)
+    lowest = climb(lambda stations: -heights(stations), middle)
+    others = np.array([highest, lowest, second[is_free]])
+    top = climb(errors, np.array([first[is_free], others[errors(others).argmax()]]))
+    return points_at(top[None])[0]
 
 
 def held_out_error(own: Values, refits: Iterable, weights: Values, to_beat: float = np.inf) -> Any:
     """From a model's values between the samples, and those of its solver without some of them."""
-    xp, error = namespace(own), 0.0
+    xp = namespace(own)
+    error = 0.0
     for other in refits:
         error = xp.maximum(error, (distance(own, other) * weights).max())
         if xp is np and error > 4 * to_beat:
@@ -103,22 +123,30 @@ def cross_validated(refits: Iterable[Columns], values: np.ndarray, own: np.ndarr
 
 def jump_at_nodes(model: Model, grid: Grid) -> float:
     """At some of the model's nodes, at the grid's ends and at its hard points."""
-    ends = np.clip(3 * grid.random_indices(64, "ends") - grid.shape, 0, np.add(grid.shape, -1))
-    draws = random_stream(grid.seed, "nodes").integers(2**31, size=(len(grid.axes), 64))
+    # Stretched threefold and clipped, two in three indices lie at an end.
+    stretched = 3 * grid.random_indices(_JUMP_PROBES, "ends") - grid.shape
+    ends = np.clip(stretched, 0, np.subtract(grid.shape, 1))
+    draws = random_stream(grid.seed, "nodes").integers(2**31, size=(len(grid.axes), _JUMP_PROBES))
     nodes = [np.asarray(own)[draw % len(own)] for own, draw in zip(model.nodes, draws, strict=True)]
-    places = np.vstack([ends, grid.nearest(np.vstack([np.transpose(nodes), grid.hard_points]))])
-    return jump(lambda x: values_at(model, x), grid.axes, places.T, epsilon_of(model.nodes[0]))
+    others = grid.nearest(np.vstack([np.transpose(nodes), grid.hard_points]))
+    places = np.vstack([ends, others]).T
+    return jump(lambda x: values_at(model, x), grid.axes, places, epsilon_of(model.nodes[0]))
 
 
 def jump(predict: Callable, axes: Sequence[Axis], places: np.ndarray, epsilon: float) -> float:
     """A weight near zero meets a sample at its node alone: the cells beside it are then unknown."""
-    pairs = (a.points[[i, abs(i - 1) % a.size]] for a, i in zip(axes, places, strict=True))
-    points, beside = zip(*((x, x + (other - x) * epsilon**0.5) for x, other in pairs), strict=True)
-    own, near = predict(points), predict(beside)
+    points = []
+    beside = []
+    for axis, index in zip(axes, places, strict=True):
+        x = axis.points[index]
+        neighbours = axis.points[abs(index - 1) % axis.size]
+        points.append(x)
+        beside.append(x + (neighbours - x) * epsilon**0.5)
+    own = predict(points)
+    near = predict(beside)
     # On a pole the model is steep by right.
-    height = float(
-        np.where(np.minimum(abs(own), abs(near)) > NEAR_POLE, 0, distance(near, own)).max()
-    )
+    is_on_pole = np.minimum(abs(own), abs(near)) > NEAR_POLE
+    height = float(np.where(is_on_pole, 0, distance(near, own)).max())
     return height if height**4 > epsilon else 0.0
 
 
@@ -127,53 +155,66 @@ def critical_folds(fibres: Fibres) -> list[Mask]:
 
     A rational fit goes wrong unseen beside an edge, and any fit at a kink or a peak.
     """
-    (axis, values, weights), present = fibres, fibres.is_present
+    axis, values, weights = fibres
     xp = namespace(*axis, values)
+    is_present = fibres.is_present
     is_end = xp.pad(axis.is_gap, 1, constant_values=True)
-    is_inner = present & ~is_end[:-1] & ~is_end[1:] & ~axis.mirrored
+    is_inner = is_present & ~is_end[:-1] & ~is_end[1:] & ~axis.mirrored
     # With two samples, only a constant is left to compare with.
-    is_inner |= ~is_inner.any() & present & (present.cumsum() == 2)
-    low, high = (is_inner & (is_inner.cumsum() == rank) for rank in (1, is_inner.sum()))
-    is_other = is_inner & ~low & ~high
+    is_inner |= ~is_inner.any() & is_present & (is_present.cumsum() == 2)
+    is_lowest = is_inner & (is_inner.cumsum() == 1)
+    is_highest = is_inner & (is_inner.cumsum() == is_inner.sum())
+    is_other = is_inner & ~is_lowest & ~is_highest
     misses = xp.where(is_other, (cubic_misses(axis.points, values) * weights).max(axis=1), -1)
-    worst = is_other & (xp.arange(axis.size) == misses.argmax())
+    is_worst = is_other & (xp.arange(axis.size) == misses.argmax())
     # The mirror image of an even or odd function's sample would give it away.
     is_twin = is_inner & _is_symmetric(axis.points, values) & (axis.size >= 4)
-    folds = (held | held[::-1] & is_twin for held in (low, high, worst))
-    return [~(held | held[axis.partner]) for held in folds]
+    folds = []
+    for is_held in (is_lowest, is_highest, is_worst):
+        with_twin = is_held | (is_held[::-1] & is_twin)
+        folds.append(~(with_twin | with_twin[axis.partner]))
+    return folds
 
 
 def _is_symmetric(points: AnyArray, values: AnyArray) -> AnyArray:
     """Whether the fibres are even or odd about the middle, but for a straight line."""
     share = ((points - points[0]) / or_one(points[-1] - points[0]))[:, None]
     bent = values - values[0] - (values[-1] - values[0]) * share
-    asymmetry = (abs(bent + sign * bent[::-1]).max(axis=0) for sign in (1, -1))
-    least = namespace(bent).minimum(*asymmetry)
-    return (least <= epsilon_of(values) ** 0.5 * abs(bent).max()).all()
+    from_odd = abs(bent + bent[::-1]).max(axis=0)
+    from_even = abs(bent - bent[::-1]).max(axis=0)
+    asymmetry = namespace(bent).minimum(from_odd, from_even)
+    return (asymmetry <= epsilon_of(values) ** 0.5 * abs(bent).max()).all()
 
 
 def cubic_misses(points: AnyArray, values: Inexact[AnyArray, "m columns"]) -> AnyArray:
     """How far each sample is from the cubic through its four nearest neighbours."""
-    xp, places, width = namespace(points, values), np.arange(len(points)), min(4, len(points) - 1)
+    xp = namespace(points, values)
+    places = np.arange(len(points))
+    width = min(4, len(points) - 1)
     around = np.clip(places - 2, 0, len(points) - 1 - width) + np.arange(width)[:, None]
-    around += around >= places
-    offsets, own = points[around] - points, np.eye(width, dtype=bool)[..., None]
-    factors = xp.where(own, 1, offsets / or_one(offsets - offsets[:, None])).prod(axis=1)
-    return abs(values - sum(f[:, None] * values[at] for f, at in zip(factors, around, strict=True)))
+    # A sample is no neighbour of its own.
+    around = np.where(around >= places, around + 1, around)
+    offsets = points[around] - points
+    is_diagonal = np.eye(width, dtype=bool)[..., None]
+    lagrange = xp.where(is_diagonal, 1, offsets / or_one(offsets - offsets[:, None])).prod(axis=1)
+    terms = (factor[:, None] * values[at] for factor, at in zip(lagrange, around, strict=True))
+    return abs(values - sum(terms))
 
 
 def beside_poles(factor: Factor, points: np.ndarray) -> np.ndarray:
     """Points of the axis next to the poles within a cell of it, where a spike could hide."""
     (poles,) = host_roots(factor.nodes, factor.weights[None], factor.weights[None] != 0)
-    if len(poles := poles[np.isfinite(poles)]) == 0:
+    poles = poles[np.isfinite(poles)]
+    if len(poles) == 0:
         return points[:0]
     place = np.abs(poles[:, None] - points).argmin(axis=1)
+    nearest = points[place]
     probes = []
     for side in (-1, 1):
-        step = points.take(place + side, mode="clip") - points[place]
-        shares = np.abs(((poles - points[place]) / step).real)
-        is_near = np.abs(poles - points[place]) < np.abs(step)
-        probes.append((points[place] + step * shares * (1 + epsilon_of(points) ** 0.5))[is_near])
+        step = points.take(place + side, mode="clip") - nearest
+        shares = np.abs(((poles - nearest) / step).real)
+        is_near = np.abs(poles - nearest) < np.abs(step)
+        probes.append((nearest + step * shares * (1 + epsilon_of(points) ** 0.5))[is_near])
     return np.concatenate(probes)
 
 
@@ -184,15 +225,22 @@ def poles_among(model: Any, probes: Columns) -> list[np.ndarray]:
 
     def is_positive(points: Columns) -> np.ndarray:
         angles = np.imag(sum(map(node_polynomial, points, model.nodes)))
-        return model._fraction(bases_at(model, points))[1][0] * np.cos(angles) > 0
+        _, below = model._fraction(bases_at(model, points))
+        return below[0] * np.cos(angles) > 0
 
-    signs, table = is_positive(probes), np.array(probes)
+    table = np.array(probes)
+    signs = is_positive(probes)
     count = min(16, signs.sum(), (~signs).sum())
-    low, high = (table[:, side][:, spread(side.sum(), count)] for side in (~signs, signs))
-    for _ in range(np.finfo(model.dtype).nmant // 2 if count else 0):
-        middle = (low + high) / 2
-        low, high = np.where(is_positive(list(middle)), (low, middle), (middle, high))  # fmt: skip
-    return list(low)
+    if not count:
+        return list(table[:, :0])
+    negative = table[:, ~signs][:, spread((~signs).sum(), count)]
+    positive = table[:, signs][:, spread(signs.sum(), count)]
+    for _ in range(np.finfo(model.dtype).nmant // 2):
+        middle = (negative + positive) / 2
+        signs = is_positive(list(middle))
+        negative = np.where(signs, negative, middle)
+        positive = np.where(signs, middle, positive)
+    return list(negative)
 
 
 def with_poles_among(model: Model, probes: Columns) -> list[np.ndarray]:

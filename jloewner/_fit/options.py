@@ -24,6 +24,7 @@ MOST_AXES = 31
 class Options:
     """`precision` is the real dtype of the model to return.
 
+    `max_samples` is None at its default, whether that was stated or not.
     With `has_poles`, finite samples that dwarf all others are taken to lie on a pole.
     """
 
@@ -46,12 +47,17 @@ class Options:
 
     def __post_init__(self) -> None:
         for argument, choices in (("algorithm", ALGORITHMS), ("weights", WEIGHTS)):
-            if (choice := getattr(self, argument)) not in choices:
+            choice = getattr(self, argument)
+            if choice not in choices:
                 raise ValueError(f"`{argument}` must be one of {choices}, got {choice!r}.")
         if self.tol is not None and not 0 < self.tol < math.inf:
             raise ValueError(f"`tol` must be positive and finite, got {self.tol}.")
         if self.max_size and self.degrees:
             raise ValueError("`degrees` set the size already: pass `max_degrees` with `max_size`.")
+        self._check_form()
+        self._check_degrees()
+
+    def _check_form(self) -> None:
         is_dense = self.stable or self.mesh or not self.allows("separable", "tensor-train")
         if is_dense and len(self.names) > MOST_AXES:
             raise ValueError(
@@ -59,7 +65,11 @@ class Options:
             )
         if self.mesh is not None and self.weights == "tensor-train":
             raise ValueError("`mesh` splits dense models; a tensor train is small and needs none.")
-        for name, degree, most in zip(self.names, self.degrees or (), self.max_degrees or ()):  # noqa: B905
+
+    def _check_degrees(self) -> None:
+        if not (self.degrees and self.max_degrees):
+            return
+        for name, degree, most in zip(self.names, self.degrees, self.max_degrees, strict=True):
             if degree > most:
                 raise ValueError(f"`degrees` is {degree} for {name}, above `max_degrees`, {most}.")
 
@@ -87,11 +97,11 @@ class Options:
     @property
     def is_plain(self) -> bool:
         """Whether no option rules out a train of polynomials, fitted to the largest error."""
-        is_free = self.algorithm != "direct" and (
-            self.algorithm == "auto" or self.weights != "auto"
-        )
-        is_free = is_free and self.allows("tensor-train") and not self.degrees
-        return is_free and self.is_by_peak and not (self.conjugate or self.mesh)
+        if self.degrees or self.conjugate or self.mesh or not self.is_by_peak:
+            return False
+        if self.weights == "tensor-train":
+            return self.algorithm != "direct"
+        return self.weights == "auto" and self.algorithm == "auto"
 
     def allows(self, *weights: str) -> bool:
         return self.weights in ("auto", *weights)
@@ -110,10 +120,12 @@ def checked_sizes(value: Any) -> Any:
     """`relative_to`: one of its two words, or positive sizes."""
     if is_traced(value) or (isinstance(value, str) and value in ("peak", "value")):
         return value
-    if (sizes := np.asarray(value)).dtype.kind not in "iuf":
+    sizes = np.asarray(value)
+    if sizes.dtype.kind not in "iuf":
         given = repr(value) if sizes.ndim == 0 else f"dtype {sizes.dtype}"
         raise ValueError(f'`relative_to` must be "peak", "value" or real sizes, got {given}.')
-    if not (is_sound := np.isfinite(sizes) & (sizes > 0)).all():
+    is_sound = np.isfinite(sizes) & (sizes > 0)
+    if not is_sound.all():
         raise ValueError(f"`relative_to` must be positive, but holds {sizes[~is_sound][0]}.")
     return sizes.astype(float)
 
@@ -132,7 +144,8 @@ def checked_degrees(value: Any, argument: str, names: Sequence[str]) -> tuple[in
     if value is None:
         return None
     entries = np.asarray(value).tolist()
-    entries = entries if isinstance(entries, list) else [entries] * len(names)
+    if not isinstance(entries, list):
+        entries = [entries] * len(names)
     if len(entries) != len(names):
         raise ValueError(f"`{argument}` has {len(entries)} entries, for {len(names)} variables.")
     pairs = zip(entries, names, strict=True)
@@ -176,12 +189,12 @@ def check_stable(options: Options, axes: Sequence[np.ndarray]) -> None:
             f"{asked} cannot keep to `degrees`, since an idle degree is a pole at infinity. Use "
             "`max_degrees`."
         )
-    first, name = np.asarray(axes[0]), options.names[0]
+    first = np.asarray(axes[0])
     # Rounding leaves a real part on points such as exp(1j * pi / 2) * omega.
     if not np.imag(first).any() or (np.abs(np.real(first)) > 1e-7 * np.abs(first)).any():
         raise ValueError(
             f"{asked} needs a first variable on the imaginary axis, such as `1j * omega`, but "
-            f"{name} is not. For frequencies in hertz, pass `2j * pi * f`."
+            f"{options.names[0]} is not. For frequencies in hertz, pass `2j * pi * f`."
         )
     for name, axis in zip(options.names[1:], axes[1:], strict=True):
         if np.imag(axis).any():

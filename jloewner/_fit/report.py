@@ -49,7 +49,8 @@ class Status(enum.IntEnum):
 
     def __new__(cls, message: Any) -> "Status":
         status = int.__new__(cls, len(cls.__members__))
-        status._value_, status.message = int(status), message
+        status._value_ = int(status)
+        status.message = message
         return status
 
     def __str__(self) -> str:
@@ -97,9 +98,9 @@ class Report(eqx.Module):
     left_out: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
 
     @classmethod
-    def _of(cls, *values: Any) -> "Report":
-        """From every field in order. Equinox's checks of them take a twentieth of a small fit."""
-        return assembled(cls, dict(zip(cls.__dataclass_fields__, values, strict=True)))
+    def _of(cls, **fields: Any) -> "Report":
+        """From every field. Equinox's checks of them take a twentieth of a small fit."""
+        return assembled(cls, fields)
 
     @property
     def status(self) -> Any:
@@ -118,9 +119,13 @@ class Report(eqx.Module):
             "method": abbreviated([self.algorithm, f"{self.weights} weights"]),
             "samples": f"{self.samples:,}",
         }
-        rows |= {"hopeless outputs": abbreviated(map(list, self.hopeless))} if self.hopeless else {}
-        rows |= {"left out": abbreviated(map(list, self.left_out))} if self.left_out else {}
-        return rows | ({"noise": f"{self.noise:.1e}"} if self.noise else {})
+        if self.hopeless:
+            rows["hopeless outputs"] = abbreviated(map(list, self.hopeless))
+        if self.left_out:
+            rows["left out"] = abbreviated(map(list, self.left_out))
+        if self.noise:
+            rows["noise"] = f"{self.noise:.1e}"
+        return rows
 
     def __repr__(self) -> str:
         return as_text("Report", self._summary())
@@ -167,7 +172,8 @@ class Progress:
 @contextlib.contextmanager
 def progress_bar(requested: bool | None) -> Iterator[Progress]:
     """`True` shows the bar at once, `False` never, and `None` on a long, watched fit."""
-    if not (_is_watched() if requested is None else requested):
+    is_shown = _is_watched() if requested is None else requested
+    if not is_shown:
         yield Progress(None)
         return
     timing: dict[str, Any] = {"miniters": 0, "delay": 0 if requested else _DELAY_SECONDS}

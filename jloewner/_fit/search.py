@@ -1,198 +1,252 @@
-"""The loop's state: each model's error estimate, which is best so far, and when to stop."""
+"""The loop: run a route, estimate its candidates, keep the best, take more samples, stop.
 
+A search follows the entries of its plan in order, and ends when none is left. These rules cut it
+short. The plan says where each is asked, and its last two entries run whatever came before.
+
+| it stops | rule |
+| --- | --- |
+| at `tol`, or without one at rounding | `is_met`, `has_nothing_to_gain` |
+| when rational data are matched almost to rounding | `is_exact` |
+| when a cross leaves nothing for a grid to gain | `is_cross_final`, `are_fibres_resolved` |
+| refining, at rounding or noise, at the budget, or after two slow rounds | `has_refined_enough` |
+| taking scattered samples, near the target | `is_settled`, `has_rows_enough` |
+| when a request for samples would pass the budget | `Search.follow` |
+
+Each route ends by itself once its own candidates meet the goal or no longer gain. After a search,
+`restarts.py` may make another: without outliers, without samples on a pole, or for `max_size`.
+"""
+
+import itertools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from jaxtyping import Inexact
 
 from .._data.samples.base import Samples
-from .._data.samples.grid import FunctionGrid, Grid
-from .._kernels.arrays import mixed, or_one
-from .._models import trial
+from .._data.samples.function_grid import FunctionGrid
+from .._data.samples.grid import Grid
+from .._data.samples.rows import Rows
+from .._data.sources.sampler import BudgetSpentError
 from .._models.base import Model
-from .._models.compressed import CompressedModel
-from .._models.forms import TensorTrainModel
-from .._models.renode import conjugate_symmetric
+from .entries import FirstOf, Plan, PlanEntry, Rounds, Stop, Try
 from .estimate import fresh_error, jump_at_nodes
-from .options import Options
+from .goal import Answer, Goal, Route
+from .proposals import Budget, Candidate, Limit, Noise, Passed, Proposal, Sizing, Survey
+from .ranking import beats
 from .report import Progress, Step
+from .returned import as_returned
 
-# No model is worth trying for the sake of digits beyond this.
-_EXACT = 5e-13
-# Above this error the data are not rational, and more nodes will not make them so.
-PROMISING = 1e-3
-_POOR = 0.25
-# With fewer outputs, a basis saves too little to pay for its own product.
-LEAST_COMPRESSED = 48
-
-
-def tie(count: float = math.inf) -> float:
-    """Estimates within this factor cannot tell two models apart, on an axis of so many points."""
-    return max(1.25, 1 + 20 / count)
-
-
-class Candidate(NamedTuple):
-    """A model, and its solver's estimate of the error between fixed samples.
-
-    `between` takes the model as it would be returned. It is called only if the model may win.
-    `typical` is the RMS error at held-out rows.
-    """
-
-    model: Model
-    algorithm: str
-    weights: str
-    between: Callable[[Model], float] = lambda model: 0.0
-    is_pole_free: bool = False
-    typical: float = 0.0
+# Without `tol`, these many times the floor end the search: for data that are rational in every
+# variable; for a rational model of other data in several variables, where the routes that are left
+# are too slow to run for one more digit; for a cross; and for scattered samples.
+_RATIONAL_SLACK = 1000
+_SEVERAL_VARIABLES_SLACK = 16
+_CROSS_SLACK = 32
+_ROWS_SLACK = 100
+# A floor above this, as in float32, is too high to show that data are rational.
+_HIGHEST_EXACT_FLOOR = 1e-9
+# A round is slow if it divides the error by less. Only `tol` makes slow gains worth following.
+_GAIN_WITH_TOL = 2
+_GAIN_WITHOUT_TOL = 8
+_MOST_SLOW_ROUNDS = 2
 
 
-class Rank(NamedTuple):
-    error: float
-    size: int
-    is_pole_free: bool
+def is_met(samples: Samples, goal: Goal) -> bool:
+    return goal.is_met
+
+
+def has_nothing_to_gain(samples: Samples, goal: Goal) -> bool:
+    """The goal is met, and no smaller model is wanted."""
+    return not goal.has_use_for(0)
+
+
+def is_exact(samples: Samples, goal: Goal) -> bool:
+    if goal.options.tol or goal.floor >= _HIGHEST_EXACT_FLOOR:
+        return False
+    if all(variable.is_rational for variable in goal.variables):
+        return goal.error < _RATIONAL_SLACK * goal.floor
+    return len(goal.variables) > 1 and goal.error < _SEVERAL_VARIABLES_SLACK * goal.floor
+
+
+def is_settled(samples: Samples, goal: Goal) -> bool:
+    return Limit.SETTLED in goal.limits
+
+
+def is_cross_final(samples: Samples, goal: Goal) -> bool:
+    is_close = not goal.options.tol and goal.error < _CROSS_SLACK * goal.floor
+    return goal.is_met or is_close or is_settled(samples, goal)
+
+
+def are_fibres_resolved(samples: Samples, goal: Goal) -> bool:
+    return Limit.RESOLVED in goal.limits and goal.best is not None
+
+
+def has_refined_enough(samples: Samples, goal: Goal, errors: Sequence[float]) -> bool:
+    if len(errors) == 1:
+        return goal.is_met
+    if goal.is_met or goal.error < goal.floor or Limit.BUDGET in goal.limits:
+        return True
+    gain = _GAIN_WITH_TOL if goal.options.tol else _GAIN_WITHOUT_TOL
+    slow_rounds = [after for before, after in itertools.pairwise(errors) if after > before / gain]
+    if goal.error <= goal.near_noise(samples) and (slow_rounds or not goal.options.tol):
+        return True
+    return len(slow_rounds) >= _MOST_SLOW_ROUNDS
+
+
+def has_rows_enough(samples: Samples, goal: Goal, errors: Sequence[float]) -> bool:
+    return goal.is_met if goal.options.tol else goal.error <= _ROWS_SLACK * goal.floor
 
 
 class Search:
-    """Solvers `submit` their models, and go on until it `is_done`.
+    """The state of one pass through a plan.
 
     Attributes:
-        best: the candidate to beat, and `error` its estimate.
-        worst: for a function, the point where the last model was worst.
-        uncertain: for rows, points all over the box and the best model's deviation at them.
-        held_out: for rows, its errors at the leading ones when they were held out.
-        noise: the weighted standard deviation of the noise found so far.
-        is_cut_short: whether the budget kept a model from being tried.
-        is_settled: whether what is left of the budget would gain nothing.
-        is_too_large: whether a better model had more numbers than `max_size`.
-        causes: what is known to have caused a large error.
-        accuracy: what a minimal realization must keep, where that is less than the error.
+        samples: what candidates are checked against.
+        goal: what is asked, the best candidate so far, and what routes have learnt.
+        singular_values: each variable's, from the first survey.
     """
 
-    def __init__(self, samples: Samples, options: Options, progress: Progress) -> None:
-        self.samples, self.options, self.progress = samples, options, progress
-        self.best: Candidate | None = None
-        self.error, self.noise, self.is_cut_short = math.inf, 0.0, False
-        self.is_settled = self.is_too_large = False
-        self.worst: Any = None
-        self.uncertain: tuple[np.ndarray, np.ndarray] | None = None
-        self.held_out = np.zeros(0)
+    def __init__(self, samples: Samples, goal: Goal, progress: Progress) -> None:
+        self.samples = samples
+        self.goal = goal
+        self.progress = progress
         self.singular_values: tuple[np.ndarray, ...] = ()
-        self.causes: list[str] = []
-        self.accuracy = math.inf
-        count = len(options.names)
-        self.epsilon = max(samples.epsilon, float(np.finfo(options.precision).eps))
-        # The error that rounding leaves. It grows from variable to variable.
-        self.floor = max(_EXACT * max(1, (count / 4) ** 2), 8 * self.epsilon * count**0.5)
-        # Points that were not tried may be a little worse.
-        self.target = options.tol / (tie() if samples.cost else 1) if options.tol else self.floor
+        # The same samples, or a finer grid of them.
+        self._for_routes = samples
 
-    @property
-    def is_done(self) -> bool:
-        return self.error <= self.target
+    def follow(self, plan: Plan) -> None:
+        for entry in plan:
+            try:
+                self._stops_in([entry])
+            except BudgetSpentError:
+                self._adopt(Limit.BUDGET)
 
-    @property
-    def noise_peak(self) -> float:
-        """The largest of so many normal errors, with a margin: no model can claim less."""
-        return self.noise * (math.sqrt(2 * math.log(self.samples.count)) + 1)
+    def _stops_in(self, plan: Plan) -> bool:
+        """Follow a table. True if it reached a `Stop`."""
+        return any(self._stops_at(entry) for entry in self._applicable(plan))
 
-    @property
-    def is_at_noise(self) -> bool:
-        return self.error <= 2 * self.noise_peak
+    def _applicable(self, plan: Plan) -> Iterator[PlanEntry]:
+        return (entry for entry in plan if entry.when(self._for_routes, self.goal))
 
-    def has_use_for(self, size: float) -> bool:
-        """Under `tol`, samples that cost nothing are worth a search for a smaller model."""
-        is_open = self.options.tol and not self.samples.cost and self.options.weights == "auto"
-        return not self.is_done or bool(is_open and self.best and size < self.best.model.size)
+    def _stops_at(self, entry: PlanEntry) -> bool:
+        match entry:
+            case Stop():
+                return True
+            case FirstOf(entries):
+                first = next(self._applicable(entries), None)
+                return first is not None and self._stops_at(first)
+            case Rounds():
+                self._repeat(entry)
+            case Try(what):
+                if not callable(what):
+                    return self._stops_in(what)
+                for _ in self._run(what):
+                    pass
+        return False
+
+    def _repeat(self, rounds: Rounds) -> None:
+        errors = [self.goal.error]
+        if rounds.until(self.samples, self.goal, errors):
+            return
+        for _ in self._run(rounds.step):
+            self._stops_in(rounds.plan)
+            errors.append(self.goal.error)
+            if rounds.until(self.samples, self.goal, errors):
+                return
+
+    def _run(self, route: Route) -> Iterator[None]:
+        """Answer all that a route yields. Pause each time that it has prepared a round."""
+        proposals = route(self._for_routes, self.goal)
+        proposal = next(proposals, None)
+        while proposal is not None:
+            if isinstance(proposal, Candidate):
+                error = self.submit(proposal)
+            else:
+                self._adopt(proposal)
+                error = self.goal.error
+            if isinstance(proposal, Survey | Sizing | Rows):
+                yield
+            try:
+                proposal = proposals.send(Answer(error, self.goal))
+            except StopIteration:
+                return
+
+    def _adopt(self, proposal: Proposal) -> None:
+        match proposal:
+            case Passed(candidate, residual):
+                self._log(candidate, residual)
+            case Noise(level):
+                self._update(noise=level)
+            case Budget(count) if self.samples.sampler:
+                self.samples.sampler.allow(count)
+            case Limit():
+                self._update(limits=self.goal.limits | {proposal})
+            case Sizing():
+                self._update(sizing=proposal)
+            case Survey(grid, variables, choices):
+                self._for_routes = grid
+                self._update(variables=variables, choices=choices)
+                if not self.singular_values:
+                    self.singular_values = tuple(each.singular_values for each in variables)
+            case Rows():
+                if isinstance(self.samples, Rows):
+                    # The new rows hold the old ones, so the same routes will do better on them.
+                    self._update(best=None, error=math.inf)
+                self.samples = proposal
+                self._for_routes = proposal
+                self._review(proposal)
 
     def submit(self, candidate: Candidate) -> float:
-        """The estimate, which is only a lower bound for a model that loses early."""
-        samples, model = self.samples, self.as_returned(candidate.model)
-        error, self.worst = samples.residual(model)
-        error, self.error = max(error, self.noise_peak), max(self.error, self.noise_peak)
-        if self._beats(candidate, model, error):
-            if isinstance(samples, FunctionGrid) and samples.box:
-                found, top = fresh_error(model, samples, self.worst)
-                error, self.worst = (found, top) if found > error else (error, self.worst)
-            else:
-                error += float(np.fmin(candidate.between(model), np.inf))
-                error += jump_at_nodes(model, samples) if isinstance(samples, Grid) else 0
-            if samples.cost and not self._beats(candidate, model, error):
-                self.review()
-            if self._beats(candidate, model, error):
-                self.best, self.error = candidate._replace(model=model), error
-        self.log(candidate, error)
+        """Estimate a candidate's error, and keep it if it is the best."""
+        samples = self.samples
+        if candidate.is_compiled and isinstance(samples, FunctionGrid):
+            samples = samples.unrecorded()
+        returned = candidate._replace(model=as_returned(candidate.model, self.goal))
+        residual, worst = samples.residual(returned.model)
+        noise_peak = self.goal.noise_peak(samples)
+        error = max(residual, noise_peak)
+        self._update(error=max(self.goal.error, noise_peak), worst=worst)
+        # A model that loses by its residual alone needs no estimate.
+        if beats(returned, error, samples, self.goal):
+            error = self._estimate(returned, error, samples)
+            if samples.cost and not beats(returned, error, samples, self.goal):
+                self._review(samples)
+            if beats(returned, error, samples, self.goal):
+                held_out = returned.held_out or self.goal.held_out
+                self._update(best=returned, error=error, held_out=held_out)
+        self._log(candidate, error)
         return error
 
-    def log(self, candidate: Candidate, error: float) -> None:
-        model, algorithm, weights, *_ = candidate
-        error = float(error * self.samples.share)
-        step = Step(algorithm, weights, model.degrees, error, self.samples.count)
-        self.progress.on_model(step)
+    def _estimate(self, candidate: Candidate, residual: float, samples: Samples) -> float:
+        """The error over the whole box: at fresh points, or else from the samples at hand."""
+        model: Model = candidate.model
+        if isinstance(samples, FunctionGrid) and samples.box:
+            fresh, worst = fresh_error(model, samples, self.goal.worst)
+            if fresh > residual:
+                self._update(worst=worst)
+                return fresh
+            return residual
+        between = candidate.error_between(model, self.goal.error)
+        error = residual + (math.inf if math.isnan(between) else float(between))
+        if isinstance(samples, Grid):
+            error += jump_at_nodes(model, samples)
+        return error
 
-    def review(self) -> None:
+    def _review(self, samples: Samples) -> None:
         """Hold the best model against the samples that were taken since."""
-        if self.best:
-            self.error = max(self.error, self.samples.residual(self.best.model)[0])
+        if self.goal.best:
+            residual, _ = samples.residual(self.goal.best.model)
+            self._update(error=max(self.goal.error, residual))
 
-    def as_returned(self, model: Model) -> Model:
-        if self.options.conjugate and trial.is_on_host(model):
-            model = conjugate_symmetric(model)
-        return trial.rounded(self._compressed(model), self.options.precision)
+    def _update(self, **changes: object) -> None:
+        self.goal = self.goal._replace(**changes)
 
-    def _beats(self, candidate: Candidate, model: Model, error: float) -> bool:
-        if self.best is None:
-            return math.isfinite(error)
-        # The largest error cannot rank models that all miss some corner: a constant would win.
-        low, high = sorted([error, self.error])
-        is_poor = max(_POOR, 2 * self.target) < low and high < 4 * max(low, 1)
-        if is_poor and candidate.typical and self.best.typical:
-            return candidate.typical < self.best.typical
-        old = Rank(self.error, self.best.model.size, self.best.is_pole_free)
-        shape = self.samples.shape if isinstance(self.samples, Grid) else ()
-        factor = tie(math.inf if self.samples.box else min(shape, default=math.inf))
-        new = Rank(error, model.size, candidate.is_pole_free)
-        return self.prefers(new, old, self.target, factor)
-
-    def prefers(self, new: Rank, old: Rank, target: float, factor: float) -> bool:
-        """The smaller of two that meet `tol`; else the lower error, unless within `factor`.
-
-        Then the pole-free one wins, or at the level of rounding or noise the smaller one.
-        """
-        if self.options.tol and min(new.error, old.error) <= target:
-            return new.error <= target and (old.error > target or new.size < old.size)
-        if max(new.error, old.error) <= max(8 * self.floor, 2 * self.noise_peak):
-            factor = tie() if self.noise else 4.0
-            return new.error < old.error * factor ** np.sign(old.size - new.size)
-        return new.error < old.error * factor ** (new.is_pole_free - old.is_pole_free)
-
-    def _compressed(self, model: Any) -> Model:
-        """Many outputs as combinations of a few, if under half of them will do."""
-        options, is_train = self.options, isinstance(model, TensorTrainModel)
-        if not options.is_by_peak or options.stable or options.mesh or not trial.is_on_host(model):
-            return model
-        if isinstance(model, CompressedModel):
-            return model
-        values = model.numerator[-1] if is_train else model.values
-        sizes = or_one(np.abs(model.denominator[-1]).max(axis=0)) if is_train else 1
-        if (basis := self.output_basis((values / sizes).reshape(-1, values.shape[-1]))) is None:
-            return model
-        values = values @ basis.conj().T
-        if is_train:
-            cores = {"numerator": (*model.numerator[:-1], values), "_output_shape": (len(basis),)}
-            return trial.compressed(model._replaced(**cores), basis)
-        return trial.compressed(trial.dense(model.nodes, model.weights, values), basis)
-
-    def output_basis(self, rows: Inexact[np.ndarray, "m outputs"]) -> np.ndarray | None:
-        """Orthonormal rows that span these to well within the target; None if that saves little."""
-        if rows.shape[1] < LEAST_COMPRESSED or not np.isfinite(rows).all():
-            return None
-        # Only a real basis keeps the conjugate symmetry.
-        rows = np.concatenate([np.real(rows), np.imag(rows)]) if self.options.conjugate else rows
-        # Their mixtures have about the length of one row.
-        sketch = mixed(rows.T, min(rows.shape[1], 512)).T
-        _, singular, right = np.linalg.svd(sketch, full_matrices=False)
-        least = self.target / 4 * np.abs(rows).max() * len(sketch) / len(rows)
-        rank = max(1, np.count_nonzero(singular > least))
-        return right[:rank] if 2 * rank <= rows.shape[1] else None
+    def _log(self, candidate: Candidate, error: float) -> None:
+        step = Step(
+            algorithm=candidate.algorithm,
+            weights=candidate.weights,
+            degrees=candidate.model.degrees,
+            error=float(error * self.samples.share),
+            samples=self.samples.count,
+        )
+        self.progress.on_model(step)

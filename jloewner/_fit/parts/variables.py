@@ -4,23 +4,30 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Inexact, Int
 
-from .._data.samples.axis import Axis
-from .._data.samples.grid import Grid
-from .._kernels.arrays import mixed, or_one, spread
-from .._kernels.linalg import lapack, spanning_rows, thin_qr
-from .._kernels.placement import padded_size, padded_to, run
-from .._solvers.aaa import Fibres, Steps, aaa
-from .._solvers.separable import Factor
-from .estimate import Mask
+from ..._data.samples.axis import Axis
+from ..._data.samples.grid import Grid
+from ..._kernels.arrays import mixed, or_one, spread
+from ..._kernels.linalg import lapack, spanning_rows, thin_qr
+from ..._kernels.placement import padded_size, padded_to, run
+from ..._solvers.aaa import Fibres, Steps, aaa
+from ..._solvers.separable import Factor
+from ..estimate import Mask
 
 # A rational function's last singular value stands this far above rounding; a smooth one's fade.
 _CLEAR_GAP = 1e5
-# A degree is read from this many points of a fibre at most.
+# A cliff is a fall by this factor, to within the second of rounding.
+_CLIFF_FALL = 10**7.5
+_CLIFF_FOOT = 10**2.5
+# A degree is read from this many points of a fibre at most, and from so many mixtures of outputs.
 _MOST_POINTS = 128
+_MOST_OUTPUTS = 4
 # The fibres that a factor is fitted to, out of the most that are read.
-_MOST_SPANNING, _MOST_FIBRES = 32, 512
+_MOST_SPANNING = 32
+_MOST_FIBRES = 512
+# The nodes that a compiled AAA has room for at first.
+_FIRST_COMPILED_SIZE = 32
 
 
 class Variable(NamedTuple):
@@ -47,12 +54,19 @@ class Variable(NamedTuple):
 Variables = Sequence[Variable]
 
 
+def all_present(variables: Variables) -> list[Mask]:
+    return [variable.fibres.is_present for variable in variables]
+
+
 def folds_of(folds: Sequence[Mask], count: int) -> list[Mask]:
     """The distinct `critical_folds`. If `count` nodes can spare them, they are merged."""
     low, high, worst = folds
-    folds = [low & high, worst] if (low & high).sum() >= 2 * count else [low, high, worst]
-    folds = [low & high & worst] if (low & high & worst).sum() >= 8 * count else folds
-    return [kept for kept in {kept.tobytes(): kept for kept in folds}.values() if not kept.all()]
+    if (low & high & worst).sum() >= 8 * count:
+        folds = [low & high & worst]
+    elif (low & high).sum() >= 2 * count:
+        folds = [low & high, worst]
+    distinct = {kept.tobytes(): kept for kept in folds}
+    return [kept for kept in distinct.values() if not kept.all()]
 
 
 def read_fibres(grid: Grid, at: int, anchors: np.ndarray) -> Fibres:
@@ -65,8 +79,8 @@ def read_fibres(grid: Grid, at: int, anchors: np.ndarray) -> Fibres:
     values[~is_present] = 0
     # Above the peak, errors are relative.
     weights = grid.weights(grid.coordinates(where), values) / (np.abs(values) / 2).clip(1)
-    weights, shape = weights * is_present[:, None, None], (len(values), -1)
-    return Fibres(grid.axes[at], values.reshape(shape), weights.reshape(shape))
+    weights[~is_present] = 0
+    return Fibres(grid.axes[at], values.reshape(len(values), -1), weights.reshape(len(values), -1))
 
 
 def spanning(fibres: Fibres, epsilon: float, may_mix: bool = False) -> Fibres:
@@ -79,7 +93,9 @@ def spanning(fibres: Fibres, epsilon: float, may_mix: bool = False) -> Fibres:
     sketch = mixed(weighted.T, 2 * _MOST_SPANNING).T
     triangle, order, *_ = lapack("geqp3", sketch.dtype)(sketch)
     added = np.abs(triangle.diagonal()[:_MOST_SPANNING])
-    chosen = order[: max(1, np.count_nonzero(added > 4 * epsilon * added[0]))] - 1
+    count = max(1, np.count_nonzero(added > 4 * epsilon * added[0]))
+    # LAPACK counts from 1.
+    chosen = order[:count] - 1
     if len(chosen) < _MOST_SPANNING or not may_mix:
         return Fibres(axis, values[:, chosen], weights[:, chosen])
     rows = weights.max(axis=1, keepdims=True)
@@ -88,24 +104,24 @@ def spanning(fibres: Fibres, epsilon: float, may_mix: bool = False) -> Fibres:
 
 def many_fibres(grid: Grid, at: int, count: int) -> Fibres:
     """Those that span `count` of a function's fibres, or up to some hundreds of an array's."""
-    count = count if grid.cost else max(count, _MOST_FIBRES // grid.outputs)
-    corners = np.outer([0, 1], np.subtract(grid.shape, 1))[: 2 * (len(grid.axes) > 1)]
-    anchors = np.concatenate([grid.anchors(at, count), corners])
-    return spanning(read_fibres(grid, at, anchors), grid.epsilon, not grid.cost)
+    if not grid.cost:
+        count = max(count, _MOST_FIBRES // grid.outputs)
+    anchors = grid.anchors(at, count)
+    if len(grid.axes) > 1:
+        corners = np.outer([0, 1], np.subtract(grid.shape, 1))
+        anchors = np.concatenate([anchors, corners])
+    return spanning(read_fibres(grid, at, anchors), grid.epsilon, may_mix=not grid.cost)
 
 
 def greedy_steps(grid: Grid, fibres: Fibres, tol: float, most: int) -> Steps:
-    """AAA, on the device if the grid's work is done there: padded, so that few shapes compile."""
-    axis, values, weights = fibres
-    most = min(most, axis.size)
-    if not grid.is_compiled(values.size * most**2):
+    """AAA, on the device if the grid's work is done there."""
+    length, columns = fibres.values.shape
+    most = min(most, length)
+    if not grid.is_compiled(length * columns * most**2):
         return aaa(fibres, tol, most, most)
-    length, columns, size = padded_size(axis.size), padded_size(values.shape[1]), _MOST_SPANNING
-    axis = Axis(*(np.pad(field, (0, length - len(field)), "edge") for field in axis))
-    axis = axis._replace(partner=np.append(fibres.axis.partner, np.arange(len(values), length)))
-    weights = np.broadcast_to(weights, values.shape)
-    padded = Fibres(axis, *(padded_to(array, length, columns) for array in (values, weights)))
-    most = min(most, (fibres.is_present.sum() * values.shape[1] + 1) // (values.shape[1] + 1))
+    padded = _padded(fibres)
+    most = min(most, (fibres.is_present.sum() * columns + 1) // (columns + 1))
+    size = _FIRST_COMPILED_SIZE
     while True:
         steps = run(aaa, padded, tol, min(most, size), size=size, compiled=True)
         if size >= most or steps.scores.min() <= tol or np.isinf(steps.residuals[-2:]).all():
@@ -113,33 +129,59 @@ def greedy_steps(grid: Grid, fibres: Fibres, tol: float, most: int) -> Steps:
         size *= 2
 
 
-def survey(grid: Grid, at: int) -> Variable:
+def _padded(fibres: Fibres) -> Fibres:
+    """With points and columns of no weight, so that few shapes compile."""
+    axis, values, weights = fibres
+    length, columns = map(padded_size, values.shape)
+    longer = Axis(*(np.pad(field, (0, length - axis.size), "edge") for field in axis))
+    longer = longer._replace(partner=np.append(axis.partner, np.arange(axis.size, length)))
+    weights = np.broadcast_to(weights, values.shape)
+    return Fibres(longer, padded_to(values, length, columns), padded_to(weights, length, columns))
+
+
+def survey_variable(grid: Grid, at: int) -> Variable:
     """Step 2 of the paper's Algorithm 1, on fibres at random, which are rarely degenerate."""
     count = int(np.clip(grid.affordable / (8 * sum(grid.shape)), 1, 4 if grid.cost else 8))
-    fibres = read_fibres(grid, at, anchors := grid.anchors(at, count))
+    anchors = grid.anchors(at, count)
+    fibres = read_fibres(grid, at, anchors)
     places = np.flatnonzero(fibres.is_present)
     places = places[spread(len(places), _MOST_POINTS)]
     if len(places) < 2:
-        return Variable(fibres, 0, True, True, np.ones(0))
+        return Variable(fibres, 0, is_resolved=True, is_rational=True, singular_values=np.ones(0))
     values = fibres.values[places].reshape(len(places), len(anchors), -1)
-    # A sample near zero is as uncertain as its neighbours.
-    sizes = np.abs(values) + np.abs(values).mean(axis=0) / 2
-    sizes = np.minimum(sizes, np.abs(values) + 2 * np.median(np.abs(values), axis=0))
-    sizes = (sizes + np.median(np.abs(values)) / 8).clip(grid.epsilon**4)
-    if values.shape[2] > 4:
-        sizes = np.hypot.reduce(sizes, 2)[..., None] / values.shape[2] ** 0.5 * np.ones(4)
-        values = mixed(values, 4)
+    sizes = _rounding_sizes(values, grid.epsilon)
+    outputs = values.shape[2]
+    if outputs > _MOST_OUTPUTS:
+        sizes = np.hypot.reduce(sizes, 2)[..., None] / outputs**0.5 * np.ones(_MOST_OUTPUTS)
+        values = mixed(values, _MOST_OUTPUTS)
     singular = _singular_values(fibres.axis.points[places], values, sizes)
     multiples = singular.max(axis=0) / (2 * grid.epsilon)
+    above = _above_rounding(multiples)
+    is_resolved = len(above) < len(multiples)
+    has_gap = above.min(initial=np.inf) > min(_CLEAR_GAP, grid.epsilon ** (-1 / 3))
+    return Variable(
+        fibres,
+        degree=len(above),
+        is_resolved=is_resolved,
+        is_rational=is_resolved and bool(has_gap),
+        singular_values=multiples / (multiples[0] or 1),
+    )
+
+
+def _rounding_sizes(values: Inexact[np.ndarray, "m fibres outputs"], epsilon: float) -> np.ndarray:
+    """What each sample's rounding is relative to. One near zero is as unsure as its neighbours."""
+    own = np.abs(values)
+    sizes = np.minimum(own + own.mean(axis=0) / 2, own + 2 * np.median(own, axis=0))
+    return (sizes + np.median(own) / 8).clip(epsilon**4)
+
+
+def _above_rounding(multiples: Float[np.ndarray, " count"]) -> np.ndarray:
+    """The leading singular values that count. They come as multiples of the rounding level."""
     above = multiples[multiples > 1]
     # Samples that came through a cancellation have lost a few digits. What is left at the foot of
     # such a cliff is their rounding, and fitting it would add poles at random.
-    is_cliff = (above[1:] < _CLEAR_GAP**0.5) & (above[:-1] > _CLEAR_GAP**1.5 * above[1:])
-    above = above[: is_cliff.argmax() + 1] if is_cliff.any() else above
-    is_resolved = len(above) < len(multiples)
-    gap = min(_CLEAR_GAP, grid.epsilon ** (-1 / 3))
-    is_rational = is_resolved and bool(above.min(initial=np.inf) > gap)
-    return Variable(fibres, len(above), is_resolved, is_rational, multiples / (multiples[0] or 1))
+    is_cliff = (above[1:] < _CLIFF_FOOT) & (above[:-1] > _CLIFF_FALL * above[1:])
+    return above[: is_cliff.argmax() + 1] if is_cliff.any() else above
 
 
 def _singular_values(points: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -164,14 +206,18 @@ def _singular_values(points: np.ndarray, values: np.ndarray, sizes: np.ndarray) 
 
 def steadiest_places(fibres: Fibres, places: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """As many nodes, where fractions with this denominator magnify the samples' errors least."""
-    axis, _, sizes = fibres
+    axis = fibres.axis
     rows = Factor(axis.points[places], weights, places).cardinal(axis.points)
     if axis.mirrored.any() or not np.isfinite(rows).all() or not weights.all():
         return places
-    return spanning_rows(thin_qr(rows * sizes.max(axis=1)[:, None])[0], len(places))
+    basis, _ = thin_qr(rows * fibres.weights.max(axis=1)[:, None])
+    return spanning_rows(basis, len(places))
 
 
 def extremes(variables: Variables) -> Int[np.ndarray, "2 n"]:
     """The grid points where each variable's fibre is lowest, and highest."""
-    by_height = (v.present[np.argsort(v.fibres.values[v.present, -1].real)] for v in variables)
-    return np.transpose([places[[0, -1]] for places in by_height])
+    ends = []
+    for variable in variables:
+        heights = variable.fibres.values[variable.present, -1].real
+        ends.append(variable.present[np.argsort(heights)[[0, -1]]])
+    return np.transpose(ends)

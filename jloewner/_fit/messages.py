@@ -1,0 +1,89 @@
+"""The warnings of a fit. Each has one cause and one next step."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._data.samples.base import Samples
+from .._data.samples.grid import Grid
+from .._models.display import abbreviated
+from .goal import Goal
+from .report import ACCEPTABLE_ERROR, Report, Status
+
+# An error under this many times the floor is put down to rounding.
+_ROUNDING_FLOORS = 100
+
+
+def warnings_for(
+    report: Report, samples: Samples, goal: Goal, causes: Sequence[str]
+) -> Iterator[str]:
+    """`causes` are already known to explain a large error."""
+    yield from samples.notices
+    missing = len(samples.left_out) - len(samples.outliers)
+    if missing:
+        yield f"{missing} NaN, infinite or on-pole samples were left out of the fit."
+    if samples.outliers:
+        yield (
+            f"{len(samples.outliers)} outliers were left out of the fit, as the others do "
+            f"not bear them out: `values` at {abbreviated(samples.outliers)}. If they are real, "
+            "sample more densely around them."
+        )
+    if report.hopeless:
+        yield (
+            f"The outputs at {abbreviated(map(list, report.hopeless))} are only noise or "
+            "round-off, and were replaced by their means; the others have an error of "
+            f"{goal.error:.1e}. Leave those outputs out."
+        )
+    elif isinstance(samples, Grid) and samples.cost and set(samples.shape) == {2}:
+        yield (
+            "`grid` has 2 points per variable, so nothing checks the model between them. For "
+            "ranges, pass `bounds=`."
+        )
+    elif not report.converged and not causes:
+        tol = goal.options.tol
+        limit = f"`tol`, {tol:.1e}" if tol else f"{ACCEPTABLE_ERROR:.0%} of the samples' variation"
+        cause = _by_status(report, goal) or _by_options(goal) or _by_samples(report, samples, goal)
+        yield f"The model's error, {report.error:.1e}, is above {limit}. {cause}"
+
+
+def _by_status(report: Report, goal: Goal) -> str | None:
+    if report.status in (Status.BUDGET_SPENT, Status.SIZE_LIMITED):
+        return report.status.message
+    if report.status == Status.NOISE_LIMITED:
+        step = "Loosen `tol`." if goal.options.tol else "Supply cleaner samples."
+        return f"The samples have noise of {goal.noise:.1e}. {step}"
+    if goal.error < _ROUNDING_FLOORS * goal.floor:
+        is_single = goal.options.precision == np.float32
+        step = "Use float64, with `jax_enable_x64`." if is_single else "Loosen `tol`."
+        return f"That is near the rounding error. {step}"
+    return None
+
+
+def _by_options(goal: Goal) -> str | None:
+    options = goal.options
+    degrees = goal.best.model.degrees if goal.best else ()
+    if any(degree + 2 >= options.most_nodes(at) for at, degree in enumerate(degrees)):
+        argument = "degrees" if options.degrees else "max_degrees"
+        return f"The degrees are too low. Raise `{argument}`."
+    if options.weights in ("decoupled", "full") or options.algorithm != "auto":
+        argument = "weights" if options.weights != "auto" else "algorithm"
+        return f"This choice of `{argument}` does not suit the data. Leave it at its default."
+    return None
+
+
+def _by_samples(report: Report, samples: Samples, goal: Goal) -> str:
+    if not isinstance(samples, Grid):
+        return "The rows do not settle the model between them. Add rows."
+    if samples.box:
+        near = ""
+        if goal.worst is not None:
+            near = f" near ({abbreviated(f'{x:.4g}' for x in np.real_if_close(goal.worst))})"
+        return f"The function is rough, or oscillates too fast{near}. Narrow `bounds`."
+    short = []
+    variables = zip(report.names, samples.shape, report.singular_values, strict=False)
+    for name, length, singular_values in variables:
+        if length > 1 and all(singular_values > goal.floor):
+            short.append(f"{name} ({length} points)")
+    if short:
+        return f"The samples do not show what lies between. Add points to {abbreviated(short)}."
+    return "The samples do not settle the model between them. Sample more densely."
