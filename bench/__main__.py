@@ -24,12 +24,14 @@ from . import (
     released,
     scattered,
     stable,
+    variants,
 )
 from .measure import Result, configure, setting
 
 DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = {
     "census": census.run,
+    "variants": variants.run,
     "short-axes": census.run_short_axes,
     "hazards": hazards.run,
     "missing": irregular.run_missing,
@@ -67,6 +69,7 @@ SECTIONS = {
 
 
 PRINT_ONLY = """sections that only print:
+  variants          the census in other forms and under options, so that every route of `fit` wins
   missing, uneven   the census with missing samples, and on logarithmic, random or banded axes
   rescaled          the 50 functions at other scales, which shows a pass by luck
   budgets           the eight simulators, from 30 to 30,000 samples

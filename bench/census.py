@@ -15,6 +15,7 @@ import jloewner as jl
 
 from .families import FAMILIES, MORE_FAMILIES, Family, log_uniform
 from .measure import Result, geometric_mean, paragraph, table, target_row, targets_table
+from .routes import naming_routes, wins_table
 
 FORMS = ("array", "bounds", "black box")
 # These serve other sections. Rows are at random; stable fits are of responses.
@@ -70,6 +71,7 @@ class Outcome(NamedTuple):
     over_spline: float
     samples: int
     seconds: float
+    route: str
 
 
 def draw(family, form, seed, index, variables=None):
@@ -183,7 +185,7 @@ def in_its_precision(problem):
 def solve(problem):
     uniform, points, expected, rng = trial_points(problem)
     peak, count = np.abs(expected).max(axis=0), uniform.shape[1]
-    with in_its_precision(problem):
+    with in_its_precision(problem), naming_routes():
         start = time.process_time()
         (model, report), values = fitted(problem, peak, rng)
         seconds = time.process_time() - start
@@ -207,6 +209,7 @@ def solve(problem):
         float(over_spline),
         report.samples,
         seconds,
+        report.algorithm,
     )
 
 
@@ -229,7 +232,9 @@ def evaluated(model, points):
         return through(model.numerator) / through(model.denominator)
     weights = np.asarray(model.weights)[..., None] * np.float64(1)
     tensor, parts = np.concatenate([weights, weights * np.asarray(model.values)], -1), []
-    for rows in np.array_split(np.arange(len(points[0])), 1 + tensor.size // 2000):
+    for rows in np.array_split(
+        np.arange(len(points[0])), min(1 + tensor.size // 2000, len(points[0]))
+    ):
         sums = bases[0][rows] @ tensor.reshape(len(tensor), -1)
         for basis in bases[1:]:
             sums = (basis[rows, None] @ sums.reshape(len(rows), basis.shape[1], -1))[:, 0]
@@ -377,7 +382,8 @@ def users_table(seeds, outcomes):
 
 def run(shared):
     outcomes = [solve(problem) for seed in shared["seeds"] for problem in problems(seed)]
-    printed = f"{by_family(outcomes)}\n\n{under_seeds(shared['seeds'], summary(outcomes))}"
+    wins = wins_table(o.route for o in outcomes)
+    printed = under_seeds(shared["seeds"], by_family(outcomes), wins, summary(outcomes))
     return Result(printed, users_table(shared["seeds"], outcomes))
 
 

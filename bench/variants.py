@@ -5,8 +5,10 @@ import itertools
 import numpy as np
 
 from . import irregular
-from .census import draw
+from .census import draw, overstated, solve, under_seeds, understated
 from .families import FAMILIES, MORE_FAMILIES, log_uniform
+from .measure import geometric_mean, table
+from .routes import wins_table
 
 # Problems per variant and seed.
 DRAWS = 6
@@ -152,3 +154,25 @@ def variant_problems(seed, draws=DRAWS):
         variables = int(rng.integers(fewest, room + 1))
         problem = draw(family, form, seed, 100 * at + index, variables)
         yield name, change(problem._replace(options=options), rng)
+
+
+def run(shared):
+    groups = {name: [] for name in VARIANTS}
+    for seed in shared["seeds"]:
+        for name, problem in variant_problems(seed):
+            groups[name].append(solve(problem))
+    rows = []
+    for name, outcomes in groups.items():
+        error = geometric_mean(o.true for o in outcomes)
+        samples = geometric_mean(o.samples for o in outcomes)
+        honesty = understated(outcomes), overstated(outcomes)
+        rows.append([name, *honesty, f"{error:.1e}", f"{samples:,.0f}"])
+    header = [
+        "variant",
+        "converged, with a true error over 10 times the reported",
+        "reported error over 30 times the true",
+        "geometric mean error",
+        "geometric mean samples",
+    ]
+    wins = wins_table(o.route for outcomes in groups.values() for o in outcomes)
+    return under_seeds(shared["seeds"], table(header, rows), wins)

@@ -1,6 +1,7 @@
 """The README, the manual, the examples and the notebook run as they are, in fresh processes."""
 
 import ast
+import collections
 import graphlib
 import re
 import subprocess
@@ -103,6 +104,34 @@ def test_imports_point_down():
 def test_imports_make_no_circle():
     graph = imports()
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_only_the_plan_knows_the_routes():
+    routes = set(ROOT.glob("jloewner/_fit/routes/[a-z]*.py"))
+    users = {path.name: others & routes for path, others in imports().items() if others & routes}
+    assert users == {"plan.py": routes}
+
+
+def test_no_route_knows_the_search():
+    for path, others in imports().items():
+        if path.parent.name in ("routes", "parts", "sampling"):
+            assert not {"search.py", "plan.py"} & {other.name for other in others}, path
+
+
+def test_a_fit_assigns_to_no_other_objects_attributes():
+    for path in ROOT.glob("jloewner/_fit/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                # `Status.__new__` calls the member that it makes `status`.
+                assert ast.unparse(node.value) in ("self", "status"), f"{path}:{node.lineno}"
+
+
+def test_a_type_name_has_one_meaning():
+    names = collections.Counter()
+    for path in ROOT.glob("jloewner/**/*.py"):
+        names.update(re.findall(r"(?m)^(?:class )?_?([A-Z][a-z]\w*)(?:\(|:| =)", path.read_text()))
+    assert len(names) > 100
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_bench_fills_its_own_section_alone():

@@ -79,8 +79,8 @@ def _random_cores(
 ) -> list[Float[Array, "_rank _k _next"]]:
     """The numerator of a train whose denominator has these weights, one vector per variable."""
     length = len(weights)
-    inner_ranks = [checked_count(rank, "`rank`", 1)] * (length - 1)
-    ranks = [1, *inner_ranks, outputs]
+    rank = checked_count(rank, "`rank`", 1)
+    ranks = [1, *[rank] * (length - 1), outputs]
     cores = []
     for at, own_key in enumerate(jax.random.split(key, length)):
         shape = (ranks[at], len(weights[at]), ranks[at + 1])

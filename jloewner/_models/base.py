@@ -29,7 +29,7 @@ from . import evaluation, variables
 from .box import (
     MODES,
     Bounds,
-    Box,
+    BoxArray,
     as_bounds,
     box_around,
     box_summary,
@@ -61,7 +61,7 @@ class Model(eqx.Module):
     names: eqx.AbstractVar[tuple[str, ...]]
     conjugate: eqx.AbstractVar[bool]
     # These two are leaves, so that models of different fits stack, and share compiled programs.
-    _box: Box | None = eqx.field(default=None, kw_only=True)
+    _box: BoxArray | None = eqx.field(default=None, kw_only=True)
     # The fit's error, the fingerprint of the numbers that had it, and 1 if it is relative to each
     # value and not to the peak.
     _error: Float[Array, "3"] | None = eqx.field(default=None, kw_only=True)
@@ -262,12 +262,12 @@ class Model(eqx.Module):
         model = model._replaced(_box=box)
         return model._described(accuracy=None if box is None else 0.0, layout=layout)
 
-    def _known_box(self) -> Box:
+    def _known_box(self) -> BoxArray:
         if self._box is None:
             raise ValueError("This model has no `bounds`: its samples are not known. Fit it again.")
         return self._box
 
-    def _at(self, coordinates: Sequence[Any], box: Box | None) -> Inexact[Array, "..."]:
+    def _at(self, coordinates: Sequence[Any], box: BoxArray | None) -> Inexact[Array, "..."]:
         """The values as one array, also for a model of a dict. The box may be a wrapper's."""
         return call_automatically(evaluation.at_points, (self, box), coordinates, pointwise=True)
 

@@ -20,7 +20,7 @@ from .variables import flattened, stacked
 
 # Per variable four pairs: the low and the high end, each as its real and its imaginary part; the
 # mode outside; and how far below and above the ends "nan" begins.
-Box: TypeAlias = Float[AnyArray, "n 4 2"]
+BoxArray: TypeAlias = Float[AnyArray, "n 4 2"]
 Bounds: TypeAlias = tuple[tuple[Any, Any], ...]
 
 # An end that is computed anew, as `2j * pi * f`, may differ by a few roundings.
@@ -39,7 +39,7 @@ def roundings(coordinates: Sequence[Any]) -> Float[np.ndarray, " n"]:
     return _ROUNDINGS * np.array([_epsilon(getattr(x, "dtype", float)) for x in coordinates], "f")
 
 
-def box_around(covered: Sequence[Any], margin: float) -> Box:
+def box_around(covered: Sequence[Any], margin: float) -> BoxArray:
     """The smallest box that holds one array of points per variable. It extrapolates."""
     xp: Any = jnp if any(isinstance(points, Tracer) for points in covered) else np
     sides = []
@@ -53,7 +53,7 @@ def box_around(covered: Sequence[Any], margin: float) -> Box:
     return xp.concatenate([ends, xp.ones_like(reach), reach], axis=1)
 
 
-def as_bounds(box: Box, nodes: Sequence[AnyArray]) -> Bounds:
+def as_bounds(box: BoxArray, nodes: Sequence[AnyArray]) -> Bounds:
     """`(low, high)` per variable: Python numbers, or arrays for a traced or stacked model."""
     if isinstance(box, Tracer) or box.ndim > 3:
         real_ends = box[..., 0]
@@ -71,7 +71,7 @@ def as_bounds(box: Box, nodes: Sequence[AnyArray]) -> Bounds:
     return tuple(bounds)
 
 
-def box_summary(names: Sequence[str], box: Box | None) -> dict[str, str]:
+def box_summary(names: Sequence[str], box: BoxArray | None) -> dict[str, str]:
     """The row that a printed model has for its box, where that is one of known numbers."""
     if not isinstance(box, np.ndarray | jax.Array) or isinstance(box, Tracer) or box.ndim != 3:
         return {}
@@ -83,20 +83,24 @@ def box_summary(names: Sequence[str], box: Box | None) -> dict[str, str]:
     return {"bounds": abbreviated(f"{name}: {number(a)} to {number(b)}" for name, (a, b) in pairs)}
 
 
-def contains_points(box: Box, coordinates: Sequence[Any], conjugate: bool) -> Bool[Array, "..."]:
+def contains_points(
+    box: BoxArray, coordinates: Sequence[Any], conjugate: bool
+) -> Bool[Array, "..."]:
     """Whether the box holds each point, or for a conjugate model its mirror image."""
     share = roundings([box, *coordinates]).max().item()
     is_mirrored = (np.arange(len(box)) == 0) & conjugate
     return call_automatically(_contains, (box, is_mirrored, share), coordinates, pointwise=True)
 
 
-def _contains(arguments: tuple[Box, Any, Any], coordinates: Sequence[Any]) -> Array:
+def _contains(arguments: tuple[BoxArray, Any, Any], coordinates: Sequence[Any]) -> Array:
     box, is_mirrored, share = arguments
     return _is_inside(stacked(coordinates, box.dtype), box, is_mirrored, share)
 
 
 @jax.jit
-def _is_inside(points: Inexact[Array, "n ..."], box: Box, is_mirrored: Any, share: Any) -> Array:
+def _is_inside(
+    points: Inexact[Array, "n ..."], box: BoxArray, is_mirrored: Any, share: Any
+) -> Array:
     spread = (..., *[None] * (points.ndim - 1))
     ends = box[:, :2].astype(points.real.dtype).transpose(1, 2, 0)[spread]
     slack = share * abs(ends).max(axis=1, keepdims=True)
@@ -112,7 +116,7 @@ def _is_inside(points: Inexact[Array, "n ..."], box: Box, is_mirrored: Any, shar
     return (direct | (is_mirrored[spread] & mirrored)).all(axis=0)
 
 
-def fence_of(box: Box | None, rounding: Float[AnyArray, " n"]) -> Float[Array, "n 6"] | None:
+def fence_of(box: BoxArray | None, rounding: Float[AnyArray, " n"]) -> Float[Array, "n 6"] | None:
     """Per variable: the ends, where outside begins, a sign for NaN, and 1 / period or else 0."""
     if box is None:
         return None
@@ -144,7 +148,7 @@ def _confined(x: Array, side: Float[Array, "6 ..."]) -> tuple[Array, Array]:
     return jnp.where(is_outside, moved, x), is_nan
 
 
-def confined_point(x: Any, box: Box | None, at: int, dtype: np.dtype) -> tuple[Array, Array]:
+def confined_point(x: Any, box: BoxArray | None, at: int, dtype: np.dtype) -> tuple[Array, Array]:
     """One variable's point to evaluate at, as an array of one, and a factor: 1 or NaN."""
     (point,), _ = flattened([x], dtype)
     is_nan = np.zeros(1, bool)

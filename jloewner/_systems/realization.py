@@ -18,9 +18,9 @@ from .._kernels.placement import CHUNK_NUMBERS, doubled
 from .._models.base import Model, require_model
 from .._models.variables import axis_index, broadcast_arguments, stacked
 from .fidelity import POINT_PROBES, between_nodes, mismatch, standard_of, warn_of_loss
+from .forms import Matrix
 from .line import restrict
 
-Matrix = Inexact[Array, "_rows _columns"]
 # From a variable's coordinate and its nodes, its factor of a Kronecker product.
 KroneckerFactor = Callable[[Array, Array], Array]
 

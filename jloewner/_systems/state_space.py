@@ -56,15 +56,11 @@ def state_space(
         >>> round(float(system.A[0, 0]), 4)
         -1.5
     """
-    for name, given in (("standard", standard), ("minimal", minimal)):
-        if not isinstance(given, bool | np.bool_ | int):
-            raise TypeError(f"`{name}` must be True or False, got {given!r}.")
+    _check_flags(standard=standard, minimal=minimal)
     line, dtype = restrict(model, 0, parameters, named)
     if line.weights.ndim != 1:
         raise ValueError("`parameters` must be scalars; use `jax.vmap` for several systems.")
-    is_real = model.conjugate and not any(
-        np.iscomplexobj(x) for x in (*parameters, *named.values())
-    )
+    is_real = _is_real(model, [*parameters, *named.values()])
     target = standard_of(model, 0, dtype)
     shape = ports(model.output_shape)
     if line.is_traced:
@@ -90,6 +86,16 @@ def state_space(
     if not minimal:
         system = with_inputs(system, shape)
     return StateSpace._make(jnp.asarray(matrix) for matrix in system)
+
+
+def _check_flags(**flags: object) -> None:
+    for name, given in flags.items():
+        if not isinstance(given, bool | np.bool_ | int):
+            raise TypeError(f"`{name}` must be True or False, got {given!r}.")
+
+
+def _is_real(model: Model, parameters: list[ArrayLike]) -> bool:
+    return model.conjugate and not any(map(np.iscomplexobj, parameters))
 
 
 def _require_proper(line: Line, epsilon: float, name: str) -> None:

@@ -86,3 +86,8 @@ def test_the_picture_of_the_indices():
     ax.figure.canvas.draw()
     assert np.allclose([bar.get_width() for bar in ax.patches], [0.2, 0.8] * 2)
     assert [label.get_text() for label in plot.sobol(model).get_yticklabels()] == ["b$$", "$a"]
+
+
+def test_a_random_model_takes_a_rank_that_is_a_whole_float():
+    models = [jl.init(jax.random.key(0), [(0, 1)] * 3, 2, rank=rank) for rank in (2, 2.0)]
+    assert models[0](0.1, 0.2, 0.3) == models[1](0.1, 0.2, 0.3)

@@ -85,7 +85,7 @@ def test_outputs_that_share_nothing_stay_whole():
     assert isinstance(jl.fit(values, [x], tol=1e-2).model, jl.DenseModel)
 
 
-def test_a_sparse_grid_in_many_variables_grows_in_few_rounds():
+def test_a_cross_in_many_variables_asks_for_few_batches():
     batches = []
 
     def simulator(x):
@@ -95,6 +95,20 @@ def test_a_sparse_grid_in_many_variables_grows_in_few_rounds():
     model, report = jl.fit(jl.BlackBox(simulator, batch_size=10**6), bounds=[(0, 1)] * 9, tol=1e-4)
     assert len(batches) < 150 and report.converged
     assert error_of(model, lambda *x: simulator(np.transpose(x)), [(0, 1)] * 9) < 1e-4
+
+
+def test_a_sparse_grid_grows_in_few_rounds():
+    batches = []
+
+    def simulator(x):
+        batches.append(len(x))
+        return np.exp(-(x[:, 1:] * x[:, :-1]).sum(axis=1)[:, None] * TIMES / 9)
+
+    bounds = [(0, 1)] * 7
+    model, report = jl.fit(jl.BlackBox(simulator, batch_size=10**6), bounds=bounds, tol=1e-4)
+    assert report.algorithm == "sparse grid" and report.converged
+    assert len(batches) < 150
+    assert error_of(model, lambda *x: simulator(np.transpose(x)), bounds) < 1e-4
 
 
 @pytest.mark.parametrize("steps", [3, 12])

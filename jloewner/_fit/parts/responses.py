@@ -106,5 +106,5 @@ def passive_if_asked(lines: FrequencyLines, model: Any, goal: Goal) -> Model:
     ports = math.isqrt(grid.outputs)
     values = (doubled(model.values) * grid.scale).reshape(*weights.shape, ports, ports)
     given = Scattering(nodes, weights, values)
-    values = made_passive(given, lines.box, points, costs, error, goal.epsilon)
+    values = made_passive(given, lines.box, points, costs, error=error, epsilon=goal.epsilon)
     return trial.dense(nodes, weights, values.reshape(*weights.shape, -1) / grid.scale)

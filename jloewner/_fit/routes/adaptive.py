@@ -29,7 +29,7 @@ _PATIENCE = 6
 _MOST_LOSSES = 4
 
 
-class _Pool(NamedTuple):
+class _Drawn(NamedTuple):
     """The samples that the weights are fitted to and nodes are chosen from."""
 
     where: Where
@@ -90,12 +90,12 @@ def _closest(misses: Sequence[_Miss], goal: Goal) -> Proposals[None]:
                 losses += 1
 
 
-def _draw_pool(grid: Grid) -> _Pool:
+def _draw_pool(grid: Grid) -> _Drawn:
     count = int(min(2 * POOL / max(1, grid.cost) ** 0.5, grid.affordable / 2))
     indices = grid.random_indices(count, "pool")
     values = grid.observed(list(indices.T))
     is_known = ~np.isnan(values[:, 0])
-    return _Pool(list(indices[is_known].T), values[is_known])
+    return _Drawn(list(indices[is_known].T), values[is_known])
 
 
 def _node_limits(goal: Goal) -> list[int]:
@@ -107,7 +107,7 @@ def _node_limits(goal: Goal) -> list[int]:
     return limits
 
 
-def _solved(grid: Grid, pool: _Pool, kind: str, nodes: Nodes, kept: Sequence[Mask]) -> Solved:
+def _solved(grid: Grid, pool: _Drawn, kind: str, nodes: Nodes, kept: Sequence[Mask]) -> Solved:
     if kind == "full":
         return coupled.null_vector_fit(grid, coupled.moved_to_kept(nodes, kept), pool.where, kept)
     model = coupled.through_nodes(grid, nodes, kept)
@@ -133,11 +133,11 @@ def _with_worst(
     return grown
 
 
-def _most_weights(pool: _Pool) -> int:
+def _most_weights(pool: _Drawn) -> int:
     return max(2, min(coupled.MOST_WEIGHTS, pool.values.size // 2))
 
 
-def _work_of_step(pool: _Pool, weights: int) -> int:
+def _work_of_step(pool: _Drawn, weights: int) -> int:
     count, outputs = pool.values.shape
     work = count * min(outputs, coupled.MOST_OUTPUTS) * weights**2
     return 4 * work if pool.values.dtype == complex else work

@@ -129,4 +129,4 @@ def _sweeps(
         values = at_rows(function, jnp.take_along_axis(inputs.places, rows, 1, mode="clip"))
         return ((values - inputs.offset) / inputs.scale).reshape(*index.shape[:-1], -1)
 
-    return fixed_rank_cross(sample, inputs.is_node, inputs.tails, rank, tol, sweeps)
+    return fixed_rank_cross(sample, inputs.is_node, inputs.tails, rank, tol=tol, sweeps=sweeps)

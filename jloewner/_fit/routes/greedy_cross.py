@@ -82,10 +82,7 @@ def _grown(growth: "_Growth", goal: Goal) -> Proposals[bool]:
     finest = finest_tol(grid, goal)
     # The cross's own estimate at which a model is submitted.
     aim = goal.target / grid.weights(*grid.at_hand()).max() if goal.options.tol else 0.0
-    tol = 1 / (8 * count)
-    # A budget may end at any tolerance, so with one none is skipped.
-    if aim and not goal.options.max_samples:
-        tol = min(tol, max(finest, aim / 4))
+    tol = _first_tol(goal, aim, finest)
     allowance = _Allowance(grid, goal)
     least = math.inf
     stalls = 0
@@ -113,6 +110,14 @@ def _grown(growth: "_Growth", goal: Goal) -> Proposals[bool]:
             growth.reopen(goal.worst)
         tol = max(tol / 4, finest)
     return True
+
+
+def _first_tol(goal: Goal, aim: float, finest: float) -> float:
+    coarsest = 1 / (8 * len(goal.options.names))
+    if aim and not goal.options.max_samples:
+        return min(coarsest, max(finest, aim / 4))
+    # A budget may end at any tolerance, so none is skipped.
+    return coarsest
 
 
 def _cut(growth: "_Growth", tol: float, aim: float, is_last: bool) -> float:

@@ -203,7 +203,9 @@ def _iterated(
     scored = []
     for _ in range(steps):
         last = np.fmax(abs(last), abs(last).max() * epsilon_of(last)) * or_one(np.sign(last))
-        ratio = rational_step(terms, is_used, table.values, weights, last, misses)
+        ratio = rational_step(
+            terms, is_used, table.values, weights, previous=last, residuals=misses
+        )
         score = rms(ratio.residuals * (weights / ratio.freedom)[:, None])
         scored.append((score, ratio))
         if not table.floor / 8 < score < np.inf:

@@ -5,6 +5,7 @@ values by least squares, and each parameter its separable factor.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,11 +26,19 @@ from ..report import ACCEPTABLE_ERROR
 _MOST_LINES = 64
 
 
+class _Sampled(NamedTuple):
+    """Some of the lines as columns, and the few mixtures of those that poles are fitted to."""
+
+    lines: FrequencyLines
+    data: Responses
+    few: Responses
+
+
 def vector_fitting(grid: Grid, goal: Goal) -> Proposals[None]:
     lines = FrequencyLines(grid, goal.epsilon)
     count = min(lines.most, int(_MOST_LINES / max(1, grid.cost) ** 0.5))
     data = lines.responses(grid.anchors(0, count))
-    few = orders.condensed(data)
+    responses = _Sampled(lines, data, few=orders.condensed(data))
     for margin in (2, 16) if goal.options.tol else (16,):
         if goal.is_met:
             return
@@ -37,9 +46,9 @@ def vector_fitting(grid: Grid, goal: Goal) -> Proposals[None]:
         # Poles beyond what the parameters' factors can keep up with would be wasted.
         factors_error = sum(each.error for each in choose_all(goal.choices, target))
         enough = max(target, factors_error / PEAK_TO_RMS)
-        fits = orders.common_fits(few, goal.options.most_nodes(0) - 1, enough)
+        fits = orders.common_fits(responses.few, goal.options.most_nodes(0) - 1, enough)
         while True:
-            candidate = yield from _with_poles_of(fits[-1], lines, data, few, goal, target)
+            candidate = yield from _with_poles_of(fits[-1], responses, goal, target)
             has_too_many, goal = yield from _submitted(lines, candidate, goal)
             fits = fits[: len(fits) * 2 // 3]
             if not has_too_many or len(fits) < 2:
@@ -65,9 +74,9 @@ def _submitted(
 
 
 def _with_poles_of(
-    fit: PoleFit, lines: FrequencyLines, data: Responses, few: Responses, goal: Goal, target: float
+    fit: PoleFit, responses: _Sampled, goal: Goal, target: float
 ) -> Proposals[Candidate]:
-    """`fit` is of `few`, which are condensed from `data`."""
+    lines, data, few = responses
     grid = lines.grid
 
     def samples_for(counts: list[int]) -> int:

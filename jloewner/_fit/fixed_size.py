@@ -1,0 +1,292 @@
+"""The compiled program of `approximate`: one pass of fixed shape, from a tableau to a model."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from .._data.samples.axis import Axis, traced_axis
+from .._data.samples.base import POOL, Values, distance
+from .._data.samples.tableau import Tableau
+from .._data.sources.traced import jit_per_function
+from .._kernels.arrays import AnyArray, constant, mixed, or_one
+from .._kernels.basis import barycentric_basis, hidden
+from .._kernels.contraction import outer_product, pointwise_kronecker
+from .._kernels.placement import at_full_precision
+from .._models import trial
+from .._models.base import Model
+from .._models.renode import conjugate_symmetric
+from .._solvers import aaa, cross
+from .._solvers.separable import Factor
+from .estimate import critical_folds, held_out_error
+from .report import ACCEPTABLE_ERROR, Status
+
+# The fibres that are read along each variable.
+FIBRES = 64
+# The mixtures of those fibres that AAA fits.
+_MIXTURES = 16
+# The mixtures of the outputs that set full weights.
+_OUTPUT_MIXTURES = 4
+# The rows of the n-D Loewner matrix for each full weight, at least.
+ROWS_PER_WEIGHT = 4
+# The share of the digits beyond which another node or rank would only fit rounding.
+_DIGITS = 0.85
+
+
+class StaticArguments(NamedTuple):
+    """The arguments that select a compiled program. A `rank` of 0 means a dense model."""
+
+    weights: str
+    rank: int
+    conjugate: bool
+    is_relative: bool
+    seed: int
+
+
+class _AxisFit(NamedTuple):
+    """What AAA finds along one variable.
+
+    Attributes:
+        places: the nodes' indices on the axis.
+        used: how many of them are used.
+        weights: their barycentric weights.
+        error: the estimated error between the samples.
+    """
+
+    places: Int[Array, " k"]
+    used: Int[Array, ""]
+    weights: Inexact[Array, " k"]
+    error: Float[Array, ""]
+
+
+class _ScaledTableau:
+    """A tableau on sorted axes: scaled, with weights, and with zeros for what is not finite."""
+
+    def __init__(self, tableau: Tableau, sizes: Array | None, static: StaticArguments) -> None:
+        self.axes: list[Axis] = []
+        self.is_distinct: list[Bool[Array, " _m"]] = []
+        for at, points in enumerate(constant(tableau.points)):
+            axis, is_distinct = traced_axis(points, conjugate=static.conjugate and at == 0)
+            self.axes.append(axis)
+            self.is_distinct.append(is_distinct)
+        self.tableau = tableau
+        self.sizes = constant(sizes)
+        self.is_relative = static.is_relative
+        self.random = np.random.default_rng(static.seed)
+        self.checked = self.places(POOL if callable(tableau.source) else POOL * FIBRES)
+        # `at` divides by the scale, also while that is being measured.
+        self.scale = 1.0
+        unscaled, _ = self.at(self.checked)
+        self.scale = constant(or_one(abs(unscaled).max(axis=0)))
+
+    def places(self, count: int, along: int | None = None) -> Int[np.ndarray, "count n"]:
+        """All of the grid, or if that is too large points at random, of which some are corners."""
+        shape = [1 if at == along else axis.size for at, axis in enumerate(self.axes)]
+        if math.prod(shape) <= count:
+            return np.argwhere(np.ones(shape)).astype(np.int32)
+        fractions = self.random.random((count, len(shape)))
+        # Every fourth point is a corner, from the all-high one to the all-low one.
+        thresholds = np.linspace(0, 1, len(fractions[::4]))
+        fractions[::4] = fractions[::4] > thresholds[:, None]
+        return (fractions * np.subtract(shape, 1)).round().astype(np.int32)
+
+    def at(self, places: Int[AnyArray, "*batch n"]) -> tuple[Values, Values]:
+        """The scaled values at these indices of the sorted axes, and their weights."""
+        origins = [axis.origin[places[..., at]] for at, axis in enumerate(self.axes)]
+        values = jnp.moveaxis(self.tableau.take(origins), 0, -1)
+        is_finite = jnp.isfinite(values).all(axis=-1, keepdims=True)
+        is_mirrored = self.axes[0].mirrored[places[..., :1]]
+        values = jnp.where(is_mirrored, values.conj(), values)
+        values = jnp.where(is_finite, values, 0) / self.scale
+        sizes = abs(constant(values)) if self.is_relative else jnp.ones_like(values.real)
+        if self.sizes is not None:
+            given = self.sizes.at[tuple(origins)].get(mode="clip")
+            sizes = given.astype(sizes.dtype) / self.scale
+        return values, is_finite / or_one(sizes)
+
+    def fit_axes(self, *, on_one_fibre: bool) -> list[_AxisFit]:
+        """AAA along each variable. Variables of one shape share a program."""
+        fits = {}
+        for members in self._groups():
+            anchors = self.places(FIBRES, along=members[0] if len(members) == 1 else None)
+            if on_one_fibre:
+                anchors = anchors[None, len(anchors) // 3]
+            variables = [(at, self.axes[at], self.is_distinct[at]) for at in members]
+            stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *variables)
+            solve = functools.partial(self._fit_axis, self.tableau.counts[members[0]], anchors)
+            results = jax.lax.map(solve, stack, batch_size=min(len(members), FIBRES))
+            for at, *fields in zip(members, *results, strict=True):
+                fits[at] = _AxisFit(*fields)
+        return [fits[at] for at in range(len(self.axes))]
+
+    def _groups(self) -> list[list[int]]:
+        """The variables, grouped by their node count and their axis's length and dtype."""
+        if len(self.axes) < 3:
+            # Two variables each take all of their own fibres.
+            return [[at] for at in range(len(self.axes))]
+        groups = {}
+        for at, (axis, size) in enumerate(zip(self.axes, self.tableau.counts, strict=True)):
+            groups.setdefault((size, axis.size, axis.points.dtype), []).append(at)
+        return list(groups.values())
+
+    def _fibres(
+        self, at: Array, axis: Axis, is_distinct: Array, anchors: np.ndarray
+    ) -> tuple[aaa.Fibres, Bool[Array, " m"]]:
+        """Mixtures of the fibres along variable `at`, and where none of them lacks a sample."""
+        is_along = jnp.arange(len(self.axes)) == at
+        positions = jnp.arange(axis.size)[:, None, None]
+        values, weights = self.at(jnp.where(is_along, positions, anchors))
+        values = values.reshape(axis.size, -1)
+        weights = weights.reshape(axis.size, -1)
+        # Each fibre is mixed in at its own weight. A point at which any is missing is left out.
+        fibre_weights = or_one(weights).min(axis=0)
+        is_present = is_distinct & (weights > 0).all(axis=1)
+        point_weights = ((weights / fibre_weights).max(axis=1) * is_present)[:, None]
+        mixtures = mixed(values * fibre_weights, _MIXTURES)
+        return aaa.Fibres(axis, mixtures, point_weights), is_present
+
+    def _fit_axis(
+        self, size: int, anchors: np.ndarray, variable: tuple[Array, Axis, Array]
+    ) -> _AxisFit:
+        """With at most `size` nodes. `variable` is its position, axis and distinct points."""
+        at, axis, is_distinct = variable
+        order = jnp.arange(size)
+        fibres, is_present = self._fibres(at, axis, is_distinct, anchors)
+        fixed = constant(fibres)
+        tol = self.tableau.epsilon**_DIGITS * (abs(fixed.values) * fibres.weights).max()
+        steps = aaa.aaa(fixed, tol, size, size)
+        count = jnp.maximum(steps.scores, tol).argmin() + 1
+        probes = axis.between(4 * FIBRES)
+        # Unused nodes go to other samples, so that no two are the same. Missing ones come last.
+        ranks = jnp.where(is_present, size, size + 1)
+        ranks = ranks.at[steps.places].min(jnp.where(order < count, order, size))
+        places = jnp.argsort(ranks)[:size]
+        found = steps.weights[count - 1]
+
+        def at_probes(places: Array, weights: Array) -> Array:
+            return Factor(axis.points[places], weights, places).predict(fixed.values, probes)
+
+        def refit(kept: Array) -> Array:
+            moved, room = aaa.moved_to_present(places, count, is_present & kept)
+            weights = aaa.shared_weights(fixed.keeping(kept), moved, room)[0]
+            return at_probes(moved, weights)
+
+        refits = jax.vmap(refit)(jnp.stack(critical_folds(fixed)))
+        nearest = abs(probes[:, None] - axis.points).argmin(axis=1)
+        error = held_out_error(at_probes(places, found), [refits], fibres.weights[nearest])
+        differentiable = aaa.shared_weights(fibres, places, count, found)[0]
+        return _AxisFit(places=places, used=count, weights=differentiable, error=error)
+
+    def train(self, factors: Sequence[Factor], counts: Array, rank: int) -> Model:
+        """A cross of the values at the factors' nodes, of which `counts` are used."""
+        sizes = self.tableau.counts
+        variables = jnp.arange(len(factors))
+        padded = [jnp.pad(each.places, (0, max(sizes) - len(each.places))) for each in factors]
+        places = jnp.stack(padded)
+        fractions = self.random.random((3 * rank, len(sizes)), np.float32)
+        tails = (fractions * counts).astype(int)
+        is_node = jnp.arange(max(sizes)) < counts[:, None]
+        tol = self.tableau.epsilon**_DIGITS
+
+        def sample(index: Int[Array, "*batch n"]) -> Values:
+            return self.at(places[variables, index])[0]
+
+        stack, last = cross.fixed_rank_cross(sample, is_node, tails, rank, tol)
+        cores = [stack[0, :1], *stack[1:], last]
+        unpadded = [core[:, :size] for core, size in zip(cores, sizes, strict=True)]
+        return cross.value_train(factors, unpadded)
+
+    def full_weights(
+        self, places: Sequence[Array], counts: Sequence[Array], node_values: Array
+    ) -> Array:
+        """One least-squares null vector of the n-D Loewner matrix."""
+        rows = self.places(max(POOL, ROWS_PER_WEIGHT * math.prod(node_values.shape[:-1])))
+        bases = []
+        signs = []
+        for axis, nodes, count, index in zip(self.axes, places, counts, rows.T, strict=True):
+            is_used = jnp.arange(len(nodes)) < count
+            basis = barycentric_basis(axis.points[index], hidden(axis.points[nodes], is_used))
+            bases.append(basis * is_used[:, None])
+            signs.append(aaa.alternating_signs(nodes, is_used))
+        values, weights = self.at(rows)
+        node_values = mixed(node_values.reshape(-1, node_values.shape[-1]), _OUTPUT_MIXTURES)
+        basis = pointwise_kronecker(bases)
+        values = mixed(values, _OUTPUT_MIXTURES)
+        row_weights = weights.max(axis=1)[:, None]
+        system = (basis, values, row_weights, node_values)
+        solve = functools.partial(aaa.least_squares_weights, signs=outer_product(signs).ravel())
+        # The first call finds the weights, and the second only makes them differentiable.
+        found = solve(*constant(system))[0]
+        return solve(*system, given=found)[0]
+
+
+@jit_per_function(static_argnums=(2,))
+@at_full_precision()
+def fit_at_size(
+    tableau: Tableau, sizes: Array | None, static: StaticArguments
+) -> tuple[Model, Float[Array, ""], Int[Array, ""]]:
+    """The model, its error and its status code."""
+    samples = _ScaledTableau(tableau, sizes, static)
+    model, axis_errors = _trial_model(samples, static)
+    if static.conjugate:
+        model = conjugate_symmetric(model)
+    model = trial.finished(
+        model, samples.scale, tableau.output_shape, names=tableau.names, conjugate=static.conjugate
+    )
+
+    expected, weights = constant(samples.at(samples.checked))
+    points = [axis.points[own] for axis, own in zip(samples.axes, samples.checked.T, strict=True)]
+    actual = constant(model)(*points).reshape(expected.shape) / samples.scale
+    at_samples = jnp.where(weights > 0, distance(actual, expected) * weights, 0).max()
+    error = at_samples + sum(axis_errors)
+    code = _status_code(tableau, error, expected, weights)
+
+    model = model._described(
+        covered=constant(tableau.points),
+        accuracy=error if sizes is None else error / weights.max(),
+        layout=tableau.layout,
+        is_relative=static.is_relative,
+    )
+    return model.with_outside("nan"), error, code
+
+
+def _trial_model(samples: _ScaledTableau, static: StaticArguments) -> tuple[Model, list[Array]]:
+    """The model of the scaled samples, and each variable's error between them."""
+    fits = samples.fit_axes(on_one_fibre=False)
+    places = [fit.places for fit in fits]
+    weights = [fit.weights for fit in fits]
+    nodes = [axis.points[own] for axis, own in zip(samples.axes, places, strict=True)]
+    if static.weights == "tensor-train":
+        factors = [
+            Factor(own, fit.weights, fit.places) for own, fit in zip(nodes, fits, strict=True)
+        ]
+        model = samples.train(factors, jnp.stack([fit.used for fit in fits]), static.rank)
+    else:
+        node_grid = jnp.stack(jnp.meshgrid(*places, indexing="ij"), -1)
+        values, _ = samples.at(node_grid)
+        if static.weights == "full" and len(places) > 1:
+            # Where poles move, one fibre has the function's degree, and many a higher one.
+            fits = samples.fit_axes(on_one_fibre=True)
+            weights = [samples.full_weights(places, [fit.used for fit in fits], values)]
+        model = trial.dense(nodes, outer_product(weights).reshape(samples.tableau.counts), values)
+    return model, [fit.error for fit in fits]
+
+
+def _status_code(
+    tableau: Tableau, error: Float[Array, ""], expected: Values, weights: Values
+) -> Int[Array, ""]:
+    """From the error, and the scaled samples that it was measured at, with their weights."""
+    is_function = callable(tableau.source)
+    spread = (abs(expected - expected.mean(axis=0)) * weights).max().clip(max=1)
+    is_flat = (spread <= 16 * tableau.epsilon) & (error <= 64 * tableau.epsilon)
+    # A function whose samples are all equal may have a peak between them.
+    is_good = jnp.where(is_flat, not is_function, error <= ACCEPTABLE_ERROR * spread)
+    code = jnp.where(is_good, Status.SUCCESS.value, Status.INACCURATE.value)
+    # A function's samples that were not finite have the weight zero.
+    is_finite = jnp.isfinite(1 / weights if is_function else tableau.source).all()
+    return jnp.where(is_finite, code, Status.NOT_FINITE.value)
