@@ -35,7 +35,7 @@ class FirstOf(NamedTuple):
 
 
 class Rounds(NamedTuple):
-    """Follow a table each time that a step yields new samples or a new sizing."""
+    """Follow a table each time that a step yields a `RoundStart`."""
 
     step: Route
     plan: "Plan"

@@ -3,7 +3,7 @@
 A route is a generator, `route(samples, goal)`. It chooses sizes for a solver and yields what
 `proposals.py` lists. The search answers each with an estimate and the goal as it then stands:
 
-    error, goal = yield Candidate(model, "direct", "decoupled")
+    error, goal = yield Candidate(model, "direct", "decoupled", between=hold_out)
 
 A route knows no other route, and assigns to nothing but its own variables.
 """

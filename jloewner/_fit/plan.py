@@ -1,15 +1,20 @@
 """Which routes the data and the options get, in which order. No other file chooses a route.
 
-| data | samples to start from | table |
+| data | it starts from | tables, in order |
 | --- | --- | --- |
-| `points`; an array with too many holes | rows | `ROWS` |
-| an array or a function, on a `grid` | that grid | `GIVEN_GRID` |
-| `bounds`, if `starts_with_rows` | a first batch of rows | `ROWS`, then `MORE_ROWS` |
-| `bounds`, if `_suits_cross` | a coarse grid | `CROSS`, and what it leaves |
-| any other `bounds` | a coarse grid | `RATIONAL`, then `REFINEMENT` |
+| `points`; an array with too many holes | those rows | `ROWS` |
+| an array or a function, on a `grid` | that grid | `RATIONAL`, `GENERAL` |
+| `bounds`, if `starts_with_rows` | a batch of rows | `ROWS` |
+| `bounds`, if `_suits_cross` | a coarse grid | `CROSS`, `RATIONAL`, `REFINEMENT` |
+| the same, if `_may_be_rational` | a coarse grid | `RATIONAL`, `CROSS`, `REFINEMENT` |
+| any other `bounds` | a coarse grid | `RATIONAL`, `REFINEMENT` |
 
-The thresholds come first, then how a budget is divided, then the conditions. The tables are at the
-end, and `PLAN` is the last of them. `search.py` has the rules that stop a search.
+Within `bounds`, `MORE_ROWS` then spends what is left of `max_samples`. If there is an
+`early_budget`, a search of its own first spends that on rows, and may be enough.
+
+Below come the thresholds, the division of a budget, the conditions, and last the tables. The
+conditions use `options.for_grids`: `algorithm`, `weights`, `stable` or `mesh` was given; and
+`options.is_plain`: no option rules out a train of polynomials. `search.py` has the rules that stop.
 """
 
 import contextlib
@@ -22,7 +27,9 @@ from .._data.samples.base import Samples
 from .._data.samples.function_grid import FunctionGrid
 from .._data.samples.grid import Grid
 from .._data.samples.rows import Rows
+from .._data.sources.black_box import BlackBox
 from .._kernels.arrays import spread
+from .._kernels.placement import CHUNK_NUMBERS
 from . import search
 from .entries import FirstOf, Plan, Rounds, Stop, Try
 from .estimate import MANY_VARIABLES
@@ -39,7 +46,7 @@ from .routes.compiled_cross import compiled_cross
 from .routes.constant import constant
 from .routes.direct import direct
 from .routes.expansion import expansion
-from .routes.greedy_cross import cross_of_factors, greedy_cross
+from .routes.greedy_cross import Patience, cross_of_factors, greedy_cross
 from .routes.least_squares import least_squares, least_squares_on_grid
 from .routes.moving_poles import moving_poles
 from .routes.rational_cross import rational_cross
@@ -78,9 +85,12 @@ _MOST_RATIONAL_WITHOUT_TOL = 1024
 # A cross interpolates, so noise must be this far below the target, or negligible.
 _NOISE_MARGIN = 32
 _NEGLIGIBLE_NOISE = 1e-6
+# Where rows can take over, a cross that is still far off gives way to them.
+_PATIENCE = Patience(error=1e-3, parts=5)
 
 # Routes on a grid.
-# From this many weights of a JAX function, a train takes fewer samples.
+# From this many weights of a JAX function, a train takes fewer samples. A black box's sample costs
+# more, and it has fewer.
 _MOST_DENSE = 2**18
 # The samples per node that a guess of rational data must leave, in case it is wrong: if every
 # variable looks rational, and if only half of them do.
@@ -108,6 +118,8 @@ _LEAST_RATIO_ROWS = 5
 
 # A model that is off by more than this may be worse than the samples' mean.
 _USELESS_ERROR = 0.5
+# A model of fewer numbers per variable is not worth rounding.
+_SMALL_MODEL = 512
 
 
 # How a budget within `bounds` is divided. `max_samples` is None if it was left at its default.
@@ -128,19 +140,21 @@ def _affords_cross(options: Options) -> bool:
     return options.is_plain and count > _DENSE_VARIABLES_IF_DEAR and has_samples
 
 
-def _is_small(options: Options) -> bool:
-    return options.max_samples is not None and options.max_samples <= _SMALL_BUDGET
-
-
 def _is_shared(options: Options) -> bool:
     """Whether scattered fits get what a grid or a cross leaves of the budget."""
     budget = options.max_samples
     return budget is not None and budget <= _MOST_SHARED_BUDGET and not options.for_grids
 
 
-def may_turn_to_rows(options: Options) -> bool:
-    """For a function that fails too often for a grid."""
-    return _is_small(options) and not options.for_grids
+def rows_take_over(options: Options) -> bool:
+    """Whether scattered fits, and not a finer grid, follow a cross or a grid that fails."""
+    budget = options.max_samples
+    return budget is not None and budget <= _SMALL_BUDGET and not options.for_grids
+
+
+def may_fit_array_as_rows(options: Options, points: int) -> bool:
+    """For an array with too many holes. Its rows must fit in memory."""
+    return not options.for_grids and points <= CHUNK_NUMBERS
 
 
 def first_budget(options: Options) -> int | None:
@@ -157,7 +171,7 @@ def early_budget(options: Options, added: int) -> int:
     if options.for_grids or starts_with_rows(options):
         return 0
     is_loose = (options.tol or 0) >= _LOOSE_TOL
-    if options.max_samples and is_loose and _is_small(options) and _affords_cross(options):
+    if options.max_samples and is_loose and rows_take_over(options) and _affords_cross(options):
         return min(options.max_samples // _EARLY_PARTS, _MOST_EARLY_ROWS)
     # A black box's added runs may be enough. Two is the least budget there is.
     return 2 if added >= batches.least_rows(options) else 0
@@ -171,11 +185,11 @@ def _are_rows(samples: Samples, goal: Goal) -> bool:
 
 
 def _is_given_grid(samples: Samples, goal: Goal) -> bool:
-    return not samples.box
+    return isinstance(samples, Grid) and not samples.box
 
 
-def _has_small_budget(samples: Samples, goal: Goal) -> bool:
-    return _is_small(goal.options)
+def _rows_take_over(samples: Samples, goal: Goal) -> bool:
+    return rows_take_over(goal.options)
 
 
 def _has_budget_for_rows(samples: Samples, goal: Goal) -> bool:
@@ -190,8 +204,10 @@ def _is_useless(samples: Samples, goal: Goal) -> bool:
     return goal.error > _USELESS_ERROR
 
 
-def _meets_tol(samples: Samples, goal: Goal) -> bool:
-    return bool(goal.options.tol) and goal.is_met
+def _is_worth_rounding(samples: Samples, goal: Goal) -> bool:
+    if not (goal.options.tol and goal.is_met and goal.best):
+        return False
+    return goal.best.model.size >= _SMALL_MODEL * len(goal.options.names)
 
 
 # Conditions for the crosses of a function within `bounds`.
@@ -202,7 +218,7 @@ def _suits_cross(grid: FunctionGrid, goal: Goal) -> bool:
     if grid.outputs >= LEAST_COMPRESSED:
         # Many outputs raise a train's ranks, and suit a sparse grid.
         most_dense = MANY_VARIABLES
-    elif options.max_samples or grid.cost > 1:
+    elif options.max_samples or isinstance(grid.sampler.source, BlackBox):
         most_dense = _DENSE_VARIABLES_IF_DEAR
     else:
         most_dense = _DENSE_VARIABLES_IF_CHEAP
@@ -230,7 +246,7 @@ def _is_quiet(grid: FunctionGrid, goal: Goal) -> bool:
     """Noise needs a regression. Many variables on a large budget have none, and get the cross."""
     if goal.noise <= max(goal.target / _NOISE_MARGIN, _NEGLIGIBLE_NOISE):
         return True
-    return _has_many_variables(grid, goal) and not _has_small_budget(grid, goal)
+    return _has_many_variables(grid, goal) and not _rows_take_over(grid, goal)
 
 
 def _suits_compiled_cross(grid: FunctionGrid, goal: Goal) -> bool:
@@ -258,19 +274,21 @@ def _needs_train(grid: Grid, options: Options, weights: int) -> bool:
         return True
     if options.weights != "auto" or options.mesh is not None:
         return options.weights == "tensor-train"
-    if not grid.cost or count < 3:
+    if not grid.sampler or count < 3:
         return False
     if weights > grid.affordable / 4:
         return True
     # In three variables, a train of high rank takes as many samples as a dense model.
-    return count > 3 and weights > _MOST_DENSE / grid.cost
+    return count > 3 and weights > _MOST_DENSE / grid.sampler.cost
 
 
 def _degrees_need_train(grid: Grid, goal: Goal) -> bool:
     return _needs_train(grid, goal.options, math.prod(node_counts(goal)))
 
 
-def _is_mostly_rational(grid: Grid, goal: Goal) -> bool:
+def _suits_rational_cross(grid: Grid, goal: Goal) -> bool:
+    if not _degrees_need_train(grid, goal):
+        return False
     are_rational = [variable.is_rational for variable in goal.variables]
     if 2 * sum(are_rational) < len(are_rational):
         return False
@@ -280,12 +298,14 @@ def _is_mostly_rational(grid: Grid, goal: Goal) -> bool:
 
 def _suits_direct(grid: Grid, goal: Goal) -> bool:
     options = goal.options
+    if _degrees_need_train(grid, goal):
+        return False
     if options.algorithm == "direct" or options.weights in ("decoupled", "full"):
         return True
     if not all(variable.is_resolved for variable in goal.variables):
         return False
     are_rational = [variable.is_rational for variable in goal.variables]
-    if grid.cost and options.tol and not any(are_rational):
+    if grid.sampler and options.tol and not any(are_rational):
         # Degrees that reach rounding would take far more samples than `tol` does.
         return False
     return all(are_rational) or math.prod(node_counts(goal)) <= MOST_WEIGHTS
@@ -308,27 +328,6 @@ def _asks_for_adaptive(grid: Grid, goal: Goal) -> bool:
 
 def _allows_separable(grid: Grid, goal: Goal) -> bool:
     return goal.options.allows("separable", "tensor-train")
-
-
-def _sizings(grid: Grid, goal: Goal) -> Proposals[None]:
-    """Factors that should meet `tol`; then, since the fibres may be too kind, better ones."""
-    options = goal.options
-    may_be_sparse = bool(grid.cost and options.tol) and options.weights == "auto"
-    may_be_sparse = may_be_sparse and not options.mesh and len(grid.axes) > 2
-    tried = None
-    for margin in (1, NODE_MARGIN) if options.tol else (NODE_MARGIN,):
-        error = goal.target / margin / len(goal.choices)
-        weights = math.prod(place_counts(choose_all(goal.choices, error)))
-        is_train = _needs_train(grid, options, weights)
-        is_sparse = may_be_sparse and (is_train or weights > 2 * grid.count)
-        finest = error / NODE_MARGIN if is_train or is_sparse else error
-        sizes = [len(each.factor.nodes) for each in choose_all(goal.choices, finest)]
-        if sizes == tried or not goal.has_use_for(math.prod(sizes) * (1 + grid.outputs)):
-            return
-        tried = sizes
-        _, goal = yield Sizing(error, is_train, is_sparse)
-        if is_train:
-            return
 
 
 def _suits_sparse_grid(grid: Grid, goal: Goal) -> bool:
@@ -376,6 +375,30 @@ def _adaptive_may_win(grid: Grid, goal: Goal) -> bool:
     return bool(options.tol) or goal.error > goal.near_floor
 
 
+# The step that sizes separable factors, and so decides the form of their model.
+
+
+def _sizings(grid: Grid, goal: Goal) -> Proposals[None]:
+    """Factors that should meet `tol`; then, since the fibres may be too kind, better ones."""
+    options = goal.options
+    may_be_sparse = bool(grid.sampler and options.tol) and options.weights == "auto"
+    may_be_sparse = may_be_sparse and not options.mesh and len(grid.axes) > 2
+    tried = None
+    for margin in (1, NODE_MARGIN) if options.tol else (NODE_MARGIN,):
+        error = goal.target / margin / len(goal.choices)
+        weights = math.prod(place_counts(choose_all(goal.choices, error)))
+        is_train = _needs_train(grid, options, weights)
+        is_sparse = may_be_sparse and (is_train or weights > 2 * grid.count)
+        finest = error / NODE_MARGIN if is_train or is_sparse else error
+        sizes = [len(each.factor.nodes) for each in choose_all(goal.choices, finest)]
+        if sizes == tried or not goal.has_use_for(math.prod(sizes) * (1 + grid.outputs)):
+            return
+        tried = sizes
+        _, goal = yield Sizing(error, is_train, is_sparse)
+        if is_train:
+            return
+
+
 # Conditions for rows.
 
 
@@ -391,7 +414,8 @@ def _suits_sparse_ratio(rows: Rows, goal: Goal) -> bool:
     return rows.outputs == 1 and len(rows.points) > 1 and len(rows.values) >= _LEAST_RATIO_ROWS
 
 
-# The tables.
+# The tables. Entries are followed in order. A `Stop` within `Rounds` ends that round. Any other
+# ends the entry of `PLAN` that it was reached from, with all the tables that are joined in it.
 # fmt: off
 
 ROWS: Plan = [
@@ -423,7 +447,7 @@ MORE_ROWS: Plan = [
 RATIONAL: Plan = [
     Try(surveys.degrees),
     FirstOf([
-        Try([Try(rational_cross, when=_is_mostly_rational)], when=_degrees_need_train),
+        Try(rational_cross, when=_suits_rational_cross),
         Try(direct, when=_suits_direct),
     ], when=_allows_rational),
     Stop(when=search.is_exact),
@@ -463,12 +487,6 @@ GENERAL: Plan = [
     ]),
 ]
 
-GIVEN_GRID: Plan = [
-    *RATIONAL,
-    Try(surveys.factors),
-    *GENERAL,
-]
-
 REFINEMENT: Plan = [
     Try(noise.within_bounds),
     Rounds(refinement.finer_grids, GENERAL, until=search.has_refined_enough),
@@ -478,13 +496,12 @@ CROSS: Plan = [
     Try(noise.within_bounds),
     FirstOf([
         Try(compiled_cross, when=_suits_compiled_cross),
-        Try(partial(greedy_cross, is_budget_small=True), when=_has_small_budget),
+        Try(partial(greedy_cross, patience=_PATIENCE), when=_rows_take_over),
         Try(greedy_cross),
     ], when=_is_quiet),
-    # What is left of a small budget goes to `MORE_ROWS`.
-    Stop(when=_has_small_budget),
+    Stop(when=_rows_take_over),
     Stop(when=search.is_cross_final),
-    Try([Stop(when=search.are_fibres_resolved)], when=_has_many_variables),
+    Stop(when=search.are_fibres_resolved),
 ]
 
 LAST_RESORT: Plan = [
@@ -494,14 +511,14 @@ LAST_RESORT: Plan = [
 PLAN: Plan = [
     FirstOf([
         Try(ROWS, when=_are_rows),
-        Try(GIVEN_GRID, when=_is_given_grid),
+        Try([*RATIONAL, Try(surveys.factors), *GENERAL], when=_is_given_grid),
         FirstOf([
-            Try(RATIONAL + CROSS + REFINEMENT, when=_may_be_rational),
-            Try(CROSS + RATIONAL + REFINEMENT),
+            Try([*RATIONAL, *CROSS, *REFINEMENT], when=_may_be_rational),
+            Try([*CROSS, *RATIONAL, *REFINEMENT]),
         ], when=_suits_cross),
-        Try(RATIONAL + REFINEMENT),
+        Try([*RATIONAL, *REFINEMENT]),
     ]),
     Try(MORE_ROWS, when=_has_budget_for_rows),
     *LAST_RESORT,
-    Try(rounding, when=_meets_tol),
+    Try(rounding, when=_is_worth_rounding),
 ]

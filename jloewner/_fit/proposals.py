@@ -36,15 +36,17 @@ class Candidate(NamedTuple):
     """A model, for the search to estimate and rank.
 
     Attributes:
-        algorithm, weights: its labels in the report.
-        between: its error between fixed samples. An estimator runs only if the model may win.
+        algorithm, weights: the method, and the kind of weights, as the report names them.
+        between: its error between fixed samples, which adds to its residual. An estimator runs only
+            if the model may win. Within bounds, fresh points take its place.
+        held_out: for rows, what ranks poor models, finds outliers and places the next runs.
         is_compiled: whether compiled programs check it, so that the host records no samples.
     """
 
     model: Model
     algorithm: str
     weights: str
-    between: float | Estimator = 0.0
+    between: float | Estimator
     is_pole_free: bool = False
     held_out: HeldOut | None = None
     is_compiled: bool = False
@@ -120,5 +122,6 @@ class Sizing(NamedTuple):
     is_sparse: bool = False
 
 
-# `Rows` are more samples of a function. They take the place of those before.
-Proposal = Candidate | Passed | Noise | Budget | Limit | Survey | Sizing | Rows
+# Each of these begins a round. `Rows` are more samples of a function, in place of those before.
+RoundStart = Survey | Sizing | Rows
+Proposal = Candidate | Passed | Noise | Budget | Limit | RoundStart

@@ -65,6 +65,7 @@ def _of_function(problem: Problem, options: Options, progress: Progress) -> Sear
     if held is not None:
         sampler.hold(held)
     search = _main_search(problem, options, sampler, progress)
+    # The main search need not have fitted the added runs, so the early one may be the better.
     if early and sampler.free and early.goal.error < search.goal.error:
         return early
     return search

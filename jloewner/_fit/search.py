@@ -1,18 +1,21 @@
 """The loop: run a route, estimate its candidates, keep the best, take more samples, stop.
 
-A search follows the entries of its plan in order, and ends when none is left. These rules cut it
-short. The plan says where each is asked, and its last two entries run whatever came before.
+A search ends when it has passed every entry of its plan's outermost table. The rules below end the
+entry that it is in, or within rounds the round; the plan says where each is asked. Later entries
+still run if their own conditions hold: more rows, a constant, and the rounding of the best model.
+
+The *floor* is the error that rounding leaves, and the *target* is `tol`, or without one the floor.
 
 | it stops | rule |
 | --- | --- |
-| at `tol`, or without one at rounding | `is_met`, `has_nothing_to_gain` |
+| at the target, unless an array may give a smaller model | `is_met`, `has_nothing_to_gain` |
 | when rational data are matched almost to rounding | `is_exact` |
 | when a cross leaves nothing for a grid to gain | `is_cross_final`, `are_fibres_resolved` |
-| refining, at rounding or noise, at the budget, or after two slow rounds | `has_refined_enough` |
+| refining, at the floor, the noise, the budget, or a second slow round | `has_refined_enough` |
 | taking scattered samples, near the target | `is_settled`, `has_rows_enough` |
 | when a request for samples would pass the budget | `Search.follow` |
 
-Each route ends by itself once its own candidates meet the goal or no longer gain. After a search,
+Within a route, sizes grow until a candidate meets the target, or no longer gains. After a search,
 `restarts.py` may make another: without outliers, without samples on a pole, or for `max_size`.
 """
 
@@ -27,11 +30,10 @@ from .._data.samples.function_grid import FunctionGrid
 from .._data.samples.grid import Grid
 from .._data.samples.rows import Rows
 from .._data.sources.sampler import BudgetSpentError
-from .._models.base import Model
 from .entries import FirstOf, Plan, PlanEntry, Rounds, Stop, Try
-from .estimate import fresh_error, jump_at_nodes
+from .estimate import MANY_VARIABLES, fresh_error, jump_at_nodes
 from .goal import Answer, Goal, Route
-from .proposals import Budget, Candidate, Limit, Noise, Passed, Proposal, Sizing, Survey
+from .proposals import Budget, Candidate, Limit, Noise, Passed, Proposal, RoundStart, Sizing, Survey
 from .ranking import beats
 from .report import Progress, Step
 from .returned import as_returned
@@ -56,8 +58,7 @@ def is_met(samples: Samples, goal: Goal) -> bool:
 
 
 def has_nothing_to_gain(samples: Samples, goal: Goal) -> bool:
-    """The goal is met, and no smaller model is wanted."""
-    return not goal.has_use_for(0)
+    return goal.is_met and not goal.wants_smaller
 
 
 def is_exact(samples: Samples, goal: Goal) -> bool:
@@ -69,6 +70,7 @@ def is_exact(samples: Samples, goal: Goal) -> bool:
 
 
 def is_settled(samples: Samples, goal: Goal) -> bool:
+    """A cross has held to the end of a budget, or has reached its highest rank."""
     return Limit.SETTLED in goal.limits
 
 
@@ -78,7 +80,9 @@ def is_cross_final(samples: Samples, goal: Goal) -> bool:
 
 
 def are_fibres_resolved(samples: Samples, goal: Goal) -> bool:
-    return Limit.RESOLVED in goal.limits and goal.best is not None
+    """With many variables, no grid does better than a cross whose fibres were all smooth."""
+    has_many = len(goal.options.names) > MANY_VARIABLES
+    return has_many and Limit.RESOLVED in goal.limits and goal.best is not None
 
 
 def has_refined_enough(samples: Samples, goal: Goal, errors: Sequence[float]) -> bool:
@@ -164,7 +168,7 @@ class Search:
             else:
                 self._adopt(proposal)
                 error = self.goal.error
-            if isinstance(proposal, Survey | Sizing | Rows):
+            if isinstance(proposal, RoundStart):
                 yield
             try:
                 proposal = proposals.send(Answer(error, self.goal))
@@ -219,7 +223,7 @@ class Search:
 
     def _estimate(self, candidate: Candidate, residual: float, samples: Samples) -> float:
         """The error over the whole box: at fresh points, or else from the samples at hand."""
-        model: Model = candidate.model
+        model = candidate.model
         if isinstance(samples, FunctionGrid) and samples.box:
             fresh, worst = fresh_error(model, samples, self.goal.worst)
             if fresh > residual:

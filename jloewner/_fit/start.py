@@ -17,7 +17,7 @@ from .._data.sources.black_box import BlackBox
 from .._data.sources.memo import Points
 from .._data.sources.sampler import CompiledFunction, Sampler
 from .._kernels.arrays import cast
-from .._kernels.placement import CHUNK_NUMBERS, padded_size
+from .._kernels.placement import padded_size
 from .._models.trial import Columns
 from .._systems.passivity import port_count
 from . import plan
@@ -60,7 +60,7 @@ def first_samples(problem: Problem, options: Options, sampler: Sampler | None) -
     try:
         return _function_grid(sampler, _coarse_axes(box, sampler.budget, options), box, options)
     except TooManyMissingError:
-        if not plan.may_turn_to_rows(options):
+        if not plan.rows_take_over(options):
             raise
         return first_batch(sampler, box, options)
 
@@ -84,7 +84,7 @@ def _given_array(problem: Problem, options: Options) -> Samples:
     try:
         grid = ArrayGrid(problem.source, problem.axes, options, predict_gaps)
     except TooManyMissingError:
-        if options.for_grids or math.prod(map(len, problem.axes)) > CHUNK_NUMBERS:
+        if not plan.may_fit_array_as_rows(options, math.prod(map(len, problem.axes))):
             raise
         return _array_as_rows(problem, options)
     grid.check_repeats(options.names)

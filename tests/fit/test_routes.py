@@ -57,9 +57,12 @@ def wave(*x):
     return np.cos(sum((1 + at / 4) * v for at, v in enumerate(x)))
 
 
-def decays(*x):
-    rate = sum(a * b for a, b in itertools.pairwise(x))
-    return np.exp(-rate[:, None] * np.linspace(0, 0.5, 60))
+def sum_on_a_grid():
+    def function(*x):
+        return sum(jnp.exp(v) for v in x)
+
+    grid = unit_grid(*[9] * 7)
+    return jl.fit(function, grid, tol=1e-3), function, between(grid)
 
 
 def resonance(s, p):
@@ -72,18 +75,22 @@ def noisy_resonance():
     return jl.fit(sample(resonance, grid) + noise, grid), resonance, between(grid)
 
 
-def only_noise():
-    rows = random_points(unit_box(2), 60)
-    values = 1 + np.random.default_rng(0).standard_normal(60)
+def too_few_nodes():
+    """No model of these degrees is closer to the wave than its mean, which is 1."""
+    grid = unit_grid(41, 41)
+    values = sample(lambda x, y: 1 + 2 * np.cos(8 * np.pi * (x + y)), grid)
     with pytest.warns(jl.FitWarning):
-        result = jl.fit(values, points=rows.T)
-    return result, lambda x, y: 1 + 0 * x, random_points([(0.1, 0.9)] * 2)
+        result = jl.fit(values, grid, max_degrees=1, weights="full")
+    return result, lambda x, y: 1 + 0 * x, between(grid)
 
 
 # For each route: a fit that it wins, with the truth and points to compare at; and an error limit.
 CASES = {
     "direct": (lambda: on_grid(lambda x, y: x / (1 + x + y), unit_grid(9, 9)), 1e-13),
-    "separable": (lambda: on_grid(lambda x, y: np.sqrt(1 + x) * wave(y), unit_grid(14, 14)), 1e-9),
+    "separable": (
+        lambda: on_grid(lambda x, y: abs(x - 0.3) ** 3 * np.exp(y), unit_grid(30, 9)),
+        1e-4,
+    ),
     "adaptive": (
         lambda: on_grid(lambda s, p: resonance(s, np.sin(p)), [FREQUENCIES, *unit_grid(12)]),
         1e-8,
@@ -102,11 +109,11 @@ CASES = {
     "greedy_cross": (lambda: as_black_box(wave, 5, tol=1e-6), 1e-6),
     "compiled_cross": (lambda: as_function(lambda *x: jnp.sin(sum(x) / 4), 14, tol=1e-6), 1e-6),
     "rational_cross": (lambda: as_black_box(lambda *x: 1 / (1 + sum(v * v for v in x)), 10), 1e-11),
-    "sparse_grid": (lambda: as_black_box(decays, 5, tol=1e-3), 1e-3),
+    "sparse_grid": (sum_on_a_grid, 1e-3),
     "least_squares": (lambda: on_rows(lambda x, y: x / (1 + x * y), 2, 40), 1e-12),
     "expansion": (lambda: on_rows(lambda *x: sum(np.sin(v) for v in x), 9, 150), 1e-5),
     "sparse_ratio": (lambda: on_rows(lambda *x: x[0] / (1 + sum(x)), 9, 80), 1e-10),
-    "constant": (only_noise, 0.3),
+    "constant": (too_few_nodes, 0.01),
 }
 
 
@@ -207,3 +214,21 @@ def test_the_compiled_cross_raises_its_rank():
     (model, _), _, points = as_function(function, 13, tol=1e-6)
     assert max(model.ranks) > 8
     assert relative_error(model, function, points) < 1e-6
+
+
+@pytest.mark.parametrize("flaw", ["a corner fails", "noise"])
+def test_a_train_on_a_small_budget_goes_on_to_a_grid_where_rows_cannot_take_over(flaw):
+    def function(*x):
+        return np.sinc(sum(x))
+
+    def simulator(x):
+        if flaw == "noise":
+            return function(*x.T) + 1e-4 * np.random.default_rng(len(x)).standard_normal(len(x))
+        return np.where(x.any(axis=1), function(*x.T), np.nan)
+
+    with warnings.catch_warnings(action="ignore", category=jl.FitWarning):
+        model, report = jl.fit(
+            jl.BlackBox(simulator), bounds=unit_box(3), weights="tensor-train", max_samples=5000
+        )
+    assert isinstance(model, jl.TensorTrainModel) and report.samples <= 5000
+    assert relative_error(model, function, random_points(unit_box(3))) < 1e-2

@@ -28,11 +28,11 @@ from ..proposals import Candidate
 
 FibreValues = Inexact[np.ndarray, "coordinates anchors outputs"]
 # A variable is resolved when so many more fibres are predicted, beyond the hard ones.
-_TESTS = 3
+_TEST_FIBRES = 3
 # The cells of a variable that has just turned out not to be idle.
 _FIRST_CELLS = 8
 # A variable's most cells; and fewer where samples are plenty, since AAA then does better.
-_MOST_CELLS = 1024
+_MOST_CROSS_CELLS = 1024
 _MOST_CELLS_BEFORE_AAA = 128
 
 
@@ -86,7 +86,7 @@ class FibreBasis:
         """More fibres while the next are mispredicted; more points while the series is cut off."""
         while self.error > tol:
             used = len(self.anchors)
-            count = _TESTS + len(space.hard)
+            count = _TEST_FIBRES + len(space.hard)
             tests = [at for at in space.queue[: used + count] if at not in self.anchors][:count]
             loosest = np.abs(self.core).sum(axis=1).argmax()
             rows = [*self.rows, loosest, 3 * self.cells // 8][: len(self.points)]
@@ -177,7 +177,7 @@ class ResolvedFibres:
         self.options = options
         count = len(grid.axes)
         are_plenty = not options.max_samples and count <= MANY_VARIABLES
-        self.most_cells = _MOST_CELLS_BEFORE_AAA if are_plenty else _MOST_CELLS
+        self.most_cells = _MOST_CELLS_BEFORE_AAA if are_plenty else _MOST_CROSS_CELLS
         # Without the bend, a polynomial keeps its degree.
         self.bases = [FibreBasis(grid.box._replace(bend=1), at) for at in range(count)]
         columns, self.values = grid.at_hand()
@@ -200,7 +200,8 @@ class ResolvedFibres:
             count = cores[place].shape[1]
             factors.append(basis.factor(count, tol, self.options.most_nodes(basis.at)))
         model = value_train(factors, cores, order)
-        return Candidate(model, "cross", "tensor-train", is_pole_free=True)
+        # Fresh points check it.
+        return Candidate(model, "cross", "tensor-train", between=0.0, is_pole_free=True)
 
     def through(self, points: Iterable[np.ndarray]) -> None:
         """The fibres through these points are tested from now on, and first."""

@@ -15,7 +15,7 @@ FEW_POLES = 60
 _MOST_POLES = 400
 # Poles are found from so many frequencies, and from mixtures of the columns with so many samples.
 _MOST_FREQUENCIES = 3000
-_MOST_SAMPLES = 12_000
+_MOST_MIXED_SAMPLES = 12_000
 # Between the samples, an error counts as relative where a fit is this far above their peak.
 _FAR_ABOVE = 1000
 # A residual under this may be all due to the least damping that a pole gets.
@@ -32,7 +32,7 @@ def condensed(data: Responses) -> Responses:
         data = data.rows(np.union1d(spread(len(data.points), half), 1 + np.argsort(bends)[-half:]))
     weighted = stacked(data.values * data.weights[:, None])
     _, singular, right = np.linalg.svd(weighted, full_matrices=False)
-    most = np.clip(_MOST_SAMPLES // len(data.points), 4, 16)
+    most = np.clip(_MOST_MIXED_SAMPLES // len(data.points), 4, 16)
     rank = np.clip(np.count_nonzero(singular > 4 * np.finfo(float).eps * singular[0]), 1, most)
     return data._replace(values=data.values @ right[:rank].T * (rank / right.shape[1]) ** 0.5)
 

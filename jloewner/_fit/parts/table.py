@@ -88,13 +88,20 @@ def _probes(spans: Sequence[Span], random: np.random.Generator) -> Columns:
 
 
 def validated(
-    samples: Samples, goal: Goal, table: Table, candidate: Candidate, validation: Validation
+    samples: Samples,
+    goal: Goal,
+    table: Table,
+    validation: Validation,
+    model: Model,
+    *,
+    algorithm: str,
+    weights: str,
+    is_pole_free: bool = False,
 ) -> Proposals[Goal]:
-    """Yield the noise that a cross-validation shows, and the candidate with its error from it.
+    """Yield the noise that a cross-validation shows, and the model with its error from it.
 
     That error is the one at held-out rows, or the deviation at the probes. Both come unweighted.
     """
-    model = candidate.model
     held = table.part(slice(len(validation.residuals)))
 
     def errors(found: np.ndarray) -> np.ndarray:
@@ -102,8 +109,8 @@ def validated(
 
     seen = errors(values_at(model, held.points)).max()
     unseen = errors(held.values - validation.residuals)
-    weights = samples.weights(table.probes, values_at(model, table.probes))
-    deviation = (validation.deviation * weights).max(axis=1)
+    at_probes = samples.weights(table.probes, values_at(model, table.probes))
+    deviation = (validation.deviation * at_probes).max(axis=1)
     has_replicates = isinstance(samples, Rows) and samples.noise
     if not has_replicates and unseen.max() > table.floor ** (2 / 3):
         noise = _noise(table, model, validation)
@@ -114,7 +121,9 @@ def validated(
     even = np.column_stack(table.probes)[:_EVEN_PROBES]
     held_out = HeldOut(errors=unseen, probes=even, deviation=deviation[:_EVEN_PROBES])
     between = np.max([unseen.max(), 3 / 2 * deviation.max(), seen]) - seen
-    _, goal = yield candidate._replace(between=between, held_out=held_out)
+    _, goal = yield Candidate(
+        model, algorithm, weights, between, is_pole_free=is_pole_free, held_out=held_out
+    )
     return goal
 
 

@@ -22,7 +22,7 @@ _CLIFF_FALL = 10**7.5
 _CLIFF_FOOT = 10**2.5
 # A degree is read from this many points of a fibre at most, and from so many mixtures of outputs.
 _MOST_POINTS = 128
-_MOST_OUTPUTS = 4
+_OUTPUT_MIXTURES = 4
 # The fibres that a factor is fitted to, out of the most that are read.
 _MOST_SPANNING = 32
 _MOST_FIBRES = 512
@@ -151,9 +151,9 @@ def survey_variable(grid: Grid, at: int) -> Variable:
     values = fibres.values[places].reshape(len(places), len(anchors), -1)
     sizes = _rounding_sizes(values, grid.epsilon)
     outputs = values.shape[2]
-    if outputs > _MOST_OUTPUTS:
-        sizes = np.hypot.reduce(sizes, 2)[..., None] / outputs**0.5 * np.ones(_MOST_OUTPUTS)
-        values = mixed(values, _MOST_OUTPUTS)
+    if outputs > _OUTPUT_MIXTURES:
+        sizes = np.hypot.reduce(sizes, 2)[..., None] / outputs**0.5 * np.ones(_OUTPUT_MIXTURES)
+        values = mixed(values, _OUTPUT_MIXTURES)
     singular = _singular_values(fibres.axis.points[places], values, sizes)
     multiples = singular.max(axis=0) / (2 * grid.epsilon)
     above = _above_rounding(multiples)

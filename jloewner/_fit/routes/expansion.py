@@ -27,7 +27,6 @@ from ..parts.terms import (
     validation_of,
     weighted,
 )
-from ..proposals import Candidate
 
 # Up to so many outputs get a fit each. More share one prior and one set of terms.
 _MOST_APART = 3
@@ -199,13 +198,21 @@ def _as_trains(
         at_rows, at_probes = np.split(uncut - values_at(model, points), [len(residuals)])
         # The cut is even over the box, but rows may crowd where its error is large, or weigh more.
         is_harmed = rms(at_rows * held.weights) > rms(residuals * held.weights) / 2 + table.floor
-        is_coarse = (cuts > harmless).any()
+        may_harm = (cuts > harmless).any()
         is_last = attempt == _MOST_CUTS or (not is_harmed and (cuts <= harmless).all())
         if is_last or tol:
-            candidate = Candidate(model, "expansion", "separable", is_pole_free=True)
             validation = Validation(residuals + at_rows, np.hypot(deviation, np.abs(at_probes)))
-            goal = yield from validated(rows, goal, table, candidate, validation)
+            goal = yield from validated(
+                rows,
+                goal,
+                table,
+                validation,
+                model,
+                algorithm="expansion",
+                weights="separable",
+                is_pole_free=True,
+            )
             if is_last or goal.is_met:
                 break
-        cuts = np.maximum(cuts / 3, harmless) if is_coarse else cuts / 4
+        cuts = np.maximum(cuts / 3, harmless) if may_harm else cuts / 4
     return goal

@@ -31,22 +31,28 @@ from ..parts.places import (
 )
 from ..proposals import Limit
 
-# On a small budget, the cross gives way if its error is above this after that share of the samples.
-_SLOW_ERROR = 1e-3
-_SLOW_PARTS = 5
 # It ends after so many candidates that did not halve the error.
 _MOST_STALLS = 2
 
 
-def greedy_cross(grid: FunctionGrid, goal: Goal, is_budget_small: bool = False) -> Proposals[None]:
-    """Within bounds. It gives way to other routes where a sample is not finite."""
-    patience = math.inf
-    if is_budget_small and goal.options.max_samples:
-        patience = grid.outputs * goal.options.max_samples / _SLOW_PARTS
+class Patience(NamedTuple):
+    """The cross gives way if its error is above this, after one in so many parts of the budget."""
+
+    error: float
+    parts: int
+
+
+def greedy_cross(
+    grid: FunctionGrid, goal: Goal, patience: Patience | None = None
+) -> Proposals[None]:
+    """Within bounds. It also gives way where a sample is not finite.
+
+    If it holds, the search is settled: with `patience`, or when most of the budget is spent.
+    """
     with contextlib.suppress(NotFiniteError):
         fibres = ResolvedFibres(grid, goal.options)
-        has_held = yield from _grown(_Growth(fibres, patience), goal)
-        if has_held and (is_budget_small or grid.affordable < grid.count):
+        has_held = yield from _grown(_Growth(fibres, goal, patience), goal)
+        if has_held and (patience or grid.affordable < grid.count):
             yield Limit.SETTLED
         if fibres.is_smooth:
             yield Limit.RESOLVED
@@ -56,7 +62,7 @@ def cross_of_factors(grid: Grid, goal: Goal) -> Proposals[None]:
     """On the places of the factors that were chosen on a grid."""
     error = goal.sizing.error / NODE_MARGIN
     chosen = yield from choose_affordable(grid, goal.choices, error, _first_samples)
-    yield from _grown(_Growth(FixedFactors(grid, goal.variables, chosen), math.inf), goal)
+    yield from _grown(_Growth(FixedFactors(grid, goal.variables, chosen), goal), goal)
 
 
 def _first_samples(counts: Sequence[int]) -> int:
@@ -158,15 +164,15 @@ class _Growth:
 
     Attributes:
         whole: the latest whole train, and its order.
-        patience: the numbers in its slabs at which a large error makes it slow.
     """
 
-    def __init__(self, space: Space, patience: float) -> None:
+    def __init__(self, space: Space, goal: Goal, patience: Patience | None = None) -> None:
         self.space = space
-        self.patience = patience
         self.order = np.arange(len(space.grid.axes))
         self.whole: tuple[list[Core], Order] | None = None
         self.error = math.inf
+        self._patience = patience
+        self._budget = goal.options.max_samples or math.inf
         self._random = random_stream(space.grid.seed, "tails")
         self._cross: GreedyCross | None = None
         self._may_reorder = True
@@ -187,12 +193,18 @@ class _Growth:
             with self.space.grid.limited_to(limit):
                 rough = self.space.refine(tol)
                 while not is_slow and self._step(tol) and self.error + rough > aim:
-                    is_slow = self._size > self.patience and self.error > _SLOW_ERROR
+                    is_slow = self._is_slow()
         except BudgetSpentError:
             is_spent = True
         is_far = self.error > 4 * len(self.order) * tol
         is_full = bool(self._cross and self._cross.is_full and is_far)
         return _Stage(rough, self.error + rough, is_slow, is_spent, is_full)
+
+    def _is_slow(self) -> bool:
+        if not self._patience:
+            return False
+        most_numbers = self.space.grid.outputs * self._budget / self._patience.parts
+        return self._size > most_numbers and self.error > self._patience.error
 
     def _step(self, tol: float) -> bool:
         """One sweep. False if nothing was left to gain at this `tol`."""

@@ -24,14 +24,13 @@ from ..estimate import cross_validated, poles_among, with_poles_among
 from ..goal import Goal, Proposals
 from ..parts.coupled import weights_needed
 from ..parts.table import Table, make_table, validated
-from ..proposals import Candidate
 
 # The rows that degrees are chosen on.
 _MOST_ROWS = 2048
 # On a grid, the limit on the weights lies in this range.
 _WEIGHTS_ON_A_GRID = (64, 128)
 # A fit of no more weights is cheap, so a stall does not end the growth there.
-_CHEAP_WEIGHTS = 64
+_FEW_WEIGHTS = 64
 _MOST_STALLS = 2
 _FOLDS = 8
 
@@ -112,7 +111,7 @@ class _Fitter(NamedTuple):
             is_no_closer = 2 * fit.ratio.misfit > min(each.ratio.misfit for each in fits)
             if not (is_no_better and is_no_closer):
                 stalls = 0
-            elif fit.counts.prod() > min(_CHEAP_WEIGHTS, most / 2):
+            elif fit.counts.prod() > min(_FEW_WEIGHTS, most / 2):
                 # The error may stand still until every degree is reached.
                 stalls += 1
             fits.append(fit)
@@ -244,5 +243,7 @@ def _finished(samples: Samples, goal: Goal, table: Table, fit: _RatioFit) -> Pro
 
     own = values_at(fit.model, table.probes)
     validation = cross_validated(map(refit, table.folds(_FOLDS)), table.values, own)
-    candidate = Candidate(fit.model, "rational", "full")
-    return (yield from validated(samples, goal, table, candidate, validation))
+    goal = yield from validated(
+        samples, goal, table, validation, fit.model, algorithm="rational", weights="full"
+    )
+    return goal

@@ -26,17 +26,15 @@ from ..._solvers.greedy_cross import IndexTable, leaning
 from ..._solvers.separable import Factor, floater_hormann_weights
 from ..estimate import Mask
 from ..goal import Goal, Proposals
-from ..parts.coupled import hold_out, node_counts
+from ..parts.coupled import NOT_RATIONAL, hold_out, node_counts
 from ..parts.variables import Variables, all_present, extremes
 from ..proposals import Candidate
 
 # The limit on the ranks at first, and for a second sweep.
 _LOW_RANK = 16
 _HIGH_RANK = 64
-# Above this error the data are not rational, and more nodes will not make them so.
-_NOT_RATIONAL = 1e-3
 # Slabs that have no part in a core, and test it.
-_TESTS = 3
+_TEST_SLABS = 3
 # Unknowns of a Gauss-Newton step, whose cost is their square.
 _MOST_POLISHED = 300
 # Polynomials are a poor basis if they magnify errors, or the cells differ, by more than this.
@@ -64,7 +62,7 @@ def rational_cross(grid: Grid, goal: Goal) -> Proposals[None]:
             least = min(least, error)
             if max(model.ranks, default=0) < most or least <= half_digits:
                 break
-        if least <= half_digits or goal.is_met or least > min(before / 3, _NOT_RATIONAL):
+        if least <= half_digits or goal.is_met or least > min(before / 3, NOT_RATIONAL):
             return
 
 
@@ -93,7 +91,7 @@ def _sweep(
             # Without heads a slab is one fibre, which a wrong span can fit as well as the right.
             span = np.eye(design.shape[1])
         else:
-            spare = _TESTS + len(grid.hard_points)
+            spare = _TEST_SLABS + len(grid.hard_points)
             search = _SpanSearch(design, tol, most)
             span = search.tested(slabs_at, tails, spare=spare, count=states.shape[1] + 3)
         core = np.linalg.lstsq(triangle, span)[0]
@@ -116,7 +114,7 @@ def _tails(grid: Grid, variables: Variables, count: int) -> IndexTable:
     ends = extremes(variables)
     tails = np.column_stack([random.choice(variable.present, count) for variable in variables])
     hard = np.concatenate([ends, grid.nearest(grid.hard_points)])
-    return np.insert(leaning(tails, ends, random), _TESTS, hard, 0)
+    return np.insert(leaning(tails, ends, random), _TEST_SLABS, hard, 0)
 
 
 def _slabs(
@@ -168,12 +166,14 @@ class _SpanSearch:
                 return span
             count += count // 2 + 1
             # New tails take over the test. One that no others span would fail it at every rank.
-            shift = _TESTS
+            shift = _TEST_SLABS
 
     def _least(self, slabs: Slabs) -> tuple[Subspace, bool]:
         """The fewest leading directions that fit all slabs, and whether any do."""
         solutions = cross.fractions(self.design, slabs)
-        directions, singular, _ = np.linalg.svd(np.hstack(solutions[_TESTS:]), full_matrices=False)
+        directions, singular, _ = np.linalg.svd(
+            np.hstack(solutions[_TEST_SLABS:]), full_matrices=False
+        )
         directions = directions[:, : self.most]
         singular = singular[: self.most + 1]
         # Rounding left by earlier cores is not this one's to mend. It varies by chance.
@@ -188,7 +188,7 @@ class _SpanSearch:
         failing = 0
         fitting = directions.shape[1] + 1
         while fitting - failing > 1:
-            span = self._polished(slabs[_TESTS:], directions[:, :rank])
+            span = self._polished(slabs[_TEST_SLABS:], directions[:, :rank])
             within = self.design @ span
             if cross.misfit(within, slabs, cross.fractions(within, slabs)) <= enough * margin:
                 best = span

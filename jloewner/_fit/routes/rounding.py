@@ -7,8 +7,7 @@ from ..goal import Goal, Proposals
 from ..parts.shrinking import as_train, bracket, in_place_of
 from ..parts.table import make_table
 
-# A model of fewer numbers per variable is not worth the time, nor one that keeps more of its size.
-_SMALL = 512
+# A model that keeps more of its size is not worth an estimate.
 _MOST_KEPT = 3 / 4
 # The probes may miss the worst point, which the search then finds. Each try has half the room.
 _TRIES = 4
@@ -16,10 +15,8 @@ _TRIES = 4
 
 def rounding(samples: Samples, goal: Goal) -> Proposals[None]:
     best = goal.best
-    if not best or best.model.size < _SMALL * len(best.model.nodes):
-        return
-    train = as_train(best, goal)
-    if not train:
+    train = as_train(best, goal) if best else None
+    if not (best and train):
         return
     probes = make_table(samples, goal).probes
     expected = trial.values_at(best.model, probes)

@@ -24,7 +24,7 @@ from ..returned import output_basis
 _FIBRES = 4
 # The rank that a train is taken to need for each output, up to so many outputs.
 _RANK_PER_OUTPUT = 24
-_MOST_OUTPUTS = 4
+_MOST_COUNTED_OUTPUTS = 4
 # Fewer terms show no rate of convergence.
 _LEAST_TERMS = 100
 
@@ -70,7 +70,7 @@ def sparse_grid(grid: Grid, goal: Goal) -> Proposals[None]:
 
 def _most_terms(grid: Grid, counts: Sequence[int]) -> float:
     """No more than the samples of the full grid, or of a train's sweeps."""
-    rank = _RANK_PER_OUTPUT * min(grid.outputs, _MOST_OUTPUTS)
+    rank = _RANK_PER_OUTPUT * min(grid.outputs, _MOST_COUNTED_OUTPUTS)
     return min(grid.affordable * 3 / 4, math.prod(counts), rank**2 * sum(counts))
 
 

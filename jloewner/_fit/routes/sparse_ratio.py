@@ -18,7 +18,6 @@ from ..estimate import with_poles_among
 from ..goal import Goal, Proposals
 from ..parts.table import CHECKED, make_table, validated
 from ..parts.terms import FOLDS, best_expansion, make_bases, make_design, validation_of
-from ..proposals import Candidate
 
 
 def sparse_ratio(rows: Rows, goal: Goal) -> Proposals[None]:
@@ -45,7 +44,9 @@ def sparse_ratio(rows: Rows, goal: Goal) -> Proposals[None]:
         at_probes=tables_at(bases, table.probes),
         values=part.values,
     )
-    yield from validated(rows, goal, table, Candidate(model, "sparse ratio", "full"), validation)
+    yield from validated(
+        rows, goal, table, validation, model, algorithm="sparse ratio", weights="full"
+    )
 
 
 def _with_values(design: Design, values: np.ndarray) -> Design:

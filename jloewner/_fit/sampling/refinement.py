@@ -27,7 +27,7 @@ _MOST_CELLS = 2**15
 # Beyond this many nodes, a polynomial is cheaper to find.
 _MOST_GREEDY = 160
 # Enough to come within rounding of a branch point.
-_MOST_CUTS = 40
+_MOST_REFINEMENTS = 40
 # AAA is given up after so many cuts in a row that did not halve its error.
 _MOST_STALLS = 4
 # The fibres that a variable's first factor is fitted to.
@@ -35,7 +35,7 @@ _FIRST_FIBRES = 6
 # Up to so many variables, more fibres are affordable. With more, the factors only aim lower.
 _FEW_VARIABLES = 3
 # Factors cannot be told to fit fibres more closely than this many times their noise.
-_NOISE_MARGIN = 16
+_NOISE_DEVIATIONS = 16
 
 
 def finer_grids(grid: FunctionGrid, goal: Goal) -> Proposals[None]:
@@ -48,7 +48,7 @@ def finer_grids(grid: FunctionGrid, goal: Goal) -> Proposals[None]:
     # The share of an error that factors aim at: the fibres of the rounds before were too kind.
     share = 1.0
     while True:
-        least = _NOISE_MARGIN * goal.noise
+        least = _NOISE_DEVIATIONS * goal.noise
         count = min(fibres, int(grid.affordable // (4 * sum(grid.shape))) + 1)
         choices = refinement.resolve(max(target * share, least), count)
         if refinement.is_cut_short:
@@ -159,7 +159,7 @@ class Refinement:
         last = None
         least = math.inf
         stalls = 0
-        for _ in range(_MOST_CUTS):
+        for _ in range(_MOST_REFINEMENTS):
             fibres = many_fibres(self._regridded([at]), at, count)
             rated = self._polynomials(at, fibres)
             if last:

@@ -10,7 +10,7 @@ from .refinement import Refinement, resurveyed
 
 # A degree shows on so many cells per rank. A rational function has shown its own by the second.
 _CELLS_PER_RANK = 3
-_MOST_CELLS = 32
+_CELLS_TO_SHOW_A_DEGREE = 32
 # With `tol`, singular values this far below the target do not matter.
 _RANK_MARGIN = 32
 
@@ -35,7 +35,9 @@ def _is_coarse(refinement: Refinement, at: int, variable: Variable, goal: Goal) 
     rank = variable.degree
     if goal.options.tol:
         rank = int((variable.singular_values > goal.target / _RANK_MARGIN).sum())
-    is_short = not variable.is_rational and cells <= min(_CELLS_PER_RANK * rank, _MOST_CELLS)
+    is_short = not variable.is_rational and cells <= min(
+        _CELLS_PER_RANK * rank, _CELLS_TO_SHOW_A_DEGREE
+    )
     return is_short and refinement.can_afford(2 * cells)
 
 
