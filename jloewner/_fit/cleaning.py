@@ -11,7 +11,7 @@ from .._data.samples.grid import Gaps, Grid, TooManyMissingError
 from .._data.samples.rows import Rows, even_places
 from .._models.trial import values_at
 from .estimate import cubic_misses
-from .gaps import MANY_GAPS, predict_gaps
+from .gaps import predict_gaps
 from .goal import Goal
 
 # On a grid, an outlier misses its prediction by this many times what its neighbours miss theirs by.
@@ -26,6 +26,8 @@ _LEAST_ROWS = 18
 # Outliers are few: at most one in so many grid points, or rows.
 _POINTS_PER_OUTLIER = 64
 _ROWS_PER_OUTLIER = 32
+# Each suspect on a grid costs a small fit.
+_MOST_SUSPECTS = 511
 # Fewer samples cannot show that all of them are noise.
 _LEAST_WHITE = 64
 
@@ -42,7 +44,7 @@ def isolated_outliers(grid: ArrayGrid, error: float) -> Gaps:
     values = grid.observed(np.ix_(*map(np.arange, grid.shape)))
     suspects = _suspects(grid, values, error)
     # Near an end, an outlier makes its two neighbours suspect too.
-    most = np.clip(values[..., 0].size / _POINTS_PER_OUTLIER, 3, MANY_GAPS - 1)
+    most = np.clip(values[..., 0].size / _POINTS_PER_OUTLIER, 3, _MOST_SUSPECTS)
     if not 0 < len(suspects) <= most:
         return none
     where = tuple(suspects.T)

@@ -1,21 +1,17 @@
 """Missing samples on a grid: each is predicted by AAA on a fibre through it."""
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._data.samples.axis import Axis
 from .._data.samples.base import Values, distance
 from .._data.samples.grid import Gaps, Grid
-from .._kernels.arrays import AnyArray, epsilon_of, mixed, namespace, or_one, spread
-from .._kernels.placement import padded_size, run
+from .._kernels.arrays import epsilon_of, mixed, or_one, spread
 from .._models.base import Model
 from .._solvers.aaa import Fibres, aaa
 
 # Neighbours that a gap is predicted from: enough for any smooth fibre to reach rounding level.
 _WINDOW = 41
-# From this many gaps on, compiling pays.
-MANY_GAPS = 512
 # The missing samples at the grid's ends at which a model is checked.
 _MOST_CHECKED = 41
 # A denominator within this many times its own rounding counts as zero.
@@ -66,38 +62,30 @@ def _along(grid: Grid, at: int, gaps: Gaps, reach: int) -> tuple[np.ndarray, np.
     is_held = np.abs(window - place[:, None])[..., None] <= reach
     known = np.where(is_held, np.nan, grid.observed(where))
     offsets = points[window] - points[place, None]
-    if len(gaps) < MANY_GAPS:
-        values, errors = zip(*map(_at_zero, offsets, known), strict=True)
-        return np.array(values), np.array(errors)
-    padded = np.arange(padded_size(len(gaps))) % len(gaps)
-    values, errors = run(_all_at_zero, offsets[padded], known[padded], compiled=True)
-    return values[: len(gaps)], errors[: len(gaps)]
+    values, errors = zip(*map(_at_zero, offsets, known), strict=True)
+    return np.array(values), np.array(errors)
 
 
-def _at_zero(offsets: AnyArray, values: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _at_zero(offsets: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The prediction of the AAA step that best matches the samples and the step before."""
-    xp = namespace(values)
     size = (len(values) + 1) // 2
     tol = 16 * epsilon_of(values)
-    places = xp.arange(len(values))
+    places = np.arange(len(values))
     axis = Axis(points=offsets, origin=places, mirrored=places < 0, partner=places)
-    is_present = ~xp.isnan(values[:, :1])
-    values = xp.where(is_present, values, 0)
+    is_present = ~np.isnan(values[:, :1])
+    values = np.where(is_present, values, 0)
     # The samples next to the gap matter most.
     sizes = or_one(abs(offsets)) * abs(values).max(axis=1).clip(1)
-    weights = xp.where(is_present, 1 / sizes[:, None], 0)
+    weights = np.where(is_present, 1 / sizes[:, None], 0)
     steps = aaa(Fibres(axis, mixed(values, 4), weights / or_one(weights.max())), tol, size, size)
     terms = steps.weights / or_one(offsets[steps.places])
     # A pole within the fit's rounding of the missing point lies on it.
     total = terms.sum(axis=1, keepdims=True)
     rounding = tol * abs(terms).sum(axis=1, keepdims=True)
-    total = xp.where(abs(total) > rounding * _POLE_MARGIN, total, rounding / _POLE_MARGIN)
+    total = np.where(abs(total) > rounding * _POLE_MARGIN, total, rounding / _POLE_MARGIN)
     guesses = terms @ values[steps.places] / total
-    changes = distance(guesses, xp.roll(guesses, 1, axis=0)).max(axis=1)
+    changes = distance(guesses, np.roll(guesses, 1, axis=0)).max(axis=1)
     # An exact fit with samples to spare needs no second opinion.
-    is_exact = (steps.residuals <= tol) & (2 * xp.arange(size) + 1 < is_present.sum())
-    errors = steps.residuals + xp.where(is_exact, 0, changes.clip(max=1))
+    is_exact = (steps.residuals <= tol) & (2 * np.arange(size) + 1 < is_present.sum())
+    errors = steps.residuals + np.where(is_exact, 0, changes.clip(max=1))
     return guesses[errors.argmin()], errors.min()
-
-
-_all_at_zero = jax.vmap(_at_zero)

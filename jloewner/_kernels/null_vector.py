@@ -74,8 +74,10 @@ def regularised_null_vectors(
     pulled = inverse.conj().T @ prior
     # Substitution comes last, so that its rounding leaves the residual small.
     least = np.finfo(factor.dtype).eps * abs(gram).max()
-    parts = [xp.linalg.solve(gram + identity * (pull**-2 + least), pulled) for pull in _PULLS]
-    vectors = solve_upper(factor, xp.stack(parts, axis=1))
+    # One call for all: on few CPU cores, jaxlib's batched solves deadlock if several run at once.
+    systems = xp.stack([gram + identity * (pull**-2 + least) for pull in _PULLS])
+    parts = xp.linalg.solve(systems, xp.stack([pulled[:, None]] * len(_PULLS)))
+    vectors = solve_upper(factor, parts[..., 0].T)
     return vectors / abs(vectors).max(axis=0)
 
 

@@ -59,9 +59,9 @@ def wave(*x):
 
 def sum_on_a_grid():
     def function(*x):
-        return sum(jnp.exp(v) for v in x)
+        return sum(jnp.sin(3 * v) for v in x)
 
-    grid = unit_grid(*[9] * 7)
+    grid = unit_grid(*[9] * 6)
     return jl.fit(function, grid, tol=1e-3), function, between(grid)
 
 

@@ -31,8 +31,6 @@ Refit = Callable[[Sequence[Mask]], Model]
 # A least-squares solve with this many weights takes seconds, and with this many a few hundredths.
 MOST_WEIGHTS = 2400
 CHEAP_WEIGHTS = 400
-# Above this error the data are not rational, and more nodes will not make them so.
-NOT_RATIONAL = 1e-3
 # The mixtures of many outputs that weights are fitted to.
 FITTED_MIXTURES = 4
 

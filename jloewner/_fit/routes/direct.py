@@ -32,6 +32,8 @@ from ..parts.coupled import Nodes
 from ..parts.variables import all_present, spanning, steadiest_places
 from ..proposals import Candidate
 
+# Above this error the data are not rational, and more nodes will not make them so.
+_NOT_RATIONAL = 1e-3
 _MOST_SURPLUS = 3
 # Up to this many nodes start evenly spread, which takes one solve and not one for each.
 _FEW_NODES = 8
@@ -50,7 +52,7 @@ def direct(grid: Grid, goal: Goal) -> Proposals[None]:
         tried = counts
         before = error
         error, goal = yield from _with_counts(grid, goal, counts, before)
-        if error <= enough or error > min(before / 2, coupled.NOT_RATIONAL):
+        if error <= enough or error > min(before / 2, _NOT_RATIONAL):
             return
 
 
@@ -74,7 +76,7 @@ def _with_counts(grid: Grid, goal: Goal, counts: list[int], least: float) -> Pro
         between = coupled.hold_out(grid, goal.variables, refit, is_chain=is_large)
         error, goal = yield Candidate(model, "direct", "full" if is_full else "decoupled", between)
         least = min(least, error)
-        is_decided = least <= goal.near_floor or (least > coupled.NOT_RATIONAL and not is_rational)
+        is_decided = least <= goal.near_floor or (least > _NOT_RATIONAL and not is_rational)
         if least <= goal.target or total > coupled.MOST_WEIGHTS or (is_large and is_decided):
             break
     return Answer(least, goal)

@@ -6,7 +6,6 @@ resolve: a direction dropped early is not regained.
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -14,7 +13,6 @@ import numpy as np
 from ..._data.samples.axis import Axis
 from ..._data.samples.base import random_stream
 from ..._data.samples.grid import Grid
-from ..._kernels.arrays import spread
 from ..._kernels.basis import leja_order, polynomial_weights
 from ..._kernels.linalg import spanning_rows, thin_qr
 from ..._kernels.rounding import sort_train
@@ -23,46 +21,38 @@ from ..._models.forms import TensorTrainModel
 from ..._solvers import cross
 from ..._solvers.cross import Slabs, Subspace
 from ..._solvers.greedy_cross import IndexTable, leaning
-from ..._solvers.separable import Factor, floater_hormann_weights
+from ..._solvers.separable import Factor
 from ..estimate import Mask
 from ..goal import Goal, Proposals
-from ..parts.coupled import NOT_RATIONAL, hold_out, node_counts
+from ..parts.coupled import hold_out, node_counts
 from ..parts.variables import Variables, all_present, extremes
 from ..proposals import Candidate
 
 # The limit on the ranks at first, and for a second sweep.
 _LOW_RANK = 16
 _HIGH_RANK = 64
+# A long fibre hides its last degrees, and a surplus node only raises a rank.
+_SURPLUS = 2
 # Slabs that have no part in a core, and test it.
 _TEST_SLABS = 3
 # Unknowns of a Gauss-Newton step, whose cost is their square.
 _MOST_POLISHED = 300
-# Polynomials are a poor basis if they magnify errors, or the cells differ, by more than this.
-_ILL_CONDITIONED = 1000
 # What lies below a fall in the singular values by more than this is rounding.
 _WIDE_GAP = 1000
 
 
 def rational_cross(grid: Grid, goal: Goal) -> Proposals[None]:
     is_rational = all(variable.is_rational for variable in goal.variables)
+    counts = node_counts(goal, _SURPLUS)
     half_digits = grid.epsilon**0.5
-    # A long fibre hides its last degrees, and a surplus node only raises a rank.
-    surpluses = (0,) if is_rational else (2, 4)
     # High ranks are slow here, and a loose tolerance is met sooner with separable weights.
     is_loose = (goal.options.tol or 0) > half_digits
-    rank_limits = (_LOW_RANK, _HIGH_RANK) if is_rational and not is_loose else (_LOW_RANK,)
-    least = math.inf
-    for surplus in surpluses:
-        before = least
-        for most in rank_limits:
-            sweep = functools.partial(_sweep, grid, goal, node_counts(goal, surplus), most)
-            model = sweep(all_present(goal.variables))
-            between = hold_out(grid, goal.variables, sweep, is_chain=True)
-            error, goal = yield Candidate(model, "cross", "tensor-train", between)
-            least = min(least, error)
-            if max(model.ranks, default=0) < most or least <= half_digits:
-                break
-        if least <= half_digits or goal.is_met or least > min(before / 3, NOT_RATIONAL):
+    for most in (_LOW_RANK, _HIGH_RANK) if is_rational and not is_loose else (_LOW_RANK,):
+        sweep = functools.partial(_sweep, grid, goal, counts, most)
+        model = sweep(all_present(goal.variables))
+        between = hold_out(grid, goal.variables, sweep, is_chain=True)
+        error, goal = yield Candidate(model, "cross", "tensor-train", between)
+        if max(model.ranks, default=0) < most or error <= half_digits:
             return
 
 
@@ -135,15 +125,7 @@ def _basis(axis: Axis, kept: Mask, count: int) -> Factor:
     partners = np.searchsorted(present, axis.partner[present])
     places = present[leja_order(axis.points[present], min(len(present), 2 * count + 2), partners)]
     nodes = axis.points[np.sort(places[:count])]
-    factor = Factor(nodes, polynomial_weights(nodes), np.sort(places))
-    lebesgue = np.abs(factor.cardinal(axis.points)).sum(axis=1).max()
-    cells = np.abs(np.diff(axis.points))
-    if max(lebesgue, cells.max(initial=0) / cells.min(initial=np.inf)) < _ILL_CONDITIONED:
-        return factor
-    # As on a logarithmic axis.
-    nodes = axis.points[present[spread(len(present), count)]]
-    places = present[spread(len(present), 2 * count + 2)]
-    return Factor(nodes, floater_hormann_weights(nodes, 0), places)
+    return Factor(nodes, polynomial_weights(nodes), np.sort(places))
 
 
 class _SpanSearch:
