@@ -78,6 +78,13 @@ def test_the_compiled_cross_tightens_its_tolerance_until_it_meets_tol():
     assert report.converged and relative_error(model, function, random_points(bounds)) < 1e-4
 
 
+def test_a_cross_at_rounding_does_not_spend_the_default_budget():
+    box = jl.BlackBox(lambda x: np.sin(x.sum(axis=1)))
+    model, report = jl.fit(box, bounds=[(0, 1)] * 60)
+    assert report.samples < 50_000
+    assert relative_error(model, lambda *x: np.sin(sum(x)), random_points([(0, 1)] * 60)) < 1e-12
+
+
 def test_many_added_runs_beat_the_cross_that_a_small_budget_buys():
     def function(*x):
         return np.cos(sum(x)) * np.exp(x[0] * x[1])

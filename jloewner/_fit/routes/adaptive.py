@@ -83,8 +83,7 @@ def _closest(misses: Sequence[_Miss], goal: Goal) -> Proposals[None]:
     """Not just the very closest: near rounding, that has more nodes than the samples can set."""
     losses = 0
     for miss in sorted(misses, key=lambda miss: miss.score):
-        may_win = miss.residual < goal.error / 2 and losses < _MOST_LOSSES and not goal.is_met
-        if may_win or not goal.best:
+        if miss.residual < goal.error / 2 and losses < _MOST_LOSSES and not goal.is_met:
             error, goal = yield miss.candidate
             if error > goal.error:
                 losses += 1
