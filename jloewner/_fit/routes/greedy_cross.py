@@ -94,10 +94,11 @@ def _grown(growth: "_Growth", goal: Goal) -> Proposals[bool]:
     stalls = 0
     while stalls < _MOST_STALLS:
         stage = growth.advance(tol, aim, allowance.limit)
-        if stage.is_spent and allowance.is_whole_budget:
+        if allowance.ends_budget(stage):
             yield Limit.BUDGET
         allowance.follow(stage.estimate)
-        is_last = (stage.is_spent and allowance.is_whole_budget) or stage.is_slow or stage.is_full
+        is_last = allowance.ends_budget(stage) or stage.is_slow or stage.is_full
+        # Far below the error that the fibres leave, a finer tolerance gains nothing.
         is_finest = tol <= max(finest, stage.rough / 64 / count)
         if is_last or is_finest or stage.is_spent or stage.estimate <= aim:
             if not growth.whole:
@@ -145,9 +146,9 @@ class _Allowance:
         self._budget = grid.affordable + grid.count
         self._lowest = math.inf
 
-    @property
-    def is_whole_budget(self) -> bool:
-        return self.limit >= self._budget
+    def ends_budget(self, stage: _Stage) -> bool:
+        """Whether the samples that ran out were the whole budget, and not just this allowance."""
+        return stage.is_spent and self.limit >= self._budget
 
     def follow(self, estimate: float) -> None:
         if estimate < min(self._lowest / 2, self._goal.epsilon**0.5):
