@@ -21,7 +21,7 @@ from .._data.samples.function_grid import FunctionGrid
 from .._data.samples.grid import Grid
 from .._data.sources.memo import Points
 from .._kernels.arrays import AnyArray, epsilon_of, namespace, or_one, spread
-from .._kernels.basis import node_polynomial
+from .._kernels.basis import node_product
 from .._models.base import Model
 from .._models.trial import Columns, bases_at, is_on_host, values_at
 from .._solvers.aaa import Fibres
@@ -224,7 +224,7 @@ def poles_among(model: Any, probes: Columns) -> list[np.ndarray]:
         return [x[:0] for x in probes]
 
     def is_positive(points: Columns) -> np.ndarray:
-        angles = np.imag(sum(map(node_polynomial, points, model.nodes)))
+        angles = np.imag(node_product(points, model.nodes))
         _, below = model._fraction(bases_at(model, points))
         return below[0] * np.cos(angles) > 0
 

@@ -30,8 +30,6 @@ from .report import ACCEPTABLE_ERROR, Status
 FIBRES = 64
 # The mixtures of those fibres that AAA fits.
 _MIXTURES = 16
-# The mixtures of the outputs that set full weights.
-_OUTPUT_MIXTURES = 4
 # The rows of the n-D Loewner matrix for each full weight, at least.
 ROWS_PER_WEIGHT = 4
 # The share of the digits beyond which another node or rank would only fit rounding.
@@ -214,9 +212,9 @@ class _ScaledTableau:
             bases.append(basis * is_used[:, None])
             signs.append(aaa.alternating_signs(nodes, is_used))
         values, weights = self.at(rows)
-        node_values = mixed(node_values.reshape(-1, node_values.shape[-1]), _OUTPUT_MIXTURES)
+        node_values = mixed(node_values.reshape(-1, node_values.shape[-1]), aaa.FITTED_MIXTURES)
         basis = pointwise_kronecker(bases)
-        values = mixed(values, _OUTPUT_MIXTURES)
+        values = mixed(values, aaa.FITTED_MIXTURES)
         row_weights = weights.max(axis=1)[:, None]
         system = (basis, values, row_weights, node_values)
         solve = functools.partial(aaa.least_squares_weights, signs=outer_product(signs).ravel())

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from .._data.samples.tableau import Tableau, make_tableau
 from .._data.sources.traced import jit_per_function
-from .._kernels.arrays import or_one
+from .._kernels.arrays import ceil_divide, or_one
 from .._kernels.contraction import digits, pointwise_kronecker
 from .._kernels.cost import TooLargeError, require_memory
 from .._kernels.loewner import loewner_rows
@@ -184,7 +184,7 @@ def _check_left_points(tableau: Tableau, method: str) -> None:
     total = math.prod(tableau.counts)
     for name, count, length in zip(tableau.names, tableau.counts, tableau.lengths, strict=True):
         fibres = 1 if method == "decoupled" else total // count
-        needed = math.ceil((count - 1) / (fibres * tableau.outputs))
+        needed = ceil_divide(count - 1, fibres * tableau.outputs)
         if length - count < needed:
             raise ValueError(
                 f"Too few points: `left` has {length - count} for variable {name}, but degree "

@@ -109,6 +109,11 @@ def node_polynomial(points: np.ndarray, nodes: np.ndarray) -> Complex[np.ndarray
     return np.log(np.abs(gaps)).sum(axis=0) + 1j * np.angle(np.sign(gaps).prod(axis=0))
 
 
+def node_product(points: Sequence[np.ndarray], nodes: Sequence[np.ndarray]) -> np.ndarray:
+    """`node_polynomial` in several variables: the logarithm of the product of theirs."""
+    return np.asarray(sum(map(node_polynomial, points, nodes)))
+
+
 def partners(points: Inexact[AnyArray, " k"]) -> Int[AnyArray, " k"]:
     """For each point, the index of the one nearest to its conjugate."""
     return least_at(abs(points[:, None] - points.conj()[None, :]))

@@ -20,6 +20,8 @@ from .._kernels.loewner import loewner_rows
 
 # How much larger a residual is worth taking, to be rid of a pole between two nodes.
 PRICE_OF_A_POLE = 300
+# The mixtures of many outputs that full weights are fitted to.
+FITTED_MIXTURES = 4
 # Beyond this many nodes a step adds several, so that all steps cost a few times the last.
 _STRIDE = 24
 # Oscillating data converge late, so only a residual under this can be a plateau.

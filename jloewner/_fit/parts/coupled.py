@@ -31,8 +31,6 @@ Refit = Callable[[Sequence[Mask]], Model]
 # A least-squares solve with this many weights takes seconds, and with this many a few hundredths.
 MOST_WEIGHTS = 2400
 CHEAP_WEIGHTS = 400
-# The mixtures of many outputs that weights are fitted to.
-FITTED_MIXTURES = 4
 
 
 class Solved(NamedTuple):
@@ -174,9 +172,9 @@ def null_vector_fit(
     found, errors, is_sound = run(
         aaa.least_squares_weights,
         basis,
-        padded_to(mixed(values, FITTED_MIXTURES), rows),
+        padded_to(mixed(values, aaa.FITTED_MIXTURES), rows),
         padded_to(weights, rows),
-        padded_to(mixed(at_nodes.reshape(total, -1), FITTED_MIXTURES), size),
+        padded_to(mixed(at_nodes.reshape(total, -1), aaa.FITTED_MIXTURES), size),
         padded_to(signs, size),
         compiled=is_compiled,
     )

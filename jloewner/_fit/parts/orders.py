@@ -1,11 +1,10 @@
 """How many poles some frequency responses have in common, by vector fitting at rising orders."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.arrays import rms, spread, squares
+from ..._kernels.arrays import ceil_divide, rms, spread, squares
 from ..._kernels.linalg import solve_upper, triangular_factor
 from ..._solvers.stable import PoleFit, Poles, Responses, ridge_for, stacked, vector_fit, with_poles
 
@@ -146,7 +145,7 @@ def _pruned(judge: _Judge, fit: PoleFit, best_score: float) -> PoleFit:
         idle = _idle_poles(judge, fit)
         if not len(idle):
             return fit
-        idle = idle[: 1 if is_careful else math.ceil(len(idle) / 2)]
+        idle = idle[: 1 if is_careful else ceil_divide(len(idle), 2)]
         kept = fit.poles[~np.isin(fit.poles, [idle, idle.conj()])]
         fewer = vector_fit(judge.data, kept, fit.rms)
         if judge.score(fewer) < best_score * (4 if fit.rms < 8 * judge.floor else 1.1):

@@ -1,6 +1,5 @@
 """Scattered samples as the solvers take them, and a model's error from its cross-validation."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from scipy.spatial import KDTree
 
 from ..._data.samples.base import Samples, distance, random_stream
 from ..._data.samples.rows import Rows, even_places
-from ..._kernels.arrays import rms
+from ..._kernels.arrays import ceil_divide, rms
 from ..._models.base import Model
 from ..._models.trial import Columns, values_at
 from ..._solvers.bases import Span, find_span
@@ -58,7 +57,7 @@ class Table(NamedTuple):
         """Of the leading rows. They go two by two, to keep a row with its mirror image."""
         held = min(len(self.values), CHECKED)
         step = 2 if len(self.values) >= 4 else 1
-        count = min(math.ceil(count * held / len(self.values)), held // step)
+        count = min(ceil_divide(count * held, len(self.values)), held // step)
         ends = np.linspace(0, held / step, count + 1)[1:-1].astype(int)
         return np.split(np.arange(held), step * ends)
 

@@ -138,7 +138,7 @@ def _most_weights(pool: _Drawn) -> int:
 
 def _work_of_step(pool: _Drawn, weights: int) -> int:
     count, outputs = pool.values.shape
-    work = count * min(outputs, coupled.FITTED_MIXTURES) * weights**2
+    work = count * min(outputs, aaa.FITTED_MIXTURES) * weights**2
     return 4 * work if pool.values.dtype == complex else work
 
 

@@ -3,7 +3,6 @@
 Degrees grow where they help, then fall while that costs nothing.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from jaxtyping import Inexact
 from ..._data.samples.base import Samples
 from ..._data.samples.grid import Grid
 from ..._kernels.arrays import epsilon_of, or_one, rms, spread
-from ..._kernels.basis import barycentric_basis, node_polynomial, paired
+from ..._kernels.basis import barycentric_basis, node_product, paired
 from ..._kernels.contraction import pointwise_kronecker
 from ..._kernels.linalg import spanning_rows, thin_qr
 from ..._kernels.placement import CHUNK_NUMBERS
@@ -89,7 +88,7 @@ class _Fitter(NamedTuple):
         points = self.table.points
         below = fit.below if fit else np.zeros(len(self.table.values))
         even = list(map(_even_nodes, points, self.table.spans, counts))
-        sizes = np.real(_log_node_product(points, even) - below)
+        sizes = np.real(node_product(points, even) - below)
         weights = np.exp(sizes - sizes.max())
         nodes = []
         for at, (x, own) in enumerate(zip(points, even, strict=True)):
@@ -176,11 +175,6 @@ def _even_nodes(points: np.ndarray, span: Span, count: int) -> np.ndarray:
     return levels[np.argsort(np.abs(levels - span.start))[spread(len(levels), count)]]
 
 
-def _log_node_product(points: Columns, nodes: Sequence[np.ndarray]) -> Any:
-    """The logarithm of what turns a barycentric sum into a polynomial."""
-    return sum(map(node_polynomial, points, nodes))
-
-
 def _iterated(
     table: Table,
     nodes: Columns,
@@ -192,7 +186,7 @@ def _iterated(
 ) -> _RatioFit:
     """The best of some steps, from a denominator with this logarithm at the rows."""
     terms = pointwise_kronecker(list(map(barycentric_basis, table.points, nodes)))
-    divisor = _log_node_product(table.points, nodes)
+    divisor = node_product(table.points, nodes)
     weights = table.row_weights if kept is None else np.where(kept, table.row_weights, 0)
     last = np.exp(below - divisor - np.real(below - divisor).max())
     if not (np.iscomplexobj(terms) or np.iscomplexobj(table.values)):
@@ -226,7 +220,7 @@ def _finished(samples: Samples, goal: Goal, table: Table, fit: _RatioFit) -> Pro
     """Polished by Newton's steps on these rows, which may be more, and cross-validated."""
     nodes = fit.model.nodes
     _, sums = fit.model._fraction(trial.bases_at(fit.model, table.points))
-    below = np.log(or_one(sums[0]) + 0j) + _log_node_product(table.points, nodes)
+    below = np.log(or_one(sums[0]) + 0j) + node_product(table.points, nodes)
     if not np.isfinite(below).all():
         return goal
     fit = fit._replace(below=below)
