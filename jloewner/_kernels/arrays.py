@@ -103,6 +103,21 @@ def loop_while(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state:
     return state
 
 
+def loop_at_most(
+    count: int, goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any
+) -> Any:
+    """`loop_while` with a limit on the steps, which gives it a reverse mode."""
+
+    def step_if_due(_: Any, state: Any) -> Any:
+        return branch(goes_on(state), lambda: step(state), lambda: state)
+
+    if namespace(*jax.tree.leaves(state)) is not np:
+        return jax.lax.fori_loop(0, count, step_if_due, state)
+    for at in range(count):
+        state = step_if_due(at, state)
+    return state
+
+
 def branch(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     """`jax.lax.cond`; for NumPy, a plain `if`."""
     if namespace(condition) is np:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Inexact, Int
+from jaxtyping import Array, Inexact, Int
 
-from .arrays import AnyArray, namespace, or_one
+from .arrays import AnyArray, constant, namespace, or_one
 
 # Columns per panel of a QR: about the fastest from 30 columns to 400.
 _PANEL = 32
@@ -26,16 +26,31 @@ def triangular_factor(matrices: Inexact[AnyArray, "*b rows k"]) -> Inexact[AnyAr
     return np.triu(packed[: packed.shape[1]])
 
 
-def thin_qr(matrix: Inexact[AnyArray, "rows k"]) -> tuple[AnyArray, AnyArray]:
-    """`linalg.qr`. On the host it is several times faster than NumPy's on tall matrices."""
-    if not (isinstance(matrix, np.ndarray) and matrix.ndim == 2):
-        return namespace(matrix).linalg.qr(matrix)
+def thin_qr(matrix: Inexact[AnyArray, "rows k"]) -> tuple[AnyArray, ...]:
+    """`linalg.qr`, by operations that CUDA batches. On the host it is faster than NumPy's."""
+    if namespace(matrix) is not np:
+        if matrix.shape[0] < matrix.shape[1]:
+            return jnp.linalg.qr(matrix)
+        return jax.lax.platform_dependent(
+            matrix, cuda=preconditioned_qr, default=lambda tall: tuple(jnp.linalg.qr(tall))
+        )
+    if matrix.ndim > 2:
+        return np.linalg.qr(matrix)
     side = min(matrix.shape)
     packed, panels, _ = lapack("geqrt", matrix.dtype)(min(side, _PANEL), matrix)
     start = np.eye(len(matrix), side, dtype=packed.dtype, order="F")
     reflect = lapack("gemqrt", matrix.dtype)
     orthonormal, _ = reflect(packed[:, :side], panels, start, overwrite_c=True)
     return orthonormal, np.triu(packed[:side])
+
+
+def preconditioned_qr(matrix: Inexact[Array, "rows k"]) -> tuple[Array, Array]:
+    """For full rank. `A / R` is nearly orthonormal, and a step of Cholesky QR makes it so."""
+    rough = triangular_factor(constant(matrix))
+    nearly = solve_upper(rough, matrix.conj().T, adjoint=True)
+    lower = jnp.linalg.cholesky(nearly @ nearly.conj().T)
+    orthonormal = jax.scipy.linalg.solve_triangular(lower, nearly, lower=True)
+    return orthonormal.conj().T, lower.conj().T @ rough
 
 
 def right_singular(matrices: Inexact[AnyArray, "*b rows k"]) -> tuple[AnyArray, AnyArray]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Inexact
 
 from . import jacobi
 from .arrays import AnyArray, constant, namespace
-from .linalg import right_singular, solve_upper, triangular_factor, whitener
+from .linalg import preconditioned_qr, right_singular, solve_upper
 
 # Below this many matrices, compiling the vectorised kernel costs more than it saves.
 _LEAST_JACOBI_BATCH = 256
@@ -106,16 +106,12 @@ def _null_vector_change(a: Array, da: Array, vector: Array) -> Array:
     border = 2 * jnp.linalg.norm(constant(a)).astype(a.dtype) * v.conj()
     bordered = jnp.vstack([a, border])
 
-    # CUDA does not batch a tall `Q`. A step of Cholesky QR makes `A / R` as orthonormal.
-    rough = triangular_factor(constant(bordered))
-    q = solve_upper(rough, bordered.conj().T, adjoint=True).conj().T
-    step = whitener(q.conj().T @ q, 0).conj().T
-    q = q @ step
-    inverse = solve_upper(rough, step)
+    identity = jnp.eye(len(vector), dtype=a.dtype)
+    q, triangle = preconditioned_qr(bordered)
+    inverse = solve_upper(triangle, identity)
 
     residual = a @ v
     shift = (residual.conj() @ residual) * (inverse.conj().T @ inverse)
     forcing = q[:-1].conj().T @ (da @ v) + inverse.conj().T @ (da.conj().T @ residual)
-    identity = jnp.eye(len(vector), dtype=a.dtype)
     dv = -(inverse @ jnp.linalg.inv(identity - shift)) @ forcing
     return (dv - v * (v.conj() @ dv)) * length

@@ -3,19 +3,28 @@
 For noisy or scattered samples of few variables. A step costs the samples times the square of the
 weights. Each divides by the last denominator, so that the linearised residual tends to the true
 one (Sanathanan and Koerner 1963), in a basis that is orthonormalised anew (Hokanson 2020).
+Traced, the steps are differentiated as they were taken.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxtyping import Bool, Float, Inexact
+import jax
+from jaxtyping import Bool, Float, Inexact, Int
 
-from .._kernels.arrays import AnyArray, epsilon_of, mixed, namespace, squares
-from .._kernels.linalg import solve_upper, thin_qr, triangular_factor
+from .._kernels import arrays
+from .._kernels.arrays import AnyArray, constant, epsilon_of, mixed, namespace, or_one, squares
+from .._kernels.linalg import solve_upper, thin_qr
 
 # This many mixtures of the outputs settle their common denominator.
 MOST_OUTPUTS = 6
 # Residuals are divided by their freedom, which a sample of leverage 1 would make zero.
 _LEAST_FREEDOM = 1e-4
+# In roundings: the equations say nothing of a denominator's part that they shrink below this.
+_DAMPING = 4
+# From a denominator without poles, so many steps of each kind reach the statistical limit.
+STEPS = 4
+NEWTON_STEPS = 2
 
 
 class Ratio(NamedTuple):
@@ -25,6 +34,7 @@ class Ratio(NamedTuple):
         at_rows: the denominator at the samples.
         misfit: the residual of the linearised problem, which a stray pole does not disturb.
         residuals: the samples less the fit, unweighted.
+        score: the weighted RMS error at samples that are left out, one at a time.
         freedom: 1 less each sample's leverage, by which its residual would grow were it left out.
     """
 
@@ -33,10 +43,69 @@ class Ratio(NamedTuple):
     at_rows: Inexact[AnyArray, " m"]
     misfit: Float[AnyArray, ""]
     residuals: Inexact[AnyArray, "m outputs"]
+    score: Float[AnyArray, ""]
     freedom: Float[AnyArray, " m"]
 
 
-def rational_step(
+class _Iteration(NamedTuple):
+    """The last fit and the best one, after `taken` steps."""
+
+    taken: Int[AnyArray, ""]
+    last: Ratio
+    best: Ratio
+
+
+def rational_fit(
+    terms: Inexact[AnyArray, "k m"],
+    is_used: Bool[AnyArray, " k"],
+    values: Inexact[AnyArray, "m outputs"],
+    weights: Float[AnyArray, " m"],
+    start: Inexact[AnyArray, " m"],
+    *,
+    steps: int = STEPS,
+    newton_steps: int = NEWTON_STEPS,
+    floor: float = 0.0,
+    price: Callable[[Inexact[AnyArray, " k"]], Any] = lambda denominator: 1,
+) -> Ratio:
+    """The fit of the lowest score, from the denominator that is `start` at the samples.
+
+    A weight of zero leaves a sample out. Start from a denominator without poles: noise then holds
+    surplus poles away from the samples.
+
+    Args:
+        steps, newton_steps: Sanathanan and Koerner's, and then Gauss-Newton's.
+        floor: a score that ends the steps.
+        price: a factor on the score, from the denominator's coefficients: for a pole, say.
+    """
+    xp = namespace(terms, values, weights)
+    weights = constant(weights)
+
+    def goes_on(state: _Iteration) -> AnyArray:
+        return (state.taken == 0) | ((floor < state.last.score) & (state.last.score < xp.inf))
+
+    def step(state: _Iteration) -> _Iteration:
+        residuals = xp.where(state.taken < steps, 0, state.last.residuals)
+        ratio = _step(terms, is_used, values, weights, state.last.at_rows, residuals)
+        ratio = ratio._replace(score=ratio.score * price(constant(ratio.denominator)))
+        is_best = (state.taken == 0) | (ratio.score < state.best.score)
+        best = jax.tree.map(lambda new, old: xp.where(is_best, new, old), ratio, state.best)
+        return _Iteration(taken=state.taken + 1, last=ratio, best=best)
+
+    dtype = xp.result_type(terms, values, start)
+    blank = Ratio(
+        numerator=xp.zeros((len(terms), values.shape[1]), dtype),
+        denominator=xp.zeros(len(terms), dtype),
+        at_rows=start.astype(dtype),
+        misfit=xp.zeros((), weights.dtype),
+        residuals=xp.zeros(values.shape, dtype),
+        score=xp.zeros((), weights.dtype),
+        freedom=xp.zeros_like(weights),
+    )
+    first = _Iteration(taken=xp.zeros((), int), last=blank, best=blank)
+    return arrays.loop_at_most(steps + newton_steps, goes_on, step, first).best
+
+
+def _step(
     terms: Inexact[AnyArray, "k m"],
     is_used: Bool[AnyArray, " k"],
     values: Inexact[AnyArray, "m outputs"],
@@ -44,51 +113,60 @@ def rational_step(
     previous: Inexact[AnyArray, " m"],
     residuals: Inexact[AnyArray, "m outputs"],
 ) -> Ratio:
-    """One step from the `previous` denominator at the samples. The unused terms come last.
+    """One step from the `previous` denominator at the samples.
 
     Under noise the iteration ends beside the least-squares fit. Given the last `residuals` in
     place of zeros, the step is Gauss-Newton's, which linearises about the fit and not the samples.
     """
-    xp = namespace(terms)
-    unused = xp.diag(~is_used)
-    basis, triangle = thin_qr((terms * (weights / previous)).T)
-    basis = basis * is_used
+    xp = namespace(terms, values)
+    least = epsilon_of(weights) * abs(constant(previous)).max()
+    previous = xp.where(abs(previous) > least, previous, least)
+    design = (terms * (weights / previous)).T * is_used
+    lengths = xp.sqrt(squares(constant(design)).sum(axis=0))
+    basis, triangle = _damped_qr(design, or_one(epsilon_of(weights) * lengths))
 
-    # The equations for the denominator alone. Unused terms get large singular values.
+    # The equations for the denominator alone.
     about = mixed(values - residuals, MOST_OUTPUTS)
-    peak = abs(about).max()
-    system = unexplained(basis, about.T[:, :, None] * basis).reshape(-1, len(terms))
-    _, singular, right = xp.linalg.svd(triangular_factor(system) + 10 * peak * unused)
-    singular = singular + 4 * epsilon_of(weights) * peak
-
-    # Its solution, in the right singular vectors.
-    pulls = system.conj().T @ (mixed(residuals, MOST_OUTPUTS) * weights[:, None]).T.ravel()
-    is_determined = singular > singular[-1]
-    newton = -(right @ pulls) * is_determined / singular**2
+    peak = or_one(abs(constant(about)).max())
+    system = unexplained(basis, about.T[:, :, None] * basis).reshape(-1, len(terms)) / peak
+    misses = (mixed(residuals, MOST_OUTPUTS) * weights[:, None]).T.ravel() / peak
     # The new denominator over the old has mean 1 (Gustavsen 2006). Where the rows leave it free,
     # this keeps it near the old one; a unit norm would let it gather on a few rows.
-    length = xp.linalg.norm(weights)
-    means = right @ (basis.conj().T @ weights) / length
-    least = means * (singular[-1] / singular) ** 2
-    below = newton + least * (length - xp.vdot(means, newton)) / xp.vdot(means, least)
-    misfit = xp.linalg.norm(below * singular) / length
+    length = or_one(xp.linalg.norm(weights))
+    mean = weights @ basis / length
+    damping = xp.where(is_used, _DAMPING * epsilon_of(weights), xp.ones((), weights.dtype))
+    equations, factor = _damped_qr(xp.concatenate([mean[None], system]), damping)
+    below = solve_upper(factor, equations.conj().T @ xp.append(length, -misses))
+    misfit = peak * xp.linalg.norm(constant(system @ below)) / abs(constant(mean @ below))
 
     # Both sums in the orthonormal basis, then in the terms: the denominator is the first column.
-    below = right.conj().T @ below * is_used
     above = basis.conj().T @ (values * (basis @ below)[:, None])
-    both = solve_upper(triangle + unused, xp.column_stack([below, above]))
+    both = solve_upper(triangle, xp.column_stack([below, above])) * is_used[:, None]
     at_rows = terms.T @ both
 
-    by_denominator = squares(system @ (right[:-1].conj().T / singular[:-1])).sum(axis=1)
-    leverage = squares(basis).sum(axis=1) + by_denominator.reshape(-1, len(values)).mean(axis=0)
+    by_denominator = squares(equations[1:]).sum(axis=1).reshape(-1, len(values)).mean(axis=0)
+    leverage = squares(basis).sum(axis=1) + by_denominator
+    freedom = constant(1 - leverage).clip(_LEAST_FREEDOM)
+    residuals = values - at_rows[:, 1:] / or_one(at_rows[:, :1])
+    score = xp.sqrt(squares(constant(residuals) * (weights / freedom)[:, None]).mean())
     return Ratio(
         numerator=both[:, 1:],
         denominator=both[:, 0],
         at_rows=at_rows[:, 0],
         misfit=misfit,
-        residuals=values - at_rows[:, 1:] / at_rows[:, :1],
-        freedom=(1 - leverage).clip(_LEAST_FREEDOM),
+        residuals=residuals,
+        score=xp.fmin(score, xp.inf),
+        freedom=freedom,
     )
+
+
+def _damped_qr(
+    matrix: Inexact[AnyArray, "rows k"], damping: Float[AnyArray, " k"]
+) -> tuple[Inexact[AnyArray, "rows k"], Inexact[AnyArray, "k k"]]:
+    """With Tikhonov's rows below the matrix, so that the triangle always has an inverse."""
+    xp = namespace(matrix)
+    orthonormal, triangle = thin_qr(xp.concatenate([matrix, xp.diag(damping)]))
+    return orthonormal[: len(matrix)], triangle
 
 
 def unexplained(orthonormal: Inexact[AnyArray, "*#batch rows k"], columns: AnyArray) -> Any:

@@ -10,7 +10,7 @@ from jaxtyping import Inexact
 
 from ..._data.samples.base import Samples
 from ..._data.samples.grid import Grid
-from ..._kernels.arrays import epsilon_of, or_one, rms, spread
+from ..._kernels.arrays import or_one, rms, spread
 from ..._kernels.basis import barycentric_basis, node_product, paired
 from ..._kernels.contraction import pointwise_kronecker
 from ..._kernels.linalg import spanning_rows, thin_qr
@@ -18,7 +18,7 @@ from ..._kernels.placement import CHUNK_NUMBERS
 from ..._models import trial
 from ..._models.trial import Columns, values_at
 from ..._solvers.bases import Span
-from ..._solvers.rational import MOST_OUTPUTS, Ratio, rational_step
+from ..._solvers.rational import MOST_OUTPUTS, Ratio, rational_fit
 from ..estimate import cross_validated, poles_among, with_poles_among
 from ..goal import Goal, Proposals
 from ..parts.coupled import weights_needed
@@ -182,7 +182,7 @@ def _iterated(
     steps: int,
     *,
     kept: np.ndarray | None = None,
-    is_newton: bool = False,
+    newton_steps: int = 0,
 ) -> _RatioFit:
     """The best of some steps, from a denominator with this logarithm at the rows."""
     terms = pointwise_kronecker(list(map(barycentric_basis, table.points, nodes)))
@@ -191,22 +191,18 @@ def _iterated(
     last = np.exp(below - divisor - np.real(below - divisor).max())
     if not (np.iscomplexobj(terms) or np.iscomplexobj(table.values)):
         last = last.real
-    misses = np.zeros_like(table.values)
     is_used = np.ones(len(terms), bool)
-    scored = []
-    for _ in range(steps):
-        last = np.fmax(abs(last), abs(last).max() * epsilon_of(last)) * or_one(np.sign(last))
-        ratio = rational_step(
-            terms, is_used, table.values, weights, previous=last, residuals=misses
-        )
-        score = rms(ratio.residuals * (weights / ratio.freedom)[:, None])
-        scored.append((score, ratio))
-        if not table.floor / 8 < score < np.inf:
-            break
-        last = ratio.at_rows
-        if is_newton:
-            misses = ratio.residuals
-    score, ratio = min(scored, key=lambda each: each[0])
+    ratio = rational_fit(
+        terms,
+        is_used,
+        table.values,
+        weights,
+        start=last,
+        steps=steps,
+        newton_steps=newton_steps,
+        floor=table.floor / 8,
+    )
+    score = float(ratio.score)
     shape = tuple(map(len, nodes))
     values = (ratio.numerator / or_one(ratio.denominator)[:, None]).reshape(*shape, -1)
     model = trial.dense(nodes, ratio.denominator.reshape(shape), values)
@@ -225,7 +221,7 @@ def _finished(samples: Samples, goal: Goal, table: Table, fit: _RatioFit) -> Pro
         return goal
     fit = fit._replace(below=below)
     if fit.score > 8 * table.floor:
-        polished = _iterated(table, nodes, below, 4, is_newton=True)
+        polished = _iterated(table, nodes, below, 1, newton_steps=3)
         if polished.score < 2 * fit.score:
             fit = polished
     table = table._replace(probes=with_poles_among(fit.model, table.probes))
