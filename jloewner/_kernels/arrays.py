@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
@@ -123,6 +124,28 @@ def branch(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], An
     if namespace(condition) is np:
         return if_true() if condition else if_false()
     return jax.lax.cond(condition, if_true, if_false)
+
+
+def chosen(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """One of two pytrees of the same structure."""
+    if namespace(condition) is np:
+        return if_true if condition else if_false
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true, if_false)
+
+
+def if_any(condition: jax.Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """A branch that a whole batch takes if any member asks for it. `vmap` would run both."""
+    return jax.lax.cond(_in_any_member(condition), if_true, if_false)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_member(condition: jax.Array) -> jax.Array:
+    return condition
+
+
+@_in_any_member.def_vmap
+def _over_batch(_size: int, _is_batched: Any, conditions: jax.Array) -> tuple[jax.Array, bool]:
+    return _in_any_member(conditions.any()), False
 
 
 def least_at(array: AnyArray) -> AnyArray:

@@ -9,7 +9,6 @@ Traced, the steps are differentiated as they were taken.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 from jaxtyping import Bool, Float, Inexact, Int
 
 from .._kernels import arrays
@@ -21,10 +20,14 @@ MOST_OUTPUTS = 6
 # Residuals are divided by their freedom, which a sample of leverage 1 would make zero.
 _LEAST_FREEDOM = 1e-4
 # In roundings: the equations say nothing of a denominator's part that they shrink below this.
-_DAMPING = 4
+_LEAST_DAMPING = 4
 # From a denominator without poles, so many steps of each kind reach the statistical limit.
 STEPS = 4
 NEWTON_STEPS = 2
+# A damping that holds the denominator where it is, for samples of about 1.
+_RIGID = 1e6
+# After a step into a pole, the damping is this many times the misfit, or what it was.
+_CAUTION = 10
 
 
 class Ratio(NamedTuple):
@@ -48,11 +51,12 @@ class Ratio(NamedTuple):
 
 
 class _Iteration(NamedTuple):
-    """The last fit and the best one, after `taken` steps."""
+    """After `taken` steps: the fit to go on from, the best one, and the next step's damping."""
 
     taken: Int[AnyArray, ""]
     last: Ratio
     best: Ratio
+    damping: Float[AnyArray, ""]
 
 
 def rational_fit(
@@ -65,7 +69,7 @@ def rational_fit(
     steps: int = STEPS,
     newton_steps: int = NEWTON_STEPS,
     floor: float = 0.0,
-    price: Callable[[Inexact[AnyArray, " k"]], Any] = lambda denominator: 1,
+    price: Callable[[Inexact[AnyArray, " k"]], Any] | None = None,
 ) -> Ratio:
     """The fit of the lowest score, from the denominator that is `start` at the samples.
 
@@ -75,21 +79,35 @@ def rational_fit(
     Args:
         steps, newton_steps: Sanathanan and Koerner's, and then Gauss-Newton's.
         floor: a score that ends the steps.
-        price: a factor on the score, from the denominator's coefficients: for a pole, say.
+        price: a factor on the score, from the denominator's coefficients: above 1 for a pole. With
+            it, the fit at `start` itself competes. A step into a pole that is not worth its price
+            is taken again with damping, as by Levenberg and Marquardt.
     """
     xp = namespace(terms, values, weights)
     weights = constant(weights)
+    if price:
+        steps += 1
 
     def goes_on(state: _Iteration) -> AnyArray:
         return (state.taken == 0) | ((floor < state.last.score) & (state.last.score < xp.inf))
 
     def step(state: _Iteration) -> _Iteration:
         residuals = xp.where(state.taken < steps, 0, state.last.residuals)
-        ratio = _step(terms, is_used, values, weights, state.last.at_rows, residuals)
-        ratio = ratio._replace(score=ratio.score * price(constant(ratio.denominator)))
+        ratio = _step(
+            terms, is_used, values, weights, state.last.at_rows, residuals, damping=state.damping
+        )
+        factor = price(constant(ratio.denominator)) if price else 1
+        ratio = ratio._replace(score=ratio.score * factor)
         is_best = (state.taken == 0) | (ratio.score < state.best.score)
-        best = jax.tree.map(lambda new, old: xp.where(is_best, new, old), ratio, state.best)
-        return _Iteration(taken=state.taken + 1, last=ratio, best=best)
+        is_taken = is_best | (factor == 1)
+        less = xp.where(state.taken == 0, 0, state.damping / 2)
+        more = _CAUTION * xp.maximum(state.damping, ratio.misfit)
+        return _Iteration(
+            taken=state.taken + 1,
+            last=arrays.chosen(is_taken, ratio, state.last),
+            best=arrays.chosen(is_best, ratio, state.best),
+            damping=xp.where(is_taken, less, more),
+        )
 
     dtype = xp.result_type(terms, values, start)
     blank = Ratio(
@@ -101,7 +119,8 @@ def rational_fit(
         score=xp.zeros((), weights.dtype),
         freedom=xp.zeros_like(weights),
     )
-    first = _Iteration(taken=xp.zeros((), int), last=blank, best=blank)
+    damping = xp.full((), _RIGID if price else 0, weights.dtype)
+    first = _Iteration(taken=xp.zeros((), int), last=blank, best=blank, damping=damping)
     return arrays.loop_at_most(steps + newton_steps, goes_on, step, first).best
 
 
@@ -112,6 +131,8 @@ def _step(
     weights: Float[AnyArray, " m"],
     previous: Inexact[AnyArray, " m"],
     residuals: Inexact[AnyArray, "m outputs"],
+    *,
+    damping: Float[AnyArray, ""],
 ) -> Ratio:
     """One step from the `previous` denominator at the samples.
 
@@ -134,7 +155,7 @@ def _step(
     # this keeps it near the old one; a unit norm would let it gather on a few rows.
     length = or_one(xp.linalg.norm(weights))
     mean = weights @ basis / length
-    damping = xp.where(is_used, _DAMPING * epsilon_of(weights), xp.ones((), weights.dtype))
+    damping = xp.where(is_used, damping / peak + _LEAST_DAMPING * epsilon_of(weights), 1)
     equations, factor = _damped_qr(xp.concatenate([mean[None], system]), damping)
     below = solve_upper(factor, equations.conj().T @ xp.append(length, -misses))
     misfit = peak * xp.linalg.norm(constant(system @ below)) / abs(constant(mean @ below))
