@@ -36,6 +36,8 @@ PROBES = 1024
 MANY_VARIABLES = 12
 # The nodes, and the points at the grid's ends, at which a jump is looked for.
 _JUMP_PROBES = 64
+# With so many samples for each node, one refit can do without all the critical samples.
+SAMPLES_PER_NODE_TO_MERGE = 8
 
 
 def fresh_error(model: Model, grid: FunctionGrid, worst: Any) -> tuple[float, np.ndarray | None]:
@@ -150,7 +152,7 @@ def jump(predict: Callable, axes: Sequence[Axis], places: np.ndarray, epsilon: f
     return height if height**4 > epsilon else 0.0
 
 
-def critical_folds(fibres: Fibres) -> list[Mask]:
+def critical_folds(fibres: Fibres) -> Bool[AnyArray, "3 m"]:
     """The samples to keep: all but that beside each end, and all but the least predictable.
 
     A rational fit goes wrong unseen beside an edge, and any fit at a kink or a peak.
@@ -158,22 +160,22 @@ def critical_folds(fibres: Fibres) -> list[Mask]:
     axis, values, weights = fibres
     xp = namespace(*axis, values)
     is_present = fibres.is_present
+    places = xp.arange(axis.size)
     is_end = xp.pad(axis.is_gap, 1, constant_values=True)
     is_inner = is_present & ~is_end[:-1] & ~is_end[1:] & ~axis.mirrored
     # With two samples, only a constant is left to compare with.
-    is_inner |= ~is_inner.any() & is_present & (is_present.cumsum() == 2)
-    is_lowest = is_inner & (is_inner.cumsum() == 1)
-    is_highest = is_inner & (is_inner.cumsum() == is_inner.sum())
-    is_other = is_inner & ~is_lowest & ~is_highest
+    second = (is_present & (places > is_present.argmax())).argmax()
+    is_inner |= ~is_inner[is_inner.argmax()] & is_present & (places == second) & (places > 0)
+    lowest = is_inner.argmax()
+    highest = xp.where(is_inner, places, -1).argmax()
+    is_other = is_inner & (places != lowest) & (places != highest)
     misses = xp.where(is_other, (cubic_misses(axis.points, values) * weights).max(axis=1), -1)
-    is_worst = is_other & (xp.arange(axis.size) == misses.argmax())
+    is_held = places == xp.stack([lowest, highest, misses.argmax()])[:, None]
+    is_held &= xp.stack([is_inner, is_inner, is_other])
     # The mirror image of an even or odd function's sample would give it away.
     is_twin = is_inner & _is_symmetric(axis.points, values) & (axis.size >= 4)
-    folds = []
-    for is_held in (is_lowest, is_highest, is_worst):
-        with_twin = is_held | (is_held[::-1] & is_twin)
-        folds.append(~(with_twin | with_twin[axis.partner]))
-    return folds
+    is_held |= is_held[:, ::-1] & is_twin
+    return ~(is_held | is_held[:, axis.partner])
 
 
 def _is_symmetric(points: AnyArray, values: AnyArray) -> AnyArray:

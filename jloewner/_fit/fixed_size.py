@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,16 @@ from .._data.samples.axis import Axis, traced_axis
 from .._data.samples.base import POOL, Values, distance
 from .._data.samples.tableau import Tableau
 from .._data.sources.traced import jit_per_function
-from .._kernels.arrays import AnyArray, constant, mixed, or_one
-from .._kernels.basis import barycentric_basis, hidden
+from .._kernels.arrays import AnyArray, chosen, constant, if_any, mixed, or_one
+from .._kernels.basis import cauchy_basis
 from .._kernels.contraction import outer_product, pointwise_kronecker
 from .._kernels.placement import at_full_precision
 from .._models import trial
 from .._models.base import Model
 from .._models.renode import conjugate_symmetric
 from .._solvers import aaa, cross
-from .._solvers.separable import Factor
-from .estimate import critical_folds, held_out_error
+from .._solvers.separable import Factor, least_squares_values
+from .fixed_axis import CLEAN_DIGITS, DIGITS, AxisFit, fit_axis, from_pole_free
 from .report import ACCEPTABLE_ERROR, Status
 
 # The fibres that are read along each variable.
@@ -32,8 +32,6 @@ FIBRES = 64
 _MIXTURES = 16
 # The rows of the n-D Loewner matrix for each full weight, at least.
 ROWS_PER_WEIGHT = 4
-# The share of the digits beyond which another node or rank would only fit rounding.
-_DIGITS = 0.85
 
 
 class StaticArguments(NamedTuple):
@@ -44,22 +42,6 @@ class StaticArguments(NamedTuple):
     conjugate: bool
     is_relative: bool
     seed: int
-
-
-class _AxisFit(NamedTuple):
-    """What AAA finds along one variable.
-
-    Attributes:
-        places: the nodes' indices on the axis.
-        used: how many of them are used.
-        weights: their barycentric weights.
-        error: the estimated error between the samples.
-    """
-
-    places: Int[Array, " k"]
-    used: Int[Array, ""]
-    weights: Inexact[Array, " k"]
-    error: Float[Array, ""]
 
 
 class _ScaledTableau:
@@ -107,7 +89,7 @@ class _ScaledTableau:
             sizes = given.astype(sizes.dtype) / self.scale
         return values, is_finite / or_one(sizes)
 
-    def fit_axes(self, *, on_one_fibre: bool) -> list[_AxisFit]:
+    def fit_axes(self, *, on_one_fibre: bool) -> list[AxisFit]:
         """AAA along each variable. Variables of one shape share a program."""
         fits = {}
         for members in self._groups():
@@ -115,11 +97,8 @@ class _ScaledTableau:
             if on_one_fibre:
                 anchors = anchors[None, len(anchors) // 3]
             variables = [(at, self.axes[at], self.is_distinct[at]) for at in members]
-            stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *variables)
             solve = functools.partial(self._fit_axis, self.tableau.counts[members[0]], anchors)
-            results = jax.lax.map(solve, stack, batch_size=min(len(members), FIBRES))
-            for at, *fields in zip(members, *results, strict=True):
-                fits[at] = _AxisFit(*fields)
+            fits.update(zip(members, _mapped(solve, variables), strict=True))
         return [fits[at] for at in range(len(self.axes))]
 
     def _groups(self) -> list[list[int]]:
@@ -132,10 +111,8 @@ class _ScaledTableau:
             groups.setdefault((size, axis.size, axis.points.dtype), []).append(at)
         return list(groups.values())
 
-    def _fibres(
-        self, at: Array, axis: Axis, is_distinct: Array, anchors: np.ndarray
-    ) -> tuple[aaa.Fibres, Bool[Array, " m"]]:
-        """Mixtures of the fibres along variable `at`, and where none of them lacks a sample."""
+    def _fibres(self, at: Any, axis: Axis, is_distinct: Array, anchors: np.ndarray) -> aaa.Fibres:
+        """Mixtures of the fibres along variable `at`."""
         is_along = jnp.arange(len(self.axes)) == at
         positions = jnp.arange(axis.size)[:, None, None]
         values, weights = self.at(jnp.where(is_along, positions, anchors))
@@ -146,42 +123,42 @@ class _ScaledTableau:
         is_present = is_distinct & (weights > 0).all(axis=1)
         point_weights = ((weights / fibre_weights).max(axis=1) * is_present)[:, None]
         mixtures = mixed(values * fibre_weights, _MIXTURES)
-        return aaa.Fibres(axis, mixtures, point_weights), is_present
+        return aaa.Fibres(axis, mixtures, point_weights)
 
     def _fit_axis(
-        self, size: int, anchors: np.ndarray, variable: tuple[Array, Axis, Array]
-    ) -> _AxisFit:
+        self, size: int, anchors: np.ndarray, variable: tuple[Any, Axis, Array]
+    ) -> AxisFit:
         """With at most `size` nodes. `variable` is its position, axis and distinct points."""
-        at, axis, is_distinct = variable
-        order = jnp.arange(size)
-        fibres, is_present = self._fibres(at, axis, is_distinct, anchors)
-        fixed = constant(fibres)
-        tol = self.tableau.epsilon**_DIGITS * (abs(fixed.values) * fibres.weights).max()
-        steps = aaa.aaa(fixed, tol, size, size)
-        count = jnp.maximum(steps.scores, tol).argmin() + 1
-        probes = axis.between(4 * FIBRES)
-        # Unused nodes go to other samples, so that no two are the same. Missing ones come last.
-        ranks = jnp.where(is_present, size, size + 1)
-        ranks = ranks.at[steps.places].min(jnp.where(order < count, order, size))
-        places = jnp.argsort(ranks)[:size]
-        found = steps.weights[count - 1]
+        return fit_axis(self._fibres(*variable, anchors), size, self.tableau.epsilon)
 
-        def at_probes(places: Array, weights: Array) -> Array:
-            return Factor(axis.points[places], weights, places).predict(fixed.values, probes)
+    def on_subgrid(self, places: Sequence[AnyArray]) -> tuple[Values, Values]:
+        """`at`, on the grid of these indices of each axis."""
+        return self.at(jnp.stack(jnp.meshgrid(*places, indexing="ij"), -1))
 
-        def refit(kept: Array) -> Array:
-            moved, room = aaa.moved_to_present(places, count, is_present & kept)
-            weights = aaa.shared_weights(fixed.keeping(kept), moved, room)[0]
-            return at_probes(moved, weights)
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether all of the grid is read. A function of several variables is only sampled."""
+        return len(self.axes) == 1 or not callable(self.tableau.source)
 
-        refits = jax.vmap(refit)(jnp.stack(critical_folds(fixed)))
-        nearest = abs(probes[:, None] - axis.points).argmin(axis=1)
-        error = held_out_error(at_probes(places, found), [refits], fibres.weights[nearest])
-        differentiable = aaa.shared_weights(fibres, places, count, found)[0]
-        return _AxisFit(places=places, used=count, weights=differentiable, error=error)
+    def node_values(self, fits: Sequence[AxisFit], factors: Sequence[Factor]) -> Values:
+        """The samples at the nodes; or if a variable is smoothed, by least squares over all."""
+        values, _ = self.on_subgrid([fit.places for fit in fits])
+        if not self.is_at_hand:
+            return values
+        is_smoothed = jnp.stack([fit.is_smoothed for fit in fits]).any()
 
-    def train(self, factors: Sequence[Factor], counts: Array, rank: int) -> Model:
-        """A cross of the values at the factors' nodes, of which `counts` are used."""
+        def smoothed() -> Values:
+            samples, weights = self.on_subgrid([np.arange(axis.size) for axis in self.axes])
+            points = [axis.points for axis in self.axes]
+            fitted = least_squares_values(factors, points, samples, weights, start=values)
+            return jnp.where(is_smoothed, fitted, values)
+
+        return if_any(is_smoothed, smoothed, lambda: values)
+
+    def train(self, fits: Sequence[AxisFit], factors: Sequence[Factor], rank: int) -> Model:
+        """A cross of the values at the used nodes."""
+        counts = jnp.stack([fit.used for fit in fits])
+        table = self.node_values(fits, factors) if self.is_at_hand else None
         sizes = self.tableau.counts
         variables = jnp.arange(len(factors))
         padded = [jnp.pad(each.places, (0, max(sizes) - len(each.places))) for each in factors]
@@ -189,10 +166,12 @@ class _ScaledTableau:
         fractions = self.random.random((3 * rank, len(sizes)), np.float32)
         tails = (fractions * counts).astype(int)
         is_node = jnp.arange(max(sizes)) < counts[:, None]
-        tol = self.tableau.epsilon**_DIGITS
+        tol = self.tableau.epsilon**DIGITS
 
         def sample(index: Int[Array, "*batch n"]) -> Values:
-            return self.at(places[variables, index])[0]
+            if table is None:
+                return self.at(places[variables, index])[0]
+            return table.at[tuple(jnp.moveaxis(index, -1, 0))].get(mode="clip")
 
         stack, last = cross.fixed_rank_cross(sample, is_node, tails, rank, tol)
         cores = [stack[0, :1], *stack[1:], last]
@@ -200,27 +179,49 @@ class _ScaledTableau:
         return cross.value_train(factors, unpadded)
 
     def full_weights(
-        self, places: Sequence[Array], counts: Sequence[Array], node_values: Array
-    ) -> Array:
-        """One least-squares null vector of the n-D Loewner matrix."""
+        self, places: Sequence[Array], counts: Sequence[Array]
+    ) -> tuple[Inexact[Array, " total"], Inexact[Array, "total outputs"]]:
+        """The weights and node values: from the n-D Loewner matrix, or else by least squares."""
+        node_values, _ = self.on_subgrid(places)
         rows = self.places(max(POOL, ROWS_PER_WEIGHT * math.prod(node_values.shape[:-1])))
         bases = []
         signs = []
         for axis, nodes, count, index in zip(self.axes, places, counts, rows.T, strict=True):
             is_used = jnp.arange(len(nodes)) < count
-            basis = barycentric_basis(axis.points[index], hidden(axis.points[nodes], is_used))
-            bases.append(basis * is_used[:, None])
+            bases.append(cauchy_basis(axis.points, axis.points[nodes], is_used)[:, index])
             signs.append(aaa.alternating_signs(nodes, is_used))
         values, weights = self.at(rows)
-        node_values = mixed(node_values.reshape(-1, node_values.shape[-1]), aaa.FITTED_MIXTURES)
-        basis = pointwise_kronecker(bases)
-        values = mixed(values, aaa.FITTED_MIXTURES)
-        row_weights = weights.max(axis=1)[:, None]
-        system = (basis, values, row_weights, node_values)
-        solve = functools.partial(aaa.least_squares_weights, signs=outer_product(signs).ravel())
-        # The first call finds the weights, and the second only makes them differentiable.
-        found = solve(*constant(system))[0]
-        return solve(*system, given=found)[0]
+        node_values = node_values.reshape(-1, node_values.shape[-1])
+        system = aaa.LoewnerSystem(
+            basis=pointwise_kronecker(bases),
+            values=mixed(values, aaa.FITTED_MIXTURES),
+            weights=weights.max(axis=1)[:, None],
+            node_values=mixed(node_values, aaa.FITTED_MIXTURES),
+            signs=outer_product(signs).ravel(),
+        )
+        fixed = constant(system)
+        found, errors, is_sound = aaa.least_squares_weights(fixed)
+        interpolant = aaa.differentiable_weights(system, found), node_values
+        peak = (abs(fixed.values) * fixed.weights).max()
+        is_noisy = errors.max() > self.tableau.epsilon**CLEAN_DIGITS * peak
+
+        def better_of_both() -> tuple[Array, Array]:
+            ratio = from_pole_free(system.basis, system.signs, values, system.weights[:, 0])
+            score = jnp.sqrt((errors**2).mean()) * jnp.where(is_sound, 1, aaa.PRICE_OF_A_POLE)
+            below = ratio.denominator / abs(constant(ratio.denominator)).max()
+            smoothed = below, ratio.numerator / or_one(ratio.denominator)[:, None]
+            return chosen(is_noisy & (ratio.score < score), smoothed, interpolant)
+
+        return if_any(is_noisy, better_of_both, lambda: interpolant)
+
+
+def _mapped(function: Callable[[Any], AxisFit], variables: Sequence[Any]) -> list[AxisFit]:
+    """By one program. A batch of one would only take longer to trace."""
+    if len(variables) == 1:
+        return [function(variables[0])]
+    stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *variables)
+    results = jax.lax.map(function, stack, batch_size=min(len(variables), FIBRES))
+    return [AxisFit(*fields) for fields in zip(*results, strict=True)]
 
 
 @jit_per_function(static_argnums=(2,))
@@ -257,22 +258,20 @@ def _trial_model(samples: _ScaledTableau, static: StaticArguments) -> tuple[Mode
     """The model of the scaled samples, and each variable's error between them."""
     fits = samples.fit_axes(on_one_fibre=False)
     places = [fit.places for fit in fits]
-    weights = [fit.weights for fit in fits]
     nodes = [axis.points[own] for axis, own in zip(samples.axes, places, strict=True)]
+    factors = [Factor(own, fit.weights, fit.places) for own, fit in zip(nodes, fits, strict=True)]
+    counts = samples.tableau.counts
     if static.weights == "tensor-train":
-        factors = [
-            Factor(own, fit.weights, fit.places) for own, fit in zip(nodes, fits, strict=True)
-        ]
-        model = samples.train(factors, jnp.stack([fit.used for fit in fits]), static.rank)
+        model = samples.train(fits, factors, static.rank)
+    elif static.weights == "full" and len(places) > 1:
+        # Where poles move, one fibre has the function's degree, and many a higher one.
+        fits = samples.fit_axes(on_one_fibre=True)
+        weights, values = samples.full_weights(places, [fit.used for fit in fits])
+        model = trial.dense(nodes, weights.reshape(counts), values.reshape(*counts, -1))
     else:
-        node_grid = jnp.stack(jnp.meshgrid(*places, indexing="ij"), -1)
-        values, _ = samples.at(node_grid)
-        if static.weights == "full" and len(places) > 1:
-            # Where poles move, one fibre has the function's degree, and many a higher one.
-            fits = samples.fit_axes(on_one_fibre=True)
-            weights = [samples.full_weights(places, [fit.used for fit in fits], values)]
-        model = trial.dense(nodes, outer_product(weights).reshape(samples.tableau.counts), values)
-    return model, [fit.error for fit in fits]
+        weights = outer_product([fit.weights for fit in fits])
+        model = trial.dense(nodes, weights, samples.node_values(fits, factors))
+    return model, [fit.between for fit in fits]
 
 
 def _status_code(

@@ -35,6 +35,19 @@ def constant(array: AnyArray) -> AnyArray:
     return array if isinstance(array, np.ndarray) else jax.lax.stop_gradient(array)
 
 
+@jax.custom_jvp
+def with_derivatives_of(value: jax.Array, formula: jax.Array) -> jax.Array:
+    """`value`, differentiated as `formula`, which is the same quantity with more rounding."""
+    return value
+
+
+@with_derivatives_of.defjvp
+def _formula_jvp(
+    primals: Sequence[jax.Array], tangents: Sequence[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    return with_derivatives_of(*primals), tangents[1]
+
+
 def cast(array: AnyArray, precision: np.dtype) -> AnyArray:
     """`array` in a real dtype's precision, complex if it was."""
     unit = 1j if array.dtype.kind == "c" else 1
@@ -107,15 +120,15 @@ def loop_while(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state:
 def loop_at_most(
     count: int, goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any
 ) -> Any:
-    """`loop_while` with a limit on the steps, which gives it a reverse mode."""
+    """`count` steps, with a reverse mode. Only NumPy ends early, so further steps must be harmless.
 
-    def step_if_due(_: Any, state: Any) -> Any:
-        return branch(goes_on(state), lambda: step(state), lambda: state)
-
+    Under `vmap`, a step that is skipped would cost more than one that is taken.
+    """
     if namespace(*jax.tree.leaves(state)) is not np:
-        return jax.lax.fori_loop(0, count, step_if_due, state)
-    for at in range(count):
-        state = step_if_due(at, state)
+        return jax.lax.fori_loop(0, count, lambda _, state: step(state), state)
+    for _ in range(count):
+        if goes_on(state):
+            state = step(state)
     return state
 
 
@@ -200,6 +213,9 @@ def checksum(array: AnyArray) -> AnyArray:
     """
     stride = array.size // 2**20 + 1
     entries = array.ravel()[::stride]
+    if entries.dtype.kind == "c":
+        # In JAX, a view of complex numbers would be a scatter.
+        entries = namespace(array).stack([entries.real, entries.imag], axis=-1).ravel()
 
     # Knuth's multiplier carries the low bits up, as the shift does the sign down.
     words = cast(entries, np.dtype(np.float32)).view(np.uint32) * np.uint32(2654435761)

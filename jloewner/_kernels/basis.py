@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Inexact, Int
 
-from .arrays import AnyArray, least_at, namespace, or_one, to_common_dtype
+from .arrays import AnyArray, least_at, namespace, or_one, squares, to_common_dtype
 
 
 def barycentric_basis(
@@ -56,6 +56,19 @@ def _basis_jvp(primals: Sequence[AnyArray], tangents: Sequence[AnyArray]) -> tup
     # The closed form leaves reverse mode one array to keep, in place of several.
     basis, offsets = _basis_and_offsets(*primals)
     return basis, (1 - basis) / offsets * tangents[0][None, :]
+
+
+def cauchy_basis(
+    points: Inexact[AnyArray, " m"], nodes: Inexact[AnyArray, " k"], is_used: Bool[AnyArray, " k"]
+) -> Inexact[AnyArray, "k m"]:
+    """`barycentric_basis` up to each point's phase: cheaper, for points that are constants.
+
+    The factor is the distance to the nearest used node. The rows of unused ones are zero.
+    """
+    offsets = (points - nodes[:, None]) * (1 / or_one(abs(points).max()))
+    sizes = jnp.where(is_used[:, None], squares(offsets), jnp.inf)
+    factors = jnp.sqrt(sizes.min(axis=0)) / sizes
+    return jnp.where(sizes == 0, 1, offsets.conj() * factors)
 
 
 def cardinal_basis(

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
-from .arrays import AnyArray, constant, namespace, or_one
+from .arrays import AnyArray, constant, epsilon_of, namespace, or_one, squares
 
 # Columns per panel of a QR: about the fastest from 30 columns to 400.
 _PANEL = 32
@@ -42,6 +42,24 @@ def thin_qr(matrix: Inexact[AnyArray, "rows k"]) -> tuple[AnyArray, ...]:
     reflect = lapack("gemqrt", matrix.dtype)
     orthonormal, _ = reflect(packed[:, :side], panels, start, overwrite_c=True)
     return orthonormal, np.triu(packed[:side])
+
+
+def damped_qr(
+    matrix: Inexact[AnyArray, "rows k"], damping: Float[AnyArray, " k"] | None = None
+) -> tuple[Inexact[AnyArray, "rows k"], Inexact[AnyArray, "k k"]]:
+    """With Tikhonov's rows below the matrix, so that the triangle always has an inverse.
+
+    By default each column is damped at the level of its own rounding.
+    """
+    xp = namespace(matrix)
+    if damping is None:
+        damping = or_one(epsilon_of(matrix) * column_lengths(constant(matrix)))
+    orthonormal, triangle = thin_qr(xp.concatenate([matrix, xp.diag(damping)]))
+    return orthonormal[: len(matrix)], triangle
+
+
+def column_lengths(matrix: Inexact[AnyArray, "rows k"]) -> Float[AnyArray, " k"]:
+    return namespace(matrix).sqrt(squares(matrix).sum(axis=0))
 
 
 def preconditioned_qr(matrix: Inexact[Array, "rows k"]) -> tuple[Array, Array]:

@@ -8,13 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from . import jacobi
-from .arrays import AnyArray, constant, namespace
+from .arrays import AnyArray, constant, loop_at_most, namespace
 from .linalg import preconditioned_qr, right_singular, solve_upper
 
 # Below this many matrices, compiling the vectorised kernel costs more than it saves.
 _LEAST_JACOBI_BATCH = 256
 # The weights of Tikhonov's term, as multiples of the least residual.
 _PULLS = (2, 10, 100)
+# Each gains the square of the ratio of the last two singular values.
+_INVERSE_STEPS = 3
 
 
 def last_singular_vector(
@@ -54,13 +56,13 @@ def null_vectors(
 
 def inverse_iteration(factor: Inexact[AnyArray, "k k"], start: AnyArray) -> AnyArray:
     """A triangular matrix's null vector. Where several are as good, the one nearest to `start`."""
-    vector = start
-    for _ in range(3):
+
+    def step(vector: AnyArray) -> AnyArray:
         vector = solve_upper(factor, vector, adjoint=True)
-        vector = vector / abs(vector).max()
-        vector = solve_upper(factor, vector)
-        vector = vector / abs(vector).max()
-    return vector
+        vector = solve_upper(factor, vector / abs(vector).max())
+        return vector / abs(vector).max()
+
+    return loop_at_most(_INVERSE_STEPS, lambda _: True, step, start)
 
 
 def regularised_null_vectors(

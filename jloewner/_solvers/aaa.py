@@ -13,9 +13,17 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from .._data.samples.axis import Axis, Indices
 from .._kernels import arrays, null_vector
-from .._kernels.arrays import AnyArray, constant, epsilon_of, namespace, or_one, put, squares
+from .._kernels.arrays import (
+    AnyArray,
+    constant,
+    epsilon_of,
+    namespace,
+    or_one,
+    put,
+    with_derivatives_of,
+)
 from .._kernels.basis import barycentric_basis, hidden
-from .._kernels.linalg import triangular_factor
+from .._kernels.linalg import column_lengths, triangular_factor
 from .._kernels.loewner import loewner_rows
 
 # How much larger a residual is worth taking, to be rid of a pole between two nodes.
@@ -40,6 +48,12 @@ class Fibres(NamedTuple):
     @property
     def is_present(self) -> Bool[AnyArray, " m"]:
         return (self.weights > 0).any(axis=1)
+
+    @property
+    def most_nodes(self) -> Int[AnyArray, ""]:
+        """The samples that are not nodes must be enough to set the weights."""
+        count = self.values.shape[1]
+        return (self.is_present.sum() * count + 1) // (count + 1)
 
     def keeping(self, is_kept: Bool[AnyArray, " m"]) -> "Fibres":
         return self._replace(weights=self.weights * is_kept[:, None])
@@ -77,9 +91,7 @@ def aaa(fibres: Fibres, tol: Any, most: Any, size: int) -> Steps:
     partner = fibres.axis.partner
     indices = xp.arange(fibres.axis.size)
     is_paired = (partner != indices).any()
-    # The samples that are not nodes must be enough to set the weights.
-    fibre_count = fibres.values.shape[1]
-    most = xp.minimum(most, (fibres.is_present.sum() * fibre_count + 1) // (fibre_count + 1))
+    most = xp.minimum(most, fibres.most_nodes)
 
     def goes_on(state: _AAAState) -> AnyArray:
         best = state.scores.min()
@@ -150,24 +162,21 @@ def _errors_of_mean(fibres: Fibres) -> Float[AnyArray, " m"]:
 
 
 def shared_weights(
-    fibres: Fibres, places: Int[AnyArray, " k"], count: Any, given: AnyArray | None = None
+    fibres: Fibres, places: Int[AnyArray, " k"], count: Any
 ) -> tuple[Inexact[AnyArray, " k"], Float[AnyArray, " m"], Float[AnyArray, ""]]:
-    """The weights that all fibres share at the first `count` places, the errors, and the price.
-
-    Weights that are `given` are only made differentiable.
-    """
+    """The weights that all fibres share at the first `count` places, the errors, and the price."""
     xp = namespace(fibres.values, places)
     points = fibres.axis.points
     is_used = xp.arange(len(places)) < count
     nodes = hidden(points[places], is_used)
-    weights, errors, is_sound = least_squares_weights(
+    system = LoewnerSystem(
         basis=barycentric_basis(points, nodes) * is_used[:, None],
         values=fibres.values,
         weights=fibres.weights,
         node_values=fibres.values[places],
         signs=alternating_signs(places, is_used),
-        given=given,
     )
+    weights, errors, is_sound = least_squares_weights(system)
     # With a weight of about zero the model meets a sample at the node itself, and nowhere near.
     gaps = xp.where(xp.eye(len(places), dtype=bool), xp.inf, abs(nodes[:, None] - points[places]))
     nearest_gaps = xp.minimum(gaps.min(axis=0), abs(points).max())
@@ -183,6 +192,51 @@ def alternating_signs(places: Int[AnyArray, " k"], is_used: Bool[AnyArray, " k"]
     return ((1 - 2 * (ranks % 2)) * is_used).astype(np.int8)
 
 
+def keeps_sign(
+    weights: Inexact[AnyArray, "*batch k"],
+    basis: Inexact[AnyArray, "k m"],
+    signs: Int[AnyArray, " k"],
+    is_present: Bool[AnyArray, " m"],
+) -> Bool[AnyArray, "*batch"]:
+    """Whether the denominator does, at the samples and at the nodes. A complex one always does."""
+    xp = namespace(weights, basis)
+    if weights.dtype.kind == "c":
+        return xp.ones(weights.shape[:-1], bool)
+    pole_free = signs @ basis
+    products = xp.concatenate([weights @ basis * pole_free * is_present, weights * signs], -1)
+    return products.min(axis=-1) * products.max(axis=-1) >= 0
+
+
+def price_of(weights: AnyArray, basis: AnyArray, signs: AnyArray, is_present: AnyArray) -> AnyArray:
+    """The factor on these weights' error."""
+    is_sound = keeps_sign(weights, basis, signs, is_present)
+    return namespace(is_sound).where(is_sound, 1, PRICE_OF_A_POLE).astype(weights.real.dtype)
+
+
+class LoewnerSystem(NamedTuple):
+    """The equations for barycentric weights, given the values at the nodes.
+
+    Attributes:
+        signs: weights that have no pole, and 0 for an unused node.
+    """
+
+    basis: Inexact[AnyArray, "k m"]
+    values: Inexact[AnyArray, "m outputs"]
+    weights: Float[AnyArray, "m #outputs"]
+    node_values: Inexact[AnyArray, "k outputs"]
+    signs: Int[AnyArray, " k"]
+
+    def matrix(self) -> Inexact[AnyArray, "rows k"]:
+        """A row for each sample and output comes first."""
+        xp = namespace(self.basis, self.values)
+        matrix = loewner_rows(self.values, self.node_values, self.basis)
+        matrix *= xp.broadcast_to(self.weights, self.values.shape).reshape(-1, 1)
+        if xp is np and len(matrix) >= len(self.basis):
+            return matrix
+        # A column of zeros would be the null vector, so each gets an equation of its own.
+        return xp.concatenate([matrix, xp.diag(self.signs == 0).astype(matrix.dtype)])
+
+
 class _RatedWeights(NamedTuple):
     """Candidate weights in columns, their errors, and whether each denominator keeps its sign."""
 
@@ -195,49 +249,27 @@ class _RatedWeights(NamedTuple):
 
 
 def least_squares_weights(
-    basis: Inexact[AnyArray, "k m"],
-    values: Inexact[AnyArray, "m outputs"],
-    weights: Float[AnyArray, "m #outputs"],
-    node_values: Inexact[AnyArray, "k outputs"],
-    signs: Int[AnyArray, " k"],
-    given: Inexact[AnyArray, " k"] | None = None,
+    system: LoewnerSystem,
 ) -> tuple[Inexact[AnyArray, " k"], Float[AnyArray, " m"], Bool[AnyArray, ""]]:
     """The weights, each sample's weighted error, and whether a real denominator keeps its sign.
 
-    As weights, `signs` have no pole. Many vectors fit the samples almost equally well, and the
-    very best often has poles between them. Then one that is pulled towards the `signs` is taken,
-    if it costs little residual.
+    Many vectors fit the samples almost equally well, and the very best often has poles between
+    them. Then one that is pulled towards the `signs` is taken, if it costs little residual.
     """
+    basis, values, weights, _, signs = system
     xp = namespace(basis, values)
-    matrix = loewner_rows(values, node_values, basis)
-    matrix *= xp.broadcast_to(weights, values.shape).reshape(-1, 1)
-    is_complex = matrix.dtype.kind == "c"
-    whole = matrix
-    if xp is not np or len(matrix) < len(basis):
-        # A column of zeros would be the null vector, so each gets an equation of its own.
-        whole = xp.concatenate([matrix, xp.diag(signs == 0).astype(matrix.dtype)])
-    factor = constant(whole) if given is not None else triangular_factor(constant(whole))
-    lengths = or_one(xp.sqrt(squares(factor).sum(axis=0)))
-    is_present = (weights > 0).any(axis=1)[:, None]
-    pole_free = (basis.T @ signs)[:, None]
+    matrix = system.matrix()
+    factor = triangular_factor(matrix)
+    lengths = or_one(column_lengths(factor))
+    is_present = (weights > 0).any(axis=1)
 
     def rated(vectors: AnyArray) -> _RatedWeights:
         """From null vectors of the matrix with columns of length 1."""
         vectors = vectors / lengths[:, None] * (signs != 0)[:, None]
-        residuals = abs(matrix @ vectors).reshape(*values.shape, -1).max(axis=1)
-        below = basis.T @ vectors
-        errors = xp.where(is_present, residuals / abs(below), 0)
+        residuals = abs(matrix @ vectors)[: values.size].reshape(*values.shape, -1).max(axis=1)
+        errors = xp.where(is_present[:, None], residuals / abs(basis.T @ vectors), 0)
         errors = xp.where(xp.isnan(errors), xp.inf, errors)
-        # The denominator times a pole-free one, at the samples and at the nodes.
-        products = xp.concatenate([below * pole_free * is_present, vectors * signs[:, None]]).real
-        keeps_sign = products.min(axis=0) * products.max(axis=0) >= 0
-        return _RatedWeights(vectors, errors, keeps_sign | is_complex)
-
-    if given is not None:
-        vector = null_vector.following_null_space(
-            (whole / lengths)[..., None], (given * lengths)[:, None]
-        )
-        return rated(vector).column(0)
+        return _RatedWeights(vectors, errors, keeps_sign(vectors.T, basis, signs, is_present))
 
     factor = factor / lengths
     least = epsilon_of(lengths) / 4
@@ -258,9 +290,19 @@ def least_squares_weights(
         scores = (both.errors.max(axis=0) + least) * xp.where(both.is_sound, 1, PRICE_OF_A_POLE)
         return both.column(scores.argmin())
 
-    is_plain = is_complex or plain.is_sound[0]
+    is_plain = matrix.dtype.kind == "c" or plain.is_sound[0]
     found, errors, is_sound = arrays.branch(is_plain, lambda: plain.column(0), cheapest)
     return found / abs(found).max(), errors, is_sound
+
+
+def differentiable_weights(system: LoewnerSystem, found: Inexact[AnyArray, " k"]) -> AnyArray:
+    """The weights that were `found`, with the derivatives of the system's null vector."""
+    matrix = system.matrix()
+    lengths = or_one(column_lengths(constant(matrix)))
+    vector = null_vector.following_null_space(
+        (matrix / lengths)[..., None], (found * lengths)[:, None]
+    )
+    return with_derivatives_of(found, vector[:, 0] / lengths * (system.signs != 0))
 
 
 def moved_to_present(places: Indices, count: Any, is_present: AnyArray) -> tuple[Indices, Any]:

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from .._kernels import arrays
 from .._kernels.arrays import AnyArray, constant, epsilon_of, mixed, namespace, or_one, squares
-from .._kernels.linalg import solve_upper, thin_qr
+from .._kernels.linalg import damped_qr, solve_upper
 
 # This many mixtures of the outputs settle their common denominator.
 MOST_OUTPUTS = 6
@@ -142,9 +142,7 @@ def _step(
     xp = namespace(terms, values)
     least = epsilon_of(weights) * abs(constant(previous)).max()
     previous = xp.where(abs(previous) > least, previous, least)
-    design = (terms * (weights / previous)).T * is_used
-    lengths = xp.sqrt(squares(constant(design)).sum(axis=0))
-    basis, triangle = _damped_qr(design, or_one(epsilon_of(weights) * lengths))
+    basis, triangle = damped_qr((terms * (weights / previous)).T * is_used)
 
     # The equations for the denominator alone.
     about = mixed(values - residuals, MOST_OUTPUTS)
@@ -156,7 +154,7 @@ def _step(
     length = or_one(xp.linalg.norm(weights))
     mean = weights @ basis / length
     damping = xp.where(is_used, damping / peak + _LEAST_DAMPING * epsilon_of(weights), 1)
-    equations, factor = _damped_qr(xp.concatenate([mean[None], system]), damping)
+    equations, factor = damped_qr(xp.concatenate([mean[None], system]), damping)
     below = solve_upper(factor, equations.conj().T @ xp.append(length, -misses))
     misfit = peak * xp.linalg.norm(constant(system @ below)) / abs(constant(mean @ below))
 
@@ -179,15 +177,6 @@ def _step(
         score=xp.fmin(score, xp.inf),
         freedom=freedom,
     )
-
-
-def _damped_qr(
-    matrix: Inexact[AnyArray, "rows k"], damping: Float[AnyArray, " k"]
-) -> tuple[Inexact[AnyArray, "rows k"], Inexact[AnyArray, "k k"]]:
-    """With Tikhonov's rows below the matrix, so that the triangle always has an inverse."""
-    xp = namespace(matrix)
-    orthonormal, triangle = thin_qr(xp.concatenate([matrix, xp.diag(damping)]))
-    return orthonormal[: len(matrix)], triangle
 
 
 def unexplained(orthonormal: Inexact[AnyArray, "*#batch rows k"], columns: AnyArray) -> Any:

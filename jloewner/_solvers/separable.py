@@ -9,13 +9,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Inexact, Int
+from jaxtyping import Float, Inexact, Int
 from scipy.interpolate import make_interp_spline
 
 from .._data.samples.axis import Axis
 from .._kernels.arrays import AnyArray, matmul, namespace, or_one
 from .._kernels.basis import barycentric_basis, cardinal_basis, hidden
-from .._kernels.contraction import outer_product
+from .._kernels.contraction import contract_axis, outer_product
+from .._kernels.linalg import damped_qr, solve_upper
 from .._kernels.placement import CHUNK_NUMBERS
 from .._models import trial
 from .._models.base import Model
@@ -65,6 +66,30 @@ def smoothing(factor: Factor, fibres: Fibres) -> Factor:
     lengths = or_one(np.linalg.norm(design, axis=0))
     inverse = np.linalg.pinv(design / lengths) / lengths[:, None] * weights
     return factor._replace(places=places, to_nodes=inverse.__matmul__)
+
+
+def least_squares_values(
+    factors: Sequence[Factor],
+    points: Sequence[Inexact[AnyArray, " _m"]],
+    samples: Inexact[AnyArray, "*grid outputs"],
+    weights: Float[AnyArray, "*grid outputs"],
+    start: Inexact[AnyArray, "*nodes outputs"],
+) -> Inexact[AnyArray, "*nodes outputs"]:
+    """The node values that fit a whole grid best, axis by axis, as a correction to `start`.
+
+    All samples of a slice share its largest weight. A missing one corrects nothing.
+    """
+    xp = namespace(samples)
+    cardinals = [factor.cardinal(x) for factor, x in zip(factors, points, strict=True)]
+    predicted = start
+    for at, cardinal in enumerate(cardinals):
+        predicted = contract_axis(predicted, cardinal.T, at)
+    change = xp.where(weights > 0, samples - predicted, 0)
+    for at, cardinal in enumerate(cardinals):
+        own = xp.moveaxis(weights, at, 0).reshape(len(cardinal), -1).max(axis=1)[:, None]
+        orthonormal, triangle = damped_qr(cardinal * own)
+        change = contract_axis(change, solve_upper(triangle, (orthonormal.conj() * own).T).T, at)
+    return start + change
 
 
 def floater_hormann_weights(nodes: Inexact[np.ndarray, " k"], order: int) -> np.ndarray:

@@ -11,13 +11,20 @@ import scipy.linalg
 from jaxtyping import Array, Complex, Inexact
 
 from .._kernels import arrays
-from .._kernels.arrays import AnyArray, constant, epsilon_of, matmul, namespace, or_one
+from .._kernels.arrays import (
+    AnyArray,
+    constant,
+    epsilon_of,
+    matmul,
+    namespace,
+    or_one,
+    with_derivatives_of,
+)
 from .._kernels.basis import barycentric_basis, hidden, partners
 from .._kernels.placement import at_full_precision, enable_x64, has_float64
 from .aberth import aberth
 from .fidelity import FEW_ROUNDINGS, MOST_DIGITS
 from .line import Line
-from .tracing import with_derivatives_of
 
 # The roots; and whether each is simple, which only traced code asks.
 Roots = tuple[Complex[Array, "..."], Any]

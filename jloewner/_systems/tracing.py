@@ -1,25 +1,12 @@
-"""For traced code: derivatives by another formula, and NaN in place of an error."""
+"""For traced code: NaN in place of an error."""
 
-from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
 from .._kernels.arrays import AnyArray
-
-
-@jax.custom_jvp
-def with_derivatives_of(value: Array, formula: Array) -> Array:
-    """`value`, differentiated as `formula`, which is the same quantity with more rounding."""
-    return value
-
-
-@with_derivatives_of.defjvp
-def _formula_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-    return with_derivatives_of(*primals), tangents[1]
-
 
 Tree = TypeVar("Tree")
 

@@ -169,14 +169,13 @@ def null_vector_fit(
         # Greedy steps change every shape. Padded, a few programs serve them all.
         size, rows = map(padded_size, basis.shape)
         basis = padded_to(basis, size, rows)
-    found, errors, is_sound = run(
-        aaa.least_squares_weights,
-        basis,
-        padded_to(mixed(values, aaa.FITTED_MIXTURES), rows),
-        padded_to(weights, rows),
-        padded_to(mixed(at_nodes.reshape(total, -1), aaa.FITTED_MIXTURES), size),
-        padded_to(signs, size),
-        compiled=is_compiled,
+    system = aaa.LoewnerSystem(
+        basis=basis,
+        values=padded_to(mixed(values, aaa.FITTED_MIXTURES), rows),
+        weights=padded_to(weights, rows),
+        node_values=padded_to(mixed(at_nodes.reshape(total, -1), aaa.FITTED_MIXTURES), size),
+        signs=padded_to(signs, size),
     )
+    found, errors, is_sound = run(aaa.least_squares_weights, system, compiled=is_compiled)
     model = trial.dense(axes, found[:total].reshape(at_nodes.shape[:-1]), at_nodes)
     return Solved(model, errors[: len(values)], bool(is_sound))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Bool, Float, Inexact, Int
 
 from ..._data.samples.axis import Axis
 from ..._data.samples.grid import Grid
@@ -13,7 +13,7 @@ from ..._kernels.linalg import lapack, spanning_rows, thin_qr
 from ..._kernels.placement import padded_size, padded_to, run
 from ..._solvers.aaa import Fibres, Steps, aaa
 from ..._solvers.separable import Factor
-from ..estimate import Mask
+from ..estimate import SAMPLES_PER_NODE_TO_MERGE, Mask
 
 # A rational function's last singular value stands this far above rounding; a smooth one's fade.
 _CLEAR_GAP = 1e5
@@ -58,14 +58,15 @@ def all_present(variables: Variables) -> list[Mask]:
     return [variable.fibres.is_present for variable in variables]
 
 
-def folds_of(folds: Sequence[Mask], count: int) -> list[Mask]:
+def folds_of(folds: Bool[np.ndarray, "3 m"], count: int) -> list[Mask]:
     """The distinct `critical_folds`. If `count` nodes can spare them, they are merged."""
     low, high, worst = folds
-    if (low & high & worst).sum() >= 8 * count:
-        folds = [low & high & worst]
+    merged = [low, high, worst]
+    if (low & high & worst).sum() >= SAMPLES_PER_NODE_TO_MERGE * count:
+        merged = [low & high & worst]
     elif (low & high).sum() >= 2 * count:
-        folds = [low & high, worst]
-    distinct = {kept.tobytes(): kept for kept in folds}
+        merged = [low & high, worst]
+    distinct = {kept.tobytes(): kept for kept in merged}
     return [kept for kept in distinct.values() if not kept.all()]
 
 
@@ -120,7 +121,7 @@ def greedy_steps(grid: Grid, fibres: Fibres, tol: float, most: int) -> Steps:
     if not grid.is_compiled(length * columns * most**2):
         return aaa(fibres, tol, most, most)
     padded = _padded(fibres)
-    most = min(most, (fibres.is_present.sum() * columns + 1) // (columns + 1))
+    most = min(most, fibres.most_nodes)
     size = _FIRST_COMPILED_SIZE
     while True:
         steps = run(aaa, padded, tol, min(most, size), size=size, compiled=True)

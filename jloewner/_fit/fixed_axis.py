@@ -1,0 +1,169 @@
+"""One variable's part of `approximate`: its nodes, its weights, and its error between the samples.
+
+The fit that interpolates its nodes is cheap. Only if it misses the samples by more than rounding do
+least-squares fits compete with it. Each fit is made again without the critical samples.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from .._data.samples.base import distance
+from .._kernels.arrays import chosen, constant, if_any
+from .._kernels.basis import cauchy_basis
+from .._solvers import aaa
+from .._solvers.greedy_nodes import greedy_nodes
+from .._solvers.rational import Ratio, rational_fit
+from .estimate import SAMPLES_PER_NODE_TO_MERGE, critical_folds
+
+# The share of the digits beyond which another node or rank would only fit rounding.
+DIGITS = 0.85
+# A fit that matches this share of the digits leaves least squares nothing to gain.
+CLEAN_DIGITS = 2 / 3
+# The cells in which fits are compared, besides the samples and the ends.
+_PROBED_CELLS = 64
+
+
+class AxisFit(NamedTuple):
+    """A fit along one variable.
+
+    Attributes:
+        places: the nodes' indices on the axis.
+        used: how many of them are used.
+        weights: their barycentric weights.
+        is_smoothed: whether those are from least squares, with free values at the nodes.
+        residual, between: the largest error at the samples, and the estimate of that between them.
+        price: a factor on their sum, if there is a pole.
+    """
+
+    places: Int[Array, " k"]
+    used: Int[Array, ""]
+    weights: Inexact[Array, " k"]
+    is_smoothed: Bool[Array, ""]
+    residual: Float[Array, ""]
+    between: Float[Array, ""]
+    price: Float[Array, ""]
+
+    @property
+    def score(self) -> Float[Array, ""]:
+        return jnp.fmin((self.residual + self.between) * self.price, jnp.inf)
+
+
+def fit_axis(fibres: aaa.Fibres, size: int, epsilon: float) -> AxisFit:
+    """With at most `size` nodes, for samples of this relative rounding error."""
+    fixed = constant(fibres)
+    peak = (abs(fixed.values) * fixed.weights).max()
+    folds = critical_folds(fixed)
+    is_common = folds.all(axis=0)
+    if fibres.axis.size >= SAMPLES_PER_NODE_TO_MERGE * size:
+        folds = is_common[None]
+    # The interpolant could not be made without a sample that is a node.
+    places, scores = greedy_nodes(fixed, is_spared=~is_common, size=size)
+    most = fixed.most_nodes.clip(1, size)
+    scores = jnp.where(jnp.arange(size) < most, scores.clip(epsilon**DIGITS * peak), jnp.inf)
+    count = scores.argmin() + 1
+
+    fitter = _AxisFitter(
+        fibres, places, kept=jnp.pad(folds, [(1, 0), (0, 0)], constant_values=True)
+    )
+    interpolant = fitter.interpolated(count)
+    is_noisy = interpolant.residual > epsilon**CLEAN_DIGITS * peak
+
+    def challenged(best: AxisFit, count: Array) -> tuple[AxisFit, None]:
+        fit = fitter.smoothed(count)
+        return chosen(is_noisy & (fit.score < best.score), fit, best), None
+
+    def best_of_all() -> AxisFit:
+        # Elimination stops gaining where noise begins. Least squares may see more beneath it.
+        return jax.lax.scan(challenged, interpolant, jnp.stack([count, most]))[0]
+
+    return if_any(is_noisy, best_of_all, lambda: interpolant)
+
+
+class _AxisFitter:
+    """Fits with the first few of these places as nodes. `kept` is all samples, then the folds."""
+
+    def __init__(
+        self, fibres: aaa.Fibres, places: Int[Array, " k"], kept: Bool[Array, "fits m"]
+    ) -> None:
+        self.fibres = fibres
+        self.places = places
+        self.kept = kept
+        axis = fibres.axis
+        probes = axis.between(_PROBED_CELLS)
+        nearest = abs(probes[:, None] - axis.points).argmin(axis=1)
+        self.points = jnp.append(axis.points, probes)
+        self.weights = jnp.concatenate([fibres.weights, fibres.weights[nearest]])
+
+    def interpolated(self, count: Int[Array, ""]) -> AxisFit:
+        axis, values, weights = self.fibres
+        basis, signs = self._basis_and_signs(count)
+        system = aaa.LoewnerSystem(
+            basis[:, : axis.size], values, weights, values[self.places], signs
+        )
+        fixed = constant(system)
+
+        def solved(kept: Array) -> Array:
+            return aaa.least_squares_weights(fixed._replace(weights=weights * kept[:, None]))[0]
+
+        below = jax.vmap(solved)(self.kept)
+        fit = self._rated(count, below, above=below[..., None] * fixed.node_values)
+        return fit._replace(weights=aaa.differentiable_weights(system, below[0]))
+
+    def smoothed(self, count: Int[Array, ""]) -> AxisFit:
+        axis, values, weights = self.fibres
+        basis, signs = self._basis_and_signs(count)
+
+        def solved(kept: Array) -> Ratio:
+            return from_pole_free(basis[:, : axis.size], signs, values, weights.max(axis=1) * kept)
+
+        ratios = jax.vmap(solved)(self.kept)
+        fit = self._rated(count, *constant((ratios.denominator, ratios.numerator)))
+        below = ratios.denominator[0] / abs(fit.weights).max()
+        return fit._replace(weights=below, is_smoothed=jnp.ones((), bool))
+
+    def _basis_and_signs(self, count: Array) -> tuple[Inexact[Array, "k points"], Array]:
+        is_used = jnp.arange(len(self.places)) < count
+        basis = cauchy_basis(self.points, self.points[self.places], is_used)
+        return basis, aaa.alternating_signs(self.places, is_used)
+
+    def _rated(
+        self, count: Array, below: Inexact[Array, "fits k"], above: Inexact[Array, "fits k fibres"]
+    ) -> AxisFit:
+        """From the coefficients of the fit, and then of the folds' fits."""
+        samples = constant(self.fibres)
+        length = samples.axis.size
+        basis, signs = self._basis_and_signs(count)
+        sums = jnp.concatenate([below[..., None], above], axis=-1).mT @ basis
+        found = (sums[:, 1:] / sums[:, :1]).mT
+        misses = distance(found[0, :length], samples.values) * samples.weights
+        gaps = distance(found[1:], found[0]) * self.weights
+        return AxisFit(
+            places=self.places,
+            used=count,
+            weights=below[0],
+            is_smoothed=jnp.zeros((), bool),
+            residual=jnp.where(samples.weights > 0, misses, 0).max(),
+            between=jnp.where(self.weights > 0, gaps, 0).max(),
+            price=aaa.price_of(below[0], basis[:, :length], signs, samples.is_present),
+        )
+
+
+def from_pole_free(
+    basis: Inexact[Array, "k m"],
+    signs: Int[Array, " k"],
+    values: Inexact[Array, "m outputs"],
+    weights: Float[Array, " m"],
+) -> Ratio:
+    """Rational least squares from Berrut's weights, the `signs`, which have no pole."""
+
+    def price(below: Array) -> Array:
+        return aaa.price_of(below, basis, signs, is_present=weights > 0)
+
+    is_complex = jnp.iscomplexobj(basis) or jnp.iscomplexobj(values)
+    start = signs @ basis
+    return rational_fit(
+        basis, signs != 0, values, weights, start, price=None if is_complex else price
+    )
