@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Inexact, Int
+from jaxtyping import Array, Inexact, Int
 
 from .arrays import AnyArray, namespace, or_one
 
@@ -100,13 +100,39 @@ def pivot_rows(matrix: Inexact[AnyArray, "rows k"]) -> Int[AnyArray, " _k"]:
     sizes, nor on later columns.
     """
     if namespace(matrix) is not np:
-        _, _, order = jax.lax.linalg.lu(matrix)
-        return order[: matrix.shape[1]]
+        # CUDA batches LU only for square matrices.
+        return jax.lax.platform_dependent(matrix, cpu=_pivots_of_lu, default=by_elimination)
     _, swaps, _ = lapack("getrf", matrix.dtype)(matrix)
     order = np.arange(len(matrix))
     for at, other in enumerate(swaps):
         order[at], order[other] = order[other], order[at]
     return order[: len(swaps)]
+
+
+def _pivots_of_lu(matrix: Inexact[Array, "rows k"]) -> Int[Array, " _k"]:
+    _, _, order = jax.lax.linalg.lu(matrix)
+    return order[: matrix.shape[1]]
+
+
+def by_elimination(matrix: Inexact[Array, "rows k"]) -> Int[Array, " _k"]:
+    """The same pivots by elementwise operations, with LAPACK's measure of size and its ties."""
+    rows = jnp.arange(len(matrix), dtype=np.int32)
+
+    def eliminate(state: tuple[Array, Array], at: Array) -> tuple[tuple[Array, Array], Array]:
+        """The rows stay where they are. `places` says where LAPACK's swaps would have put them."""
+        rest, places = state
+        column = rest[:, at]
+        sizes = jnp.nan_to_num(abs(column.real) + abs(column.imag))
+        sizes = jnp.where(places >= at, sizes, -1)
+        pivot = jax.lax.argmin(jnp.where(sizes == sizes.max(), places, len(rows)), 0, np.int32)
+        factors = column / or_one(column[pivot])
+        rest = rest - factors[:, None] * rest[pivot][None]
+        places = jnp.where(places == at, places[pivot], places)
+        places = jnp.where(rows == pivot, at, places)
+        return (rest, places), pivot
+
+    _, pivots = jax.lax.scan(eliminate, (matrix, rows), rows[: matrix.shape[1]])
+    return pivots
 
 
 def spanning_rows(matrix: Inexact[np.ndarray, "rows k"], count: int) -> Int[np.ndarray, " _count"]:

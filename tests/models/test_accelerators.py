@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
+from numpy.testing import assert_array_equal
 from truth import exact_model
 
 import jloewner as jl
 from bench.functions import TWENTY_DEGREES, interlaced_points, twenty
+from jloewner._kernels.linalg import by_elimination
 
 RIGHT, LEFT = interlaced_points((5, 2, 1))
 
@@ -71,24 +74,97 @@ def test_streamed_program_for_cuda():
     assert max(int(side) for pair in sides for side in pair) <= 32
 
 
-@pytest.mark.parametrize("kind", ["approximate", "full", "interpolate"])
+def unbatched_calls(text):
+    """The calls in a program for CUDA that cuSOLVER would make once for each matrix of a batch."""
+    rules = {
+        "cusolver_geqrf": lambda rows, columns: True,
+        "cusolver_potrf": lambda rows, columns: True,
+        "cusolver_syevd": lambda rows, columns: True,
+        "cusolver_getrf": lambda rows, columns: rows == columns,
+        "cusolver_gesvdj": lambda rows, columns: max(rows, columns) <= 32,
+        "cu_lu_pivots_to_permutation": lambda *_: True,
+    }
+    calls = re.findall(r"custom_call @(\w+?)(?:_ffi)?\(.* : \(tensor<((?:\d+x)*)", text)
+    assert len(calls) == text.count("custom_call @")
+    faults = []
+    for name, shape in calls:
+        sides = [int(side) for side in re.findall(r"\d+", shape)[-2:]]
+        if name not in rules or not rules[name](*sides):
+            faults.append(f"{name} of {sides}")
+    return faults
+
+
+def assert_batched_on_cuda(function, *batches):
+    """`vmap(function)` is fit for a device, and no factorisation in it loops over the batch."""
+    text = lowered(jax.vmap(function), "cuda", *batches)
+    assert_fit_for_a_device(text)
+    assert unbatched_calls(text) == []
+
+
+@pytest.mark.parametrize(
+    ("factorise", "shape", "is_batched"),
+    [
+        (jax.lax.linalg.lu, (8, 8), True),
+        (jax.lax.linalg.lu, (8, 3), False),
+        (jnp.linalg.svd, (32, 32), True),
+        (jnp.linalg.svd, (33, 4), False),
+        (lambda matrix: jnp.linalg.qr(matrix, "r"), (200, 4), True),
+        (jnp.linalg.qr, (200, 4), False),
+    ],
+)
+def test_the_check_tells_what_cuda_batches(factorise, shape, is_batched):
+    text = lowered(jax.vmap(factorise), "cuda", np.ones((3, *shape), "f4"))
+    assert (unbatched_calls(text) == []) == is_batched
+
+
+LINE = np.linspace(1, 2, 40, dtype="f4")
+# A fit's samples, by shape and dtype, and the fit.
+FITS = {
+    "dense": ((40, 40), "f4", lambda y: jl.approximate(y, [LINE] * 2, degrees=5)),
+    "full": ((40, 40), "f4", lambda y: jl.approximate(y, [LINE] * 2, degrees=5, weights="full")),
+    "train": ((40,) * 3, "f4", lambda y: jl.approximate(y, [LINE] * 3, degrees=5, rank=3)),
+    "wide train": ((40,) * 3, "f4", lambda y: jl.approximate(y, [LINE] * 3, degrees=35, rank=34)),
+    "conjugate": ((40,), "c8", lambda y: jl.approximate(y, [1j * LINE], degrees=6, conjugate=True)),
+    "interpolate": (
+        (40, 40),
+        "f4",
+        lambda y: jl.interpolate(y, [LINE[:6]] * 2, [LINE[6:]] * 2, "full"),
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", FITS)
 def test_a_batch_of_fits_uses_only_what_cuda_batches(kind):
-    grid = [np.linspace(1, 2, 40, dtype="f4")] * 2
+    shape, dtype, fit = FITS[kind]
 
     def loss(values):
-        if kind == "interpolate":
-            model, _ = jl.interpolate(values, [x[:6] for x in grid], [x[6:] for x in grid], "full")
-        else:
-            model, _ = jl.approximate(
-                values, grid, degrees=5, weights=kind.replace("approximate", "separable")
-            )
-        return model(1.1, 1.2)
+        model, report = fit(values)
+        return model(*[1.1] * len(shape)).real, report.error
 
-    text = lowered(jax.vmap(jax.value_and_grad(loss)), "cuda", np.ones((3, 40, 40), "f4"))
-    assert_fit_for_a_device(text)
-    calls = set(re.findall(r"custom_call @(\w+)", text))
-    assert calls and all(
-        re.match("cusolver_(geqrf|getrf|potrf|syevd|gesvdj)|cu_lu_pivots", x) for x in calls
-    ), calls
-    sides = re.findall(r"@cusolver_gesvd\w*\(.*: \(tensor<(?:\d+x)*(\d+)x(\d+)xf32>", text)
-    assert all(int(side) <= 32 for pair in sides for side in pair)
+    batch = jax.ShapeDtypeStruct((3, *shape), dtype)
+    assert_batched_on_cuda(jax.value_and_grad(loss, has_aux=True), batch)
+
+
+@pytest.mark.parametrize("rank", [None, 3])
+def test_a_batch_of_analyses_uses_only_what_cuda_batches(rank, monkeypatch):
+    # Roots are found in double precision wherever there is any.
+    monkeypatch.setattr("jloewner._systems.roots.has_float64", lambda: False)
+    model = jl.init(jax.random.key(0), [(1, 2)] * 3, degrees=3, rank=rank)
+
+    def loss(k):
+        rest = model.fix({2: k})
+        return jl.poles(rest, 1.5)[0].real + jl.moments(rest).variance
+
+    assert_batched_on_cuda(jax.value_and_grad(loss), np.ones(3, "f4"))
+
+
+@pytest.mark.parametrize("shape", [(30, 7), (5, 5), (4, 6)])
+@pytest.mark.parametrize("dtype", ["f4", "c8"])
+def test_elimination_finds_the_pivots_of_lapack(shape, dtype):
+    real, imaginary = np.random.default_rng(0).standard_normal((2, 20, *shape))
+    matrices = (real + 1j * imaginary if dtype == "c8" else real).astype(dtype)
+    # A cross masks its unused ranks, so all candidates for a pivot tie.
+    matrices[::2, :, 2] = 0
+    matrices[1] = 0
+    expected = [np.argsort(scipy.linalg.lu(x, p_indices=True)[0])[: shape[1]] for x in matrices]
+    assert_array_equal(jax.vmap(by_elimination)(matrices), expected)
