@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Inexact
 from .._kernels.arrays import AnyArray, cast, constant, namespace, or_one, squares
 from .._kernels.placement import CHUNK_NUMBERS, jit_if_traced
 from .._models.base import Model, require_model
+from .._models.export import register_module, register_tuple
 from .._models.layout import Layout
 from .._models.variables import as_leaf, axis_indices
 from .factored import Factored, factored, within_box
@@ -48,6 +49,10 @@ class Sobol(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Sobol(names={self.names}, first={self.first}, total={self.total})"
+
+
+register_tuple(Moments)
+register_module(Sobol)
 
 
 class _CoreMoments(NamedTuple):

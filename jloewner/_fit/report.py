@@ -15,6 +15,7 @@ from .._data.inputs.checks import is_traced
 from .._kernels.modules import assembled
 from .._models.base import Model
 from .._models.display import abbreviated, as_html, as_text
+from .._models.export import register_module, register_tuple
 
 # With no tolerance asked for, an error above this share of the samples' variation is a failure.
 ACCEPTABLE_ERROR = 1e-2
@@ -149,6 +150,10 @@ class Result(NamedTuple):
 
     def _repr_html_(self) -> str:
         return self.model._repr_html_() + self.report._repr_html_()
+
+
+register_module(Report, history=lambda steps: tuple(map(Step._make, steps)))
+register_tuple(Result)
 
 
 class Progress:
