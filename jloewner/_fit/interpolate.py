@@ -21,7 +21,7 @@ from .._kernels.cost import TooLargeError, require_memory
 from .._kernels.loewner import loewner_rows
 from .._models.base import Model
 from .._models.forms import DenseModel
-from .._models.meshes import automatic_mesh, call_automatically, outside_any_mesh
+from .._models.meshes import automatic_mesh, outside_any_mesh
 from .._models.sharded import ShardedModel, shard
 from .._solvers.decoupled import decoupled_samples, decoupled_weights, sharded_decoupled_weights
 from .._solvers.loewner import Solution, full_weights, separable_samples, separable_weights
@@ -82,10 +82,7 @@ def interpolate(
     with contextlib.nullcontext() if is_local else outside_any_mesh():
         tableau = make_tableau(values, right, left, names)
         check_sizes(tableau, weights, mesh)
-        if mesh is None:
-            model, error, code = call_automatically(_unsplit(weights), tableau, (), pointwise=False)
-        else:
-            model, error, code = _interpolate(tableau, weights, mesh)
+        model, error, code = _interpolate(tableau, weights, mesh)
     samples = _SOLVERS[weights].samples(tableau) + len(_validation_indices(tableau))
     samples = min(samples, math.prod(tableau.lengths))
     report = Report(
@@ -113,6 +110,12 @@ def loewner_matrix(
     lefts = [length - count for length, count in zip(tableau.lengths, counts, strict=True)]
     size = math.prod([*lefts, *counts]) * tableau.outputs * tableau.dtype.itemsize
     require_memory(2 * size, "The Loewner matrix", "`jl.interpolate` need not form it.")
+    return _loewner_matrix(tableau, tuple(lefts))
+
+
+@jit_per_function(static_argnums=(1,))
+def _loewner_matrix(tableau: Tableau, lefts: tuple[int, ...]) -> Inexact[Array, "rows weights"]:
+    counts = tableau.counts
     places = digits(jnp.arange(math.prod(lefts)), lefts)
     indices = [count + place for count, place in zip(counts, places, strict=True)]
     cauchy = [
@@ -130,12 +133,6 @@ def _interpolate(tableau: Tableau, method: str, mesh: Mesh | None) -> tuple[Mode
     error = _validation_error(*jax.lax.stop_gradient((model, tableau)))
     model = model._described(covered=tableau.points, accuracy=error, layout=tableau.layout)
     return model, error, _status_code(error, jax.lax.stop_gradient(margins), tableau.epsilon)
-
-
-@functools.cache
-def _unsplit(method: str) -> Callable[..., tuple[Model, Array, Array]]:
-    """One function object per method, since `jit` caches on it."""
-    return lambda tableau, _: _interpolate(tableau, method, None)
 
 
 @jit_per_function(static_argnums=(1, 2))

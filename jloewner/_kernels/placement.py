@@ -11,6 +11,7 @@ import jax.experimental
 import numpy as np
 
 from .arrays import AnyArray
+from .local import local_jit
 
 # Numbers held at once by a step that works in pieces: 16 MB.
 CHUNK_NUMBERS = 2**21
@@ -55,7 +56,7 @@ def jit_if_traced(static_argnums: tuple[int, ...] = ()) -> Callable[[Callable], 
     """For a step of either namespace. Under `grad` alone, each operation would compile apart."""
 
     def decorate(step: Callable) -> Callable:
-        compiled = jax.jit(step, static_argnums=static_argnums)
+        compiled = local_jit(step, static_argnums)
 
         @at_full_precision()
         @np.errstate(all="ignore")

@@ -1,6 +1,7 @@
 """What every kind of model can do."""
 
 import abc
+import functools
 import math
 import types
 from collections.abc import Mapping, Sequence
@@ -222,6 +223,13 @@ class Model(eqx.Module):
         given = self._fixed_values({} if values is None else values, named)
         if len(given) == len(self.names):
             return self(*(given[at] for at in sorted(given)))
+        is_continued = any(
+            np.isrealobj(self.nodes[at]) and np.iscomplexobj(x) for at, x in given.items()
+        )
+        return self._fixed(given, is_continued)
+
+    @jit_if_traced(static_argnums=(2,))
+    def _fixed(self, given: Mapping[int, Any], is_continued: bool) -> "Model":
         used = self._used()
         vectors = {}
         factor = 1.0
@@ -230,9 +238,6 @@ class Model(eqx.Module):
             nodes = hidden(constant(self.nodes[at]), used[at])
             vectors[at] = barycentric_basis(point, nodes)[:, 0]
             factor = factor * one_or_nan
-        is_continued = any(
-            np.isrealobj(self.nodes[at]) and np.iscomplexobj(x) for at, x in given.items()
-        )
         return self._reduced(vectors, factor, is_continued)
 
     def _fixed_values(self, values: Any, named: Mapping[str, ArrayLike]) -> dict[int, Any]:
@@ -312,9 +317,9 @@ class Model(eqx.Module):
             if is_long:
                 # Joined, the cores of a long train keep its program short.
                 flat = [xp.concatenate(to_common_dtype(*flat))]
-            sums = xp.stack([checksum(part) for part in flat])
+            total = functools.reduce(xp.add, map(checksum, flat))
             # Float32 has 24 bits.
-            return fetched(sums.sum(dtype=np.uint32) >> 8)
+            return fetched(total >> 8)
 
     def _described(
         self,

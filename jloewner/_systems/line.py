@@ -14,6 +14,7 @@ from .._data.inputs.checks import is_traced
 from .._kernels.arrays import AnyArray, inexact_dtype, matmul
 from .._kernels.basis import barycentric_basis, hidden
 from .._kernels.contraction import BLOCK_NUMBERS, contract_points
+from .._kernels.local import local_jit
 from .._kernels.placement import doubled, enable_x64, has_float64
 from .._models.base import Model, require_model
 from .._models.forms import DenseModel
@@ -85,7 +86,7 @@ def _on_host(line: Line) -> Line:
     return Line._make(doubled(array) for array in line)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(local_jit, static_argnums=(1,))
 def _on_device(model: Model, axis: int, others: Sequence[Any]) -> Line:
     """Of any form of model, up to a factor per line."""
     points, shape = flattened(others, model.dtype)

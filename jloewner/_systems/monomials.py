@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
 from .._data.inputs.checks import is_traced
-from .._kernels.arrays import carry_zeros
 from .._kernels.contraction import contract_grid
+from .._kernels.local import local_jit
 from .._models.base import Model, require_model
 from .._models.forms import DenseModel
 from .tracing import nan_if
@@ -43,7 +43,7 @@ def monomials(model: Model) -> Monomials:
     return nan_if(is_inaccurate, coefficients)
 
 
-@jax.jit
+@local_jit
 def _convert(model: DenseModel) -> tuple[Monomials, Bool[Array, ""]]:
     nodes = [jax.lax.stop_gradient(axis).astype(model.dtype) for axis in model.nodes]
     sums = jnp.concatenate(model._coefficients(model.dtype), axis=-1)
@@ -69,5 +69,5 @@ def _lagrange_powers(nodes: Inexact[Array, " k"]) -> Inexact[Array, "k k"]:
         product = jnp.roll(rows, 1, axis=1) - nodes[at] * rows
         return jnp.where(jnp.arange(count, dtype=at.dtype)[:, None] == at, rows, product)
 
-    ones = carry_zeros((count, count), nodes.dtype, nodes).at[:, 0].set(1)
+    ones = jnp.zeros((count, count), nodes.dtype).at[:, 0].set(1)
     return jax.lax.fori_loop(0, count, times_factor, ones)

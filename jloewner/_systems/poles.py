@@ -1,11 +1,11 @@
 """Poles, zeros and residues along one variable."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
 from .._kernels.basis import partners
+from .._kernels.local import local_jit
 from .._models.base import Model
 from .._models.variables import axis_index
 from .fidelity import MANY_ROUNDINGS, Standard, mismatch, standard_of, warn_of_loss
@@ -64,7 +64,7 @@ def residues(
     return result.reshape(shape[:-1] + model.output_shape)
 
 
-@jax.jit
+@local_jit
 def _formula(line: Line, found: Array) -> Array:
     def of_one(found: Array, weights: Array, numerators: Array) -> Array:
         channels = jnp.concatenate([weights[:, None], numerators], axis=1).astype(found.dtype)

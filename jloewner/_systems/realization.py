@@ -14,7 +14,8 @@ from jaxtyping import Array, ArrayLike, Inexact
 from .._data.inputs.checks import is_traced
 from .._kernels.arrays import inexact_dtype, matmul
 from .._kernels.cost import TooLargeError, require_memory
-from .._kernels.placement import CHUNK_NUMBERS, doubled
+from .._kernels.local import local_jit
+from .._kernels.placement import CHUNK_NUMBERS, doubled, jit_if_traced
 from .._models.base import Model, require_model
 from .._models.variables import axis_index, broadcast_arguments, stacked
 from .fidelity import POINT_PROBES, between_nodes, mismatch, standard_of, warn_of_loss
@@ -90,7 +91,7 @@ class Realization(eqx.Module):
         return _evaluate(self, self._points(point, named))
 
     def _points(self, point: Sequence[ArrayLike], named: dict[str, ArrayLike]) -> Array:
-        points = stacked(broadcast_arguments(self.names, point, named), self.denominator.dtype)
+        points = _stacked(broadcast_arguments(self.names, point, named), self.denominator.dtype)
         return jnp.asarray(points, inexact_dtype(self.denominator, points))
 
     def _product(
@@ -102,7 +103,10 @@ class Realization(eqx.Module):
         return functools.reduce(jnp.kron, factors, jnp.ones((1,) * rank, point.dtype))
 
 
-@jax.jit
+_stacked = jit_if_traced(static_argnums=(1,))(stacked)
+
+
+@local_jit
 def _matrices(system: Realization, point: Array) -> tuple[Matrix, Matrix, Matrix]:
     outputs, inputs, rows, columns = system.numerator.shape
     zeros = functools.partial(jnp.zeros, dtype=point.dtype)
@@ -128,7 +132,7 @@ def _matrices(system: Realization, point: Array) -> tuple[Matrix, Matrix, Matrix
     return c, phi, jnp.concatenate([b, zeros((extra, inputs))])
 
 
-@jax.jit
+@local_jit
 def _evaluate(system: Realization, points: Inexact[Array, "n *batch"]) -> Array:
     def transfer(point: Array) -> Array:
         c, phi, b = _matrices(system, point)

@@ -1,5 +1,6 @@
 """The roots of a polynomial in barycentric form, with derivatives."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxtyping import Array, Complex, Inexact
 from .._kernels import arrays
 from .._kernels.arrays import AnyArray, constant, epsilon_of, matmul, namespace, or_one
 from .._kernels.basis import barycentric_basis, hidden, partners
+from .._kernels.local import local_jit
 from .._kernels.placement import at_full_precision, enable_x64, has_float64
 from .aberth import aberth
 from .fidelity import FEW_ROUNDINGS, MOST_DIGITS
@@ -34,17 +36,27 @@ def roots(line: Line, coefficients: Inexact[AnyArray, "*batch n k"], dtype: np.d
     They are found in double precision, if the device has it. Newton steps carry the derivatives.
     """
     dtype = np.result_type(dtype, np.complex64)
-    nodes = line.nodes
-    count = len(nodes)
-    shape = (*coefficients.shape[:-1], count - 1)
-    flat = coefficients.reshape(-1, count)
+    if line.is_traced:
+        # Only a compiled step keeps its double precision while x64 is off.
+        with jax.disable_jit(False):
+            return _traced_roots(line, coefficients, dtype)
+    flat, used, shape = _as_rows(line, coefficients)
+    return jnp.asarray(host_roots(line.nodes, flat, used).astype(dtype).reshape(shape)), True
+
+
+def _as_rows(line: Line, coefficients: AnyArray) -> tuple[AnyArray, AnyArray, tuple[int, ...]]:
+    """A row for each sum, the nodes that each row uses, and the shape of all their roots."""
+    count = len(line.nodes)
     used = line.is_used.reshape(-1, count).repeat(coefficients.shape[-2], axis=0)
-    if not line.is_traced:
-        return jnp.asarray(host_roots(nodes, flat, used).astype(dtype).reshape(shape)), True
+    return coefficients.reshape(-1, count), used, (*coefficients.shape[:-1], count - 1)
+
+
+@functools.partial(local_jit, static_argnums=(2,))
+def _traced_roots(line: Line, coefficients: Inexact[Array, "*batch n k"], dtype: np.dtype) -> Roots:
+    nodes = line.nodes
+    flat, used, shape = _as_rows(line, coefficients)
     row_nodes = jnp.broadcast_to(constant(nodes), flat.shape)
-    # Only a compiled step keeps its double precision while x64 is off.
-    with jax.disable_jit(False):
-        found, factors, is_simple = _in_double_precision(row_nodes, constant(flat), used)
+    found, factors, is_simple = _in_double_precision(row_nodes, constant(flat), used)
     found = found.astype(dtype)
     factors = factors.astype(dtype)
     found = jax.vmap(_differentiable, (None, 0, 0))(nodes, flat.astype(dtype) * factors, found)

@@ -9,8 +9,10 @@ import scipy.linalg
 from jaxtyping import ArrayLike
 
 from .._kernels.arrays import put, spread
+from .._kernels.local import local_jit
 from .._kernels.placement import doubled
 from .._models.base import Model
+from .._models.export import register_tuple
 from . import fidelity
 from .fidelity import Standard, between_nodes, mismatch, standard_of, warn_of_loss
 from .forms import StateSpace, is_improper, one_input, response, with_inputs
@@ -22,6 +24,8 @@ from .tracing import nan_if
 
 # A traced result cannot warn, only turn to NaN, so it is held to fewer digits.
 _TRACED_DIGITS = 0.5
+
+register_tuple(StateSpace)
 
 
 def state_space(
@@ -66,7 +70,7 @@ def state_space(
     if line.is_traced:
         if minimal:
             raise TypeError("`minimal=True` chooses the number of states, so it cannot be traced.")
-        return _traced(line, shape, is_real=is_real, standard=bool(standard), target=target)
+        return _traced(line, shape, is_real, bool(standard), target)
     if not all(np.isfinite(array).all() for array in line):
         raise ValueError("`model` is NaN or infinite at these `parameters`.")
     line = without_idle_degrees(line) if minimal else line.without_unused()
@@ -151,7 +155,7 @@ def _schur_form(system: StateSpace) -> StateSpace:
     return system._replace(A=triangle, B=basis.conj().T @ system.B, C=system.C @ basis)
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "is_real", "standard", "target"))
+@functools.partial(local_jit, static_argnums=(1, 2, 3, 4))
 def _traced(
     line: Line, shape: tuple, is_real: bool, standard: bool, target: Standard
 ) -> StateSpace:

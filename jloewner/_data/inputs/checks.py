@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._kernels.arrays import AnyArray, native
+from ..._kernels.local import local_jit
 from ..._models.layout import Layout, joined, leaves_of, subscripts
 from ..._models.variables import checked_names
 
 Outputs = tuple[AnyArray, Layout | None]
+# Under `vmap` over a sharded batch, JAX alone cannot join a traced number and a plain one.
+_as_one_array = local_jit(jnp.asarray)
 
 
 def is_traced(array: Any) -> bool:
@@ -29,7 +32,7 @@ def numeric_array(value: Any, label: str) -> AnyArray:
         return native(np.ma.filled(np.ma.multiply(value, 1.0), np.nan))
     has_tracers = isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value)))
     try:
-        array = jnp.asarray(value) if has_tracers else native(value)
+        array = _as_one_array(value) if has_tracers else native(value)
     except (TypeError, ValueError) as error:
         advice = " Use a dict for entries of different shapes." if has_tracers else ""
         raise ValueError(f"{label} is not a rectangular array: {error}{advice}") from None

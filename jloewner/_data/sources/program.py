@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.core
+import jax.export
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
@@ -51,14 +52,31 @@ def make_program(closed: Any, scalars: Sequence[Any], is_differentiable: bool) -
     shapes = [jax.ShapeDtypeStruct(np.shape(c), jnp.result_type(c)) for c in closed.consts]
     # A jaxpr of JAX 0.12 holds its constants. The cache must not: they may be huge, or tracers.
     jaxpr = type(closed)(closed.jaxpr, shapes).jaxpr
-    # Only lowering shows what a primitive of the user's own does.
-    lowered = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr)).lower(shapes, *scalars)
     return Program(
-        text=str(jaxpr) + lowered.as_text(),
+        text=str(jaxpr) + _lowered_text(jaxpr, closed.consts, scalars),
         parts=tuple(_parts(jaxpr, is_differentiable)),
         jaxpr=jaxpr,
         most_points=_most_points(jaxpr),
     )
+
+
+def _lowered_text(jaxpr: Any, constants: Sequence[Any], scalars: Sequence[Any]) -> str:
+    """Only lowering shows what a primitive of the user's own does."""
+    function = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr))
+    shapes = []
+    mesh = None
+    for kind in map(jax.typeof, constants):
+        sharding = None
+        if kind.sharding.mesh.explicit_axes:
+            sharding = kind.sharding
+            mesh = sharding.mesh
+        shapes.append(jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding))
+    if mesh is None:
+        return function.lower(shapes, *scalars).as_text()
+    # The jaxpr's types name this mesh, whose devices are not known while tracing.
+    platforms = (jax.export.default_export_platform(),)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return function.trace(shapes, *scalars).lower(lowering_platforms=platforms).as_text()
 
 
 def _parts(jaxpr: Any, is_differentiable: bool) -> Iterator[Hashable]:

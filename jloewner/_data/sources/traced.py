@@ -8,12 +8,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
 from ..._kernels.arrays import AnyArray, has_x64, inexact_dtype
+from ..._kernels.local import evaluated, local_jit, without_mesh
 from ..._kernels.placement import enable_x64, platform
 from ..._models.layout import Layout
 from ..inputs.checks import accepts, flat_outputs, is_traced, name_of, wants_one_vector
@@ -25,7 +25,7 @@ _MOST_OPTIMISED = 1200
 
 
 def jit_per_function(static_argnums: Sequence[int]) -> Callable[..., Callable[..., Any]]:
-    """`jax.jit` over a function or a `Tableau`. The latest functions keep their programs."""
+    """`local_jit` over a function or a `Tableau`. The latest functions keep their programs."""
 
     def decorate(work: Callable[..., Any]) -> Callable[..., Any]:
         on_arrays = {}
@@ -37,7 +37,7 @@ def jit_per_function(static_argnums: Sequence[int]) -> Callable[..., Callable[..
             compiled = compiled_for(source.program) if is_function else on_arrays
             if work not in compiled:
                 # JAX keeps a program as long as the object that it was made from.
-                compiled[work] = jax.jit(lambda *each: work(*each), static_argnums=static_argnums)
+                compiled[work] = local_jit(work, static_argnums)
             return compiled[work](first, *others)
 
         return call
@@ -75,7 +75,9 @@ class TracedFunction(eqx.Module):
         scalars = [jax.ShapeDtypeStruct((), dtype) for dtype in dtypes]
         # By default an accelerator rounds products far above the noise floor of float32.
         with jax.default_matmul_precision("highest"):
-            closed, output = jax.make_jaxpr(as_array, return_shape=True)(*scalars)
+            closed, output = _as_on_one_device(
+                jax.make_jaxpr(as_array, return_shape=True), *scalars
+            )
         self.constants = list(closed.consts)
         if any(isinstance(x, getattr(jax, "Ref", ())) for x in self.constants):
             raise TypeError(
@@ -83,7 +85,7 @@ class TracedFunction(eqx.Module):
                 "outside, as `value = ref[...]`, or wrap the function in `jl.BlackBox.pointwise`."
             )
         is_differentiable = any(map(is_traced, (*self.constants, *points)))
-        self.program = make_program(closed, scalars, is_differentiable)
+        self.program = _as_on_one_device(make_program, closed, scalars, is_differentiable)
         self.output_shape = output.shape
         self.dtype = output.dtype
         self.layout = layouts[0]
@@ -97,6 +99,13 @@ class TracedFunction(eqx.Module):
     def has_plain_arithmetic(self) -> bool:
         """Whether more digits would only round less. Random numbers, say, would be others."""
         return not re.search(r"random_|threefry|bitcast|callback", str(self.program.jaxpr))
+
+
+def _as_on_one_device(trace: Callable[..., Any], *arguments: Any) -> Any:
+    """Inside `shard_map` a jaxpr would hold casts, from what all devices share to what varies."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return without_mesh(lambda: trace(*arguments))
+    return trace(*arguments)
 
 
 def on_rows(function: TracedFunction, points: AnyArray) -> Inexact[Array, "m outputs"]:
@@ -133,7 +142,7 @@ def _broadcast(program: Program, constants: Sequence[Array], coordinates: Sequen
     most = program.most_points
     inner = functools.partial(_broadcast, program, constants)
     if not shape:
-        return jax.core.eval_jaxpr(program.jaxpr, constants, *coordinates)[0].ravel()
+        return evaluated(program.jaxpr, constants, coordinates)[0].ravel()
     if math.prod(shape) > most or most == 1:
         columns = [jnp.broadcast_to(x, shape).ravel() for x in coordinates]
         values = jax.lax.map(inner, columns, batch_size=most if most > 1 else None)
