@@ -17,11 +17,16 @@ from .._data.sources.traced import TracedFunction
 from .._kernels.arrays import AnyArray, cast, inexact_dtype
 from .._kernels.cost import require_memory
 from .._models.forms import model_leaves
-from .._models.variables import as_leaf
+from .._models.variables import as_leaf, stacked
+from .._solvers.rational import MOST_OUTPUTS
 from . import options
+from .fixed_rows import RowArrays, fit_rows_at_size
 from .fixed_size import FIBRES, ROWS_PER_WEIGHT, StaticArguments, fit_at_size
 from .options import WEIGHTS, PerVariable
 from .report import Report, Result
+
+# About so many copies of its largest matrix are alive at once in a fit to rows.
+_COPIES = 10
 
 
 def approximate(
@@ -29,9 +34,10 @@ def approximate(
     grid: PerVariable | None = None,
     *,
     bounds: PerVariable | None = None,
+    points: Any = None,
     degrees: Sequence[int] | int,
     rank: int | None = None,
-    weights: str = "separable",
+    weights: str = "auto",
     conjugate: bool = False,
     relative_to: str | ArrayLike = "peak",
     names: Iterable[str] | None = None,
@@ -44,15 +50,18 @@ def approximate(
             one scalar per variable, written in `jax.numpy`.
         grid: one 1-D array per variable, real or complex, in any order; a dict also names them.
         bounds: for a function, `(low, high)` per variable in place of a grid.
+        points: scattered rows in place of a grid: an `(m, n)` array, or a dict or frame of columns.
+            `values` then has an entry for each. A row with a NaN or an infinity is left out.
         degrees: upper limits: one number, or one per variable. Surplus nodes are unused.
         rank: an upper limit on the ranks of a tensor train. Without it the model is dense.
         weights: `"separable"`, which in one variable is AAA; or `"full"`, for poles that move
-            with other variables. `"decoupled"` gives the same weights as `"full"`.
+            with other variables. `"decoupled"` gives the same weights as `"full"`. The default is
+            separable, but full for a dense model of rows.
         conjugate, relative_to, names, seed: as for `fit`.
 
     Returns:
         `(model, report)`. Nothing is warned of, so check `report.converged`. Derivatives reach
-        the samples and whatever the function closes over; nodes and pivots count as constants.
+        the samples and whatever the function closes over; points and pivots count as constants.
 
     Example:
         >>> import jax, jax.numpy as jnp
@@ -63,7 +72,7 @@ def approximate(
         >>> bool(reports.converged.all())
         True
     """
-    problem = make_problem(values, grid, bounds, names, points=None)
+    problem = make_problem(values, grid, bounds, names, points)
     if isinstance(problem.source, BlackBox):
         raise TypeError("`values` is a BlackBox, which JAX cannot trace. Use `jl.fit`.")
     limits = options.checked_degrees(np.asarray(degrees), "degrees", problem.names) or ()
@@ -72,6 +81,9 @@ def approximate(
     kind = _kind_of_weights(weights, rank, len(problem.axes))
     if conjugate:
         options.check_conjugate(problem)
+    if problem.has_rows:
+        kind = _kind_for_rows(weights, kind, len(problem.axes))
+        return _from_rows(problem, node_counts, kind, rank, bool(conjugate), relative_to, seed)
     options.check_resolution(problem, problem.precision)
     tableau = _tableau(problem, node_counts, conjugate)
     reference = options.checked_sizes(relative_to)
@@ -95,6 +107,79 @@ def approximate(
         error, code, samples, algorithm="approximate", weights=kind, names=problem.names
     )
     return Result(model, report)
+
+
+def _from_rows(
+    problem: Problem,
+    node_counts: np.ndarray,
+    kind: str,
+    rank: int,
+    conjugate: bool,
+    relative_to: Any,
+    seed: int,
+) -> Result:
+    finite = [x if is_traced(x) else x[np.isfinite(x)] for x in problem.axes]
+    if all(map(len, finite)):
+        options.check_resolution(problem._replace(axes=finite), problem.precision)
+    dtype = inexact_dtype(*{array.dtype for array in (problem.source, *problem.axes)})
+    rows = RowArrays(
+        points=as_leaf(stacked(problem.axes, dtype), dtype),
+        values=as_leaf(problem.source, dtype),
+        is_complex=tuple(map(np.iscomplexobj, problem.axes)),
+        counts=tuple(node_counts.tolist()),
+        names=problem.names,
+        layout=problem.layout,
+    )
+    _require_memory_for_rows(rows, kind, rank, conjugate)
+    reference = options.checked_sizes(relative_to)
+    count, *output_shape = rows.values.shape
+    is_word = isinstance(reference, str)
+    sizes = None if is_word else fitted_sizes(reference, (count,), tuple(output_shape))
+    static = StaticArguments(
+        weights=kind,
+        rank=rank,
+        conjugate=conjugate,
+        is_relative=is_word and reference == "value",
+        seed=options.checked_count(seed, "`seed`", 0),
+    )
+    model, error, code = fit_rows_at_size(rows, sizes, static)
+    report = Report(error, code, count, algorithm="approximate", weights=kind, names=problem.names)
+    return Result(model, report)
+
+
+def _kind_for_rows(weights: str, kind: str, variables: int) -> str:
+    """`kind` is what a grid would get."""
+    if kind == "tensor-train":
+        return kind
+    if weights == "separable" and variables > 1:
+        raise ValueError(
+            '`weights="separable"` needs fibres, which `points` lack: a dense model of rows has '
+            "full weights. Leave `weights` out, or pass a `rank`."
+        )
+    return "full"
+
+
+def _require_memory_for_rows(rows: RowArrays, kind: str, rank: int, conjugate: bool) -> None:
+    variables, count = rows.points.shape
+    outputs = rows.values.size // count
+    if conjugate:
+        count *= 2
+    if kind == "tensor-train":
+        unknowns = rank**2 * max(rows.counts)
+        numbers = count * rank * (variables + outputs) + _COPIES * unknowns**2
+        what = f"A train of rank {rank} from {count:,} rows"
+        advice = "Lower `rank` or `degrees`, or pass fewer rows."
+    else:
+        if variables > options.MOST_AXES:
+            raise ValueError(
+                f"Without `rank` the model is dense: {options.MOST_AXES} variables at most, but "
+                f"`points` has {variables}."
+            )
+        total = math.prod(rows.counts)
+        numbers = _COPIES * total * (count + total) * min(outputs, MOST_OUTPUTS)
+        what = f"Fitting {total:,} weights to {count:,} rows"
+        advice = "Lower `degrees`, or pass a `rank`."
+    require_memory(numbers * rows.values.dtype.itemsize, what, advice)
 
 
 def _kind_of_weights(weights: str, rank: int, variables: int) -> str:

@@ -11,6 +11,7 @@ from .._data.samples.rows import Rows
 from .._kernels.arrays import or_one
 from .._models import trial
 from .._models.base import Model
+from .._models.box import margin_of_rows
 from .._models.forms import DenseModel
 from .._models.renode import raised_to
 from .._models.sharded import shard
@@ -93,10 +94,10 @@ def _described(
     known = {"covered": problem.axes, "margin": 0.0, "accuracy": accuracy}
     known["layout"] = samples.sampler.source._layout if samples.sampler else problem.layout
     if problem.has_rows and isinstance(samples, Rows):
-        # New rows fall a little beyond old ones. With `conjugate`, each has its mirror image.
+        # With `conjugate`, each has its mirror image.
         count = len(samples.values) // 2 if options.conjugate else len(samples.values)
         known["covered"] = samples.covered
-        known["margin"] = max(0.1, 5 / count)
+        known["margin"] = margin_of_rows(count)
     sizes = samples.relative_to
     if isinstance(sizes, str):
         known["is_relative"] = sizes == "value"

@@ -13,7 +13,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._kernels.arrays import AnyArray, constant, or_one
+from .._kernels.arrays import AnyArray, constant, namespace, or_one
 from .display import abbreviated
 from .meshes import call_automatically
 from .variables import flattened, stacked
@@ -37,6 +37,11 @@ def _epsilon(dtype: Any) -> float:
 def roundings(coordinates: Sequence[Any]) -> Float[np.ndarray, " n"]:
     """How far, relatively, each coordinate may miss an end that it stands for."""
     return _ROUNDINGS * np.array([_epsilon(getattr(x, "dtype", float)) for x in coordinates], "f")
+
+
+def margin_of_rows(count: Any) -> Any:
+    """The share of each range by which new rows may fall beyond `count` old ones."""
+    return namespace(count).maximum(0.1, 5 / or_one(count))
 
 
 def box_around(covered: Sequence[Any], margin: float) -> BoxArray:
