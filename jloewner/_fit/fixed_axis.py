@@ -15,7 +15,7 @@ from .._kernels.arrays import chosen, constant, if_any
 from .._kernels.basis import cauchy_basis
 from .._solvers import aaa
 from .._solvers.greedy_nodes import greedy_nodes
-from .._solvers.rational import Ratio, rational_fit
+from .._solvers.rational import Ratio, barycentric_fit
 from .estimate import SAMPLES_PER_NODE_TO_MERGE, critical_folds
 
 # The share of the digits beyond which another node or rank would only fit rounding.
@@ -23,7 +23,7 @@ DIGITS = 0.85
 # A fit that matches this share of the digits leaves least squares nothing to gain.
 CLEAN_DIGITS = 2 / 3
 # The cells in which fits are compared, besides the samples and the ends.
-_PROBED_CELLS = 64
+_PROBED_CELLS = 256
 
 
 class AxisFit(NamedTuple):
@@ -117,7 +117,7 @@ class _AxisFitter:
         basis, signs = self._basis_and_signs(count)
 
         def solved(kept: Array) -> Ratio:
-            return from_pole_free(basis[:, : axis.size], signs, values, weights.max(axis=1) * kept)
+            return barycentric_fit(basis[:, : axis.size], signs, values, weights.max(axis=1) * kept)
 
         ratios = jax.vmap(solved)(self.kept)
         fit = self._rated(count, *constant((ratios.denominator, ratios.numerator)))
@@ -149,21 +149,3 @@ class _AxisFitter:
             between=jnp.where(self.weights > 0, gaps, 0).max(),
             price=aaa.price_of(below[0], basis[:, :length], signs, samples.is_present),
         )
-
-
-def from_pole_free(
-    basis: Inexact[Array, "k m"],
-    signs: Int[Array, " k"],
-    values: Inexact[Array, "m outputs"],
-    weights: Float[Array, " m"],
-) -> Ratio:
-    """Rational least squares from Berrut's weights, the `signs`, which have no pole."""
-
-    def price(below: Array) -> Array:
-        return aaa.price_of(below, basis, signs, is_present=weights > 0)
-
-    is_complex = jnp.iscomplexobj(basis) or jnp.iscomplexobj(values)
-    start = signs @ basis
-    return rational_fit(
-        basis, signs != 0, values, weights, start, price=None if is_complex else price
-    )

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,8 +23,9 @@ from .._models import trial
 from .._models.base import Model
 from .._models.renode import conjugate_symmetric
 from .._solvers import aaa, cross
+from .._solvers.rational import barycentric_fit
 from .._solvers.separable import Factor, least_squares_values
-from .fixed_axis import CLEAN_DIGITS, DIGITS, AxisFit, fit_axis, from_pole_free
+from .fixed_axis import CLEAN_DIGITS, DIGITS, AxisFit, fit_axis
 from .report import ACCEPTABLE_ERROR, Status
 
 # The fibres that are read along each variable.
@@ -50,7 +52,7 @@ class _ScaledTableau:
     def __init__(self, tableau: Tableau, sizes: Array | None, static: StaticArguments) -> None:
         self.axes: list[Axis] = []
         self.is_distinct: list[Bool[Array, " _m"]] = []
-        for at, points in enumerate(constant(tableau.points)):
+        for at, points in enumerate(tableau.points):
             axis, is_distinct = traced_axis(points, conjugate=static.conjugate and at == 0)
             self.axes.append(axis)
             self.is_distinct.append(is_distinct)
@@ -206,7 +208,7 @@ class _ScaledTableau:
         is_noisy = errors.max() > self.tableau.epsilon**CLEAN_DIGITS * peak
 
         def better_of_both() -> tuple[Array, Array]:
-            ratio = from_pole_free(system.basis, system.signs, values, system.weights[:, 0])
+            ratio = barycentric_fit(system.basis, system.signs, values, system.weights[:, 0])
             score = jnp.sqrt((errors**2).mean()) * jnp.where(is_sound, 1, aaa.PRICE_OF_A_POLE)
             below = ratio.denominator / abs(constant(ratio.denominator)).max()
             smoothed = below, ratio.numerator / or_one(ratio.denominator)[:, None]
@@ -230,6 +232,8 @@ def fit_at_size(
     tableau: Tableau, sizes: Array | None, static: StaticArguments
 ) -> tuple[Model, Float[Array, ""], Int[Array, ""]]:
     """The model, its error and its status code."""
+    # The nodes are constants, so samples must not move with traced bounds.
+    tableau = eqx.tree_at(lambda each: each.points, tableau, constant(tableau.points))
     samples = _ScaledTableau(tableau, sizes, static)
     model, axis_errors = _trial_model(samples, static)
     if static.conjugate:
@@ -246,7 +250,7 @@ def fit_at_size(
     code = _status_code(tableau, error, expected, weights)
 
     model = model._described(
-        covered=constant(tableau.points),
+        covered=tableau.points,
         accuracy=error if sizes is None else error / weights.max(),
         layout=tableau.layout,
         is_relative=static.is_relative,

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 from .._kernels import arrays
 from .._kernels.arrays import AnyArray, constant, epsilon_of, mixed, namespace, or_one, squares
 from .._kernels.linalg import damped_qr, solve_upper
+from .aaa import price_of
 
 # This many mixtures of the outputs settle their common denominator.
 MOST_OUTPUTS = 6
@@ -122,6 +123,33 @@ def rational_fit(
     damping = xp.full((), _RIGID if price else 0, weights.dtype)
     first = _Iteration(taken=xp.zeros((), int), last=blank, best=blank, damping=damping)
     return arrays.loop_at_most(steps + newton_steps, goes_on, step, first).best
+
+
+def barycentric_fit(
+    basis: Inexact[AnyArray, "k m"],
+    signs: Int[AnyArray, " k"],
+    values: Inexact[AnyArray, "m outputs"],
+    weights: Float[AnyArray, " m"],
+    near: Inexact[AnyArray, " k"] | None = None,
+) -> Ratio:
+    """`rational_fit` from Berrut's weights, the `signs`, which have no pole and are 0 if unused.
+
+    From weights that are `near` the fit, as for a fold, fewer steps do.
+    """
+
+    def price(below: AnyArray) -> AnyArray:
+        return price_of(below, basis, signs, is_present=weights > 0)
+
+    is_complex = "c" in (basis.dtype.kind, values.dtype.kind)
+    return rational_fit(
+        basis,
+        signs != 0,
+        values,
+        weights,
+        start=(signs if near is None else near) @ basis,
+        steps=STEPS if near is None else 1,
+        price=None if is_complex else price,
+    )
 
 
 def _step(

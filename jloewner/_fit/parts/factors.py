@@ -81,7 +81,7 @@ class _Chooser:
             yield [self.trials.interpolant.trial]
         yield self._near_best(self.trials.polynomials)
         if self.goal.noise:
-            yield self._near_best(self.trials.smoothed)
+            yield self._near_best(self.trials.smoothed + self.trials.least_squares)
 
     def _near_best(self, kind: Sequence[Trial]) -> list[Trial]:
         slack = 1 / 3

@@ -11,10 +11,11 @@ from ..._data.samples.axis import Axis
 from ..._data.samples.base import POOL
 from ..._data.samples.grid import Grid
 from ..._kernels.arrays import rms, spread, squares
-from ..._kernels.basis import leja_order, newton_basis, polynomial_weights
+from ..._kernels.basis import barycentric_basis, leja_order, newton_basis, polynomial_weights
 from ..._kernels.linalg import thin_qr
 from ..._kernels.placement import CHUNK_NUMBERS, WORK
-from ..._solvers.aaa import Fibres, moved_to_present, shared_weights
+from ..._solvers.aaa import Fibres, alternating_signs, moved_to_present, shared_weights
+from ..._solvers.rational import barycentric_fit
 from ..._solvers.separable import Factor, blend, smoothing
 from ..estimate import PROBES
 from ..goal import Goal
@@ -37,12 +38,17 @@ _MOST_MAGNIFIED = 1e-3
 _FOLDS = 5
 # Beyond so many nodes, only every fourth size is smoothed: large sizes differ little.
 _ALL_SMOOTHED = 32
+# With a larger share of the equations spent, a residual may be small by chance.
+_MOST_SPENT = 3 / 4
 # A shorter axis cannot tell noise from the function.
 _LEAST_NOISY = 10
 # Among very many noisy samples, a level keeps falling by this share, by chance.
 _CHANCE_FALL = 1e-3
 # Down at the noise, a rational function needs no more than a polynomial's nodes and these.
 _SPARE_NODES = 10
+# Least squares skips one more size for each so many nodes, and ends this far above its best level.
+_SIZES_PER_STEP = 12
+_UNDERFITTED = 1.5
 
 
 class Trial(NamedTuple):
@@ -231,19 +237,54 @@ class Trials:
 
     @functools.cached_property
     def smoothed(self) -> list[Trial]:
-        """AAA's weights with least-squares node values, rated by generalised cross-validation."""
-        axis, values, weights = self._thinned
-        present = np.flatnonzero(self._thinned.is_present)
+        """AAA's weights with least-squares node values. They are cheap, and show the noise."""
         trials = []
         for trial in self.greedy[:_ALL_SMOOTHED] + self.greedy[_ALL_SMOOTHED::4]:
-            if 2 * trial.size > len(present):
-                continue
-            factor = smoothing(trial.solve(self.fibres), self._thinned)
-            misses = factor.predict(values, axis.points[present]) - values[present]
-            spent = trial.size * (1 + 1 / values.shape[1]) / (len(present) + 1)
-            level = rms(misses * weights[present]) / (1 - spent)
-            trials.append(Trial(level, trial.size, functools.partial(_smoothed, trial.solve)))
+            is_checked = self._spent(trial.size) <= _MOST_SPENT
+            if is_checked and 2 * trial.size <= self._thinned.is_present.sum():
+                level = self._cross_validated(trial.solve, trial.size)
+                trials.append(Trial(level, trial.size, functools.partial(_smoothed, trial.solve)))
         return trials
+
+    @functools.cached_property
+    def least_squares(self) -> list[Trial]:
+        """The same with the weights by least squares too, from the best size down."""
+        if not self.smoothed:
+            return []
+        best = min(self.smoothed, key=lambda trial: trial.level)
+        places = max(self.greedy, key=lambda trial: trial.size).solve(self.fibres).places
+        trials = []
+        size = best.size
+        while size:
+            own = np.searchsorted(self._kept, places[:size])
+            weights = _least_squares_weights(own, None, self._thinned)
+            solve = functools.partial(self._refitted, own, weights)
+            trials.append(
+                Trial(self._cross_validated(solve, size), size, functools.partial(_smoothed, solve))
+            )
+            if trials[-1].level > _UNDERFITTED * min(trial.level for trial in trials):
+                break
+            size -= 1 + size // _SIZES_PER_STEP
+        return trials
+
+    def _refitted(self, places: np.ndarray, weights: np.ndarray, fibres: Fibres) -> Factor:
+        """`places` are on the thinned axis, and `weights` are those for all of the samples."""
+        if fibres is not self.fibres:
+            weights = _least_squares_weights(places, weights, _thinned(fibres, self._kept))
+        return Factor(self._thinned.axis.points[places], weights, self._kept[places])
+
+    def _cross_validated(self, solve: Solve, size: int) -> float:
+        """The generalised cross-validation error of these weights, with free node values."""
+        axis, values, weights = self._thinned
+        present = np.flatnonzero(self._thinned.is_present)
+        factor = smoothing(solve(self.fibres), self._thinned)
+        misses = factor.predict(values, axis.points[present]) - values[present]
+        return rms(misses * weights[present]) / (1 - self._spent(size))
+
+    def _spent(self, size: int) -> float:
+        """The share of the equations that so many weights and node values use up."""
+        fibres = self._thinned
+        return size * (1 + 1 / fibres.values.shape[1]) / (fibres.is_present.sum() + 1)
 
     @functools.cached_property
     def _most_greedy(self) -> int:
@@ -274,6 +315,16 @@ def _thinned(fibres: Fibres, kept: np.ndarray) -> Fibres:
     shorter = Axis(*(field[kept] for field in axis))
     shorter = shorter._replace(partner=np.searchsorted(kept, shorter.partner))
     return Fibres(shorter, values[kept], weights[kept])
+
+
+def _least_squares_weights(
+    places: np.ndarray, near: np.ndarray | None, fibres: Fibres
+) -> np.ndarray:
+    axis, values, weights = fibres
+    basis = barycentric_basis(axis.points, axis.points[places])
+    signs = alternating_signs(places, places >= 0)
+    found = barycentric_fit(basis, signs, values, weights.max(axis=1), near).denominator
+    return found / abs(found).max()
 
 
 def _smoothed(solve: Solve, fibres: Fibres) -> Factor:
