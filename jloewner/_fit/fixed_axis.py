@@ -1,7 +1,8 @@
 """One variable's part of `approximate`: its nodes, its weights, and its error between the samples.
 
 The fit that interpolates its nodes is cheap. Only if it misses the samples by more than rounding do
-least-squares fits compete with it. Each fit is made again without the critical samples.
+least-squares fits, and all of the nodes, compete with it. Each fit is made again without the
+critical samples.
 """
 
 from typing import NamedTuple
@@ -51,8 +52,13 @@ class AxisFit(NamedTuple):
         return jnp.fmin((self.residual + self.between) * self.price, jnp.inf)
 
 
-def fit_axis(fibres: aaa.Fibres, size: int, epsilon: float) -> AxisFit:
-    """With at most `size` nodes, for samples of this relative rounding error."""
+def fit_axis(
+    fibres: aaa.Fibres, is_complete: Bool[Array, " m"], size: int, epsilon: float
+) -> AxisFit:
+    """With at most `size` nodes, for samples of this relative rounding error.
+
+    A point `is_complete` if no fibre lacks it, whether among these or not.
+    """
     fixed = constant(fibres)
     peak = (abs(fixed.values) * fixed.weights).max()
     folds = critical_folds(fixed)
@@ -60,44 +66,75 @@ def fit_axis(fibres: aaa.Fibres, size: int, epsilon: float) -> AxisFit:
     if fibres.axis.size >= SAMPLES_PER_NODE_TO_MERGE * size:
         folds = is_common[None]
     # The interpolant could not be made without a sample that is a node.
-    places, scores = greedy_nodes(fixed, is_spared=~is_common, size=size)
+    places, scores = greedy_nodes(fixed, is_spared=~(is_common & is_complete), size=size)
     most = fixed.most_nodes.clip(1, size)
     scores = jnp.where(jnp.arange(size) < most, scores.clip(epsilon**DIGITS * peak), jnp.inf)
     count = scores.argmin() + 1
 
-    fitter = _AxisFitter(
-        fibres, places, kept=jnp.pad(folds, [(1, 0), (0, 0)], constant_values=True)
-    )
-    interpolant = fitter.interpolated(count)
-    is_noisy = interpolant.residual > epsilon**CLEAN_DIGITS * peak
+    kept = jnp.pad(folds, [(1, 0), (0, 0)], constant_values=True)
+    fitter = _AxisFitter(fibres, places, kept, clean=epsilon**CLEAN_DIGITS * peak)
 
-    def challenged(best: AxisFit, count: Array) -> tuple[AxisFit, None]:
-        fit = fitter.smoothed(count)
-        return chosen(is_noisy & (fit.score < best.score), fit, best), None
+    def challenged_if_rough(best: AxisFit, count: Array) -> tuple[AxisFit, None]:
+        is_due = fitter.is_rough(best)
+        return if_any(is_due, lambda: fitter.challenged(best, count), lambda: best), None
 
-    def best_of_all() -> AxisFit:
-        # Elimination stops gaining where noise begins. Least squares may see more beneath it.
-        return jax.lax.scan(challenged, interpolant, jnp.stack([count, most]))[0]
-
-    return if_any(is_noisy, best_of_all, lambda: interpolant)
+    # Elimination stops gaining where noise begins. Least squares may see more beneath it.
+    return jax.lax.scan(challenged_if_rough, fitter.blank(), jnp.stack([count, most]))[0]
 
 
 class _AxisFitter:
-    """Fits with the first few of these places as nodes. `kept` is all samples, then the folds."""
+    """Fits with the first few of these places as nodes.
+
+    Args:
+        kept: all samples, then those of each fold.
+        clean: a residual that no other fit needs to beat.
+    """
 
     def __init__(
-        self, fibres: aaa.Fibres, places: Int[Array, " k"], kept: Bool[Array, "fits m"]
+        self,
+        fibres: aaa.Fibres,
+        places: Int[Array, " k"],
+        kept: Bool[Array, "fits m"],
+        clean: Float[Array, ""],
     ) -> None:
         self.fibres = fibres
         self.places = places
         self.kept = kept
+        self.clean = clean
         axis = fibres.axis
         probes = axis.between(_PROBED_CELLS)
         nearest = abs(probes[:, None] - axis.points).argmin(axis=1)
         self.points = jnp.append(axis.points, probes)
         self.weights = jnp.concatenate([fibres.weights, fibres.weights[nearest]])
 
-    def interpolated(self, count: Int[Array, ""]) -> AxisFit:
+    def blank(self) -> AxisFit:
+        """It has no nodes, and loses to any fit."""
+        dtype = jnp.result_type(self.points, self.fibres.values)
+        return AxisFit(
+            places=self.places,
+            used=jnp.zeros((), int),
+            weights=jnp.zeros(len(self.places), dtype),
+            is_smoothed=jnp.zeros((), bool),
+            residual=jnp.full_like(self.clean, jnp.inf),
+            between=jnp.zeros_like(self.clean),
+            price=jnp.ones_like(self.clean),
+        )
+
+    def is_rough(self, fit: AxisFit) -> Bool[Array, ""]:
+        return fit.residual > self.clean
+
+    def challenged(self, best: AxisFit, count: Int[Array, ""]) -> AxisFit:
+        """The best of that fit and those with `count` nodes. A clean fit is not challenged."""
+        # In a batch, clean samples come along. Surplus nodes would spoil their derivatives.
+        count = jnp.where(self.is_rough(best), count, best.used)
+        best = self._better(best, self._interpolated(count))
+        is_due = self.is_rough(best)
+        return if_any(is_due, lambda: self._better(best, self._smoothed(count)), lambda: best)
+
+    def _better(self, old: AxisFit, new: AxisFit) -> AxisFit:
+        return chosen((old.used == 0) | (self.is_rough(old) & (new.score < old.score)), new, old)
+
+    def _interpolated(self, count: Int[Array, ""]) -> AxisFit:
         axis, values, weights = self.fibres
         basis, signs = self._basis_and_signs(count)
         system = aaa.LoewnerSystem(
@@ -112,7 +149,7 @@ class _AxisFitter:
         fit = self._rated(count, below, above=below[..., None] * fixed.node_values)
         return fit._replace(weights=aaa.differentiable_weights(system, below[0]))
 
-    def smoothed(self, count: Int[Array, ""]) -> AxisFit:
+    def _smoothed(self, count: Int[Array, ""]) -> AxisFit:
         axis, values, weights = self.fibres
         basis, signs = self._basis_and_signs(count)
 

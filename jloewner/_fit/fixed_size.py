@@ -46,6 +46,15 @@ class StaticArguments(NamedTuple):
     seed: int
 
 
+class _Variable(NamedTuple):
+    """One of the tableau's. A point `is_complete` unless a sample there is known to be missing."""
+
+    position: Any
+    axis: Axis
+    is_distinct: Bool[Array, " m"]
+    is_complete: Bool[Array, " m"]
+
+
 class _ScaledTableau:
     """A tableau on sorted axes: scaled, with weights, and with zeros for what is not finite."""
 
@@ -98,10 +107,19 @@ class _ScaledTableau:
             anchors = self.places(FIBRES, along=members[0] if len(members) == 1 else None)
             if on_one_fibre:
                 anchors = anchors[None, len(anchors) // 3]
-            variables = [(at, self.axes[at], self.is_distinct[at]) for at in members]
+            variables = [self._variable(at) for at in members]
             solve = functools.partial(self._fit_axis, self.tableau.counts[members[0]], anchors)
             fits.update(zip(members, _mapped(solve, variables), strict=True))
         return [fits[at] for at in range(len(self.axes))]
+
+    def _variable(self, at: int) -> _Variable:
+        axis = self.axes[at]
+        source = self.tableau.source
+        is_complete = jnp.ones(axis.size, bool)
+        if not callable(source):
+            slices = jnp.moveaxis(source, at, 0).reshape(source.shape[at], -1)
+            is_complete = jnp.isfinite(slices).all(axis=1)[axis.origin]
+        return _Variable(at, axis, self.is_distinct[at], is_complete)
 
     def _groups(self) -> list[list[int]]:
         """The variables, grouped by their node count and their axis's length and dtype."""
@@ -113,25 +131,24 @@ class _ScaledTableau:
             groups.setdefault((size, axis.size, axis.points.dtype), []).append(at)
         return list(groups.values())
 
-    def _fibres(self, at: Any, axis: Axis, is_distinct: Array, anchors: np.ndarray) -> aaa.Fibres:
-        """Mixtures of the fibres along variable `at`."""
-        is_along = jnp.arange(len(self.axes)) == at
+    def _fibres(self, variable: _Variable, anchors: np.ndarray) -> aaa.Fibres:
+        """Mixtures of those through the anchors."""
+        axis = variable.axis
+        is_along = jnp.arange(len(self.axes)) == variable.position
         positions = jnp.arange(axis.size)[:, None, None]
         values, weights = self.at(jnp.where(is_along, positions, anchors))
         values = values.reshape(axis.size, -1)
         weights = weights.reshape(axis.size, -1)
         # Each fibre is mixed in at its own weight. A point at which any is missing is left out.
         fibre_weights = or_one(weights).min(axis=0)
-        is_present = is_distinct & (weights > 0).all(axis=1)
+        is_present = variable.is_distinct & (weights > 0).all(axis=1)
         point_weights = ((weights / fibre_weights).max(axis=1) * is_present)[:, None]
         mixtures = mixed(values * fibre_weights, _MIXTURES)
         return aaa.Fibres(axis, mixtures, point_weights)
 
-    def _fit_axis(
-        self, size: int, anchors: np.ndarray, variable: tuple[Any, Axis, Array]
-    ) -> AxisFit:
-        """With at most `size` nodes. `variable` is its position, axis and distinct points."""
-        return fit_axis(self._fibres(*variable, anchors), size, self.tableau.epsilon)
+    def _fit_axis(self, size: int, anchors: np.ndarray, variable: _Variable) -> AxisFit:
+        fibres = self._fibres(variable, anchors)
+        return fit_axis(fibres, variable.is_complete, size, self.tableau.epsilon)
 
     def on_subgrid(self, places: Sequence[AnyArray]) -> tuple[Values, Values]:
         """`at`, on the grid of these indices of each axis."""
@@ -217,7 +234,9 @@ class _ScaledTableau:
         return if_any(is_noisy, better_of_both, lambda: interpolant)
 
 
-def _mapped(function: Callable[[Any], AxisFit], variables: Sequence[Any]) -> list[AxisFit]:
+def _mapped(
+    function: Callable[[_Variable], AxisFit], variables: Sequence[_Variable]
+) -> list[AxisFit]:
     """By one program. A batch of one would only take longer to trace."""
     if len(variables) == 1:
         return [function(variables[0])]
