@@ -18,6 +18,7 @@ from .._solvers import aaa
 from .._solvers.greedy_nodes import greedy_nodes
 from .._solvers.rational import Ratio, barycentric_fit
 from .estimate import SAMPLES_PER_NODE_TO_MERGE, critical_folds
+from .goal import TIE
 
 # The share of the digits beyond which another node or rank would only fit rounding.
 DIGITS = 0.85
@@ -49,7 +50,9 @@ class AxisFit(NamedTuple):
 
     @property
     def score(self) -> Float[Array, ""]:
-        return jnp.fmin((self.residual + self.between) * self.price, jnp.inf)
+        """The largest errors of two fits to noise nearly tie. Least squares is then the nearer."""
+        handicap = jnp.where(self.is_smoothed, 1, TIE)
+        return jnp.fmin((self.residual + self.between) * self.price * handicap, jnp.inf)
 
 
 def fit_axis(

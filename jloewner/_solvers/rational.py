@@ -22,9 +22,12 @@ MOST_OUTPUTS = 6
 _LEAST_FREEDOM = 1e-4
 # In roundings: the equations say nothing of a denominator's part that they shrink below this.
 _LEAST_DAMPING = 4
-# From a denominator without poles, so many steps of each kind reach the statistical limit.
-STEPS = 4
-NEWTON_STEPS = 2
+# So many steps of each kind reach the statistical limit.
+_STEPS = 4
+_NEWTON_STEPS = 2
+# Berrut's denominator knows nothing of the samples. With fewer steps from it, one fit in ten of
+# conjugate samples ends with a mode missing.
+_STEPS_FROM_BERRUT = 8
 # A damping that holds the denominator where it is, for samples of about 1.
 _RIGID = 1e6
 # After a step into a pole, the damping is this many times the misfit, or what it was.
@@ -67,8 +70,8 @@ def rational_fit(
     weights: Float[AnyArray, " m"],
     start: Inexact[AnyArray, " m"],
     *,
-    steps: int = STEPS,
-    newton_steps: int = NEWTON_STEPS,
+    steps: int = _STEPS,
+    newton_steps: int = _NEWTON_STEPS,
     floor: float = 0.0,
     price: Callable[[Inexact[AnyArray, " k"]], Any] | None = None,
 ) -> Ratio:
@@ -130,12 +133,8 @@ def barycentric_fit(
     signs: Int[AnyArray, " k"],
     values: Inexact[AnyArray, "m outputs"],
     weights: Float[AnyArray, " m"],
-    near: Inexact[AnyArray, " k"] | None = None,
 ) -> Ratio:
-    """`rational_fit` from Berrut's weights, the `signs`, which have no pole and are 0 if unused.
-
-    From weights that are `near` the fit, as for a fold, fewer steps do.
-    """
+    """`rational_fit` from Berrut's weights, the `signs`, which have no pole and are 0 if unused."""
 
     def price(below: AnyArray) -> AnyArray:
         return price_of(below, basis, signs, is_present=weights > 0)
@@ -146,8 +145,8 @@ def barycentric_fit(
         signs != 0,
         values,
         weights,
-        start=(signs if near is None else near) @ basis,
-        steps=STEPS if near is None else 1,
+        start=signs @ basis,
+        steps=_STEPS_FROM_BERRUT,
         price=None if is_complex else price,
     )
 

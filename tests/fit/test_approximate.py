@@ -90,6 +90,13 @@ def test_scan_with_bounds_that_are_traced():
     np.testing.assert_allclose(jax.lax.scan(step, 0.0, highs)[0], np.exp(highs / 3).sum(), 1e-10)
 
 
+def test_gradient_in_a_parameter_that_is_also_a_bound():
+    def predicted(k):
+        return jl.approximate(lambda x: 1 / (x + k), bounds=[(0, k)], degrees=1).model(k / 2)
+
+    np.testing.assert_allclose(jax.grad(predicted)(1.1), -1 / (1.5 * 1.1**2), rtol=1e-9)
+
+
 @pytest.mark.parametrize("conjugate", [False, True])
 def test_surplus_nodes_add_no_pole_and_no_state(conjugate):
     model, report = jl.approximate(oscillator(S), [S], degrees=11, conjugate=conjugate)
@@ -163,6 +170,19 @@ def test_status_shows_missing_samples_and_a_poor_fit():
     status = jl.Status
     assert reports.status.tolist() == [status.SUCCESS, status.NOT_FINITE, status.INACCURATE]
     np.testing.assert_allclose(jax.vmap(lambda model: model(X[7]))(models)[1], np.exp(X[7]), 1e-9)
+
+
+def test_no_node_of_a_train_lies_on_a_missing_sample():
+    def f(x, y, z):
+        return jnp.log(1 + x + y * z)
+
+    x = np.linspace(0, 1, 20)
+    values = np.tile(f(*np.ix_(x, x, x)), (12, 1, 1, 1))
+    for each, place in zip(values, np.random.default_rng(0).choice(20, (12, 3)), strict=True):
+        each[*place] = each[0, 0, place[0]] = np.nan
+    fitted = jax.vmap(lambda each: jl.approximate(each, [x] * 3, degrees=6, rank=6).model)
+    actual = jax.vmap(lambda model: model.on_grid([x] * 3))(fitted(values))
+    assert np.abs(actual - f(*np.ix_(x, x, x))).max() < 1e-5
 
 
 @pytest.mark.parametrize("level", [0.0, 3.0])

@@ -118,6 +118,7 @@ def test_the_check_tells_what_cuda_batches(factorise, shape, is_batched):
 
 
 LINE = np.linspace(1, 2, 40, dtype="f4")
+ROWS = np.stack([LINE, LINE[::-1] ** 3], axis=1)
 # A fit's samples, by shape and dtype, and the fit.
 FITS = {
     "dense": ((40, 40), "f4", lambda y: jl.approximate(y, [LINE] * 2, degrees=5)),
@@ -125,6 +126,8 @@ FITS = {
     "train": ((40,) * 3, "f4", lambda y: jl.approximate(y, [LINE] * 3, degrees=5, rank=3)),
     "wide train": ((40,) * 3, "f4", lambda y: jl.approximate(y, [LINE] * 3, degrees=35, rank=34)),
     "conjugate": ((40,), "c8", lambda y: jl.approximate(y, [1j * LINE], degrees=6, conjugate=True)),
+    "dense from rows": ((40,), "f4", lambda y: jl.approximate(y, points=ROWS[:, 0], degrees=3)),
+    "train from rows": ((40,), "f4", lambda y: jl.approximate(y, points=ROWS, degrees=3, rank=2)),
     "interpolate": (
         (40, 40),
         "f4",
@@ -139,7 +142,7 @@ def test_a_batch_of_fits_uses_only_what_cuda_batches(kind):
 
     def loss(values):
         model, report = fit(values)
-        return model(*[1.1] * len(shape)).real, report.error
+        return model(*[1.1] * len(model.names)).real, report.error
 
     batch = jax.ShapeDtypeStruct((3, *shape), dtype)
     assert_batched_on_cuda(jax.value_and_grad(loss, has_aux=True), batch)

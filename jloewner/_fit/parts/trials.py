@@ -257,7 +257,7 @@ class Trials:
         size = best.size
         while size:
             own = np.searchsorted(self._kept, places[:size])
-            weights = _least_squares_weights(own, None, self._thinned)
+            weights = _least_squares_weights(own, self._thinned)
             solve = functools.partial(self._refitted, own, weights)
             trials.append(
                 Trial(self._cross_validated(solve, size), size, functools.partial(_smoothed, solve))
@@ -270,7 +270,7 @@ class Trials:
     def _refitted(self, places: np.ndarray, weights: np.ndarray, fibres: Fibres) -> Factor:
         """`places` are on the thinned axis, and `weights` are those for all of the samples."""
         if fibres is not self.fibres:
-            weights = _least_squares_weights(places, weights, _thinned(fibres, self._kept))
+            weights = _least_squares_weights(places, _thinned(fibres, self._kept))
         return Factor(self._thinned.axis.points[places], weights, self._kept[places])
 
     def _cross_validated(self, solve: Solve, size: int) -> float:
@@ -317,13 +317,11 @@ def _thinned(fibres: Fibres, kept: np.ndarray) -> Fibres:
     return Fibres(shorter, values[kept], weights[kept])
 
 
-def _least_squares_weights(
-    places: np.ndarray, near: np.ndarray | None, fibres: Fibres
-) -> np.ndarray:
+def _least_squares_weights(places: np.ndarray, fibres: Fibres) -> np.ndarray:
     axis, values, weights = fibres
     basis = barycentric_basis(axis.points, axis.points[places])
     signs = alternating_signs(places, places >= 0)
-    found = barycentric_fit(basis, signs, values, weights.max(axis=1), near).denominator
+    found = barycentric_fit(basis, signs, values, weights.max(axis=1)).denominator
     return found / abs(found).max()
 
 
