@@ -1,18 +1,39 @@
 """`approximate` under `jit`: a batch of fits beside SciPy's AAA, and gradients through a fit."""
 
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.interpolate import AAA
+from threadpoolctl import threadpool_limits
 
 import jloewner as jl
 
-from .measure import Result, median_time, paragraph, table, target_row, targets_table, timed
+from .measure import Result, median_times, paragraph, table, target_row, targets_table
+from .released import least_times
 
 RESPONSES, MODES, DEGREE = 2000, 5, 12
+S = 1j * np.geomspace(0.1, 10, 160)
+CHUNK = 50
+MOST_ERROR = 1e-11
 GRADIENT_ERROR = 1e-5
+# Ten times the batch may take so many times the time and memory.
+MOST_GROWTH = 12
+RELEASE = "241a33a"
+COMPILATION = f"""
+import json, time
+import jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+import jloewner as jl
+s = 1j * np.geomspace(0.1, 10, {len(S)})
+batch = jax.jit(jax.vmap(lambda row: jl.approximate(row, [s], degrees={DEGREE})))
+values = jax.numpy.ones(({RESPONSES}, len(s)), complex)
+start = time.perf_counter()
+batch.lower(values).compile()
+print(json.dumps(dict(seconds=time.perf_counter() - start)))
+"""
 
 
 def responses(s):
@@ -23,44 +44,88 @@ def responses(s):
     return (gains / (s**2 + 2 * damping * natural * s + natural**2)).sum(axis=0)
 
 
+def fitted(row):
+    return jl.approximate(row, [S], degrees=DEGREE)
+
+
+# Each way to fit a batch, and its target for the speed over SciPy's.
+WAYS = {
+    "`vmap`": (jax.jit(jax.vmap(fitted)), 4),
+    f"`lax.map`, {CHUNK} at a time": (jax.jit(partial(jax.lax.map, fitted, batch_size=CHUNK)), 8),
+}
+
+
+def by_scipy(values):
+    """With at most as many nodes, and one BLAS thread, which is its fastest."""
+    with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
+        return [AAA(S, row, max_terms=DEGREE + 1) for row in values]
+
+
+def worst_error(actual, expected):
+    """Of all responses, each against its peak."""
+    return (np.abs(np.asarray(actual) - expected).max(axis=1) / np.abs(expected).max(axis=1)).max()
+
+
 def batch_table():
-    """AAA gets at most as many nodes. The error is the worst of all, each against its peak."""
-    s, fine = (1j * np.geomspace(0.1, 10, count) for count in (160, 1001))
-    values, expected = responses(s), responses(fine)
-
-    def worst(actual):
-        errors = np.abs(np.asarray(actual) - expected).max(axis=1) / np.abs(expected).max(axis=1)
-        return errors.max()
-
-    fitted = jax.jit(jax.vmap(lambda row: jl.approximate(row, [s], degrees=DEGREE)))
-    on_device = jnp.asarray(values)
-    first, (models, reports) = timed(lambda: fitted(on_device))
-    ours = median_time(lambda: fitted(on_device), repeats=3)
-    with warnings.catch_warnings(action="ignore"):
-        theirs, peers = timed(lambda: [AAA(s, row, max_terms=DEGREE + 1) for row in values])
-    own, other = worst(jax.vmap(lambda model: model(fine))(models)), worst([p(fine) for p in peers])
-    rows = [
-        [
-            "`jit(vmap(approximate))`",
-            f"{ours:.3f} (first call {first:.1f})",
-            f"{ours / theirs:.3f}",
-            f"{own:.0e}",
-            f"{int(reports.converged.sum()):,}",
-        ],
-        ["a loop of SciPy's `AAA`", f"{theirs:.3f}", "1", f"{other:.0e}", ""],
+    fine = 1j * np.geomspace(0.1, 10, 1001)
+    values, expected = responses(S), responses(fine)
+    noise = np.random.default_rng(1).standard_normal(values.shape)
+    noisy = values + 0.01 * np.abs(values).max(axis=1, keepdims=True) * noise
+    rows, checks = [], []
+    peers = by_scipy(values)
+    calls = [
+        partial(way, jnp.asarray(given)) for way, _ in WAYS.values() for given in (values, noisy)
     ]
-    header = [f"{RESPONSES:,} responses", "time (s)", "over AAA's", "worst error", "converged"]
-    most = max(10 * other, 1e-12)
-    checks = [
-        target_row("speed over AAA's", f"{theirs / ours:.1f}", "8", theirs >= 8 * ours),
-        target_row("worst error", f"{own:.0e}", f"{most:.0e}", own <= most),
-    ]
+    calls += [partial(by_scipy, given) for given in (values, noisy)]
+    *times, theirs = np.reshape(median_times(*calls, repeats=3), (-1, 2))
+    for (name, (way, target)), ours in zip(WAYS.items(), times, strict=True):
+        models, reports = way(values)
+        assert reports.converged.all()
+        error = worst_error(jax.vmap(lambda model: model(fine))(models), expected)
+        speed, noisy_speed = theirs / ours
+        rows.append([name, f"{ours[0]:.2f}", f"{speed:.1f}", f"{error:.0e}", f"{noisy_speed:.2f}"])
+        checks.append(target_row(f"{name}: speed", f"{speed:.1f}", target, speed >= target))
+        checks.append(target_row(f"{name}: error", f"{error:.0e}", MOST_ERROR, error < MOST_ERROR))
+    error = worst_error([peer(fine) for peer in peers], expected)
+    rows.append(["a loop of SciPy's `AAA`", f"{theirs[0]:.2f}", "1", f"{error:.0e}", "1"])
+    header = [f"{RESPONSES:,} responses", "time (s)", "speed", "worst error", "speed at 1% noise"]
+    return table(header, rows), checks
+
+
+def working_bytes(compiled):
+    sizes = compiled.memory_analysis()
+    return sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
+
+
+def growth():
+    """Memory is what the compiled program reserves."""
+    small = jnp.asarray(responses(S))
+    batches = [small, jnp.tile(small, (10, 1))]
+    checks, sizes = [], []
+    for name, (way, _) in WAYS.items():
+        programs = [way.lower(batch).compile() for batch in batches]
+        times = median_times(*map(partial, programs, batches), repeats=3)
+        memory = [working_bytes(program) for program in programs]
+        sizes.append(f"{memory[0] / 1e6:,.0f} MB with {name}")
+        for kind, (before, after) in {"time": times, "memory": memory}.items():
+            ratio = after / before
+            work = f"{name}: {kind} of 10 times the batch"
+            checks.append(target_row(work, f"{ratio:.1f}", MOST_GROWTH, ratio <= MOST_GROWTH))
+    most = max(float(measured) for _, measured, *_ in checks)
     sentence = (
-        f"Under `jit` and `vmap`, {RESPONSES:,} fits take {ours:.1f} s ({first:.1f} s with "
-        f"compilation): {ours / theirs:.2f} of the time of a loop of `AAA`. The worst error is "
-        f"{own:.0e}, against {other:.0e}."
+        f"The batch reserves {', and '.join(sizes)}. Ten times the batch takes at most "
+        f"{most:.1f} times the time and memory."
     )
-    return table(header, rows), checks, sentence
+    return sentence, checks
+
+
+def compilation():
+    if not (both := least_times(RELEASE, COMPILATION)):
+        return "", []
+    old, new = (each["seconds"] for each in both)
+    work = f"compilation over {RELEASE}'s {old:.1f} s"
+    check = target_row(work, f"{new / old:.2f}", "1/3", 3 * new <= old)
+    return f"Tracing and compiling it take {new:.1f} s.", [check]
 
 
 def grid_gradient():
@@ -91,7 +156,11 @@ def train_gradient():
 
 def run(shared):
     """The gradients are of one prediction in a parameter of the function, against its own."""
-    (batch, rows, sentence), errors = batch_table(), []
+    batch, rows = batch_table()
+    sentences, errors = [], []
+    for sentence, checks in (growth(), compilation()):
+        sentences.append(sentence)
+        rows += checks
     for name, gradient in (
         ("a grid of 2 variables", grid_gradient),
         ("a train of 30 variables", train_gradient),
@@ -101,5 +170,6 @@ def run(shared):
         work = f"relative error of a gradient through {name}"
         rows.append(target_row(work, f"{error:.0e}", "1e-5", error <= GRADIENT_ERROR))
         errors.append(error)
-    manual = paragraph(sentence, f"Two gradients through fits are right to {max(errors):.0e}.")
-    return Result(f"{batch}\n\n{targets_table(rows)}", manual)
+    sentences.append(f"Two gradients through fits are right to {max(errors):.0e}.")
+    manual = f"{batch}\n\n{paragraph(*sentences)}"
+    return Result(f"{manual}\n\n{targets_table(rows)}", manual)

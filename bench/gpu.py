@@ -7,17 +7,15 @@ the work's least traffic or arithmetic would take at the device's measured rates
 
 import functools
 import importlib.util
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.interpolate import AAA
-from threadpoolctl import threadpool_limits
 
 import jloewner as jl
 
-from .approximate import DEGREE, responses
+from .approximate import DEGREE, S, by_scipy, fitted, responses
 from .baseline import decoupled
 from .dense import LEFT, RIGHT
 from .functions import twenty
@@ -61,23 +59,16 @@ def evaluation(nodes, has_gradient, dtype, is_small):
 
 
 def batch(dtype, is_small):
-    s = 1j * np.geomspace(0.1, 10, 160)
-    values = np.tile(responses(s), (1 if is_small else 10, 1))
-    fitted, given = (
-        jax.jit(jax.vmap(lambda row: jl.approximate(row, [s], degrees=DEGREE))),
-        jnp.asarray(values),
-    )
+    values = np.tile(responses(S), (1 if is_small else 10, 1))
+    work, given = jax.jit(jax.vmap(fitted)), jnp.asarray(values)
 
     def peer():
-        with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
-            seconds, _ = timed(
-                lambda: [AAA(s, x, max_terms=DEGREE + 1) for x in values[:PEER_ITEMS]]
-            )
+        seconds, _ = timed(lambda: by_scipy(values[:PEER_ITEMS]))
         return seconds * len(values) / PEER_ITEMS
 
-    # A complex QR at each step.
-    flops = len(values) * sum(8 * len(s) * k * k for k in range(DEGREE + 2))
-    return lambda: fitted(given), ("scipy", peer), (given.nbytes, flops)
+    # The elimination and one QR, both complex.
+    flops = len(values) * 16 * len(S) * (DEGREE + 1) ** 2
+    return lambda: work(given), ("scipy", peer), (given.nbytes, flops)
 
 
 def poles(dtype, is_small):
@@ -89,10 +80,10 @@ def poles(dtype, is_small):
     work = jax.jit(jax.vmap(jl.poles, (None, 0)))
 
     def peer():
-        fitted = AAA(s, f(s, 1.5), max_terms=9, rtol=1e-12)
+        other = AAA(s, f(s, 1.5), max_terms=9, rtol=1e-12)
         # The poles are cached, so each round is a new eigenvalue problem only after a reset.
         rounds = timed(
-            lambda: [setattr(fitted, "_poles", None) or fitted.poles() for _ in range(PEER_ITEMS)]
+            lambda: [setattr(other, "_poles", None) or other.poles() for _ in range(PEER_ITEMS)]
         )
         return rounds[0] * len(p) / PEER_ITEMS
 

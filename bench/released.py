@@ -50,23 +50,29 @@ print(json.dumps(found))
 """
 
 
-def times(folder):
-    run = subprocess.run(
-        [sys.executable, "-c", SCRIPT], cwd=folder, capture_output=True, check=True
-    )
-    return json.loads(run.stdout)
+def least_times(commit, script):
+    """The figures that a script prints as JSON, at that commit, if git has it, and now."""
+    archive = subprocess.run(["git", "archive", commit, "jloewner"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        return None
+
+    def times(folder):
+        command = [sys.executable, "-c", script]
+        return json.loads(subprocess.check_output(command, cwd=folder))
+
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
+        runs = [times(each) for each in [folder, ROOT] * 2]
+    return [{name: min(runs[at][name], runs[at + 2][name]) for name in runs[at]} for at in (0, 1)]
 
 
 def run(shared):
-    archive = subprocess.run(["git", "archive", COMMIT, "jloewner"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
+    if not (both := least_times(COMMIT, SCRIPT)):
         return None
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
-        old, new, old_again, new_again = map(times, [folder, ROOT] * 2)
+    old, new = both
     rows = []
     for name in old:
-        ratio = min(old[name], old_again[name]) / min(new[name], new_again[name])
+        ratio = old[name] / new[name]
         target = (3 if "gradient" in name else 5) if name.split()[0] in ("4", "7", "10") else 1
         if name == "fit":
             name, target = "`fit` of `log(2 + sum(x) / 10)` in 100 variables, second call", 8
