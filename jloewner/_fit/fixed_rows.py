@@ -22,7 +22,7 @@ from .._solvers.alternating import alternating_fit, train_variances
 from .._solvers.dense_rows import DenseFit, polynomial_fit, ratio_fit
 from .._solvers.polynomials import Polynomials, orthonormal_polynomials
 from .estimate import PROBES
-from .fixed_size import StaticArguments
+from .fixed_size import CHUNK, StaticArguments
 from .report import ACCEPTABLE_ERROR, Status
 
 # So many points stand for each variable's range, and so many rows for the table.
@@ -228,7 +228,7 @@ class _ScaledRows:
         return has_levels.all() & (spreads > _FLAT).all()
 
 
-@functools.partial(local_jit, static_argnums=(2,))
+@functools.partial(local_jit, static_argnums=(2,), chunk=CHUNK)
 @at_full_precision()
 def fit_rows_at_size(
     rows: RowArrays, sizes: Array | None, static: StaticArguments

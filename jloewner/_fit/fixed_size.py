@@ -34,6 +34,8 @@ FIBRES = 64
 _MIXTURES = 16
 # The rows of the n-D Loewner matrix for each full weight, at least.
 ROWS_PER_WEIGHT = 4
+# The fits of a batch that a CPU takes at once. The arrays of many more would leave its cache.
+CHUNK = 50
 
 
 class StaticArguments(NamedTuple):
@@ -245,7 +247,7 @@ def _mapped(
     return [AxisFit(*fields) for fields in zip(*results, strict=True)]
 
 
-@jit_per_function(static_argnums=(2,))
+@jit_per_function(static_argnums=(2,), chunk=CHUNK)
 @at_full_precision()
 def fit_at_size(
     tableau: Tableau, sizes: Array | None, static: StaticArguments

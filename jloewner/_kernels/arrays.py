@@ -122,10 +122,12 @@ def loop_at_most(
 ) -> Any:
     """`count` steps, with a reverse mode. Only NumPy ends early, so further steps must be harmless.
 
-    Under `vmap`, a step that is skipped would cost more than one that is taken.
+    Under `vmap`, a step that is skipped would cost more than one that is taken. Reverse mode keeps
+    only the states: it would fill every step's residuals with zeros even in a branch not taken.
     """
     if namespace(*jax.tree.leaves(state)) is not np:
-        return jax.lax.fori_loop(0, count, lambda _, state: step(state), state)
+        body = jax.checkpoint(lambda _, state: step(state), prevent_cse=False)
+        return jax.lax.fori_loop(0, count, body, state)
     for _ in range(count):
         if goes_on(state):
             state = step(state)

@@ -4,7 +4,8 @@ Explicit mesh axes and `shard_map` add to the type of every array, and loops, br
 then refuse what they took before. A loop under `vmap` also asks the whole batch whether to go on.
 So under such a mesh the work is traced on plain shapes, and becomes one primitive. `vmap` of it
 gives each device its own part of a sharded batch. Its derivatives are the same primitive again.
-Plain JAX cannot do this: `custom_vmap` has no reverse mode.
+On a CPU the primitive can also run a batch in chunks, whose arrays stay in the cache.
+Plain JAX can do neither: `custom_vmap` has no reverse mode.
 """
 
 import functools
@@ -13,14 +14,17 @@ from typing import Any, TypeVar
 
 import jax
 import jax.core
+import jax.export
 import jax.numpy as jnp
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from .arrays import Arrays
+from .arrays import Arrays, ceil_divide
 
 Outcome = TypeVar("Outcome")
+# By the place of the argument or the result. The others are zero.
+_Tangents = dict[int, jax.Array]
 _NO_MESH = AbstractMesh((), ())
 
 
@@ -30,11 +34,13 @@ class _LocalCall(Primitive):
         return False
 
 
-def local_jit(work: Callable[..., Any], static_argnums: Sequence[int] = ()) -> Callable[..., Any]:
+def local_jit(
+    work: Callable[..., Any], static_argnums: Sequence[int] = (), chunk: int | None = None
+) -> Callable[..., Any]:
     """`jax.jit(work)`. Under a mesh with explicit or manual axes, each device runs all of `work`.
 
     `work` must close over no traced array. If it is given a mesh, or an array on one with only
-    automatic axes, it is left to the compiler.
+    automatic axes, it is left to the compiler. Under `vmap`, a CPU runs `chunk` members at a time.
     """
 
     @functools.wraps(work)
@@ -43,7 +49,8 @@ def local_jit(work: Callable[..., Any], static_argnums: Sequence[int] = ()) -> C
         traced = [None if at in static else each for at, each in enumerate(arguments)]
         arrays, structure = jax.tree.flatten(traced)
         has_own_mesh = any(isinstance(each, Mesh) for each in static.values())
-        if has_own_mesh or _typed_mesh(arrays) is None:
+        is_chunked = chunk is not None and not _meshes(arrays)
+        if has_own_mesh or (_typed_mesh(arrays) is None and not is_chunked):
             return work(*arguments)
 
         def on_arrays(*arrays: jax.Array) -> Any:
@@ -51,7 +58,7 @@ def local_jit(work: Callable[..., Any], static_argnums: Sequence[int] = ()) -> C
             return work(*(static.get(at, each) for at, each in enumerate(given)))
 
         program, results = _traced(on_arrays, arrays)
-        return jax.tree.unflatten(jax.tree.structure(results), _bind(program, arrays))
+        return jax.tree.unflatten(jax.tree.structure(results), _bind(program, arrays, chunk))
 
     return jax.jit(call, static_argnums=static_argnums)
 
@@ -94,10 +101,15 @@ def _is_typed(mesh: AbstractMesh) -> bool:
     return bool(mesh.explicit_axes or mesh.manual_axes)
 
 
-def _typed_mesh(arrays: Arrays) -> AbstractMesh | None:
-    """The mesh of the caller or of the arrays, if it shows in their types."""
+def _meshes(arrays: Arrays) -> list[AbstractMesh]:
+    """Those of the caller and of the arrays."""
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
-    meshes = [mesh for mesh in meshes if not mesh.empty]
+    return [mesh for mesh in meshes if not mesh.empty]
+
+
+def _typed_mesh(arrays: Arrays) -> AbstractMesh | None:
+    """The mesh, if it shows in the types."""
+    meshes = _meshes(arrays)
     if meshes and all(map(_is_typed, meshes)):
         return meshes[0]
     return None
@@ -125,8 +137,13 @@ def _varying(array: Any) -> frozenset[str]:
     return kind.mat.varying if hasattr(kind, "mat") else kind.vma
 
 
-def _bind(program: Any, arrays: Arrays) -> Arrays:
-    """The operands get one type, which the results share. JAX transposes these casts itself."""
+def _bind(
+    program: Any, arrays: Arrays, chunk: int | None = None, on_cpu: Callable | None = None
+) -> Arrays:
+    """The operands get one type, which the results share. JAX transposes these casts itself.
+
+    `on_cpu` is the program in another form, which is traced only when it is lowered for a CPU.
+    """
     mesh = _typed_mesh(arrays) or _NO_MESH
     axes = frozenset().union(*map(_varying, arrays))
     alike = []
@@ -136,10 +153,11 @@ def _bind(program: Any, arrays: Arrays) -> Arrays:
         if missing := tuple(axes - _varying(array)):
             array = _vary(array, missing)
         alike.append(array)
-    return _primitive.bind(*alike, program=program)
+    on_cpu = on_cpu or jaxpr_as_fun(program)
+    return _primitive.bind(*alike, program=program, chunk=chunk, on_cpu=on_cpu)
 
 
-def _result_types(*operands: Any, program: Any) -> tuple[list[Any], Any]:
+def _result_types(*operands: Any, program: Any, **_: Any) -> tuple[list[Any], Any]:
     typed = (each for each in operands if not each.sharding.mesh.empty)
     like = next(typed, jax.core.ShapedArray((), bool))
     whole = _whole_on(like.sharding.mesh)
@@ -150,19 +168,45 @@ def _result_types(*operands: Any, program: Any) -> tuple[list[Any], Any]:
     return types, program.effects
 
 
-def _run(*arrays: jax.Array, program: Any) -> Arrays:
+def _run(*arrays: jax.Array, program: Any, **_: Any) -> Arrays:
     return jaxpr_as_fun(program)(*arrays)
 
 
-def _lower(context: Any, *operands: Any, program: Any) -> Any:
+def _lower(context: Any, *operands: Any, program: Any, on_cpu: Callable, **_: Any) -> Any:
+    module = context.module_context
+    # The compiler could not split a loop over chunks between devices, as `in_shardings` asks.
+    is_one_device = getattr(module.axis_context, "num_devices", 1) == 1
+    is_cpu = tuple(module.platforms) == ("cpu",)
+    function = on_cpu if is_cpu and is_one_device else jaxpr_as_fun(program)
     plain = context.replace(avals_in=program.in_avals, avals_out=program.out_avals)
-    results = without_mesh(lambda: mlir.lower_fun(jaxpr_as_fun(program))(plain, *operands))
+    results = without_mesh(lambda: mlir.lower_fun(function)(plain, *operands))
     if plain.tokens_out is not None:
         context.set_tokens_out(plain.tokens_out)
     return results
 
 
-def _batch(arrays: Arrays, axes: Sequence[int | None], program: Any) -> tuple[Arrays, list[int]]:
+def _in_chunks(
+    member: Callable, in_axes: tuple[int | None, ...], chunk: int | None, *arrays: jax.Array
+) -> Arrays:
+    """`vmap(member)`. The last chunk is filled with repeats: `lax.map` would compile it apart."""
+    mapped = jax.vmap(member, in_axes)
+    count = arrays[in_axes.index(0)].shape[0]
+    if chunk is None or jax.export.is_symbolic_dim(count) or count <= chunk:
+        return mapped(*arrays)
+
+    def on_chunk(members: jax.Array) -> Arrays:
+        pairs = zip(arrays, in_axes, strict=True)
+        return mapped(*(array if axis is None else array[members] for array, axis in pairs))
+
+    chunks = ceil_divide(count, chunk)
+    members = jnp.arange(chunks * ceil_divide(count, chunks)).clip(max=count - 1)
+    results = jax.lax.map(on_chunk, members.reshape(chunks, -1))
+    return [jax.lax.collapse(result, 0, 2)[:count] for result in results]
+
+
+def _batch(
+    arrays: Arrays, axes: Sequence[int | None], program: Any, chunk: int | None, on_cpu: Callable
+) -> tuple[Arrays, list[int]]:
     """Each device maps the program over its own part of the batch."""
     batched = {
         at: jnp.moveaxis(arrays[at], axis, 0) for at, axis in enumerate(axes) if axis is not None
@@ -173,7 +217,7 @@ def _batch(arrays: Arrays, axes: Sequence[int | None], program: Any) -> tuple[Ar
 
     def on_part(*parts: jax.Array) -> Arrays:
         mapped, _ = _traced(jax.vmap(jaxpr_as_fun(program), in_axes), parts)
-        return _bind(mapped, parts)
+        return _bind(mapped, parts, chunk, functools.partial(_in_chunks, on_cpu, in_axes, chunk))
 
     shardings = (jax.typeof(array).sharding for array in batched.values())
     sharding = next((each for each in shardings if each.spec[0]), None)
@@ -199,14 +243,34 @@ def _of_some(program: Any, arrays: Sequence[Any], places: Sequence[int]) -> Call
     return function
 
 
-def _jvp(arrays: Arrays, tangents: Sequence[Any], program: Any) -> tuple[Arrays, list[Any]]:
+def _jvp(
+    arrays: Arrays, tangents: Sequence[Any], program: Any, **_: Any
+) -> tuple[Arrays, list[Any]]:
+    moving = {at: each for at, each in enumerate(tangents) if not isinstance(each, ad.Zero)}
+    rule = _jvp_in_plain_jax if _typed_mesh(arrays) is None else _jvp_on_each_device
+    results, changes = rule(program, arrays, moving)
+    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    return results, [changes.get(at, zero) for at, zero in enumerate(zeros)]
+
+
+def _jvp_in_plain_jax(program: Any, arrays: Arrays, moving: _Tangents) -> tuple[Arrays, _Tangents]:
+    function = _of_some(program, arrays, list(moving))
+    origin = [arrays[at] for at in moving]
+    both = jax.make_jaxpr(functools.partial(jax.jvp, function, origin))(list(moving.values()))
+    found = jaxpr_as_fun(both)(*moving.values())
+    count = len(program.out_avals)
+    return found[:count], {at - count: found[at] for at in _dependent_results(both.jaxpr)}
+
+
+def _jvp_on_each_device(
+    program: Any, arrays: Arrays, moving: _Tangents
+) -> tuple[Arrays, _Tangents]:
     """One program for the results and the residuals, and a linear one that can be transposed."""
-    moving = [at for at, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     jaxprs = []
 
     def with_residuals(*arrays: jax.Array) -> Arrays:
         origin = [arrays[at] for at in moving]
-        results, push_forward = jax.linearize(_of_some(program, arrays, moving), *origin)
+        results, push_forward = jax.linearize(_of_some(program, arrays, list(moving)), *origin)
         linear = jax.make_jaxpr(push_forward)(*origin)
         jaxprs.append(linear.jaxpr)
         return [*results, *linear.consts]
@@ -224,11 +288,9 @@ def _jvp(arrays: Arrays, tangents: Sequence[Any], program: Any) -> tuple[Arrays,
         changes = jax.core.eval_jaxpr(jaxpr, operands[:split], *operands[split:])
         return [changes[at] for at in live]
 
-    operands = [*residuals, *(tangents[at] for at in moving)]
+    operands = [*residuals, *moving.values()]
     linear, _ = _traced(changes_of, map(jax.typeof, operands))
-    changes = dict(zip(live, _bind(linear, operands), strict=True))
-    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
-    return results, [changes.get(at, zero) for at, zero in enumerate(zeros)]
+    return results, dict(zip(live, _bind(linear, operands), strict=True))
 
 
 def _dependent_results(jaxpr: Any) -> list[int]:
@@ -240,7 +302,9 @@ def _dependent_results(jaxpr: Any) -> list[int]:
     return [at for at, result in enumerate(jaxpr.outvars) if id(result) in reached]
 
 
-def _transpose(cotangents: Sequence[Any], *arrays: Any, program: Any) -> list[jax.Array | None]:
+def _transpose(
+    cotangents: Sequence[Any], *arrays: Any, program: Any, **_: Any
+) -> list[jax.Array | None]:
     linear = [at for at, array in enumerate(arrays) if ad.is_undefined_primal(array)]
     known = {at: array for at, array in enumerate(arrays) if at not in linear}
     live = {at: each for at, each in enumerate(cotangents) if not isinstance(each, ad.Zero)}

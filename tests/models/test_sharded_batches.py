@@ -48,8 +48,7 @@ def slopes(mapped):
     return lambda k: jax.vjp(mapped, k)[1](jnp.ones_like(k))[0]
 
 
-@local_jit
-def root(k, scale):
+def plain_root(k, scale):
     """`scale * sqrt(k)`, by loops, a branch and a gather that start from constants."""
 
     def newton(x):
@@ -60,6 +59,36 @@ def root(k, scale):
     found = jax.lax.fori_loop(0, 6, lambda _, x: newton(x), start)
     one = jnp.ones(3)[fixed.astype(int)]
     return jax.lax.cond(k > 0, lambda: scale * found * one, lambda: jnp.zeros(()))
+
+
+root = local_jit(plain_root)
+chunked_root = local_jit(plain_root, chunk=3)
+
+
+@pytest.mark.parametrize("count", [2, 6, 7])
+def test_a_batch_in_chunks_and_its_derivatives(count):
+    k = K[:count]
+    mapped = jax.vmap(chunked_root, (0, None))
+    assert_allclose(mapped(k, 2.0), 2 * k**0.5)
+    assert_allclose(slopes(lambda k: mapped(k, 2.0))(k), k**-0.5)
+    assert_allclose(jax.vmap(jax.hessian(chunked_root), (0, None))(k, 2.0), -(k**-1.5) / 2)
+    assert_allclose(jax.vmap(mapped, (None, 0), 1)(k, K), np.outer(k**0.5, K))
+
+
+def test_a_batch_in_chunks_is_exported_at_any_size():
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch"), K.dtype)
+    exported = jax.export.export(jax.jit(jax.vmap(lambda k: chunked_root(k, 2.0))))(batch)
+    assert_allclose(exported.call(K), 2 * K**0.5)
+
+
+def test_only_a_single_cpu_takes_a_batch_in_chunks():
+    def has_chunks(platform, **shardings):
+        mapped = jax.jit(jax.vmap(lambda k: chunked_root(k, 2.0)), **shardings)
+        return "tensor<3xi1>" in mapped.trace(K).lower(lowering_platforms=(platform,)).as_text()
+
+    assert has_chunks("cpu")
+    assert not has_chunks("cuda")
+    assert not has_chunks("cpu", in_shardings=jax.NamedSharding(make_mesh(d=4), jax.P("d")))
 
 
 @pytest.mark.parametrize("way", WAYS)

@@ -24,7 +24,9 @@ from .program import Program, compiled_for, make_program
 _MOST_OPTIMISED = 1200
 
 
-def jit_per_function(static_argnums: Sequence[int]) -> Callable[..., Callable[..., Any]]:
+def jit_per_function(
+    static_argnums: Sequence[int], chunk: int | None = None
+) -> Callable[..., Callable[..., Any]]:
     """`local_jit` over a function or a `Tableau`. The latest functions keep their programs."""
 
     def decorate(work: Callable[..., Any]) -> Callable[..., Any]:
@@ -37,7 +39,7 @@ def jit_per_function(static_argnums: Sequence[int]) -> Callable[..., Callable[..
             compiled = compiled_for(source.program) if is_function else on_arrays
             if work not in compiled:
                 # JAX keeps a program as long as the object that it was made from.
-                compiled[work] = local_jit(work, static_argnums)
+                compiled[work] = local_jit(work, static_argnums, chunk)
             return compiled[work](first, *others)
 
         return call
