@@ -2,15 +2,14 @@
 
 Explicit mesh axes and `shard_map` add to the type of every array, and loops, branches and gathers
 then refuse what they took before. A loop under `vmap` also asks the whole batch whether to go on.
-So under such a mesh the work is traced on plain shapes, and becomes one primitive. `vmap` of it
-gives each device its own part of a sharded batch. Its derivatives are the same primitive again.
-On a CPU the primitive can also run a batch in chunks, whose arrays stay in the cache.
-Plain JAX can do neither: `custom_vmap` has no reverse mode.
+So the work is traced on plain shapes, and becomes one primitive. `vmap` of it gives each device its
+own part of a sharded batch, which a CPU may take in chunks. Its derivatives are the same primitive
+again. Plain JAX cannot do this: `custom_vmap` has no reverse mode.
 """
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.core
@@ -18,14 +17,11 @@ import jax.export
 import jax.numpy as jnp
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from .arrays import Arrays, ceil_divide
-
-Outcome = TypeVar("Outcome")
-# By the place of the argument or the result. The others are zero.
-_Tangents = dict[int, jax.Array]
-_NO_MESH = AbstractMesh((), ())
+from .meshes import of_one_type, typed_mesh, whole_on, without_mesh
+from .serial_lapack import with_serial_lapack
 
 
 class _LocalCall(Primitive):
@@ -39,8 +35,11 @@ def local_jit(
 ) -> Callable[..., Any]:
     """`jax.jit(work)`. Under a mesh with explicit or manual axes, each device runs all of `work`.
 
-    `work` must close over no traced array. If it is given a mesh, or an array on one with only
-    automatic axes, it is left to the compiler. Under `vmap`, a CPU runs `chunk` members at a time.
+    `work` must close over no traced array. If it is given a mesh, it is left to the compiler.
+
+    Args:
+        chunk: how many members of a batch a CPU takes at a time. With it, the work is always the
+            primitive; derivatives take their batch whole.
     """
 
     @functools.wraps(work)
@@ -49,8 +48,7 @@ def local_jit(
         traced = [None if at in static else each for at, each in enumerate(arguments)]
         arrays, structure = jax.tree.flatten(traced)
         has_own_mesh = any(isinstance(each, Mesh) for each in static.values())
-        is_chunked = chunk is not None and not _meshes(arrays)
-        if has_own_mesh or (_typed_mesh(arrays) is None and not is_chunked):
+        if has_own_mesh or (chunk is None and typed_mesh(arrays) is None):
             return work(*arguments)
 
         def on_arrays(*arrays: jax.Array) -> Any:
@@ -61,62 +59,6 @@ def local_jit(
         return jax.tree.unflatten(jax.tree.structure(results), _bind(program, arrays, chunk))
 
     return jax.jit(call, static_argnums=static_argnums)
-
-
-def without_mesh(trace: Callable[[], Outcome]) -> Outcome:
-    """`trace()`, with no mesh set, and no check of which arrays vary between devices."""
-    outcomes = []
-
-    def unchecked() -> None:
-        with jax.sharding.use_abstract_mesh(_NO_MESH):
-            outcomes.append(trace())
-
-    # Only the body of a `shard_map` can turn the check off.
-    single = AbstractMesh((1,), ("jloewner",))
-    body = jax.shard_map(unchecked, mesh=single, in_specs=(), out_specs=None, check_vma=False)
-    with jax.sharding.use_abstract_mesh(_NO_MESH), jax.sharding.use_abstract_mesh(single):
-        jax.eval_shape(body)
-    return outcomes[0]
-
-
-def evaluated(jaxpr: Any, constants: Arrays, arguments: Arrays) -> Arrays:
-    """`eval_jaxpr`. A user's jaxpr may have a mesh in its types, which its results must not bring.
-
-    Arrays with and without a mesh do not mix in every operation.
-    """
-    mesh = jaxpr.outvars[0].aval.sharding.mesh
-    if not _is_typed(mesh) or _typed_mesh([*constants, *arguments]) is not None:
-        return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
-    pairs = zip(constants, jaxpr.constvars, strict=True)
-    as_traced = [_retyped(array, variable.aval.sharding.mesh) for array, variable in pairs]
-    results = jax.core.eval_jaxpr(jaxpr, as_traced, *arguments)
-    return [_retyped(result, _NO_MESH) for result in results]
-
-
-def _retyped(array: jax.Array, mesh: AbstractMesh) -> jax.Array:
-    return _retype.bind(array, old=jax.typeof(array).sharding.mesh, new=mesh)
-
-
-def _is_typed(mesh: AbstractMesh) -> bool:
-    return bool(mesh.explicit_axes or mesh.manual_axes)
-
-
-def _meshes(arrays: Arrays) -> list[AbstractMesh]:
-    """Those of the caller and of the arrays."""
-    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
-    return [mesh for mesh in meshes if not mesh.empty]
-
-
-def _typed_mesh(arrays: Arrays) -> AbstractMesh | None:
-    """The mesh, if it shows in the types."""
-    meshes = _meshes(arrays)
-    if meshes and all(map(_is_typed, meshes)):
-        return meshes[0]
-    return None
-
-
-def _whole_on(mesh: AbstractMesh) -> NamedSharding:
-    return NamedSharding(mesh, PartitionSpec())
 
 
 def _plain(like: Any) -> jax.ShapeDtypeStruct:
@@ -130,37 +72,18 @@ def _traced(function: Callable[..., Any], likes: Iterable[Any]) -> tuple[Any, An
     return without_mesh(lambda: jax.make_jaxpr(function, return_shape=True)(*shapes))
 
 
-def _varying(array: Any) -> frozenset[str]:
-    """The axes of a `shard_map` along which an array differs."""
-    kind = jax.typeof(array)
-    # In JAX 0.7 it had another name.
-    return kind.mat.varying if hasattr(kind, "mat") else kind.vma
-
-
 def _bind(
     program: Any, arrays: Arrays, chunk: int | None = None, on_cpu: Callable | None = None
 ) -> Arrays:
-    """The operands get one type, which the results share. JAX transposes these casts itself.
-
-    `on_cpu` is the program in another form, which is traced only when it is lowered for a CPU.
-    """
-    mesh = _typed_mesh(arrays) or _NO_MESH
-    axes = frozenset().union(*map(_varying, arrays))
-    alike = []
-    for array in arrays:
-        if any(jax.typeof(array).sharding.spec):
-            array = jax.sharding.reshard(array, _whole_on(mesh))
-        if missing := tuple(axes - _varying(array)):
-            array = _vary(array, missing)
-        alike.append(array)
+    """`on_cpu` is the program in another form, which is traced only when lowered for a CPU."""
     on_cpu = on_cpu or jaxpr_as_fun(program)
-    return _primitive.bind(*alike, program=program, chunk=chunk, on_cpu=on_cpu)
+    return _primitive.bind(*of_one_type(arrays), program=program, chunk=chunk, on_cpu=on_cpu)
 
 
 def _result_types(*operands: Any, program: Any, **_: Any) -> tuple[list[Any], Any]:
     typed = (each for each in operands if not each.sharding.mesh.empty)
     like = next(typed, jax.core.ShapedArray((), bool))
-    whole = _whole_on(like.sharding.mesh)
+    whole = whole_on(like.sharding.mesh)
     types = [
         like.update(shape=own.shape, dtype=own.dtype, weak_type=own.weak_type, sharding=whole)
         for own in program.out_avals
@@ -179,6 +102,8 @@ def _lower(context: Any, *operands: Any, program: Any, on_cpu: Callable, **_: An
     is_cpu = tuple(module.platforms) == ("cpu",)
     function = on_cpu if is_cpu and is_one_device else jaxpr_as_fun(program)
     plain = context.replace(avals_in=program.in_avals, avals_out=program.out_avals)
+    if is_cpu:
+        plain = with_serial_lapack(plain)
     results = without_mesh(lambda: mlir.lower_fun(function)(plain, *operands))
     if plain.tokens_out is not None:
         context.set_tokens_out(plain.tokens_out)
@@ -206,7 +131,7 @@ def _in_chunks(
 
 def _batch(
     arrays: Arrays, axes: Sequence[int | None], program: Any, chunk: int | None, on_cpu: Callable
-) -> tuple[Arrays, list[int]]:
+) -> tuple[Arrays, Sequence[int | None]]:
     """Each device maps the program over its own part of the batch."""
     batched = {
         at: jnp.moveaxis(arrays[at], axis, 0) for at, axis in enumerate(axes) if axis is not None
@@ -221,6 +146,8 @@ def _batch(
 
     shardings = (jax.typeof(array).sharding for array in batched.values())
     sharding = next((each for each in shardings if each.spec[0]), None)
+    if sharding is None and chunk is None:
+        return _whole_batch(program, arrays, in_axes)
     if sharding is None:
         return on_part(*arrays), out_axes
     split = PartitionSpec(sharding.spec[0])
@@ -231,6 +158,24 @@ def _batch(
     )
     with jax.sharding.use_abstract_mesh(sharding.mesh):
         return on_devices(*map(jax.sharding.reshard, arrays, specs)), out_axes
+
+
+def _whole_batch(
+    program: Any, arrays: Arrays, in_axes: tuple[int | None, ...]
+) -> tuple[Arrays, list[int | None]]:
+    """What the members share stays single. Were a branch's condition batched, both would run."""
+    out_axes = []
+
+    def member(*arrays: jax.Array) -> tuple[Arrays, Arrays]:
+        results = jaxpr_as_fun(program)(*arrays)
+        out_axes.extend(None if getattr(x, "batch_dim", None) is None else 0 for x in results)
+        pairs = list(zip(results, out_axes, strict=True))
+        return [x for x, axis in pairs if axis == 0], [x for x, axis in pairs if axis is None]
+
+    mapped, (own, _) = _traced(jax.vmap(member, in_axes, (0, None)), arrays)
+    found = _bind(mapped, arrays)
+    by_axis = {0: iter(found[: len(own)]), None: iter(found[len(own) :])}
+    return [next(by_axis[axis]) for axis in out_axes], out_axes
 
 
 def _of_some(program: Any, arrays: Sequence[Any], places: Sequence[int]) -> Callable[..., Arrays]:
@@ -246,31 +191,13 @@ def _of_some(program: Any, arrays: Sequence[Any], places: Sequence[int]) -> Call
 def _jvp(
     arrays: Arrays, tangents: Sequence[Any], program: Any, **_: Any
 ) -> tuple[Arrays, list[Any]]:
-    moving = {at: each for at, each in enumerate(tangents) if not isinstance(each, ad.Zero)}
-    rule = _jvp_in_plain_jax if _typed_mesh(arrays) is None else _jvp_on_each_device
-    results, changes = rule(program, arrays, moving)
-    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
-    return results, [changes.get(at, zero) for at, zero in enumerate(zeros)]
-
-
-def _jvp_in_plain_jax(program: Any, arrays: Arrays, moving: _Tangents) -> tuple[Arrays, _Tangents]:
-    function = _of_some(program, arrays, list(moving))
-    origin = [arrays[at] for at in moving]
-    both = jax.make_jaxpr(functools.partial(jax.jvp, function, origin))(list(moving.values()))
-    found = jaxpr_as_fun(both)(*moving.values())
-    count = len(program.out_avals)
-    return found[:count], {at - count: found[at] for at in _dependent_results(both.jaxpr)}
-
-
-def _jvp_on_each_device(
-    program: Any, arrays: Arrays, moving: _Tangents
-) -> tuple[Arrays, _Tangents]:
     """One program for the results and the residuals, and a linear one that can be transposed."""
+    moving = [at for at, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     jaxprs = []
 
     def with_residuals(*arrays: jax.Array) -> Arrays:
         origin = [arrays[at] for at in moving]
-        results, push_forward = jax.linearize(_of_some(program, arrays, list(moving)), *origin)
+        results, push_forward = jax.linearize(_of_some(program, arrays, moving), *origin)
         linear = jax.make_jaxpr(push_forward)(*origin)
         jaxprs.append(linear.jaxpr)
         return [*results, *linear.consts]
@@ -288,9 +215,11 @@ def _jvp_on_each_device(
         changes = jax.core.eval_jaxpr(jaxpr, operands[:split], *operands[split:])
         return [changes[at] for at in live]
 
-    operands = [*residuals, *moving.values()]
+    operands = [*residuals, *(tangents[at] for at in moving)]
     linear, _ = _traced(changes_of, map(jax.typeof, operands))
-    return results, dict(zip(live, _bind(linear, operands), strict=True))
+    changes = dict(zip(live, _bind(linear, operands), strict=True))
+    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    return results, [changes.get(at, zero) for at, zero in enumerate(zeros)]
 
 
 def _dependent_results(jaxpr: Any) -> list[int]:
@@ -328,10 +257,6 @@ def _transpose(
     return [found.get(at) for at in range(len(arrays))]
 
 
-# In JAX 0.7 it had another name.
-_lax: Any = jax.lax
-_vary = functools.partial(_lax.pcast, to="varying") if hasattr(_lax, "pcast") else _lax.pvary
-
 _primitive = _LocalCall("local_call")
 _primitive.multiple_results = True
 _primitive.def_impl(_run)
@@ -340,11 +265,3 @@ mlir.register_lowering(_primitive, _lower)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch
-
-# The identity, from an array that is whole on one mesh to the same on another.
-_retype = Primitive("retype")
-_retype.def_impl(lambda array, **_: array)
-_retype.def_abstract_eval(lambda kind, old, new: kind.update(sharding=_whole_on(new)))
-mlir.register_lowering(_retype, lambda _, array, **__: [array])
-ad.deflinear(_retype, lambda cotangent, old, new: [_retyped(cotangent, old)])
-batching.defvectorized(_retype)

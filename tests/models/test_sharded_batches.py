@@ -151,6 +151,34 @@ def test_a_sharded_batch_of_responses_and_their_poles():
     assert_allclose(compiled_alone(jax.vmap(lambda model: model(2j)), models), 1 / (2j + K))
 
 
+def assert_lapack_takes_one_matrix(function, batch):
+    """Where JAX would deadlock on a batch of them. This fails before a run could hang."""
+    text = jax.jit(function).lower(batch).as_text()
+    shapes = re.findall(r"@lapack_.*?: \(tensor<((?:\d+x)+)", text)
+    assert shapes
+    if jax.__version_info__ < (0, 12):
+        assert {shape.count("x") for shape in shapes} == {2}
+
+
+def test_a_large_sharded_batch_does_not_hang():
+    s, rates = 1j * np.geomspace(0.1, 10, 160), np.linspace(1, 2, 404)
+    batch = jax.device_put(1 / (s + rates[:, None]), jax.NamedSharding(make_mesh(d=4), jax.P("d")))
+    mapped = jax.vmap(lambda values: jl.approximate(values, [s], degrees=12).model(0.5j))
+    assert_lapack_takes_one_matrix(mapped, batch)
+    assert_allclose(compiled_alone(mapped, batch), 1 / (0.5j + rates))
+
+
+def test_the_gradient_of_a_batch_of_rows_does_not_hang():
+    rows = np.random.default_rng(0).random((400, 2))
+
+    def prediction(k):
+        return jl.approximate(1 / (rows.sum(axis=1) + k), points=rows, degrees=1).model(0.2, 0.3)
+
+    mapped = jax.vmap(jax.grad(prediction))
+    assert_lapack_takes_one_matrix(mapped, K)
+    assert_allclose(jax.jit(mapped)(K), -1 / (0.5 + K) ** 2)
+
+
 def test_full_weights():
     def prediction(k):
         values = 1 / (X[:, None] + X + k)

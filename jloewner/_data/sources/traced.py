@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from ..._kernels.arrays import AnyArray, has_x64, inexact_dtype
-from ..._kernels.local import evaluated, local_jit, without_mesh
+from ..._kernels.local import local_jit
+from ..._kernels.meshes import evaluated, without_mesh
 from ..._kernels.placement import enable_x64, platform
 from ..._models.layout import Layout
 from ..inputs.checks import accepts, flat_outputs, is_traced, name_of, wants_one_vector
