@@ -16,7 +16,7 @@ from .released import least_times
 
 RESPONSES, MODES, DEGREE = 2000, 5, 12
 S = 1j * np.geomspace(0.1, 10, 160)
-CHUNK = 50
+SPEED_UP = 8
 MOST_ERROR = 1e-11
 GRADIENT_ERROR = 1e-5
 # Ten times the batch may take so many times the time and memory.
@@ -48,11 +48,7 @@ def fitted(row):
     return jl.approximate(row, [S], degrees=DEGREE)
 
 
-# Each way to fit a batch, and its target for the speed over SciPy's.
-WAYS = {
-    "`vmap`": (jax.jit(jax.vmap(fitted)), 4),
-    f"`lax.map`, {CHUNK} at a time": (jax.jit(partial(jax.lax.map, fitted, batch_size=CHUNK)), 8),
-}
+fitted_batch = jax.jit(jax.vmap(fitted))
 
 
 def by_scipy(values):
@@ -71,24 +67,23 @@ def batch_table():
     values, expected = responses(S), responses(fine)
     noise = np.random.default_rng(1).standard_normal(values.shape)
     noisy = values + 0.01 * np.abs(values).max(axis=1, keepdims=True) * noise
-    rows, checks = [], []
-    peers = by_scipy(values)
-    calls = [
-        partial(way, jnp.asarray(given)) for way, _ in WAYS.values() for given in (values, noisy)
-    ]
+    models, reports = fitted_batch(values)
+    assert reports.converged.all()
+    error = worst_error(jax.vmap(lambda model: model(fine))(models), expected)
+    their_error = worst_error([peer(fine) for peer in by_scipy(values)], expected)
+    calls = [partial(fitted_batch, jnp.asarray(given)) for given in (values, noisy)]
     calls += [partial(by_scipy, given) for given in (values, noisy)]
-    *times, theirs = np.reshape(median_times(*calls, repeats=3), (-1, 2))
-    for (name, (way, target)), ours in zip(WAYS.items(), times, strict=True):
-        models, reports = way(values)
-        assert reports.converged.all()
-        error = worst_error(jax.vmap(lambda model: model(fine))(models), expected)
-        speed, noisy_speed = theirs / ours
-        rows.append([name, f"{ours[0]:.2f}", f"{speed:.1f}", f"{error:.0e}", f"{noisy_speed:.2f}"])
-        checks.append(target_row(f"{name}: speed", f"{speed:.1f}", target, speed >= target))
-        checks.append(target_row(f"{name}: error", f"{error:.0e}", MOST_ERROR, error < MOST_ERROR))
-    error = worst_error([peer(fine) for peer in peers], expected)
-    rows.append(["a loop of SciPy's `AAA`", f"{theirs[0]:.2f}", "1", f"{error:.0e}", "1"])
+    ours, theirs = np.reshape(median_times(*calls, repeats=3), (2, 2))
+    speed, noisy_speed = theirs / ours
     header = [f"{RESPONSES:,} responses", "time (s)", "speed", "worst error", "speed at 1% noise"]
+    rows = [
+        ["`jit` of `vmap`", f"{ours[0]:.2f}", f"{speed:.1f}", f"{error:.0e}", f"{noisy_speed:.2f}"],
+        ["a loop of SciPy's `AAA`", f"{theirs[0]:.2f}", "1", f"{their_error:.0e}", "1"],
+    ]
+    checks = [
+        target_row("speed over SciPy's", f"{speed:.1f}", SPEED_UP, speed >= SPEED_UP),
+        target_row("error", f"{error:.0e}", MOST_ERROR, error < MOST_ERROR),
+    ]
     return table(header, rows), checks
 
 
@@ -101,22 +96,35 @@ def growth():
     """Memory is what the compiled program reserves."""
     small = jnp.asarray(responses(S))
     batches = [small, jnp.tile(small, (10, 1))]
-    checks, sizes = [], []
-    for name, (way, _) in WAYS.items():
-        programs = [way.lower(batch).compile() for batch in batches]
-        times = median_times(*map(partial, programs, batches), repeats=3)
-        memory = [working_bytes(program) for program in programs]
-        sizes.append(f"{memory[0] / 1e6:,.0f} MB with {name}")
-        for kind, (before, after) in {"time": times, "memory": memory}.items():
-            ratio = after / before
-            work = f"{name}: {kind} of 10 times the batch"
-            checks.append(target_row(work, f"{ratio:.1f}", MOST_GROWTH, ratio <= MOST_GROWTH))
-    most = max(float(measured) for _, measured, *_ in checks)
+    programs = [fitted_batch.lower(batch).compile() for batch in batches]
+    short, long = median_times(*map(partial, programs, batches), repeats=3)
+    least, most = map(working_bytes, programs)
+    checks = [
+        target_row(
+            f"{kind} of 10 times the batch", f"{ratio:.1f}", MOST_GROWTH, ratio <= MOST_GROWTH
+        )
+        for kind, ratio in {"time": long / short, "memory": most / least}.items()
+    ]
     sentence = (
-        f"The batch reserves {', and '.join(sizes)}. Ten times the batch takes at most "
-        f"{most:.1f} times the time and memory."
+        f"The batch takes {least / 1e6:.0f} MB. Ten times the batch takes {long / short:.1f} times "
+        f"the time, and {most / least:.1f} times the memory."
     )
     return sentence, checks
+
+
+def batch_gradient():
+    """Of a prediction by each fit, in its samples."""
+    values = jnp.asarray(responses(S))
+    slopes = jax.jit(jax.vmap(jax.grad(lambda row: abs(fitted(row).model(1j)))))
+    program = slopes.lower(values).compile()
+    forward, backward = median_times(
+        partial(fitted_batch, values), partial(program, values), repeats=3
+    )
+    size = working_bytes(program) / 1e9
+    return (
+        f"Its gradient takes {backward / forward:.0f} times as long, and reserves {size:.1f} GB.",
+        [],
+    )
 
 
 def compilation():
@@ -158,7 +166,7 @@ def run(shared):
     """The gradients are of one prediction in a parameter of the function, against its own."""
     batch, rows = batch_table()
     sentences, errors = [], []
-    for sentence, checks in (growth(), compilation()):
+    for sentence, checks in (growth(), compilation(), batch_gradient()):
         sentences.append(sentence)
         rows += checks
     for name, gradient in (

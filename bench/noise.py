@@ -8,7 +8,7 @@ from scipy.interpolate import AAA
 
 import jloewner as jl
 
-from .measure import Result, paragraph, table, target_row, targets_table
+from .measure import Result, table, target_row, targets_table
 
 S = 1j * np.logspace(-1, 1, 200)
 POLES = range(2, 11)
@@ -79,4 +79,4 @@ def run(shared, seed=11):
         if target:
             checks.append(target_row(name, f"{median:.2f}", f"{target}", median <= target))
     manual = table(["RMS distance over the statistical limit", "median", "9 in 10 under"], rows)
-    return Result(paragraph(manual, targets_table(checks)), manual)
+    return Result(f"{manual}\n\n{targets_table(checks)}", manual)

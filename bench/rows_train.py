@@ -93,5 +93,5 @@ def run(shared):
         f"{RIDGE:.0e}, until a sweep gains less than {LEAST_GAIN:.0%}. The first call of",
         f"`approximate` takes {first_calls[0]:.0f} s with compilation.",
     )
-    manual = f"\n{sentence}\n\n{table(header, lines)}"
-    return Result(f"{manual.strip()}\n\n{targets_table(checks)}", manual)
+    manual = f"{sentence}\n\n{table(header, lines)}"
+    return Result(f"{manual}\n\n{targets_table(checks)}", manual)
