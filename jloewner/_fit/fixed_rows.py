@@ -212,7 +212,7 @@ class _ScaledRows:
         error = jnp.fmin(error / freedom.clip(_LEAST_FREEDOM), jnp.inf)
         return _Estimate(model, error, (freedom > _LEAST_FREEDOM) & (self.distinct > 1))
 
-    def fill_the_box(self, error: Float[Array, ""]) -> Bool[Array, ""]:
+    def fill_the_box(self) -> Bool[Array, ""]:
         """Whether each variable has levels enough for its degree, and varies on its own."""
         has_levels = (self.levels >= np.array(self.counts)) | (self.levels == 1)
         low, high = self.corners.T[..., None]
@@ -222,8 +222,6 @@ class _ScaledRows:
         terms = terms - terms.mean(axis=1, keepdims=True)
         terms = terms / or_one(jnp.linalg.norm(terms, axis=1, keepdims=True))
         correlations = jnp.fill_diagonal(terms @ terms.conj().T, 1, inplace=False)
-        # Waiting for the error keeps this LAPACK call from running beside the solver's.
-        correlations = jnp.where(jnp.isfinite(error), correlations, 0)
         spreads = jnp.diag(jnp.linalg.cholesky(correlations)).real
         return has_levels.all() & (spreads > _FLAT).all()
 
@@ -237,7 +235,7 @@ def fit_rows_at_size(
     samples = _ScaledRows(rows, sizes, static)
     solve = _train if static.weights == "tensor-train" else _dense
     model, error, has_spare_rows = solve(samples)
-    is_determined = has_spare_rows & samples.fill_the_box(error)
+    is_determined = has_spare_rows & samples.fill_the_box()
     weights = constant(samples.weights)
     peak = or_one(abs(constant(samples.values) * weights).max())
     error = jnp.where(is_determined, error, jnp.maximum(error, _UNKNOWN_ERROR * peak))

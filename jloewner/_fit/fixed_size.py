@@ -48,8 +48,8 @@ class StaticArguments(NamedTuple):
     seed: int
 
 
-class _Variable(NamedTuple):
-    """One of the tableau's. A point `is_complete` unless a sample there is known to be missing."""
+class _TableauAxis(NamedTuple):
+    """A point `is_complete` unless a sample there is known to be missing."""
 
     position: Any
     axis: Axis
@@ -114,14 +114,14 @@ class _ScaledTableau:
             fits.update(zip(members, _mapped(solve, variables), strict=True))
         return [fits[at] for at in range(len(self.axes))]
 
-    def _variable(self, at: int) -> _Variable:
+    def _variable(self, at: int) -> _TableauAxis:
         axis = self.axes[at]
         source = self.tableau.source
         is_complete = jnp.ones(axis.size, bool)
         if not callable(source):
             slices = jnp.moveaxis(source, at, 0).reshape(source.shape[at], -1)
             is_complete = jnp.isfinite(slices).all(axis=1)[axis.origin]
-        return _Variable(at, axis, self.is_distinct[at], is_complete)
+        return _TableauAxis(at, axis, self.is_distinct[at], is_complete)
 
     def _groups(self) -> list[list[int]]:
         """The variables, grouped by their node count and their axis's length and dtype."""
@@ -133,7 +133,7 @@ class _ScaledTableau:
             groups.setdefault((size, axis.size, axis.points.dtype), []).append(at)
         return list(groups.values())
 
-    def _fibres(self, variable: _Variable, anchors: np.ndarray) -> aaa.Fibres:
+    def _fibres(self, variable: _TableauAxis, anchors: np.ndarray) -> aaa.Fibres:
         """Mixtures of those through the anchors."""
         axis = variable.axis
         is_along = jnp.arange(len(self.axes)) == variable.position
@@ -148,7 +148,7 @@ class _ScaledTableau:
         mixtures = mixed(values * fibre_weights, _MIXTURES)
         return aaa.Fibres(axis, mixtures, point_weights)
 
-    def _fit_axis(self, size: int, anchors: np.ndarray, variable: _Variable) -> AxisFit:
+    def _fit_axis(self, size: int, anchors: np.ndarray, variable: _TableauAxis) -> AxisFit:
         fibres = self._fibres(variable, anchors)
         return fit_axis(fibres, variable.is_complete, size, self.tableau.epsilon)
 
@@ -237,7 +237,7 @@ class _ScaledTableau:
 
 
 def _mapped(
-    function: Callable[[_Variable], AxisFit], variables: Sequence[_Variable]
+    function: Callable[[_TableauAxis], AxisFit], variables: Sequence[_TableauAxis]
 ) -> list[AxisFit]:
     """By one program. A batch of one would only take longer to trace."""
     if len(variables) == 1:

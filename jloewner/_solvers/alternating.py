@@ -86,7 +86,7 @@ class _CoreRows(NamedTuple):
     right: Inexact[Array, "*chunks next_rank shared rows"]
 
 
-class _Sweeps(NamedTuple):
+class _SweepState(NamedTuple):
     """The fit so far, the noise that the next sweep assumes, and how many were slow in a row."""
 
     fit: TrainFit
@@ -115,19 +115,21 @@ def alternating_fit(
     mean_square = or_one(_misfit(rows, 0))
     floor = (_EXACT * epsilon_of(weights)) ** 2 * mean_square
 
-    def swept(state: _Sweeps) -> _Sweeps:
+    def swept(state: _SweepState) -> _SweepState:
         fit, _ = _sweep(bases, rows, state.fit.train, functools.partial(_solved, noise=state.noise))
         is_slow = fit.misfit > (1 - _LEAST_GAIN) * state.fit.misfit
-        return _Sweeps(fit, noise=fit.misfit + floor, slow=jnp.where(is_slow, state.slow + 1, 0))
+        return _SweepState(
+            fit, noise=fit.misfit + floor, slow=jnp.where(is_slow, state.slow + 1, 0)
+        )
 
     # Reverse mode needs a loop of fixed length. It keeps only the cores of each sweep.
     @jax.checkpoint
-    def sweep_if_due(state: _Sweeps, _: None) -> tuple[_Sweeps, None]:
+    def sweep_if_due(state: _SweepState, _: None) -> tuple[_SweepState, None]:
         is_due = (state.slow < _MOST_SLOW_SWEEPS) & (state.fit.misfit > floor)
         return if_any(is_due, lambda: chosen(is_due, swept(state), state), lambda: state), None
 
     start = TrainFit(_start(bases, values, rank, seed), jnp.full_like(floor, jnp.inf))
-    state = _Sweeps(start, noise=_START_NOISE * mean_square, slow=jnp.zeros((), int))
+    state = _SweepState(start, noise=_START_NOISE * mean_square, slow=jnp.zeros((), int))
     return jax.lax.scan(sweep_if_due, state, length=_MOST_SWEEPS)[0].fit
 
 
@@ -289,28 +291,21 @@ def _solved(core: _Block, basis: Polynomials, rows: _CoreRows, noise: Array) -> 
 
 def _prior(core: _Block, noise: Array, total_weight: Array, *, by_degree: bool) -> Array:
     """The penalty's matrix: along each axis, the noise over the covariance of the core's slices."""
-    sides = core.shape[:3]
-    most = max(sides)
-    covariances = []
-    for axis, side in enumerate(sides):
-        slices = jnp.moveaxis(core, axis, 0).reshape(side, -1)
-        slices = jnp.pad(slices, [(0, most - side), (0, 0)])
-        covariances.append(slices @ slices.conj().T / slices.shape[1])
-    identity = jnp.eye(most, dtype=core.dtype)
-    covariances[1] = covariances[1] * identity
+    identities = [jnp.eye(side, dtype=core.dtype) for side in core.shape[:3]]
     least = noise / or_one(_MOST_PRIOR * total_weight)
-    # One call for all three: LAPACK calls that run side by side can deadlock.
-    factors = _factor(jnp.stack(covariances) + least * identity)
-    identities = jnp.broadcast_to(identity, factors.shape)
-    inverses = noise * jax.scipy.linalg.cho_solve((factors, True), identities)
 
-    def along(axis: int) -> Array:
-        matrices = [identity[:side, :side] for side in sides]
-        matrices[axis] = inverses[axis, : sides[axis], : sides[axis]]
+    def along(axis: int, kept: Array | int) -> Array:
+        identity = identities[axis]
+        slices = jnp.moveaxis(core, axis, 0).reshape(len(identity), -1)
+        covariance = slices @ slices.conj().T / slices.shape[1] * kept
+        matrices = list(identities)
+        factor = _factor(covariance + least * identity)
+        matrices[axis] = noise * jax.scipy.linalg.cho_solve((factor, True), identity)
         return functools.reduce(jnp.kron, matrices)
 
-    by_ranks = along(0) + along(2)
-    return by_ranks + along(1) if by_degree else by_ranks
+    by_ranks = along(0, kept=1) + along(2, kept=1)
+    # The degrees count as independent.
+    return by_ranks + along(1, kept=identities[1]) if by_degree else by_ranks
 
 
 def _normal_equations(core: _Block, basis: Polynomials, rows: _CoreRows) -> tuple[Array, Array]:
