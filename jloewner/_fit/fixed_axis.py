@@ -15,7 +15,7 @@ from .._data.samples.base import distance
 from .._kernels.arrays import chosen, constant, if_any
 from .._kernels.basis import cauchy_basis
 from .._solvers import aaa
-from .._solvers.greedy_nodes import greedy_nodes
+from .._solvers.greedy_nodes import greedy_nodes, spread_nodes
 from .._solvers.rational import Ratio, barycentric_fit
 from .estimate import SAMPLES_PER_NODE_TO_MERGE, critical_folds
 from .goal import TIE
@@ -35,7 +35,8 @@ class AxisFit(NamedTuple):
         places: the nodes' indices on the axis.
         used: how many of them are used.
         weights: their barycentric weights.
-        is_smoothed: whether those are from least squares, with free values at the nodes.
+        held_out: the leave-one-out RMS error of a least-squares fit, which has free values at the
+            nodes. It is infinite for an interpolant.
         residual, between: the largest error at the samples, and the estimate of that between them.
         price: a factor on their sum, if there is a pole.
     """
@@ -43,16 +44,24 @@ class AxisFit(NamedTuple):
     places: Int[Array, " k"]
     used: Int[Array, ""]
     weights: Inexact[Array, " k"]
-    is_smoothed: Bool[Array, ""]
+    held_out: Float[Array, ""]
     residual: Float[Array, ""]
     between: Float[Array, ""]
     price: Float[Array, ""]
 
     @property
+    def is_smoothed(self) -> Bool[Array, ""]:
+        return self.held_out < jnp.inf
+
+    @property
     def score(self) -> Float[Array, ""]:
-        """The largest errors of two fits to noise nearly tie. Least squares is then the nearer."""
-        handicap = jnp.where(self.is_smoothed, 1, TIE)
-        return jnp.fmin((self.residual + self.between) * self.price * handicap, jnp.inf)
+        return jnp.fmin((self.residual + self.between) * self.price, jnp.inf)
+
+    def beats(self, other: "AxisFit") -> Bool[Array, ""]:
+        """Noise sets the largest errors, which then nearly tie. The RMS error still tells."""
+        is_tie = (self.score < TIE * other.score) & (other.score < TIE * self.score)
+        is_told_apart = is_tie & (self.held_out != other.held_out)
+        return jnp.where(is_told_apart, self.held_out < other.held_out, self.score < other.score)
 
 
 def fit_axis(
@@ -69,7 +78,8 @@ def fit_axis(
     if fibres.axis.size >= SAMPLES_PER_NODE_TO_MERGE * size:
         folds = is_common[None]
     # The interpolant could not be made without a sample that is a node.
-    places, scores = greedy_nodes(fixed, is_spared=~(is_common & is_complete), size=size)
+    is_spared = ~(is_common & is_complete)
+    places, scores = greedy_nodes(fixed, is_spared, size)
     most = fixed.most_nodes.clip(1, size)
     scores = jnp.where(jnp.arange(size) < most, scores.clip(epsilon**DIGITS * peak), jnp.inf)
     count = scores.argmin() + 1
@@ -77,16 +87,17 @@ def fit_axis(
     kept = jnp.pad(folds, [(1, 0), (0, 0)], constant_values=True)
     fitter = _AxisFitter(fibres, places, kept, clean=epsilon**CLEAN_DIGITS * peak)
 
-    def challenged_if_rough(best: AxisFit, count: Array) -> tuple[AxisFit, None]:
+    def challenged_if_rough(best: AxisFit, trial: tuple[Array, Array]) -> tuple[AxisFit, None]:
         is_due = fitter.is_rough(best)
-        return if_any(is_due, lambda: fitter.challenged(best, count), lambda: best), None
+        return if_any(is_due, lambda: fitter.challenged(best, *trial), lambda: best), None
 
     # Elimination stops gaining where noise begins. Least squares may see more beneath it.
-    return jax.lax.scan(challenged_if_rough, fitter.blank(), jnp.stack([count, most]))[0]
+    trials = jnp.stack([count, most]), jnp.stack([places, spread_nodes(fixed, is_spared, size)])
+    return jax.lax.scan(challenged_if_rough, fitter.blank(), trials)[0]
 
 
 class _AxisFitter:
-    """Fits with the first few of these places as nodes.
+    """Fits along one variable. An interpolant has the first few of these places as nodes.
 
     Args:
         kept: all samples, then those of each fold.
@@ -117,7 +128,7 @@ class _AxisFitter:
             places=self.places,
             used=jnp.zeros((), int),
             weights=jnp.zeros(len(self.places), dtype),
-            is_smoothed=jnp.zeros((), bool),
+            held_out=jnp.full_like(self.clean, jnp.inf),
             residual=jnp.full_like(self.clean, jnp.inf),
             between=jnp.zeros_like(self.clean),
             price=jnp.ones_like(self.clean),
@@ -126,20 +137,27 @@ class _AxisFitter:
     def is_rough(self, fit: AxisFit) -> Bool[Array, ""]:
         return fit.residual > self.clean
 
-    def challenged(self, best: AxisFit, count: Int[Array, ""]) -> AxisFit:
-        """The best of that fit and those with `count` nodes. A clean fit is not challenged."""
+    def challenged(self, best: AxisFit, count: Int[Array, ""], places: Int[Array, " k"]) -> AxisFit:
+        """The best of that fit and two with `count` nodes, of which least squares takes `places`.
+
+        A clean fit is not challenged.
+        """
         # In a batch, clean samples come along. Surplus nodes would spoil their derivatives.
         count = jnp.where(self.is_rough(best), count, best.used)
         best = self._better(best, self._interpolated(count))
         is_due = self.is_rough(best)
-        return if_any(is_due, lambda: self._better(best, self._smoothed(count)), lambda: best)
+
+        def or_smoothed() -> AxisFit:
+            return self._better(best, self._smoothed(places, count))
+
+        return if_any(is_due, or_smoothed, lambda: best)
 
     def _better(self, old: AxisFit, new: AxisFit) -> AxisFit:
-        return chosen((old.used == 0) | (self.is_rough(old) & (new.score < old.score)), new, old)
+        return chosen((old.used == 0) | (self.is_rough(old) & new.beats(old)), new, old)
 
     def _interpolated(self, count: Int[Array, ""]) -> AxisFit:
         axis, values, weights = self.fibres
-        basis, signs = self._basis_and_signs(count)
+        basis, signs = self._basis_and_signs(self.places, count)
         system = aaa.LoewnerSystem(
             basis[:, : axis.size], values, weights, values[self.places], signs
         )
@@ -149,42 +167,47 @@ class _AxisFitter:
             return aaa.least_squares_weights(fixed._replace(weights=weights * kept[:, None]))[0]
 
         below = jax.vmap(solved)(self.kept)
-        fit = self._rated(count, below, above=below[..., None] * fixed.node_values)
+        fit = self._rated(self.places, count, below, above=below[..., None] * fixed.node_values)
         return fit._replace(weights=aaa.differentiable_weights(system, below[0]))
 
-    def _smoothed(self, count: Int[Array, ""]) -> AxisFit:
+    def _smoothed(self, places: Int[Array, " k"], count: Int[Array, ""]) -> AxisFit:
         axis, values, weights = self.fibres
-        basis, signs = self._basis_and_signs(count)
+        basis, signs = self._basis_and_signs(places, count)
 
         def solved(kept: Array) -> Ratio:
             return barycentric_fit(basis[:, : axis.size], signs, values, weights.max(axis=1) * kept)
 
         ratios = jax.vmap(solved)(self.kept)
-        fit = self._rated(count, *constant((ratios.denominator, ratios.numerator)))
+        fit = self._rated(places, count, *constant((ratios.denominator, ratios.numerator)))
         below = ratios.denominator[0] / abs(fit.weights).max()
-        return fit._replace(weights=below, is_smoothed=jnp.ones((), bool))
+        held_out = constant(ratios.score[0]).clip(max=jnp.finfo(self.clean.dtype).max)
+        return fit._replace(weights=below, held_out=held_out)
 
-    def _basis_and_signs(self, count: Array) -> tuple[Inexact[Array, "k points"], Array]:
-        is_used = jnp.arange(len(self.places)) < count
-        basis = cauchy_basis(self.points, self.points[self.places], is_used)
-        return basis, aaa.alternating_signs(self.places, is_used)
+    def _basis_and_signs(self, places: Array, count: Array) -> tuple[Array, Array]:
+        is_used = jnp.arange(len(places)) < count
+        basis = cauchy_basis(self.points, self.points[places], is_used)
+        return basis, aaa.alternating_signs(places, is_used)
 
     def _rated(
-        self, count: Array, below: Inexact[Array, "fits k"], above: Inexact[Array, "fits k fibres"]
+        self,
+        places: Array,
+        count: Array,
+        below: Inexact[Array, "fits k"],
+        above: Inexact[Array, "fits k fibres"],
     ) -> AxisFit:
         """From the coefficients of the fit, and then of the folds' fits."""
         samples = constant(self.fibres)
         length = samples.axis.size
-        basis, signs = self._basis_and_signs(count)
+        basis, signs = self._basis_and_signs(places, count)
         sums = jnp.concatenate([below[..., None], above], axis=-1).mT @ basis
         found = (sums[:, 1:] / sums[:, :1]).mT
         misses = distance(found[0, :length], samples.values) * samples.weights
         gaps = distance(found[1:], found[0]) * self.weights
         return AxisFit(
-            places=self.places,
+            places=places,
             used=count,
             weights=below[0],
-            is_smoothed=jnp.zeros((), bool),
+            held_out=jnp.full_like(self.clean, jnp.inf),
             residual=jnp.where(samples.weights > 0, misses, 0).max(),
             between=jnp.where(self.weights > 0, gaps, 0).max(),
             price=aaa.price_of(below[0], basis[:, :length], signs, samples.is_present),

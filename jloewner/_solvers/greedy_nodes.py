@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._data.samples.axis import Axis
 from .._kernels.arrays import or_one, squares
 from .aaa import PRICE_OF_A_POLE, Fibres
 
-# A sample's priority as a node is its squared error, or one of these.
+# A sample's priority as a node is its squared error or its distance, or one of these.
 _SPARED = -1
 _MISSING = -2
 _NODE = -3
@@ -60,9 +61,7 @@ def greedy_nodes(
     dtype = jnp.result_type(points, values)
 
     def step(at: Array, state: _Elimination) -> _Elimination:
-        twin = axis.partner[state.places[at - 1]]
-        is_twin_due = (indices == twin) & (at > 0) & (state.priorities > _MISSING)
-        node = jnp.where(is_twin_due, jnp.inf, state.priorities).argmax()
+        node = _next_node(axis, state.priorities, state.places, at)
         priorities = jnp.where(indices == node, _NODE, state.priorities)
         is_left = priorities > _MISSING
 
@@ -103,7 +102,7 @@ def greedy_nodes(
     mean = (weights * fibres.values).sum(axis=0) / or_one(weights.sum(axis=0))
     errors = (squares(values - mean[:, None]) * squared_weights).max(axis=0)
     start = _Elimination(
-        priorities=jnp.where(fibres.is_present, jnp.where(is_spared, _SPARED, errors), _MISSING),
+        priorities=_first_priorities(fibres, is_spared, errors),
         signs=jnp.ones_like(errors),
         places=jnp.zeros_like(steps),
         scores=jnp.zeros(size, errors.dtype),
@@ -113,3 +112,31 @@ def greedy_nodes(
     )
     end = jax.lax.fori_loop(0, size, step, start)
     return end.places, end.scores
+
+
+def spread_nodes(fibres: Fibres, is_spared: Bool[Array, " m"], size: int) -> Int[Array, " size"]:
+    """Places as `greedy_nodes` gives, but each is the most samples away from those before it.
+
+    Noise draws greedy nodes to its outliers, and least squares then starts far from the fit.
+    """
+    indices = jnp.arange(fibres.axis.size)
+
+    def step(at: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        priorities, places = state
+        node = _next_node(fibres.axis, priorities, places, at)
+        priorities = jnp.where(indices == node, _NODE, priorities.clip(max=abs(indices - node)))
+        return priorities, places.at[at].set(node)
+
+    priorities = _first_priorities(fibres, is_spared, jnp.full_like(indices, len(indices)))
+    return jax.lax.fori_loop(0, size, step, (priorities, jnp.zeros(size, int)))[1]
+
+
+def _first_priorities(fibres: Fibres, is_spared: Bool[Array, " m"], usual: Array) -> Array:
+    return jnp.where(fibres.is_present, jnp.where(is_spared, _SPARED, usual), _MISSING)
+
+
+def _next_node(axis: Axis, priorities: Array, places: Int[Array, " k"], at: Array) -> Array:
+    """The last node's conjugate if that is left, or else the sample of the highest priority."""
+    twin = axis.partner[places[at - 1]]
+    is_twin_due = (jnp.arange(axis.size) == twin) & (at > 0) & (priorities > _MISSING)
+    return jnp.where(is_twin_due, jnp.inf, priorities).argmax()

@@ -44,6 +44,15 @@ def test_approximate_reaches_the_statistical_limit(level, conjugate):
     assert (np.abs(actual - H).max(axis=1) / PEAK < reported).all() and reported.max() < 10 * level
 
 
+def test_very_many_noisy_samples_reach_the_limit_too():
+    x = np.linspace(-1, 1, 20_000)
+    truth = 1 / (1 + 50 * (x - 0.4) ** 2) + 0.1 / (1 + 20 * (x + 0.5) ** 2)
+    noisy = truth + 0.01 * np.random.default_rng(0).standard_normal((6, len(x)))
+    found = jax.vmap(lambda row: jl.approximate(row, [x], degrees=4).model(x))(noisy)
+    distances = np.sqrt(np.mean((np.asarray(found) - truth[None]) ** 2, axis=1))
+    assert distances.max() < 2 * 0.01 * np.sqrt(9 / len(x))
+
+
 def test_an_even_degree_with_conjugate_survives_faint_noise():
     actual, _ = batch_fit(True)(H + 1e-11 * PEAK * NOISE)
     assert np.abs(actual - H).max() < 1e-9 * PEAK
