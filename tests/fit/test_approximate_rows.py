@@ -1,6 +1,7 @@
 """`approximate` on scattered rows. Cases share their shapes, and so their compiled programs."""
 
 import functools
+import re
 
 import jax
 import numpy as np
@@ -196,6 +197,17 @@ def test_derivatives_of_a_batch_agree_with_finite_differences(rank):
     assert_allclose(at_values, np.cos(0.9), atol=1e-3)
     assert_allclose((slopes * change).sum(axis=1), differences / (2 * step), rtol=1e-5)
     assert not slopes[0, ::7].any() and slopes[1, 5] == 0
+
+
+@pytest.mark.parametrize("rank", [None, 2])
+def test_a_batch_uses_only_what_cuda_batches(rank):
+    with jax.enable_x64(False):
+        batch = jax.jit(jax.vmap(jax.grad(functools.partial(predicted, rank))))
+        arguments = np.ones((3, 50), "f4"), np.ones((3, 50, 2), "f4")
+        text = jax.export.export(batch, platforms=["cuda"])(*arguments).mlir_module()
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert all(re.match("cusolver_(geqrf|potrf)", call) for call in calls), calls
+    assert "f64" not in text and "callback" not in text
 
 
 @pytest.mark.parametrize(
