@@ -121,10 +121,7 @@ def batch_gradient():
         partial(fitted_batch, values), partial(program, values), repeats=3
     )
     size = working_bytes(program) / 1e9
-    return (
-        f"Its gradient takes {backward / forward:.0f} times as long, and reserves {size:.1f} GB.",
-        [],
-    )
+    return f"Its gradient takes {backward / forward:.0f} times as long, and reserves {size:.1f} GB."
 
 
 def compilation():
@@ -166,9 +163,10 @@ def run(shared):
     """The gradients are of one prediction in a parameter of the function, against its own."""
     batch, rows = batch_table()
     sentences, errors = [], []
-    for sentence, checks in (growth(), compilation(), batch_gradient()):
+    for sentence, checks in (growth(), compilation()):
         sentences.append(sentence)
         rows += checks
+    sentences.append(batch_gradient())
     for name, gradient in (
         ("a grid of 2 variables", grid_gradient),
         ("a train of 30 variables", train_gradient),

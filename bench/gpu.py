@@ -15,7 +15,7 @@ from scipy.interpolate import AAA
 
 import jloewner as jl
 
-from .approximate import DEGREE, S, by_scipy, fitted, responses
+from .approximate import DEGREE, S, by_scipy, fitted_batch, responses
 from .baseline import decoupled
 from .dense import LEFT, RIGHT
 from .functions import twenty
@@ -60,7 +60,7 @@ def evaluation(nodes, has_gradient, dtype, is_small):
 
 def batch(dtype, is_small):
     values = np.tile(responses(S), (1 if is_small else 10, 1))
-    work, given = jax.jit(jax.vmap(fitted)), jnp.asarray(values)
+    given = jnp.asarray(values)
 
     def peer():
         seconds, _ = timed(lambda: by_scipy(values[:PEER_ITEMS]))
@@ -68,7 +68,7 @@ def batch(dtype, is_small):
 
     # The elimination and one QR, both complex.
     flops = len(values) * 16 * len(S) * (DEGREE + 1) ** 2
-    return lambda: work(given), ("scipy", peer), (given.nbytes, flops)
+    return lambda: fitted_batch(given), ("scipy", peer), (given.nbytes, flops)
 
 
 def poles(dtype, is_small):

@@ -164,18 +164,17 @@ def _whole_batch(
     program: Any, arrays: Arrays, in_axes: tuple[int | None, ...]
 ) -> tuple[Arrays, list[int | None]]:
     """What the members share stays single. Were a branch's condition batched, both would run."""
-    out_axes = []
 
-    def member(*arrays: jax.Array) -> tuple[Arrays, Arrays]:
-        results = jaxpr_as_fun(program)(*arrays)
-        out_axes.extend(None if getattr(x, "batch_dim", None) is None else 0 for x in results)
-        pairs = list(zip(results, out_axes, strict=True))
-        return [x for x, axis in pairs if axis == 0], [x for x, axis in pairs if axis is None]
+    def member(*arrays: jax.Array) -> tuple[dict[int, jax.Array], dict[int, jax.Array]]:
+        results = dict(enumerate(jaxpr_as_fun(program)(*arrays)))
+        shared = {at: x for at, x in results.items() if getattr(x, "batch_dim", None) is None}
+        own = {at: x for at, x in results.items() if at not in shared}
+        return own, shared
 
-    mapped, (own, _) = _traced(jax.vmap(member, in_axes, (0, None)), arrays)
-    found = _bind(mapped, arrays)
-    by_axis = {0: iter(found[: len(own)]), None: iter(found[len(own) :])}
-    return [next(by_axis[axis]) for axis in out_axes], out_axes
+    mapped, (own, shared) = _traced(jax.vmap(member, in_axes, (0, None)), arrays)
+    found = dict(zip([*own, *shared], _bind(mapped, arrays), strict=True))
+    places = sorted(found)
+    return [found[at] for at in places], [0 if at in own else None for at in places]
 
 
 def _of_some(program: Any, arrays: Sequence[Any], places: Sequence[int]) -> Callable[..., Arrays]:

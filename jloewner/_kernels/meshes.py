@@ -75,7 +75,8 @@ def of_one_type(arrays: Arrays) -> Arrays:
     for array in arrays:
         if any(jax.typeof(array).sharding.spec):
             array = jax.sharding.reshard(array, whole_on(mesh))
-        if missing := tuple(axes - _varying(array)):
+        missing = tuple(axes - _varying(array))
+        if missing:
             array = _vary(array, missing)
         alike.append(array)
     return alike
