@@ -9,6 +9,8 @@ if not hasattr(jax, "enable_x64"):
     jax.enable_x64 = jax.experimental.enable_x64
 
 os.environ["MPLBACKEND"] = "Agg"
+# The workers and their subprocesses share one GPU.
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
 # JAX's caches hold millions of objects, which each full collection walks.
 gc.set_threshold(200_000, 50, 100)
 jax.config.update("jax_enable_x64", True)

@@ -29,6 +29,7 @@ def work(rank):
 
     import jloewner as jl
 
+    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
     jax.distributed.initialize(
         ADDRESS, 2, rank, coordinator_bind_address=ADDRESS, cluster_detection_method="deactivate"

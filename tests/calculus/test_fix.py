@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from several import mesh_of
 
 import jloewner as jl
 
@@ -29,7 +30,7 @@ def dense():
 @pytest.fixture(params=["dense", "train", "shuffled", "sharded", "unused nodes"])
 def model(request, dense):
     if request.param == "sharded":
-        return jl.fit(f, bounds=BOX, mesh=jax.make_mesh((4,), ("devices",)))[0]
+        return jl.fit(f, bounds=BOX, mesh=mesh_of((4,), ("devices",)))[0]
     if request.param == "unused nodes":
         return jl.fit(f, bounds=BOX, degrees=3)[0]
     train = dense.to_tensor_train()

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import threadpoolctl
+from several import mesh_of
 
 import jloewner as jl
 from jloewner._kernels import cost
@@ -33,7 +34,7 @@ def test_a_simulator_runs_under_the_callers_settings(has_pool):
 
 
 def test_a_simulator_keeps_the_callers_mesh():
-    with jax.set_mesh(jax.make_mesh((4,), ("devices",))):
+    with jax.set_mesh(mesh_of((4,), ("devices",))):
         box = jl.BlackBox(lambda x: x[:, 0] * jax.sharding.get_abstract_mesh().size)
         model, _ = jl.fit(box, bounds=(0, 1))
     assert model(0.5) == pytest.approx(2)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from several import devices, mesh_of
 from truth import random_points, relative_error
 
 import jloewner as jl
@@ -63,7 +64,7 @@ def test_a_tpu_is_not_credited_with_double_precision(monkeypatch):
 
 @pytest.mark.parametrize("chosen_by", ["default", "input"])
 def test_the_model_is_on_the_chosen_device(chosen_by):
-    x, device = np.linspace(0, 1, 9), jax.devices()[2]
+    x, device = np.linspace(0, 1, 9), devices(3)[2]
     if chosen_by == "input":
         model, _ = jl.fit(jax.device_put(1 / (1 + x), device), [x])
     else:
@@ -105,7 +106,7 @@ def test_fibres_in_bulk_fill_their_gaps():
 @pytest.mark.parametrize("weights", ["separable", "full"])
 def test_weights_in_parts_equal_those_of_one_device(weights):
     right, left = [[0, 0.5, 1], [0, 0.4, 0.7, 1], [0, 1]], [[0.2, 0.8], [0.1, 0.5, 0.9], [0.3]]
-    mesh = jax.make_mesh((4,), ("devices",))
+    mesh = mesh_of((4,), ("devices",))
 
     @functools.partial(jax.jit, static_argnums=1)
     def value(rate, mesh):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType
 from numpy.testing import assert_allclose
+from several import mesh_of
 
 import jloewner as jl
 from jloewner._kernels.local import local_jit
@@ -20,7 +21,7 @@ WAYS = ["explicit", "set_mesh", "shard_map"]
 
 
 def make_mesh(kind=AxisType.Explicit, **sizes):
-    return jax.make_mesh(tuple(sizes.values()), tuple(sizes), axis_types=(kind,) * len(sizes))
+    return mesh_of(tuple(sizes.values()), tuple(sizes), axis_types=(kind,) * len(sizes))
 
 
 def compiled_alone(function, *arguments):

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from several import mesh_of
 from truth import SQUARE, error_on, random_points, relative_error, sample, smooth, tableau
 
 import jloewner as jl
@@ -27,7 +28,7 @@ def function(x, y, z, shift=1.0):
 
 @pytest.fixture(scope="module")
 def mesh():
-    return jax.make_mesh((2, 2), ("a", "b"), (jax.sharding.AxisType.Explicit,) * 2)
+    return mesh_of((2, 2), ("a", "b"), (jax.sharding.AxisType.Explicit,) * 2)
 
 
 def assert_split(model):
