@@ -1,8 +1,9 @@
 """Evaluation, batches of fits, poles and large fits: beside a peer, the host's CPU and the limits.
 
 A peer that is not installed is left out. The sizes are 10 million points, 20,000 responses, a
-million parameter values and a 200^4 array; on a CPU, a tenth or less. The limit is the time that
-the work's least traffic or arithmetic would take at the device's measured rates.
+million parameter values and a 200^4 array; on a CPU, a tenth or less, so the host's time is
+scaled up. The limit is the time that the work's least traffic or arithmetic would take at the
+device's measured rates.
 """
 
 import functools
@@ -52,7 +53,7 @@ def evaluation(nodes, has_gradient, dtype, is_small):
         import interpax
 
         spline = interpax.Interpolator2D(grid, grid, model.on_grid([grid, grid]), "cubic")
-        return median_time(lambda: work(points, spline), 1)
+        return median_time(lambda: work(points, spline), 3)
 
     size, flops = (3 + has_gradient) * points[0].nbytes, (4 + 8 * has_gradient) * nodes**2 * count
     return lambda: work(points, model), ("interpax", peer), (size, flops)
@@ -144,21 +145,21 @@ WORKS = {
     "an array of 4 variables": large_array,
     "a train of 100 variables": train,
 }
-SHOWN = (
-    "4 x 4 nodes",
-    "10 x 10 nodes, gradient",
-    "a batch of fits",
-    "poles",
-    "a train of 100 variables",
-)
+
+
+def time_on_host(work, dtype, size):
+    """At the small size, scaled to `size` bytes: the full one takes a CPU many minutes."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        call, _, (small_size, _) = work(dtype, True)
+        return median_time(call, 1) * (size / small_size if size else 1)
 
 
 def users_table(rows):
-    """A line per work in `SHOWN`, with its precisions side by side."""
-    header = [f"work, on a {jax.default_backend().upper()}"]
+    """A line per work, with its precisions side by side."""
+    header = [f"work, on {jax.devices()[0].device_kind}"]
     for precision in dict.fromkeys(row[1] for row in rows):
-        header += [f"{precision}: time (s)", "speed over the peer's"]
-    lines = [[name, *(x for row in rows if row[0] == name for x in row[2:4])] for name in SHOWN]
+        header += [f"{precision}: first call (s)", "later calls (s)", "speed over the peer's"]
+    lines = [[name, *(x for row in rows if row[0] == name for x in row[2:5])] for name in WORKS]
     return table(header, lines)
 
 
@@ -172,23 +173,23 @@ def run(shared):
             )
             for name, work in WORKS.items():
                 call, (package, peer), needs = work(dtype, is_small)
+                first, _ = timed(call)
                 ours, least = median_time(call, 3), max(np.divide(needs, rates))
                 # Only interpax follows the precision.
                 key = name, package == "interpax" and dtype
                 if package and has(package) and key not in peers:
                     peers[key] = peer()
                 call = peer = None
-                with jax.default_device(jax.devices("cpu")[0]):
-                    host = ours if is_small else median_time(work(dtype, is_small)[0], 1)
+                host = ours if is_small else time_on_host(work, dtype, needs[0])
                 beside = f"{peers[key] / ours:.3g} ({package})" if key in peers else ""
                 limit = f"{ours / least:.3g}" if least else ""
-                rows.append(
-                    [name, dtype.__name__, f"{ours:.3g}", beside, f"{host / ours:.3g}", limit]
-                )
+                times = [f"{first:.2g}", f"{ours:.3g}"]
+                rows.append([name, dtype.__name__, *times, beside, f"{host / ours:.3g}", limit])
     header = [
         "work",
         "precision",
-        "time (s)",
+        "first call (s)",
+        "later calls (s)",
         "speed over the peer's",
         "over the CPU's",
         "time over the limit",

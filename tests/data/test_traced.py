@@ -231,7 +231,8 @@ def test_the_memory_check_counts_what_is_free(tmp_path, monkeypatch):
     monkeypatch.setattr(cost, "_CONTAINER", tmp_path)
     (tmp_path / "meminfo").write_text("MemTotal: 64000000 kB\nMemAvailable: 1000000 kB\n")
     line = jl.DenseModel([[0.0, 1.0]] * 2, np.ones((2, 2)), np.ones((2, 2)))
-    with pytest.raises(MemoryError, match=r"3\.2 GB of memory, and 1\.02 GB is free"):
+    refused = pytest.raises(MemoryError, match=r"3\.2 GB of memory, and 1\.02 GB is free")
+    with jax.default_device(jax.devices("cpu")[0]), refused:
         line.on_grid([np.ones(10_000)] * 2)
     files = {"max": 900, "current": 800, "stat": "active_file 20\ninactive_file 30"}
     for name, text in files.items():

@@ -72,7 +72,9 @@ def test_vmap_keeps_the_chunks(model, transform):
         return jax.jit(jax.vmap(jax.vmap(at, (None, 0)), (0, None)))
 
     def working_memory(x):
-        return on_table(model).lower(x, x).compile().memory_analysis().temp_size_in_bytes
+        # An accelerator's chunk would hold all of these points.
+        with jax.default_device(jax.devices("cpu")[0]):
+            return on_table(model).lower(x, x).compile().memory_analysis().temp_size_in_bytes
 
     x = np.linspace(0, 1, 301)
     assert_allclose(on_table(model)(x, x[1:]), on_table(function)(x, x[1:]), atol=1e-12)

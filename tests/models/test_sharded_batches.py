@@ -154,7 +154,7 @@ def test_a_sharded_batch_of_responses_and_their_poles():
 
 def assert_lapack_takes_one_matrix(function, batch):
     """Where JAX would deadlock on a batch of them. This fails before a run could hang."""
-    text = jax.jit(function).lower(batch).as_text()
+    text = jax.jit(function).trace(batch).lower(lowering_platforms=("cpu",)).as_text()
     shapes = re.findall(r"@lapack_.*?: \(tensor<((?:\d+x)+)", text)
     assert shapes
     if jax.__version_info__ < (0, 12):
