@@ -9,6 +9,8 @@ from jaxtyping import Bool, Complex, Inexact, Int
 
 from .arrays import AnyArray, least_at, namespace, or_one, squares, to_common_dtype
 
+_MOST_FUSED_BASES = 3
+
 
 def barycentric_basis(
     points: Inexact[AnyArray, " m"], nodes: Inexact[AnyArray, " k"]
@@ -31,6 +33,18 @@ def barycentric_basis(
         basis[at_nearest] = 1
         return basis
     return _differentiable_basis(*to_common_dtype(points, nodes))
+
+
+def kept_apart(bases: list[AnyArray]) -> list[AnyArray]:
+    """The bases of several variables, which XLA must not fuse into the contraction that follows.
+
+    It would do so for a lone point. With more than a few variables, the time that a GPU's compiler
+    takes then grows exponentially with their number.
+    """
+    lone = [basis for basis in bases if basis.shape[1] == 1]
+    if len(lone) <= _MOST_FUSED_BASES or namespace(*lone) is np:
+        return bases
+    return jax.lax.optimization_barrier(bases)
 
 
 def _basis_and_offsets(points: AnyArray, nodes: AnyArray) -> tuple[AnyArray, AnyArray]:

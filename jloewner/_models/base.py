@@ -22,7 +22,7 @@ from .._kernels.arrays import (
     namespace,
     to_common_dtype,
 )
-from .._kernels.basis import barycentric_basis, hidden
+from .._kernels.basis import barycentric_basis, hidden, kept_apart
 from .._kernels.cost import require_memory
 from .._kernels.modules import assembled
 from .._kernels.placement import jit_if_traced
@@ -231,13 +231,14 @@ class Model(eqx.Module):
     @jit_if_traced(static_argnums=(2,))
     def _fixed(self, given: Mapping[int, Any], is_continued: bool) -> "Model":
         used = self._used()
-        vectors = {}
+        bases = []
         factor = 1.0
         for at, x in given.items():
             point, one_or_nan = confined_point(x, self._box, at, self.dtype)
             nodes = hidden(constant(self.nodes[at]), used[at])
-            vectors[at] = barycentric_basis(point, nodes)[:, 0]
+            bases.append(barycentric_basis(point, nodes))
             factor = factor * one_or_nan
+        vectors = {at: basis[:, 0] for at, basis in zip(given, kept_apart(bases), strict=True)}
         return self._reduced(vectors, factor, is_continued)
 
     def _fixed_values(self, values: Any, named: Mapping[str, ArrayLike]) -> dict[int, Any]:
@@ -380,7 +381,7 @@ class Model(eqx.Module):
         used = self._used()
         nodes = [own if at == keeping else hidden(own, used[at]) for at, own in enumerate(fixed)]
         pairs = zip(coordinates, nodes, strict=True)
-        return [barycentric_basis(points, own).astype(dtype) for points, own in pairs]
+        return kept_apart([barycentric_basis(points, own).astype(dtype) for points, own in pairs])
 
     def _summary(self) -> dict[str, str]:
         degrees = (f"{name}: {d}" for name, d in zip(self.names, self.degrees, strict=True))

@@ -115,7 +115,8 @@ def test_the_limit_of_an_enclosing_cgroup_counts(version, tmp_path, monkeypatch)
     (tmp_path / "own").write_text("0::/job/step\n" if version == 2 else "4:memory:/job/step\n")
     monkeypatch.setattr(cost, "_CONTAINER", tmp_path)
     monkeypatch.setattr(cost, "_GROUPS", tmp_path / "own")
-    with pytest.raises(MemoryError, match="300 MB is free"):
+    host = jax.devices("cpu")[0]
+    with jax.default_device(host), pytest.raises(MemoryError, match="300 MB is free"):
         jl.init(jax.random.key(0), [(0, 1)] * 4, 80)
 
 

@@ -171,3 +171,18 @@ def test_elimination_finds_the_pivots_of_lapack(shape, dtype):
     matrices[1] = 0
     expected = [np.argsort(scipy.linalg.lu(x, p_indices=True)[0])[: shape[1]] for x in matrices]
     assert_array_equal(jax.vmap(by_elimination)(matrices), expected)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda model, x: model(*x),
+        lambda model, x: model.on_grid(list(x[:, None])).sum(),
+        lambda model, x: model.fix(dict(enumerate(x[:-1]))).values.sum(),
+    ],
+    ids=["value", "on_grid", "fix"],
+)
+def test_the_bases_of_a_lone_point_are_not_fused(use):
+    """Fused, those of 8 variables keep a GPU's compiler busy for minutes."""
+    model = jl.init(jax.random.key(0), [(0, 1)] * 8, degrees=1)
+    assert "optimization_barrier" in lowered(use, "cuda", model, np.full(8, 0.3, "f4"))
