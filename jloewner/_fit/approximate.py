@@ -101,10 +101,10 @@ def approximate(
     static = StaticArguments(
         weights=kind, rank=rank, conjugate=bool(conjugate), is_relative=is_relative, seed=seed
     )
-    model, error, code = fit_at_size(tableau, sizes, static)
+    model, error, rms, code = fit_at_size(tableau, sizes, static)
     samples = _samples_read(tableau, rank, problem.is_function)
     report = Report(
-        error, code, samples, algorithm="approximate", weights=kind, names=problem.names
+        error, rms, code, samples, algorithm="approximate", weights=kind, names=problem.names
     )
     return Result(model, report)
 
@@ -142,8 +142,10 @@ def _from_rows(
         is_relative=is_word and reference == "value",
         seed=options.checked_count(seed, "`seed`", 0),
     )
-    model, error, code = fit_rows_at_size(rows, sizes, static)
-    report = Report(error, code, count, algorithm="approximate", weights=kind, names=problem.names)
+    model, error, rms, code = fit_rows_at_size(rows, sizes, static)
+    report = Report(
+        error, rms, code, count, algorithm="approximate", weights=kind, names=problem.names
+    )
     return Result(model, report)
 
 

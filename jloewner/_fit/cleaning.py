@@ -18,6 +18,8 @@ from .goal import Goal
 _OUTLYING = 100
 # Among rows, the fit of the others misses an outlier by this many times its own error.
 _OUTLYING_ROW = 10
+# A row is suspect if a fit of all misses it by this many times the next worst.
+_SUSPECT_ROW = 4
 # Without `tol`, rows that are fitted better than this hold no outlier worth a second search.
 _POOR_FIT = 1e-3
 # Fewer points along an axis, or fewer rows, cannot show that one of them is isolated.
@@ -95,17 +97,27 @@ def _beside(array: np.ndarray, at: int, step: int) -> np.ndarray:
 def outlying_rows(rows: Rows, goal: Goal) -> Int[np.ndarray, " count"]:
     """The few given rows that a poor fit misses by far the most, held out or not."""
     none = np.zeros(0, int)
-    is_poor = goal.error > (goal.options.tol or _POOR_FIT)
-    if not (goal.best and is_poor) or rows.sampler or len(rows.values) < _LEAST_ROWS:
+    if not (goal.best and goal.held_out) or rows.sampler or len(rows.values) < _LEAST_ROWS:
+        return none
+    if _error_in_box(rows, goal) <= (goal.options.tol or _POOR_FIT):
         return none
     points, values = rows.given
     misses = rows.errors_of(goal.best.model, points, values)
-    if goal.held_out:
-        held_out = goal.held_out.errors
-        np.fmax.at(misses, rows.origins[: len(held_out)], held_out)
+    held_out = goal.held_out.errors
+    np.fmax.at(misses, rows.origins[: len(held_out)], held_out)
     worst = np.argsort(-misses)[: 2 + len(misses) // _ROWS_PER_OUTLIER]
     ratios = misses[worst[:-1]] / misses[worst[1:]]
-    return worst[: 1 + ratios.argmax()] if ratios.max() > 4 else none
+    # Among many rows, an outlier hardly bends the fit, and stands out from the start.
+    least = _OUTLYING_ROW if len(misses) > POOL else _SUSPECT_ROW
+    return worst[: 1 + ratios.argmax()] if ratios.max() > least else none
+
+
+def _error_in_box(rows: Samples, goal: Goal) -> float:
+    """The best model's, without the margin, which says nothing about the rows."""
+    if not (goal.best and goal.held_out):
+        return goal.error
+    residual, _ = rows.residual(goal.best.model)
+    return max(goal.held_out.in_box, residual, goal.noise_peak(rows))
 
 
 def are_outliers(suspects: np.ndarray, rows: Rows, others: Samples, goal: Goal) -> bool:
@@ -120,7 +132,7 @@ def are_outliers(suspects: np.ndarray, rows: Rows, others: Samples, goal: Goal) 
     given = (values[suspects] * rows.scale + rows.offset - others.offset) / others.scale
     found = values_at(goal.best.model, own)
     misses = np.abs(found - given) / np.abs(found).clip(1) ** 2 * others.weights(own, found)
-    is_far = misses.max(axis=1) > _OUTLYING_ROW * max(goal.error, goal.floor)
+    is_far = misses.max(axis=1) > _OUTLYING_ROW * max(_error_in_box(others, goal), goal.floor)
     places = even_places(points, points)
     is_inner = ((places > places.min(axis=0)) & (places < places.max(axis=0))).any(axis=1)
     nearest = np.asarray(KDTree(places).query(places[suspects], 2)[1])

@@ -38,6 +38,8 @@ MANY_VARIABLES = 12
 _JUMP_PROBES = 64
 # With so many samples for each node, one refit can do without all the critical samples.
 SAMPLES_PER_NODE_TO_MERGE = 8
+# The RMS error in the worst cell over the hold-out's largest: the median in the census.
+_CELL_RMS = 0.25
 
 
 def fresh_error(model: Model, grid: FunctionGrid, worst: Any) -> tuple[float, np.ndarray | None]:
@@ -101,6 +103,11 @@ def held_out_error(own: Values, refits: Iterable, weights: Values, to_beat: floa
         if xp is np and error > 4 * to_beat:
             break
     return error
+
+
+def rms_between(error: Any, points: int) -> Any:
+    """Over an axis of so many points. A hold-out's largest `error` holds in its worst cell."""
+    return _CELL_RMS * error / points**0.5
 
 
 def baseline_error(own: np.ndarray, others: Iterable[np.ndarray], weights: np.ndarray) -> float:
@@ -220,26 +227,27 @@ def beside_poles(factor: Factor, points: np.ndarray) -> np.ndarray:
     return np.concatenate(probes)
 
 
+def are_positive(model: Any, points: Columns) -> Bool[np.ndarray, " m"]:
+    """Whether a real denominator is positive at each point. Any other counts as such."""
+    if not is_on_host(model) or model.dtype.kind == "c":
+        return np.ones(len(points[0]), bool)
+    angles = np.imag(node_product(points, model.nodes))
+    _, below = model._fraction(bases_at(model, points))
+    return below[0] * np.cos(angles) > 0
+
+
 def poles_among(model: Any, probes: Columns) -> list[np.ndarray]:
     """Points next to a real denominator's zeros, by bisection between probes of opposite signs."""
-    if not is_on_host(model) or model.dtype.kind == "c":
-        return [x[:0] for x in probes]
-
-    def is_positive(points: Columns) -> np.ndarray:
-        angles = np.imag(node_product(points, model.nodes))
-        _, below = model._fraction(bases_at(model, points))
-        return below[0] * np.cos(angles) > 0
-
-    table = np.array(probes)
-    signs = is_positive(probes)
+    signs = are_positive(model, probes)
     count = min(16, signs.sum(), (~signs).sum())
     if not count:
-        return list(table[:, :0])
+        return [x[:0] for x in probes]
+    table = np.array(probes)
     negative = table[:, ~signs][:, spread((~signs).sum(), count)]
     positive = table[:, signs][:, spread(signs.sum(), count)]
     for _ in range(np.finfo(model.dtype).nmant // 2):
         middle = (negative + positive) / 2
-        signs = is_positive(list(middle))
+        signs = are_positive(model, list(middle))
         negative = np.where(signs, negative, middle)
         positive = np.where(signs, middle, positive)
     return list(negative)

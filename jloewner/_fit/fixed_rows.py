@@ -60,10 +60,11 @@ class RowArrays(eqx.Module):
 
 
 class _Estimate(NamedTuple):
-    """A model of the scaled rows, its error, and whether rows were left to check it."""
+    """A model of the scaled rows, its errors, and whether rows were left to check it."""
 
     model: Model
     error: Float[Array, ""]
+    rms: Float[Array, ""]
     has_spare_rows: Bool[Array, ""]
 
 
@@ -102,6 +103,7 @@ class _ScaledRows:
 
         self.corners = _corners(self.points)
         self.distinct = jnp.minimum(_distinct_rows(self.points), self.is_kept.sum())
+        self.margin = margin_of_rows(self.distinct).astype(self.scale.dtype)
         places = jnp.linspace(0, self.is_kept.sum() - 1, _STATIONS).round().astype(int)
         self.sample = self.points[:, jnp.searchsorted(self.is_kept.cumsum(), places + 1)]
         self.stations, self.is_line = self._stations()
@@ -146,11 +148,21 @@ class _ScaledRows:
         return jnp.where(np.array(self.is_complex)[:, None], own, chebyshev), is_line
 
     def _probes(self) -> Inexact[Array, "n probes"]:
-        """Points all over the box. Some are corners, from the all-high one to the all-low one."""
+        """Points all over the box. Some are corners, from the all-high one to the all-low one.
+
+        As many others lie at the margin's end, in one variable each.
+        """
         fractions = np.random.default_rng(self.static.seed).random((len(self.counts), PROBES))
         fractions[:, :_CORNERS] = fractions[:, :_CORNERS] > np.linspace(0, 1, _CORNERS)
+        beyond = np.arange(_CORNERS)
+        outwards = np.zeros(fractions.shape, self.scale.dtype)
+        outwards[beyond // 2 % len(fractions), _CORNERS + beyond] = (-1) ** beyond
+        # Complex variables have no margin.
+        outwards[np.array(self.is_complex)] = 0
+        fractions = (fractions + outwards).clip(0, 1)
         places = np.rint(fractions * (_STATIONS - 1)).astype(np.int32)
-        return jnp.take_along_axis(self.stations, places, axis=1)
+        probes = jnp.take_along_axis(self.stations, places, axis=1)
+        return probes + outwards * self.margin * jnp.diff(self.corners).real
 
     def _add_mirror_images(self) -> None:
         self.points = jnp.hstack([self.points, self.points.conj()])
@@ -210,7 +222,9 @@ class _ScaledRows:
         deviation = (jnp.sqrt(variances)[:, None] * noise * probe_weights).max()
         error = _RESIDUALS * (residuals * weights).max() + _DEVIATIONS * deviation
         error = jnp.fmin(error / freedom.clip(_LEAST_FREEDOM), jnp.inf)
-        return _Estimate(model, error, (freedom > _LEAST_FREEDOM) & (self.distinct > 1))
+        mean_square = squares(residuals * weights).mean(axis=1).sum() / or_one(self.is_kept.sum())
+        rms = jnp.fmin(jnp.sqrt(mean_square) / freedom.clip(_LEAST_FREEDOM), jnp.inf)
+        return _Estimate(model, error, rms, (freedom > _LEAST_FREEDOM) & (self.distinct > 1))
 
     def fill_the_box(self) -> Bool[Array, ""]:
         """Whether each variable has levels enough for its degree, and varies on its own."""
@@ -230,15 +244,16 @@ class _ScaledRows:
 @at_full_precision()
 def fit_rows_at_size(
     rows: RowArrays, sizes: Array | None, static: StaticArguments
-) -> tuple[Model, Float[Array, ""], Int[Array, ""]]:
-    """The model, its error and its status code."""
+) -> tuple[Model, Float[Array, ""], Float[Array, ""], Int[Array, ""]]:
+    """The model, its largest and its RMS error, and its status code."""
     samples = _ScaledRows(rows, sizes, static)
     solve = _train if static.weights == "tensor-train" else _dense
-    model, error, has_spare_rows = solve(samples)
+    model, error, rms, has_spare_rows = solve(samples)
     is_determined = has_spare_rows & samples.fill_the_box()
     weights = constant(samples.weights)
     peak = or_one(abs(constant(samples.values) * weights).max())
     error = jnp.where(is_determined, error, jnp.maximum(error, _UNKNOWN_ERROR * peak))
+    rms = jnp.where(has_spare_rows, rms, jnp.maximum(rms, _UNKNOWN_ERROR * peak))
     code = _status_code(samples, error, has_spare_rows)
 
     if static.conjugate:
@@ -251,10 +266,10 @@ def fit_rows_at_size(
         covered=samples.columns(samples.corners),
         accuracy=error if sizes is None else error / weights.max(),
         layout=rows.layout,
-        margin=margin_of_rows(samples.distinct),
+        margin=samples.margin,
         is_relative=static.is_relative,
     )
-    return model.with_outside("nan"), error, code
+    return model.with_outside("nan"), error, rms, code
 
 
 def _train(samples: _ScaledRows) -> _Estimate:

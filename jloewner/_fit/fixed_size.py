@@ -25,6 +25,7 @@ from .._models.renode import conjugate_symmetric
 from .._solvers import aaa, cross
 from .._solvers.rational import barycentric_fit
 from .._solvers.separable import Factor, least_squares_values
+from .estimate import rms_between
 from .fixed_axis import CLEAN_DIGITS, DIGITS, AxisFit, fit_axis
 from .report import ACCEPTABLE_ERROR, Status
 
@@ -251,8 +252,8 @@ def _mapped(
 @at_full_precision()
 def fit_at_size(
     tableau: Tableau, sizes: Array | None, static: StaticArguments
-) -> tuple[Model, Float[Array, ""], Int[Array, ""]]:
-    """The model, its error and its status code."""
+) -> tuple[Model, Float[Array, ""], Float[Array, ""], Int[Array, ""]]:
+    """The model, its largest and its RMS error, and its status code."""
     # The nodes are constants, so samples must not move with traced bounds.
     tableau = eqx.tree_at(lambda each: each.points, tableau, constant(tableau.points))
     samples = _ScaledTableau(tableau, sizes, static)
@@ -266,8 +267,11 @@ def fit_at_size(
     expected, weights = constant(samples.at(samples.checked))
     points = [axis.points[own] for axis, own in zip(samples.axes, samples.checked.T, strict=True)]
     actual = constant(model)(*points).reshape(expected.shape) / samples.scale
-    at_samples = jnp.where(weights > 0, distance(actual, expected) * weights, 0).max()
-    error = at_samples + sum(axis_errors)
+    misses = jnp.where(weights > 0, distance(actual, expected) * weights, 0)
+    error = misses.max() + sum(axis_errors)
+    between = sum(map(rms_between, axis_errors, tableau.lengths))
+    is_present = jnp.broadcast_to(weights > 0, misses.shape)
+    rms = jnp.sqrt((misses**2).sum() / or_one(is_present.sum()) + between**2)
     code = _status_code(tableau, error, expected, weights)
 
     model = model._described(
@@ -276,7 +280,7 @@ def fit_at_size(
         layout=tableau.layout,
         is_relative=static.is_relative,
     )
-    return model.with_outside("nan"), error, code
+    return model.with_outside("nan"), error, rms, code
 
 
 def _trial_model(samples: _ScaledTableau, static: StaticArguments) -> tuple[Model, list[Array]]:

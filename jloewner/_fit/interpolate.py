@@ -82,11 +82,11 @@ def interpolate(
     with contextlib.nullcontext() if is_local else outside_any_mesh():
         tableau = make_tableau(values, right, left, names)
         check_sizes(tableau, weights, mesh)
-        model, error, code = _interpolate(tableau, weights, mesh)
+        model, error, rms, code = _interpolate(tableau, weights, mesh)
     samples = _SOLVERS[weights].samples(tableau) + len(_validation_indices(tableau))
     samples = min(samples, math.prod(tableau.lengths))
     report = Report(
-        error, code, samples, algorithm="interpolate", weights=weights, names=tableau.names
+        error, rms, code, samples, algorithm="interpolate", weights=weights, names=tableau.names
     )
     return Result(model, report)
 
@@ -127,12 +127,16 @@ def _loewner_matrix(tableau: Tableau, lefts: tuple[int, ...]) -> Inexact[Array, 
 
 
 @jit_per_function(static_argnums=(1, 2))
-def _interpolate(tableau: Tableau, method: str, mesh: Mesh | None) -> tuple[Model, Array, Array]:
+def _interpolate(
+    tableau: Tableau, method: str, mesh: Mesh | None
+) -> tuple[Model, Array, Array, Array]:
     tableau = dataclasses.replace(tableau, points=jax.lax.stop_gradient(tableau.points))
     model, margins = compiled_model(tableau, method, mesh)
-    error = _validation_error(*jax.lax.stop_gradient((model, tableau)))
+    errors = _validation_errors(*jax.lax.stop_gradient((model, tableau)))
+    error = errors.max()
     model = model._described(covered=tableau.points, accuracy=error, layout=tableau.layout)
-    return model, error, _status_code(error, jax.lax.stop_gradient(margins), tableau.epsilon)
+    code = _status_code(error, jax.lax.stop_gradient(margins), tableau.epsilon)
+    return model, error, jnp.sqrt((errors**2).mean()), code
 
 
 @jit_per_function(static_argnums=(1, 2))
@@ -215,16 +219,16 @@ def _validation_indices(tableau: Tableau) -> Int[np.ndarray, "points variables"]
     return np.unique(np.concatenate([all_left, anywhere[is_off_fibres]]), axis=0)
 
 
-def _validation_error(model: Model, tableau: Tableau) -> Float[Array, ""]:
+def _validation_errors(model: Model, tableau: Tableau) -> Float[Array, "outputs points"]:
     indices = list(_validation_indices(tableau).T.astype(np.int32))
     expected = tableau.take(indices)
     bases = [tableau.basis(at)[:, index] for at, index in enumerate(indices)]
     above, below = model._fraction(bases)
-    errors = jnp.where(below == 0, jnp.inf, jnp.abs(above / or_one(below) - expected)).max(axis=1)
+    errors = jnp.where(below == 0, jnp.inf, jnp.abs(above / or_one(below) - expected))
     node_indices = [index % count for index, count in zip(indices, tableau.counts, strict=True)]
     at_nodes = tableau.take(node_indices)
-    sizes = jnp.maximum(jnp.abs(expected), jnp.abs(at_nodes)).max(axis=1)
-    return (errors / or_one(sizes)).max()
+    sizes = jnp.maximum(jnp.abs(expected), jnp.abs(at_nodes)).max(axis=1, keepdims=True)
+    return errors / or_one(sizes)
 
 
 def _status_code(error: Array, margins: Array, epsilon: float) -> Int[Array, ""]:

@@ -6,18 +6,23 @@ import numpy as np
 
 from .._data.samples.base import Samples
 from .._data.samples.grid import Grid
+from .._data.samples.rows import Rows, are_among
 from .._models.display import abbreviated
 from .goal import Goal
 from .report import ACCEPTABLE_ERROR, Report, Status
 
 # An error under this many times the floor is put down to rounding.
 _ROUNDING_FLOORS = 100
+# An error of this many times the worst held-out row's lies away from the rows.
+_ELSEWHERE = 2
+# Rows that come near a smaller share of their box leave much of it empty.
+_LEAST_FILLED = 3 / 4
 
 
 def warnings_for(
-    report: Report, samples: Samples, goal: Goal, causes: Sequence[str]
+    report: Report, samples: Samples, goal: Goal, causes: Sequence[str], acceptable: float
 ) -> Iterator[str]:
-    """`causes` are already known to explain a large error."""
+    """`causes` are already known to explain an error above the `acceptable` one."""
     yield from samples.notices
     missing = len(samples.left_out) - len(samples.outliers)
     if missing:
@@ -40,10 +45,34 @@ def warnings_for(
             "ranges, pass `bounds=`."
         )
     elif not report.converged and not causes:
-        tol = goal.options.tol
-        limit = f"`tol`, {tol:.1e}" if tol else f"{ACCEPTABLE_ERROR:.0%} of the samples' variation"
-        cause = _by_status(report, goal) or _by_options(goal) or _by_samples(report, samples, goal)
-        yield f"The model's error, {report.error:.1e}, is above {limit}. {cause}"
+        yield _away_from_rows(report, samples, goal, acceptable) or _missed(report, samples, goal)
+
+
+def _missed(report: Report, samples: Samples, goal: Goal) -> str:
+    tol = goal.options.tol
+    limit = f"`tol`, {tol:.1e}" if tol else f"{ACCEPTABLE_ERROR:.0%} of the samples' variation"
+    cause = _by_status(report, goal) or _by_options(goal) or _by_samples(report, samples, goal)
+    return f"The model's error, {report.error:.1e}, is above {limit}. {cause}"
+
+
+def _away_from_rows(report: Report, rows: Samples, goal: Goal, acceptable: float) -> str | None:
+    """For a model that predicts given rows well, if its error lies elsewhere."""
+    if not isinstance(rows, Rows) or rows.sampler or not goal.held_out:
+        return None
+    is_elsewhere = goal.error > _ELSEWHERE * goal.held_out.errors.max()
+    is_good = report.rms <= acceptable * rows.share
+    if not (is_elsewhere and is_good) or report.status == Status.SIZE_LIMITED:
+        return None
+    start = f"The model's error is {report.rms:.1e} (RMS) at points like the rows"
+    if are_among(list(goal.held_out.probes.T), rows.points).mean() < _LEAST_FILLED:
+        return (
+            f"{start}, but they leave much of their box empty, and there it may reach "
+            f"{report.error:.1e}. If you need that part, add rows in it."
+        )
+    return (
+        f"{start}, but may reach {report.error:.1e} at the edge of their box and in the margin "
+        "around it. If you need that part, add rows in it."
+    )
 
 
 def _by_status(report: Report, goal: Goal) -> str | None:

@@ -30,6 +30,7 @@ from .._data.samples.rows import Rows
 from .._data.sources.black_box import BlackBox
 from .._kernels.arrays import spread
 from .._kernels.placement import CHUNK_NUMBERS
+from .._solvers.bases import find_span
 from . import search
 from .entries import FirstOf, Plan, Rounds, Stop, Try
 from .estimate import MANY_VARIABLES
@@ -410,6 +411,11 @@ def _suits_small_fit(rows: Rows, goal: Goal) -> bool:
     return len(rows.points) <= _SMALL_FIT_VARIABLES
 
 
+def _has_crowded_variable(rows: Rows, goal: Goal) -> bool:
+    """Rows may crowd to one end because the function is simple in the logarithm, or by chance."""
+    return any(find_span(x).shift < np.inf for x in rows.covered)
+
+
 def _suits_sparse_ratio(rows: Rows, goal: Goal) -> bool:
     return rows.outputs == 1 and len(rows.points) > 1 and len(rows.values) >= _LEAST_RATIO_ROWS
 
@@ -426,6 +432,8 @@ ROWS: Plan = [
     ]),
     Stop(when=search.is_met),
     Try(expansion),
+    Stop(when=search.is_met),
+    Try(partial(expansion, in_logarithms=False), when=_has_crowded_variable),
     Stop(when=search.is_met),
     Try(sparse_ratio, when=_suits_sparse_ratio),
 ]

@@ -9,7 +9,6 @@ from jaxtyping import Float, Inexact
 
 from .._data.samples.grid import Grid
 from .._data.samples.rows import Rows
-from .._kernels.arrays import rms
 from .._models.base import Model
 from .._solvers.separable import Factor
 from .parts.variables import Variables
@@ -23,11 +22,15 @@ class HeldOut(NamedTuple):
     """What cross-validation on rows says of a model.
 
     Attributes:
-        errors: at the leading rows, when they were held out.
+        errors: at the leading rows, when they were held out: those of the worst output.
+        squares: their mean square over the outputs.
+        in_box: the estimate of the largest error, were there no margin.
         probes, deviation: points all over the box, and how far the folds disagree at them.
     """
 
     errors: Float[np.ndarray, " rows"]
+    squares: Float[np.ndarray, " rows"]
+    in_box: float
     probes: Inexact[np.ndarray, "m n"]
     deviation: Float[np.ndarray, " m"]
 
@@ -39,7 +42,8 @@ class Candidate(NamedTuple):
         algorithm, weights: the method, and the kind of weights, as the report names them.
         between: its error between fixed samples, which adds to its residual. An estimator runs only
             if the model may win. Within bounds, fresh points take its place.
-        held_out: for rows, what ranks poor models, finds outliers and places the next runs.
+        held_out: for rows, what ranks the models, finds outliers and places the next runs.
+        reach: for rows, how far it extrapolates into the margin.
         is_compiled: whether compiled programs check it, so that the host records no samples.
     """
 
@@ -49,14 +53,11 @@ class Candidate(NamedTuple):
     between: float | Estimator
     is_pole_free: bool = False
     held_out: HeldOut | None = None
+    reach: Float[np.ndarray, "n 2"] | None = None
     is_compiled: bool = False
 
     def error_between(self, model: Model, to_beat: float) -> float:
         return self.between(model, to_beat) if callable(self.between) else self.between
-
-    @property
-    def held_out_rms(self) -> float:
-        return rms(self.held_out.errors) if self.held_out else 0.0
 
 
 class Passed(NamedTuple):
@@ -64,6 +65,12 @@ class Passed(NamedTuple):
 
     candidate: Candidate
     residual: float
+
+
+class Working(NamedTuple):
+    """What a long route is at, for the progress bar."""
+
+    text: str
 
 
 class Noise(NamedTuple):
@@ -124,4 +131,4 @@ class Sizing(NamedTuple):
 
 # Each of these begins a round. `Rows` are more samples of a function, in place of those before.
 RoundStart = Survey | Sizing | Rows
-Proposal = Candidate | Passed | Noise | Budget | Limit | RoundStart
+Proposal = Candidate | Passed | Working | Noise | Budget | Limit | RoundStart

@@ -3,13 +3,14 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Float
+
 from .._data.samples.base import Samples
 from .._data.samples.grid import Grid
 from .goal import TIE, Goal
 from .proposals import Candidate
 
-# A model with a larger error misses some part of the box altogether.
-_POOR = 0.25
 # Errors that are all rounding differ by this factor by chance.
 _TIE_AT_ROUNDING = 4.0
 
@@ -30,17 +31,28 @@ def beats(candidate: Candidate, error: float, samples: Samples, goal: Goal) -> b
     best = goal.best
     if best is None:
         return math.isfinite(error)
-    # The largest error cannot rank models that all miss some corner: a constant would win.
-    low, high = sorted([error, goal.error])
-    are_poor = max(_POOR, 2 * goal.target) < low and high < 4 * max(low, 1)
-    if are_poor and candidate.held_out_rms and best.held_out_rms:
-        return candidate.held_out_rms < best.held_out_rms
+    meets_tol = goal.options.tol and min(error, goal.error) <= goal.target
+    if candidate.held_out and best.held_out and not meets_tol:
+        # All models are unsure in an empty corner, and a constant is the least so.
+        count = min(len(candidate.held_out.squares), len(best.held_out.squares))
+        new, old = candidate.held_out.squares[:count], best.held_out.squares[:count]
+        if max(new.mean(), old.mean()) > goal.floor**2 and not are_tied(new, old):
+            return bool(new.mean() < old.mean())
     tie = TIE
     if isinstance(samples, Grid) and not samples.box:
         tie = tie_on_axis(min(samples.shape))
-    new = Rank(error, candidate.model.size, candidate.is_pole_free)
-    old = Rank(goal.error, best.model.size, best.is_pole_free)
-    return prefers(new, old, samples, goal, target=goal.target, tie=tie)
+    challenger = Rank(error, candidate.model.size, candidate.is_pole_free)
+    holder = Rank(goal.error, best.model.size, best.is_pole_free)
+    return prefers(challenger, holder, samples, goal, target=goal.target, tie=tie)
+
+
+def are_tied(first: Float[np.ndarray, " rows"], second: Float[np.ndarray, " rows"]) -> bool:
+    """Whether two models' squared errors at the same held-out rows cannot tell them apart."""
+    gains = first - second
+    is_chance = abs(gains.mean()) <= gains.std() / len(gains) ** 0.5
+    # A few rows may hold most of an error, so that test alone would tie too much.
+    low, high = sorted([first.mean(), second.mean()])
+    return bool(is_chance and high <= TIE**2 * low)
 
 
 def prefers(

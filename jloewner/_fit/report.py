@@ -72,8 +72,10 @@ class Report(eqx.Module):
     """How a fit went. It is a pytree, so it passes through `jit` and `vmap`.
 
     Attributes:
-        error: an estimate of `max |model - f| / max |f|` over the whole box, for the worst
-            output; with `relative_to`, of the error over those sizes.
+        error: an estimate of `max |model - f| / max |f|` over the whole box and its margin, for
+            the worst output; with `relative_to`, of the error over those sizes.
+        rms: an estimate of the root mean square of that error at new points like the samples, over
+            all outputs.
         samples: how many function values were used.
         algorithm: the algorithm that made the model.
         weights: the kind of weights it has.
@@ -87,6 +89,7 @@ class Report(eqx.Module):
     """
 
     error: Float[Array, ""] | float
+    rms: Float[Array, ""] | float
     _code: Int[Array, ""] | int
     samples: int = eqx.field(static=True)
     algorithm: str = eqx.field(static=True)
@@ -117,6 +120,7 @@ class Report(eqx.Module):
         rows = {
             "status": str(self.status),
             "error": f"{float(self.error):.1e}" if _is_single(self._code) else str(self.error),
+            "rms": f"{float(self.rms):.1e}" if _is_single(self._code) else str(self.rms),
             "method": abbreviated([self.algorithm, f"{self.weights} weights"]),
             "samples": f"{self.samples:,}",
         }
@@ -169,9 +173,12 @@ class Progress:
 
     def on_model(self, step: Step) -> None:
         self.history.append(step)
+        self.on_work(f"{step.weights} weights, error {step.error:.1e}", step.samples)
+
+    def on_work(self, text: str, samples: int) -> None:
         if self._bar is not None:
-            self._bar.set_postfix_str(f"{step.weights} weights, error {step.error:.1e}", False)
-        self.on_samples(step.samples)
+            self._bar.set_postfix_str(text, False)
+        self.on_samples(samples)
 
 
 @contextlib.contextmanager

@@ -1,20 +1,21 @@
 """From the best candidate to the user's model and report."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from .._data.inputs.problem import Problem
-from .._data.samples.base import Samples
+from .._data.samples.base import Samples, distance
 from .._data.samples.grid import Grid
 from .._data.samples.rows import Rows
-from .._kernels.arrays import or_one
+from .._kernels.arrays import or_one, rms
 from .._models import trial
 from .._models.base import Model
-from .._models.box import margin_of_rows
 from .._models.forms import DenseModel
 from .._models.renode import raised_to
 from .._models.sharded import shard
+from .estimate import rms_between
 from .gaps import error_at_gaps
 from .goal import Goal
 from .messages import warnings_for
@@ -26,6 +27,10 @@ from .search import Search
 
 # An error under this many times the noise's deviation is put down to the noise.
 _NOISE_DEVIATIONS = 20
+# The samples that an RMS error is measured at.
+_RMS_SAMPLES = 1024
+# White noise has about this RMS over its peak.
+_MUTED_RMS = 0.3
 
 
 def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
@@ -42,11 +47,15 @@ def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
     if samples.cost and not variation and not any(model.degrees) and error < 2 * goal.floor:
         error = 1.0
         causes.append(_all_equal(samples))
-    status = _status(samples, goal, error, variation)
-    error = max(error * samples.share, 4 * float(np.finfo(goal.options.precision).eps))
-    model = _described(model, samples, problem, goal.options, accuracy=min(error, accuracy))
+    acceptable = goal.options.tol or ACCEPTABLE_ERROR * (variation or 1)
+    status = _status(samples, goal, error, acceptable)
+    rounding = float(np.finfo(goal.options.precision).eps)
+    typical = max(min(_rms(samples, goal, best.model, error), error) * samples.share, rounding)
+    error = max(error * samples.share, 4 * rounding)
+    model = _described(model, samples, problem, accuracy=min(error, accuracy), reach=best.reach)
     report = Report._of(
         error=error,
+        rms=typical,
         _code=int(status),
         samples=samples.count,
         algorithm=best.algorithm,
@@ -58,7 +67,8 @@ def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
         hopeless=_hopeless(samples),
         left_out=() if samples.box else _as_tuples(samples.left_out),
     )
-    return Result(model, report), [*causes, *warnings_for(report, samples, goal, causes)]
+    messages = warnings_for(report, samples, goal, causes, acceptable)
+    return Result(model, report), [*causes, *messages]
 
 
 def _error(samples: Samples, goal: Goal, model: Model) -> float:
@@ -70,6 +80,25 @@ def _error(samples: Samples, goal: Goal, model: Model) -> float:
         # Such an output is modelled by its mean, and so is off by about its own size.
         errors.append(1.0)
     return max(errors)
+
+
+def _rms(samples: Samples, goal: Goal, model: Model, error: float) -> float:
+    """At held-out rows, or at a function's random points. A given grid has neither."""
+    points, values = samples.at_hand()
+    some = np.flatnonzero(~np.isnan(values[:, 0]))[:_RMS_SAMPLES]
+    points = [x[some] for x in points]
+    values = values[some]
+    misses = distance(trial.values_at(model, points), values) * samples.weights(points, values)
+    if samples.muted is not None:
+        misses = np.where(np.isnan(samples.muted), misses, _MUTED_RMS)
+    at_samples = max(rms(misses), goal.noise)
+    if isinstance(samples, Grid) and samples.box:
+        return at_samples
+    if isinstance(samples, Rows) and goal.held_out:
+        return max(at_samples, goal.held_out.squares.mean() ** 0.5)
+    between = max(0, error - max(misses.max(), goal.noise_peak(samples)))
+    cells = max(samples.shape) if isinstance(samples, Grid) else len(values)
+    return math.hypot(at_samples, rms_between(between, cells))
 
 
 def _finished(model: Any, samples: Samples, options: Options) -> Model:
@@ -88,16 +117,13 @@ def _finished(model: Any, samples: Samples, options: Options) -> Model:
 
 
 def _described(
-    model: Model, samples: Samples, problem: Problem, options: Options, *, accuracy: float
+    model: Model, samples: Samples, problem: Problem, *, accuracy: float, reach: Any
 ) -> Model:
     """With its box, its outputs' layout, and the accuracy that a realization must keep."""
-    known = {"covered": problem.axes, "margin": 0.0, "accuracy": accuracy}
+    known = {"covered": problem.axes, "accuracy": accuracy}
     known["layout"] = samples.sampler.source._layout if samples.sampler else problem.layout
     if problem.has_rows and isinstance(samples, Rows):
-        # With `conjugate`, each has its mirror image.
-        count = len(samples.values) // 2 if options.conjugate else len(samples.values)
-        known["covered"] = samples.covered
-        known["margin"] = margin_of_rows(count)
+        known |= {"covered": samples.covered, "margin": samples.margin, "reach": reach}
     sizes = samples.relative_to
     if isinstance(sizes, str):
         known["is_relative"] = sizes == "value"
@@ -106,9 +132,8 @@ def _described(
     return model._described(**known).with_outside("nan")
 
 
-def _status(samples: Samples, goal: Goal, error: float, variation: float) -> Status:
-    tol = goal.options.tol
-    if error <= (tol or ACCEPTABLE_ERROR * (variation or 1)):
+def _status(samples: Samples, goal: Goal, error: float, acceptable: float) -> Status:
+    if error <= acceptable:
         return Status.SUCCESS
     if Limit.SIZE in goal.limits:
         return Status.SIZE_LIMITED
@@ -116,7 +141,7 @@ def _status(samples: Samples, goal: Goal, error: float, variation: float) -> Sta
         return Status.BUDGET_SPENT
     if error < _NOISE_DEVIATIONS * goal.noise:
         return Status.NOISE_LIMITED
-    return Status.TOLERANCE_NOT_MET if tol else Status.INACCURATE
+    return Status.TOLERANCE_NOT_MET if goal.options.tol else Status.INACCURATE
 
 
 def _variation(samples: Samples, goal: Goal, model: Model) -> float:

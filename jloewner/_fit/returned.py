@@ -26,10 +26,16 @@ def as_returned(model: Model, goal: Goal) -> Model:
     options = goal.options
     if trial.is_on_host(model):
         if options.conjugate:
-            model = conjugate_symmetric(model)
+            model = _symmetric(model)
         if options.is_by_peak and not (options.stable or options.mesh):
             model = _compressed(model, goal)
     return trial.rounded(model, options.precision)
+
+
+def _symmetric(model: Model) -> Model:
+    if isinstance(model, CompressedModel):
+        return trial.compressed(conjugate_symmetric(model.inner), model.basis)
+    return conjugate_symmetric(model)
 
 
 def _compressed(model: Any, goal: Goal) -> Model:
@@ -61,12 +67,18 @@ def output_basis(rows: Inexact[np.ndarray, "m outputs"], goal: Goal) -> np.ndarr
     outputs = rows.shape[1]
     if outputs < LEAST_COMPRESSED or not np.isfinite(rows).all():
         return None
+    directions = principal_directions(rows, goal)
+    return directions if 2 * len(directions) <= outputs else None
+
+
+def principal_directions(rows: Inexact[np.ndarray, "m outputs"], goal: Goal) -> np.ndarray:
+    """Orthonormal rows, of falling importance, that span these to well within the target."""
     if goal.options.conjugate:
         # Only a real basis keeps the conjugate symmetry.
         rows = np.concatenate([np.real(rows), np.imag(rows)])
     # Their mixtures have about the length of one row.
-    sketch = mixed(rows.T, min(outputs, _MOST_MIXTURES)).T
+    sketch = mixed(rows.T, min(rows.shape[1], _MOST_MIXTURES)).T
     _, singular, right = np.linalg.svd(sketch, full_matrices=False)
     least = goal.target / 4 * np.abs(rows).max() * len(sketch) / len(rows)
     rank = max(1, np.count_nonzero(singular > least))
-    return right[:rank] if 2 * rank <= outputs else None
+    return right[:rank]

@@ -33,7 +33,18 @@ from .._data.sources.sampler import BudgetSpentError
 from .entries import FirstOf, Plan, PlanEntry, Rounds, Stop, Try
 from .estimate import MANY_VARIABLES, fresh_error, jump_at_nodes
 from .goal import Answer, Goal, Route
-from .proposals import Budget, Candidate, Limit, Noise, Passed, Proposal, RoundStart, Sizing, Survey
+from .proposals import (
+    Budget,
+    Candidate,
+    Limit,
+    Noise,
+    Passed,
+    Proposal,
+    RoundStart,
+    Sizing,
+    Survey,
+    Working,
+)
 from .ranking import beats
 from .report import Progress, Step
 from .returned import as_returned
@@ -179,6 +190,8 @@ class Search:
         match proposal:
             case Passed(candidate, residual):
                 self._log(candidate, residual)
+            case Working(text):
+                self.progress.on_work(text, self.samples.count)
             case Noise(level):
                 self._update(noise=level)
             case Budget(count) if self.samples.sampler:

@@ -71,11 +71,12 @@ def _given_rows(problem: Problem, options: Options) -> Rows:
         raise ValueError(
             f"`{option or 'max_samples'}` applies to a grid or to `bounds`, not to `points`."
         )
-    return _table(problem.axes, problem.source, (len(problem.axes[0]),), options)
+    values = np.asarray(problem.source)
+    rows = Rows(problem.axes, values, values.shape[:1], options, has_margin=True)
+    return _noting_flatness(rows, options)
 
 
-def _table(columns: Columns, values: np.ndarray, shape: tuple[int, ...], options: Options) -> Rows:
-    rows = Rows(columns, np.asarray(values), shape, options)
+def _noting_flatness(rows: Rows, options: Options) -> Rows:
     notice = flatness_notice(rows.covered, options.names)
     return rows.with_notice(notice) if notice else rows
 
@@ -96,7 +97,7 @@ def _array_as_rows(problem: Problem, options: Options) -> Rows:
     count = len(problem.axes)
     columns = [column.ravel() for column in np.meshgrid(*problem.axes, indexing="ij")]
     values = np.reshape(problem.source, (-1, *shape[count:]))
-    rows = _table(columns, values, shape[:count], options)
+    rows = _noting_flatness(Rows(columns, np.asarray(values), shape[:count], options), options)
     return rows.with_notice(
         f"The grid has {len(rows.left_out):,} holes in {len(values):,} points, too many to "
         "fill, so the rest were fitted as scattered samples."

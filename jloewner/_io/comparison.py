@@ -31,7 +31,7 @@ class Selected(NamedTuple):
         box = self.model._box
         if box is not None:
             box = np.array(box)
-            box[:, 3] = np.inf
+            box[:, 3:] = np.inf
         values = np.asarray(self.model._at([np.asarray(x) * 1.0 for x in point], box))
         return self.of(values, values.ndim - len(self.model.output_shape))
 

@@ -17,7 +17,7 @@ from .._models.layout import Layout, leaves_of
 from .._systems.fidelity import mismatch
 
 FORMAT = "jloewner"
-VERSION = 3
+VERSION = 4
 # A model that float32 moves by this share of an output's peak is wrong.
 _MOST_LOSS = 1e-2
 # The random points at which that is measured.
@@ -68,6 +68,7 @@ def _description(model: Model) -> dict[str, Any]:
         words = {signs: word for word, signs in MODES.items()}
         modes = [words[*signs] for signs in np.where(box[:, 2] < 0, -1, 1)]
         description |= {"bounds": box[:, :2], "outside": modes, "margin": box[:, 3]}
+        description["reach"] = box[:, 4]
     return description
 
 
@@ -102,7 +103,8 @@ def _check_format(arrays: SavedArrays) -> None:
 def _check_shapes(arrays: SavedArrays, model: Model) -> None:
     """Of the optional arrays."""
     n = len(model.names)
-    for key, shape in {"bounds": (n, 2, 2), "error": (), "margin": (n, 2)}.items():
+    shapes = {"bounds": (n, 2, 2), "error": (), "margin": (n, 2), "reach": (n, 2)}
+    for key, shape in shapes.items():
         if key in arrays and (arrays[key].shape != shape or arrays[key].dtype.kind != "f"):
             raise ValueError(f"its array {key} must be real and of shape {shape}.")
     if "offset" in arrays and arrays["offset"].shape != model.output_shape:
@@ -116,6 +118,7 @@ def _with_saved_outside(model: Model, arrays: SavedArrays) -> Model:
         raise ValueError(f"its array outside must hold one of {tuple(MODES)} per variable.")
     box = np.array(model._known_box())
     box[:, 3] = arrays["margin"]
+    box[:, 4] = arrays.get("reach", arrays["margin"])
     box[:, 2] = [MODES[word] for word in modes.tolist()]
     return model._replaced(_box=jax.device_put(box))
 

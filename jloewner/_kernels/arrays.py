@@ -134,6 +134,34 @@ def loop_at_most(
     return state
 
 
+def scan(step: Callable[[Any, Any], Any], state: Any, items: Any, reverse: bool = False) -> Any:
+    """`jax.lax.scan`; for NumPy, a plain loop."""
+    leaves, structure = jax.tree.flatten(items)
+    if namespace(*leaves, *jax.tree.leaves(state)) is not np:
+        return jax.lax.scan(step, state, items, reverse=reverse)
+    order = slice(None, None, -1 if reverse else 1)
+    results = []
+    for item in list(zip(*leaves, strict=True))[order]:
+        state, result = step(state, structure.unflatten(item))
+        results.append(result)
+    return state, jax.tree.map(lambda *each: np.array(each[order]), *results)
+
+
+def for_each(work: Callable[[Any], Any], items: Any) -> Any:
+    """`jax.lax.map`; for NumPy, a plain loop."""
+    return scan(lambda _, item: (None, work(item)), None, items)[1]
+
+
+def checkpoint(work: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`jax.checkpoint`, which leaves NumPy arrays as they are."""
+
+    def call(operand: Any) -> Any:
+        is_numpy = namespace(*jax.tree.leaves(operand)) is np
+        return work(operand) if is_numpy else jax.checkpoint(work)(operand)
+
+    return call
+
+
 def branch(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     """`jax.lax.cond`; for NumPy, a plain `if`."""
     if namespace(condition) is np:
@@ -148,9 +176,11 @@ def chosen(condition: Any, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true, if_false)
 
 
-def if_any(condition: jax.Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+def if_any(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     """A branch that a whole batch takes if any member asks for it. `vmap` would run both."""
-    return jax.lax.cond(_in_any_member(condition), if_true, if_false)
+    if namespace(condition) is not np:
+        condition = _in_any_member(condition)
+    return branch(condition, if_true, if_false)
 
 
 @jax.custom_batching.custom_vmap

@@ -112,17 +112,35 @@ def solve_upper(factor: Inexact[AnyArray, "k k"], sides: AnyArray, adjoint: bool
     return found * np.nan if failed else found
 
 
+def cholesky(gram: Inexact[AnyArray, "k k"]) -> Inexact[AnyArray, "k k"]:
+    """The lower factor; NaN if there is none."""
+    if namespace(gram) is not np:
+        return jnp.linalg.cholesky(gram)
+    factor, failed = lapack("potrf", gram.dtype)(gram, lower=True)
+    return gram * np.nan if failed else factor
+
+
+def solve_lower(factor: Inexact[AnyArray, "k k"], sides: AnyArray) -> AnyArray:
+    if namespace(factor, sides) is not np:
+        return jax.scipy.linalg.solve_triangular(factor, sides, lower=True)
+    return solve_upper(factor.conj().T, sides, adjoint=True)
+
+
+def solve_cholesky(factor: Inexact[AnyArray, "k k"], sides: AnyArray) -> AnyArray:
+    """Given the matrix's lower factor."""
+    if namespace(factor, sides) is not np:
+        return jax.scipy.linalg.cho_solve((factor, True), sides)
+    return lapack("potrs", np.result_type(factor, sides))(factor, sides, lower=True)[0]
+
+
 def whitener(gram: Inexact[AnyArray, "k k"], ridge: AnyArray) -> Inexact[AnyArray, "k k"]:
     """The inverse of the Cholesky factor of `gram + diag(ridge)`; NaN if there is none."""
     xp = namespace(gram)
     identity = xp.eye(len(gram), dtype=gram.dtype)
-    gram = gram + identity * ridge
+    factor = cholesky(gram + identity * ridge)
     if xp is not np:
-        return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), identity, lower=True)
-    factor, failed = lapack("potrf", gram.dtype)(gram, lower=True)
-    if failed:
-        return gram * np.nan
-    inverse, _ = lapack("trtri", gram.dtype)(factor, lower=True)
+        return solve_lower(factor, identity)
+    inverse, _ = lapack("trtri", factor.dtype)(factor, lower=True)
     return inverse
 
 

@@ -329,11 +329,12 @@ class Model(eqx.Module):
         accuracy: ArrayLike | None = None,
         layout: Layout | None = None,
         margin: float = 0.0,
+        reach: Any = None,
         is_relative: Any = False,
     ) -> Self:
         """This model, knowing its samples' points (an array per variable), error or structure.
 
-        It extrapolates until `with_outside`. NaN then begins `margin` of each range beyond the box.
+        It extrapolates until `with_outside`. `margin` and `reach` are those of `box_around`.
         """
         if covered is not None and len(covered) != len(self.nodes):
             raise ValueError(f"The box has {len(covered)} variables, the model {len(self.nodes)}.")
@@ -342,7 +343,7 @@ class Model(eqx.Module):
         real = np.finfo(self.dtype).dtype
         fields: dict[str, Any] = {"_layout": layout or self._layout}
         if covered is not None:
-            fields["_box"] = as_leaf(box_around(covered, margin), real)
+            fields["_box"] = as_leaf(box_around(covered, margin, reach), real)
             if accuracy is None and self._error is None:
                 # Zero means unknown, so that all models with a box have one structure.
                 accuracy = 0.0

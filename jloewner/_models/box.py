@@ -18,9 +18,10 @@ from .display import abbreviated
 from .meshes import call_automatically
 from .variables import flattened, stacked
 
-# Per variable four pairs: the low and the high end, each as its real and its imaginary part; the
-# mode outside; and how far below and above the ends "nan" begins.
-BoxArray: TypeAlias = Float[AnyArray, "n 4 2"]
+# Per variable five pairs: the low and the high end, each as its real and its imaginary part; the
+# mode outside; how far below and above the ends "nan" begins; and its reach, the part of that
+# margin over which the model extrapolates. In the rest of the margin it is constant.
+BoxArray: TypeAlias = Float[AnyArray, "n 5 2"]
 Bounds: TypeAlias = tuple[tuple[Any, Any], ...]
 
 # An end that is computed anew, as `2j * pi * f`, may differ by a few roundings.
@@ -44,8 +45,11 @@ def margin_of_rows(count: Any) -> Any:
     return namespace(count).maximum(0.1, 5 / or_one(count))
 
 
-def box_around(covered: Sequence[Any], margin: float) -> BoxArray:
-    """The smallest box that holds one array of points per variable. It extrapolates."""
+def box_around(covered: Sequence[Any], margin: float, reach: Any = None) -> BoxArray:
+    """The smallest box that holds one array of points per variable. It extrapolates.
+
+    `margin` is a share of each range. So is `reach`, for each side, and by default all the margin.
+    """
     xp: Any = jnp if any(isinstance(points, Tracer) for points in covered) else np
     sides = []
     for points in map(xp.asarray, covered):
@@ -54,8 +58,10 @@ def box_around(covered: Sequence[Any], margin: float) -> BoxArray:
     ends = xp.stack(sides)
     # Samples in float32 have rounded ends, also in a float64 model.
     rounding = roundings(covered).astype(ends.dtype)[:, None] * abs(ends[..., 0])
-    reach = xp.maximum(margin * xp.diff(ends[..., 0]), rounding)[:, None]
-    return xp.concatenate([ends, xp.ones_like(reach), reach], axis=1)
+    widths = xp.diff(ends[..., 0])
+    outer = xp.maximum(margin * widths, rounding)[:, None]
+    inner = outer if reach is None else xp.maximum(reach * widths, rounding)[:, None]
+    return xp.concatenate([ends, xp.ones_like(outer), outer, inner], axis=1)
 
 
 def as_bounds(box: BoxArray, nodes: Sequence[AnyArray]) -> Bounds:
@@ -121,36 +127,41 @@ def _is_inside(
     return (direct | (is_mirrored[spread] & mirrored)).all(axis=0)
 
 
-def fence_of(box: BoxArray | None, rounding: Float[AnyArray, " n"]) -> Float[Array, "n 6"] | None:
-    """Per variable: the ends, where outside begins, a sign for NaN, and 1 / period or else 0."""
+def fence_of(box: BoxArray | None, rounding: Float[AnyArray, " n"]) -> Float[Array, "n 7"] | None:
+    """Per variable three intervals, and then 1 / period or else 0.
+
+    Beyond the first interval a point is moved into the second, and beyond the third it gives NaN.
+    """
     if box is None:
         return None
-    (low, high, stays, below), (bottom, top, kind, above) = constant(box).T
+    ends, signs, margin, reach = constant(box[:, :2, 0]), *constant(box[:, 2:]).swapaxes(0, 1)
+    # `stays` and `kind` are the two signs of `MODES`.
+    stays, kind = signs.T[..., None]
     # Weight decay on every leaf shrinks the box as it does the signs. The samples stay inside.
     decay = abs(1 / abs(kind) - 1)
-    share = rounding.astype(box.dtype).clip(roundings([box]).item()) + 2 * decay
-    slack = share * jnp.maximum(abs(low), abs(high))
-    # `stays` and `kind` are the two signs of `MODES`. A complex variable always extrapolates.
-    extrapolates = ((stays > 0) & (kind > 0)) | (bottom != 0) | (top != 0)
-    slack = jnp.where(extrapolates, jnp.inf, slack)
-    below = jnp.maximum(slack, jnp.where(stays > 0, below, 0))
-    above = jnp.maximum(slack, jnp.where(stays > 0, above, 0))
-    wraps = (stays < 0) & (kind < 0)
-    rate = jnp.where(wraps, 1 / or_one(high - low), 0)
-    return jnp.stack([low, high, low - below, high + above, stays, rate], axis=1)
+    share = rounding.astype(box.dtype).clip(roundings([box]).item())[:, None] + 2 * decay
+    slack = share * abs(ends).max(axis=1, keepdims=True)
+    is_complex = (box[:, :2, 1] != 0).any(axis=1, keepdims=True)
+    slack = jnp.where(((stays > 0) & (kind > 0)) | is_complex, jnp.inf, slack)
+    reach = jnp.where(stays > 0, reach, 0)
+    margin = jnp.where(stays > 0, margin, jnp.inf)
+    depths = [jnp.maximum(slack, reach), jnp.where(reach < margin, reach, 0), margin.clip(slack)]
+    outwards = np.array([[-1, 1]], box.dtype)
+    rate = jnp.where((stays < 0) & (kind < 0), 1 / or_one(jnp.diff(ends)), 0)
+    return jnp.hstack([*(ends + outwards * depth for depth in depths), rate])
 
 
-def _confined(x: Array, side: Float[Array, "6 ..."]) -> tuple[Array, Array]:
+def _confined(x: Array, side: Float[Array, "7 ..."]) -> tuple[Array, Array]:
     """The coordinate to evaluate at, and whether the result there is NaN."""
     real = constant(x).real
-    low, high, least, most, stays, rate = side.astype(x.real.dtype)
+    first, last, low, high, least, most, rate = side.astype(x.real.dtype)
     # An argument off the real line asks for the continuation.
-    is_outside = ((real < least) | (real > most)) & (x.imag == 0)
+    is_moved = ((real < first) | (real > last)) & (x.imag == 0)
     shift = (high - low) * jnp.floor((real - low) * rate)
-    # A wrapped point keeps its derivative. Any other rests on an end, where the model is finite.
+    # A wrapped point keeps its derivative. Any other rests where the model is finite.
     moved = jnp.where(rate > 0, x - shift.astype(x.dtype), real.clip(low, high).astype(x.dtype))
-    is_nan = (is_outside & (stays > 0)).any(axis=tuple(range(x.ndim - 1)))
-    return jnp.where(is_outside, moved, x), is_nan
+    is_nan = (is_moved & ((real < least) | (real > most))).any(axis=tuple(range(x.ndim - 1)))
+    return jnp.where(is_moved, moved, x), is_nan
 
 
 def confined_point(x: Any, box: BoxArray | None, at: int, dtype: np.dtype) -> tuple[Array, Array]:

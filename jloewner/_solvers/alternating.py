@@ -11,27 +11,34 @@ The sweeps are differentiated as they were taken.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Bool, Float, Inexact, Int
 
 from .._kernels.arrays import (
+    AnyArray,
     ceil_divide,
+    checkpoint,
     chosen,
     epsilon_of,
+    for_each,
     if_any,
     mixed,
+    namespace,
     or_one,
+    put,
+    scan,
     squares,
 )
 from .._kernels.contraction import pointwise_kronecker
-from .polynomials import Polynomials
+from .._kernels.linalg import cholesky, solve_cholesky, solve_lower
 
 # The products of so many rows stay in a CPU's cache.
 _CHUNK_ROWS = 512
+# NumPy pays for each call.
+_NUMPY_CHUNK_ROWS = 2048
 # The sweeps end after this many, or this many in a row that lower the misfit by less than a share.
 _MOST_SWEEPS = 100
 _MOST_SLOW_SWEEPS = 4
@@ -43,6 +50,8 @@ _START_SIZE = 0.1
 _START_DECAY = 0.3
 # The noise that the first sweep assumes, over the mean square. Much more flattens the start.
 _START_NOISE = 1e-3
+# After a smaller fit, it assumes this share of that one's misfit, so that what is new can grow.
+_RESTART_NOISE = 0.01
 # The prior outweighs the rows by at most this, so that what has faded can grow again.
 _MOST_PRIOR = 10
 # In roundings for each of its rows: the shift that gives a Gram matrix a Cholesky factor.
@@ -51,26 +60,37 @@ _SHIFT = 2
 _MIXTURES = 4
 
 
-class PaddedTrain(NamedTuple):
-    """Coefficients of each variable's polynomials. Of the first rank, only entry 0 counts."""
+class Functions(Protocol):
+    """Each variable's functions, the first being constant: a pytree, stacked along a first axis."""
 
-    cores: Inexact[Array, "leading rank k rank"]
-    last: Inexact[Array, "rank k outputs"]
+    @property
+    def is_used(self) -> Bool[AnyArray, "*n k"]: ...
+
+    def at(self, points: AnyArray, /) -> Inexact[AnyArray, "k m"]: ...
+
+
+class PaddedTrain(NamedTuple):
+    """Coefficients of each variable's functions. Of the first rank, only entry 0 counts."""
+
+    cores: Inexact[AnyArray, "leading rank k rank"]
+    last: Inexact[AnyArray, "rank k outputs"]
 
 
 class TrainFit(NamedTuple):
-    """A train, and the mean square of its weighted residuals."""
+    """A train, and the mean square of its weighted residuals: at its rows, and at the checks."""
 
     train: PaddedTrain
-    misfit: Float[Array, ""]
+    misfit: Float[AnyArray, ""]
+    checked: Float[AnyArray, ""]
 
 
 class _Chunks(NamedTuple):
     """The rows, in chunks of one length. The weights are squared."""
 
-    points: Inexact[Array, "n chunks rows"]
-    values: Inexact[Array, "chunks outputs rows"]
-    weights: Float[Array, "chunks rows"]
+    points: Inexact[AnyArray, "n chunks rows"]
+    values: Inexact[AnyArray, "chunks outputs rows"]
+    weights: Float[AnyArray, "chunks rows"]
+    checks: Float[AnyArray, "chunks rows"]
 
 
 class _CoreRows(NamedTuple):
@@ -79,90 +99,114 @@ class _CoreRows(NamedTuple):
     The last core has coefficients for each of its `own` outputs. Any other is `shared` by all.
     """
 
-    points: Inexact[Array, "*chunks rows"]
-    values: Inexact[Array, "*chunks own shared rows"]
-    weights: Float[Array, "*chunks rows"]
-    left: Inexact[Array, "*chunks rank rows"]
-    right: Inexact[Array, "*chunks next_rank shared rows"]
+    points: Inexact[AnyArray, "*chunks rows"]
+    values: Inexact[AnyArray, "*chunks own shared rows"]
+    weights: Float[AnyArray, "*chunks rows"]
+    left: Inexact[AnyArray, "*chunks rank rows"]
+    right: Inexact[AnyArray, "*chunks next_rank shared rows"]
 
 
 class _SweepState(NamedTuple):
     """The fit so far, the noise that the next sweep assumes, and how many were slow in a row."""
 
     fit: TrainFit
-    noise: Float[Array, ""]
-    slow: Int[Array, ""]
+    noise: Float[AnyArray, ""]
+    slow: Int[AnyArray, ""]
 
 
-_Block = Inexact[Array, "rank k next_rank own"]
-_Visit = Callable[[_Block, Polynomials, _CoreRows], tuple[_Block, Any]]
+_Pair = tuple[AnyArray, AnyArray]
+_Block = Inexact[AnyArray, "rank k next_rank own"]
+_Visit = Callable[[_Block, Functions, _CoreRows], tuple[_Block, Any]]
 
 
 def alternating_fit(
-    bases: Polynomials,
-    points: Inexact[Array, "n m"],
-    values: Inexact[Array, "m outputs"],
-    weights: Float[Array, " m"],
+    bases: Functions,
+    points: Inexact[AnyArray, "n m"],
+    values: Inexact[AnyArray, "m outputs"],
+    weights: Float[AnyArray, " m"],
     *,
     rank: int,
     seed: int,
+    start: TrainFit | None = None,
+    checks: Float[AnyArray, " m"] | None = None,
+    least_noise: Any = 0,
+    patience: int = _MOST_SLOW_SWEEPS,
 ) -> TrainFit:
     """A local minimum of the weighted residual. A weight of zero leaves a finite row out.
 
     The values should be at most about 1, and the bases nearly orthonormal on the rows.
+
+    Args:
+        start: a fit of no higher rank or degree.
+        checks: the weights of the rows that judge each sweep; by default, the fitted ones.
+        least_noise: a variance that keeps the prior from fading.
+        patience: how many slow sweeps in a row end the fit.
     """
-    rows = _chunked(points, values, weights)
-    mean_square = or_one(_misfit(rows, 0))
+    xp = namespace(values)
+    rows = _chunked(points, values, weights, weights if checks is None else checks)
+    mean_square = or_one(_misfit(rows.values, rows.weights))
     floor = (_EXACT * epsilon_of(weights)) ** 2 * mean_square
 
     def swept(state: _SweepState) -> _SweepState:
         fit, _ = _sweep(bases, rows, state.fit.train, functools.partial(_solved, noise=state.noise))
-        is_slow = fit.misfit > (1 - _LEAST_GAIN) * state.fit.misfit
-        return _SweepState(
-            fit, noise=fit.misfit + floor, slow=jnp.where(is_slow, state.slow + 1, 0)
-        )
+        is_slow = fit.checked > (1 - _LEAST_GAIN) * state.fit.checked
+        noise = xp.maximum(fit.misfit, least_noise) + floor
+        return _SweepState(fit, noise, slow=xp.where(is_slow, state.slow + 1, 0))
 
     # Reverse mode needs a loop of fixed length. It keeps only the cores of each sweep.
-    @jax.checkpoint
-    def sweep_if_due(state: _SweepState, _: None) -> tuple[_SweepState, None]:
-        is_due = (state.slow < _MOST_SLOW_SWEEPS) & (state.fit.misfit > floor)
-        return if_any(is_due, lambda: chosen(is_due, swept(state), state), lambda: state), None
+    @checkpoint
+    def sweep_if_due(state: _SweepState) -> _SweepState:
+        is_due = (state.slow < patience) & (state.fit.misfit > floor)
+        return if_any(is_due, lambda: chosen(is_due, swept(state), state), lambda: state)
 
-    start = TrainFit(_start(bases, values, rank, seed), jnp.full_like(floor, jnp.inf))
-    state = _SweepState(start, noise=_START_NOISE * mean_square, slow=jnp.zeros((), int))
-    return jax.lax.scan(sweep_if_due, state, length=_MOST_SWEEPS)[0].fit
+    train = _start(bases, values, rank, seed)
+    noise = _START_NOISE * mean_square
+    if start:
+        # A new rank is entered and left by two such factors, and so starts at the residual's size.
+        train = _enlarged(start.train, train, share=(start.misfit / mean_square) ** 0.25)
+        noise = xp.minimum(noise, xp.maximum(_RESTART_NOISE * start.misfit, least_noise))
+    unknown = xp.full_like(floor, xp.inf)
+    state = _SweepState(
+        TrainFit(train, unknown, unknown), noise=noise + floor, slow=xp.zeros((), int)
+    )
+    state, _ = scan(
+        lambda state, _: (sweep_if_due(state), None), state, np.zeros(_MOST_SWEEPS, bool)
+    )
+    return state.fit
 
 
 def train_variances(
-    bases: Polynomials,
-    points: Inexact[Array, "n m"],
-    weights: Float[Array, " m"],
+    bases: Functions,
+    points: Inexact[AnyArray, "n m"],
+    weights: Float[AnyArray, " m"],
     fit: TrainFit,
-    probes: Inexact[Array, "n probes"],
-) -> tuple[Float[Array, ""], Float[Array, " probes"]]:
+    probes: Inexact[AnyArray, "n probes"],
+) -> tuple[Float[AnyArray, ""], Float[AnyArray, " probes"]]:
     """The fit's effective number of unknowns, and its variance at `probes` under unit noise.
 
     Both are sums over the cores. Every degree counts, also one that has faded.
     """
+    xp = namespace(points, weights)
     count = probes.shape[1]
-    values = jnp.zeros((len(weights) + count, fit.train.last.shape[2]), fit.train.last.dtype)
-    rows = _chunked(jnp.hstack([probes, points]), values, jnp.pad(weights, (count, 0)))
+    values = xp.zeros((len(weights) + count, fit.train.last.shape[2]), fit.train.last.dtype)
+    weights = xp.pad(weights, (count, 0))
+    rows = _chunked(xp.hstack([probes, points]), values, weights, weights)
     probe_chunks = ceil_divide(count, rows.weights.shape[1])
 
-    def measured(core: _Block, basis: Polynomials, own: _CoreRows) -> tuple[_Block, Any]:
+    def measured(core: _Block, basis: Functions, own: _CoreRows) -> tuple[_Block, Any]:
         gram, _ = _normal_equations(core, basis, own)
         prior = _prior(core, fit.misfit, own.weights.sum(), by_degree=False)
-        identity = jnp.eye(len(gram), dtype=gram.dtype)
-        white = jax.scipy.linalg.solve_triangular(_factor(gram + prior), identity, lower=True)
+        identity = xp.eye(len(gram), dtype=gram.dtype)
+        white = solve_lower(_factor(gram + prior), identity)
 
-        def at_chunk(chunk: _CoreRows) -> Float[Array, " rows"]:
+        def at_chunk(chunk: _CoreRows) -> Float[AnyArray, " rows"]:
             terms = pointwise_kronecker([chunk.left, basis.at(chunk.points)])
             right = mixed(chunk.right.mT, _MIXTURES)
             slopes = (terms[:, None, :, None] * right).reshape(len(gram), *right.shape[1:])
-            return squares(jnp.tensordot(white.conj(), slopes, 1)).sum(axis=0).max(axis=1)
+            return squares(xp.tensordot(white.conj(), slopes, 1)).sum(axis=0).max(axis=1)
 
-        variances = jax.lax.map(at_chunk, jax.tree.map(lambda each: each[:probe_chunks], own))
-        return core, (jnp.vdot(white, white @ gram).real, variances.ravel()[:count])
+        variances = for_each(at_chunk, jax.tree.map(lambda each: each[:probe_chunks], own))
+        return core, (xp.vdot(white, white @ gram).real, variances.ravel()[:count])
 
     _, (unknowns, variances) = _sweep(bases, rows, fit.train, measured)
     # Of a core's matrices, one only changes the basis between it and the next.
@@ -171,167 +215,209 @@ def train_variances(
 
 
 def _chunked(
-    points: Inexact[Array, "n m"], values: Inexact[Array, "m outputs"], weights: Float[Array, " m"]
+    points: Inexact[AnyArray, "n m"],
+    values: Inexact[AnyArray, "m outputs"],
+    weights: Float[AnyArray, " m"],
+    checks: Float[AnyArray, " m"],
 ) -> _Chunks:
-    count = ceil_divide(len(weights), _CHUNK_ROWS)
+    xp = namespace(values)
+    count = ceil_divide(len(weights), _CHUNK_ROWS if xp is not np else _NUMPY_CHUNK_ROWS)
     length = ceil_divide(len(weights), count)
 
-    def split(array: Array, mode: str) -> Array:
+    def split(array: AnyArray, mode: str) -> AnyArray:
         widths = [(0, 0)] * (array.ndim - 1) + [(0, count * length - len(weights))]
-        return jnp.pad(array, widths, mode).reshape(*array.shape[:-1], count, length)
+        return xp.pad(array, widths, mode).reshape(*array.shape[:-1], count, length)
 
     return _Chunks(
         points=split(points, "edge"),
         values=split(values.T, "constant").swapaxes(0, 1),
         weights=split(weights**2, "constant"),
+        checks=split(checks**2, "constant"),
     )
 
 
-def _misfit(rows: _Chunks, fitted: Any) -> Float[Array, ""]:
-    total = (squares(rows.values - fitted).mean(axis=1) * rows.weights).sum()
-    return total / or_one((rows.weights > 0).sum())
+def _misfit(
+    residuals: Inexact[AnyArray, "chunks outputs rows"], weights: Float[AnyArray, "chunks rows"]
+) -> Float[AnyArray, ""]:
+    total = (squares(residuals).mean(axis=1) * weights).sum()
+    return total / or_one((weights > 0).sum())
 
 
-def _start(bases: Polynomials, values: Array, rank: int, seed: int) -> PaddedTrain:
+def _start(bases: Functions, values: AnyArray, rank: int, seed: int) -> PaddedTrain:
     """Identities and a little noise: each rank then holds the constant, and sums of variables."""
-    count, size = bases.nodes.shape
+    xp = namespace(values)
+    count, size = bases.is_used.shape
     sizes = _START_SIZE * _START_DECAY ** np.arange(size)[:, None]
     cores = sizes * np.random.default_rng(seed).standard_normal((count - 1, rank, size, rank))
     cores[:, :, 0] += np.eye(rank)
     cores[:1, 1:] = 0
-    cores = jnp.asarray(cores, values.dtype) * bases.is_used[:-1, None, :, None]
-    last = jnp.ones((rank, size, values.shape[1]), values.dtype) * bases.is_used[-1, :, None]
+    cores = xp.asarray(cores, values.dtype) * bases.is_used[:-1, None, :, None]
+    last = xp.ones((rank, size, values.shape[1]), values.dtype) * bases.is_used[-1, :, None]
     return PaddedTrain(cores, last)
 
 
+def _enlarged(old: PaddedTrain, new: PaddedTrain, share: AnyArray) -> PaddedTrain:
+    """`old`, with the further ranks and degrees of `new`. They couple to it by this share."""
+    xp = namespace(*old)
+    rank, size, _ = old.last.shape
+    is_old = np.arange(len(new.last)) < rank
+    degrees = np.arange(new.last.shape[1])[:, None]
+    # A new degree between old ranks acts alone, and takes the share twice.
+    couplings = (is_old[:, None, None] | is_old).astype(int)
+    couplings = couplings + (is_old[:, None, None] & is_old & (degrees >= size))
+    cores = new.cores * share**couplings
+    last = new.last * abs(old.last).max() * _START_DECAY**degrees
+    last = last * share ** xp.where(is_old[:, None, None], 2, 1)
+    return PaddedTrain(
+        cores=put(cores, np.s_[:, :rank, :size, :rank], old.cores),
+        last=put(last, np.s_[:rank, :size], old.last),
+    )
+
+
 def _sweep(
-    bases: Polynomials, rows: _Chunks, train: PaddedTrain, visit: _Visit
+    bases: Functions, rows: _Chunks, train: PaddedTrain, visit: _Visit
 ) -> tuple[TrainFit, Any]:
     """Replace each core, from the last to the first. What else `visit` returns is stacked."""
+    xp = namespace(rows.values)
     leading = jax.tree.map(lambda each: each[:-1], bases)
     final = jax.tree.map(lambda each: each[-1], bases)
     train, lefts, left = _left_orthonormal(train, leading, rows.points[:-1])
 
-    ones = jnp.ones_like(left[:, :1, None])
+    ones = xp.ones_like(left[:, :1, None])
     own = _CoreRows(rows.points[-1], rows.values[:, :, None], rows.weights, left, ones)
     last, last_result = visit(train.last[:, :, None], final, own)
     rest, last = _right_orthonormal(last[:, :, 0])
-    right = jax.lax.map(jax.checkpoint(lambda x: last.mT @ final.at(x)), rows.points[-1])
+    right = for_each(checkpoint(lambda x: last.mT @ final.at(x)), rows.points[-1])
 
-    def step(state: tuple[Array, Array], variable: tuple) -> tuple[tuple[Array, Array], tuple]:
+    def step(state: _Pair, variable: tuple) -> tuple[_Pair, tuple]:
         rest, right = state
         core, basis, points, left = variable
         own = _CoreRows(points, rows.values[:, None], rows.weights, left, right)
         core, result = visit((core @ rest)[..., None], basis, own)
         rest, core = _right_orthonormal(core[..., 0])
 
-        @jax.checkpoint
-        def carried(chunk: _CoreRows) -> Array:
-            return jnp.tensordot(core, basis.at(chunk.points)[:, None, None] * chunk.right, 2)
+        @checkpoint
+        def carried(chunk: _CoreRows) -> AnyArray:
+            return xp.tensordot(core, basis.at(chunk.points)[:, None, None] * chunk.right, 2)
 
-        return (rest, jax.lax.map(carried, own)), (core, result)
+        return (rest, for_each(carried, own)), (core, result)
 
     variables = (train.cores, leading, rows.points[:-1], lefts)
-    (rest, right), (cores, results) = jax.lax.scan(step, (rest, right), variables, reverse=True)
+    (rest, right), (cores, results) = scan(step, (rest, right), variables, reverse=True)
     # What is left is the function's norm.
     norm = rest[0, 0]
-    fit = TrainFit(PaddedTrain(cores, last * norm), _misfit(rows, right[:, 0] * norm))
-    return fit, jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), results, last_result)
+    residuals = rows.values - right[:, 0] * norm
+    misfits = _misfit(residuals, rows.weights), _misfit(residuals, rows.checks)
+    fit = TrainFit(PaddedTrain(cores, last * norm), *misfits)
+    return fit, jax.tree.map(lambda a, b: xp.concatenate([a, b[None]]), results, last_result)
 
 
 def _left_orthonormal(
-    train: PaddedTrain, bases: Polynomials, points: Inexact[Array, "leading chunks rows"]
-) -> tuple[PaddedTrain, Array, Array]:
+    train: PaddedTrain, bases: Functions, points: Inexact[AnyArray, "leading chunks rows"]
+) -> tuple[PaddedTrain, AnyArray, AnyArray]:
     """The same function; and the rows' `left` for each leading core, and for the last."""
+    xp = namespace(train.last)
     rank = len(train.last)
 
-    def step(state: tuple[Array, Array], variable: tuple) -> tuple[tuple[Array, Array], tuple]:
+    def step(state: _Pair, variable: tuple) -> tuple[_Pair, tuple]:
         rest, left = state
         core, basis, own_points = variable
-        rest, transposed = _right_orthonormal(jnp.tensordot(rest, core, 1).reshape(-1, rank).T)
+        rest, transposed = _right_orthonormal(xp.tensordot(rest, core, 1).reshape(-1, rank).T)
 
-        @jax.checkpoint
-        def carried(chunk: tuple[Array, Array]) -> Array:
+        @checkpoint
+        def carried(chunk: _Pair) -> AnyArray:
             return transposed @ pointwise_kronecker([chunk[0], basis.at(chunk[1])])
 
-        following = jax.lax.map(carried, (left, own_points))
+        following = for_each(carried, (left, own_points))
         return (rest.T, following), (transposed.T.reshape(core.shape), left)
 
-    identity = jnp.eye(rank, dtype=train.last.dtype)
-    first = jnp.broadcast_to(identity[:, :1], (points.shape[1], rank, points.shape[2]))
+    identity = xp.eye(rank, dtype=train.last.dtype)
+    first = xp.broadcast_to(identity[:, :1], (points.shape[1], rank, points.shape[2]))
     variables = (train.cores, bases, points)
-    (rest, left), (cores, lefts) = jax.lax.scan(step, (identity, first), variables)
-    return PaddedTrain(cores, jnp.tensordot(rest, train.last, 1)), lefts, left
+    (rest, left), (cores, lefts) = scan(step, (identity, first), variables)
+    return PaddedTrain(cores, xp.tensordot(rest, train.last, 1)), lefts, left
 
 
-def _right_orthonormal(core: Inexact[Array, "rank ..."]) -> tuple[Array, Array]:
+def _right_orthonormal(core: Inexact[AnyArray, "rank ..."]) -> _Pair:
     """A triangle and orthonormal rows whose product is the core, by Cholesky QR."""
     matrix = core.reshape(len(core), -1)
     triangle = _factor(matrix @ matrix.conj().T)
-    orthonormal = jax.scipy.linalg.solve_triangular(triangle, matrix, lower=True)
+    orthonormal = solve_lower(triangle, matrix)
     return triangle, orthonormal.reshape(core.shape)
 
 
-def _factor(gram: Inexact[Array, "*batch size size"]) -> Inexact[Array, "*batch size size"]:
+def _factor(gram: Inexact[AnyArray, "*batch size size"]) -> Inexact[AnyArray, "*batch size size"]:
     """Cholesky's, also if singular. Each row has its own shift, so that small ones stay exact."""
+    xp = namespace(gram)
     size = gram.shape[-1]
-    diagonal = or_one(jnp.diagonal(gram, axis1=-2, axis2=-1).real)
+    diagonal = or_one(xp.diagonal(gram, axis1=-2, axis2=-1).real)
     shifts = _SHIFT * size * epsilon_of(gram) * diagonal
-    return jnp.linalg.cholesky(gram + shifts[..., None] * jnp.eye(size, dtype=gram.dtype))
+    return cholesky(gram + shifts[..., None] * xp.eye(size, dtype=gram.dtype))
 
 
-def _solved(core: _Block, basis: Polynomials, rows: _CoreRows, noise: Array) -> tuple[_Block, None]:
+def _solved(
+    core: _Block, basis: Functions, rows: _CoreRows, noise: AnyArray
+) -> tuple[_Block, None]:
     """The most probable core. As a correction, it loses no digits to the normal equations."""
     gram, pull = _normal_equations(core, basis, rows)
     prior = _prior(core, noise, rows.weights.sum(), by_degree=True)
     pull = pull - prior @ core.reshape(pull.shape)
-    change = jax.scipy.linalg.cho_solve((_factor(gram + prior), True), pull)
+    change = solve_cholesky(_factor(gram + prior), pull)
     return core + change.reshape(core.shape), None
 
 
-def _prior(core: _Block, noise: Array, total_weight: Array, *, by_degree: bool) -> Array:
+def _prior(core: _Block, noise: AnyArray, total_weight: AnyArray, *, by_degree: bool) -> AnyArray:
     """The penalty's matrix: along each axis, the noise over the covariance of the core's slices."""
-    identities = [jnp.eye(side, dtype=core.dtype) for side in core.shape[:3]]
+    xp = namespace(core)
+    identities = [xp.eye(side, dtype=core.dtype) for side in core.shape[:3]]
     least = noise / or_one(_MOST_PRIOR * total_weight)
 
-    def along(axis: int, kept: Array | int) -> Array:
+    def along(axis: int) -> AnyArray:
         identity = identities[axis]
-        slices = jnp.moveaxis(core, axis, 0).reshape(len(identity), -1)
-        covariance = slices @ slices.conj().T / slices.shape[1] * kept
-        matrices = list(identities)
-        factor = _factor(covariance + least * identity)
-        matrices[axis] = noise * jax.scipy.linalg.cho_solve((factor, True), identity)
-        return functools.reduce(jnp.kron, matrices)
+        slices = core.swapaxes(axis, 0).reshape(len(identity), -1)
+        covariance = slices @ slices.conj().T / slices.shape[1]
+        return noise * solve_cholesky(_factor(covariance + least * identity), identity)
 
-    by_ranks = along(0, kept=1) + along(2, kept=1)
-    # The degrees count as independent.
-    return by_ranks + along(1, kept=identities[1]) if by_degree else by_ranks
+    def product(left: AnyArray, middle: AnyArray) -> AnyArray:
+        """Kronecker's. NumPy's own takes as long as a small core's solve."""
+        side = len(left) * len(middle)
+        return (left[:, None, :, None] * middle[None, :, None, :]).reshape(side, side)
+
+    first, middle, last = identities
+    leading = product(along(0), middle)
+    if by_degree:
+        # The degrees count as independent.
+        variances = squares(core).mean(axis=(0, 2, 3))
+        leading = leading + product(first, middle * noise / (variances + least))
+    return product(leading, last) + product(xp.eye(len(leading), dtype=core.dtype), along(2))
 
 
-def _normal_equations(core: _Block, basis: Polynomials, rows: _CoreRows) -> tuple[Array, Array]:
+def _normal_equations(core: _Block, basis: Functions, rows: _CoreRows) -> _Pair:
     """The Gram matrix of the core's terms, and their products with the residuals."""
+    xp = namespace(core)
     rank, size, next_rank, own = core.shape
-    left_pairs, middle_pairs, right_pairs = (_Pairs.of(side, core) for side in core.shape[:3])
+    is_complex = np.iscomplexobj(core)
+    left_pairs, middle_pairs, right_pairs = (_Pairs.of(side, is_complex) for side in core.shape[:3])
 
-    @jax.checkpoint
-    def sums_of(chunk: _CoreRows) -> tuple[Array, Array]:
+    @checkpoint
+    def sums_of(chunk: _CoreRows) -> _Pair:
         functions = basis.at(chunk.points)
         terms = pointwise_kronecker([chunk.left, functions])
-        partial = jnp.tensordot(core.reshape(len(terms), next_rank, own), terms, (0, 0))
+        partial = xp.tensordot(core.reshape(len(terms), next_rank, own), terms, (0, 0))
         residuals = chunk.values - (partial[:, :, None] * chunk.right[:, None]).sum(axis=0)
         pulls = (chunk.right[:, None].conj() * residuals).sum(axis=2) * chunk.weights
         # An entry is a sum over rows of three factors, each the product of a pair.
         outer = [left_pairs.products(chunk.left), right_pairs.products(chunk.right).sum(axis=1)]
         gram = pointwise_kronecker(outer) @ (middle_pairs.products(functions) * chunk.weights).T
-        return gram, jnp.tensordot(terms.conj(), pulls, (1, 2))
+        return gram, xp.tensordot(terms.conj(), pulls, (1, 2))
 
-    def add(sums: tuple[Array, Array], chunk: _CoreRows) -> tuple[tuple[Array, Array], None]:
-        return jax.tree.map(jnp.add, sums, sums_of(chunk)), None
+    def add(sums: _Pair, chunk: _CoreRows) -> tuple[_Pair, None]:
+        return jax.tree.map(xp.add, sums, sums_of(chunk)), None
 
     counts = (len(left_pairs.first), len(right_pairs.first), len(middle_pairs.first))
-    gram = jnp.zeros((counts[0] * counts[1], counts[2]), core.dtype)
-    pull = jnp.zeros((rank * size, next_rank, own), core.dtype)
-    (gram, pull), _ = jax.lax.scan(add, (gram, pull), rows)
+    gram = xp.zeros((counts[0] * counts[1], counts[2]), core.dtype)
+    pull = xp.zeros((rank * size, next_rank, own), core.dtype)
+    (gram, pull), _ = scan(add, (gram, pull), rows)
     gram = gram.reshape(counts)[..., middle_pairs.places][:, right_pairs.places][left_pairs.places]
     unknowns = rank * size * next_rank
     return gram.transpose(0, 4, 2, 1, 5, 3).reshape(unknowns, -1), pull.reshape(unknowns, own)
@@ -348,12 +434,13 @@ class _Pairs(NamedTuple):
     places: Int[np.ndarray, "size size"]
 
     @classmethod
-    def of(cls, size: int, like: Array) -> "_Pairs":
-        entries = np.arange(size**2).reshape(size, size)
-        if not jnp.iscomplexobj(like):
+    @functools.cache
+    def of(cls, size: int, is_complex: bool) -> "_Pairs":
+        entries = np.arange(size**2, dtype=np.int32).reshape(size, size)
+        if not is_complex:
             entries = np.minimum(entries, entries.T)
         distinct, places = np.unique(entries, return_inverse=True)
-        return cls(distinct // size, distinct % size, places.reshape(size, size))
+        return cls(distinct // size, distinct % size, places.reshape(size, size).astype(np.int32))
 
-    def products(self, factors: Inexact[Array, "size ..."]) -> Inexact[Array, "pairs ..."]:
+    def products(self, factors: Inexact[AnyArray, "size ..."]) -> Inexact[AnyArray, "pairs ..."]:
         return factors[self.first].conj() * factors[self.second]

@@ -20,6 +20,8 @@ _OFF_SEGMENT = 1e-6
 # Functions of a quantity that spans decades tend to be simple in its own logarithm, so that one
 # may spread the levels this much less evenly than another.
 _OWN_LOGARITHM_BONUS = 0.1
+# New points fall beyond an end by up to about the width of so many outer gaps.
+_OUTER_GAPS = 3
 
 
 class Span(NamedTuple):
@@ -40,6 +42,27 @@ class Span(NamedTuple):
         if self.shift < np.inf:
             fractions = self.shift * np.expm1(fractions * np.log1p(1 / self.shift))
         return np.where(fractions >= 1, self.end, self.start + (self.end - self.start) * fractions)
+
+    def widened(self, most: float) -> "Span":
+        """To where new points are likely to fall: far if the outer levels are far apart.
+
+        `most` is a share of its length. Just beyond its own span, a high degree is huge.
+        """
+        if np.iscomplexobj(self.levels) or len(self.levels) <= _FEW_LEVELS:
+            return self
+        length = self.end - self.start
+        inner = (self.levels[[_OUTER_GAPS, -1 - _OUTER_GAPS]] - self.start) / length
+        before = inner[0]
+        if self.shift < np.inf:
+            # As far in the logarithm.
+            before = self.shift * inner[0] / (self.shift + inner[0])
+        before = min(before, most)
+        after = min(1 - inner[1], most)
+        return self._replace(
+            start=self.start - before * length,
+            end=self.end + after * length,
+            shift=(self.shift - before) / (1 + before + after),
+        )
 
 
 def find_span(points: Inexact[np.ndarray, " m"]) -> Span:

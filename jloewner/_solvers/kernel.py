@@ -13,7 +13,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Float, Inexact, Int
 
-from .._kernels.arrays import AnyArray, namespace, or_one, squares
+from .._kernels.arrays import squares
 from .bases import Tables, legendre
 from .products import Products
 from .regression import Design, Validation, gram_whitener, solved
@@ -168,21 +168,31 @@ def _nugget(parameters: np.ndarray) -> float:
     return np.exp(4 * (parameters[0] - 2))
 
 
-def _evidence(tables: AnyArray, targets: AnyArray, covariances: AnyArray, nugget: float) -> tuple:
+def _evidence(
+    tables: Tables, targets: np.ndarray, covariances: Covariances, nugget: float
+) -> tuple:
     """Minus the log likelihood per output at its best scale, and its gradients."""
-    xp = namespace(tables)
     count = len(targets)
-    factors = tables.swapaxes(1, 2) @ covariances @ tables.conj()
-    kernel = factors.prod(axis=0)
+    # One variable at a time, so that its matrix stays in the cache.
+    factors = [table.T @ own @ table.conj() for table, own in zip(tables, covariances, strict=True)]
+    kernel = factors[0].copy()
+    for factor in factors[1:]:
+        kernel *= factor
     white = gram_whitener(kernel, nugget)
     variance = squares(white @ targets).sum() / count
-    loss = count / 2 * xp.log(variance) - xp.log(xp.diag(white).real).sum()
+    loss = count / 2 * np.log(variance) - np.log(np.real(np.diag(white))).sum()
 
     pulls = solved(white, targets) / variance**0.5
     by_kernel = (white.conj().T @ white - pulls @ pulls.conj().T) / 2
-    by_nugget = xp.trace(by_kernel).real
+    by_nugget = np.trace(by_kernel).real
     if kernel.dtype.kind != "c":
         by_kernel = by_kernel.real
-    by_factor = by_kernel.conj() * kernel / or_one(factors)
-    by_covariance = (tables @ by_factor @ tables.conj().swapaxes(1, 2)).real
+    by_kernel = by_kernel.conj() * kernel
+    by_covariance = np.zeros_like(covariances)
+    for at, (table, factor) in enumerate(zip(tables, factors, strict=True)):
+        # Where a factor is zero, so is the kernel.
+        factor += np.finfo(float).tiny
+        by_covariance[at] = np.real(
+            table @ np.divide(by_kernel, factor, out=factor) @ table.conj().T
+        )
     return loss, by_covariance, by_nugget

@@ -1,5 +1,6 @@
-"""Sums of products of functions of one variable, and the small models that they compress to."""
+"""Sums of products, and trains, of functions of one variable; and the models they compress to."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from .._kernels.rounding import truncated_factors
+from .._kernels.contraction import pointwise_kronecker
+from .._kernels.placement import padded_to
+from .._kernels.rounding import add_trains, rounded_train, truncated_factors
 from .._kernels.train import Core, expand_train
 from .._models import trial
 from .._models.base import Model
@@ -25,29 +28,31 @@ class Products(NamedTuple):
     factors: Inexact[np.ndarray, "n size terms"]
     coefficients: Inexact[np.ndarray, "terms outputs"]
 
+    @property
+    def sizes(self) -> list[int]:
+        """How many of each variable's functions it takes."""
+        return [1 + np.flatnonzero(factor.any(axis=1)).max(initial=0) for factor in self.factors]
+
     def at(self, tables: Tables) -> Inexact[np.ndarray, "m outputs"]:
         terms = (table.T @ factor for table, factor in zip(tables, self.factors, strict=True))
         return math.prod(terms) @ self.coefficients
 
-    def train(self, tol: float) -> list[Core]:
-        """With the ranks and degrees that an RMS error `tol` needs.
+    def times(self, matrix: Inexact[np.ndarray, "outputs _"]) -> "Products":
+        return self._replace(coefficients=self.coefficients @ matrix)
+
+    def train(self, error: float) -> list[Core]:
+        """A left-orthonormal train, with about this `error` at each rank.
 
         Each unfolding's range comes from a random sketch of the variables after it (Al Daas et
         al. 2023). Its entries are signs: a product of normal draws would vanish or explode.
         """
-        share = tol / (2 * len(self.factors)) ** 0.5
-        return _truncated(self._sketched_train(share / 8), share)
-
-    def _sketched_train(self, error: float) -> list[Core]:
-        """A left-orthonormal train, with about this `error` at each rank."""
         factors, coefficients = self
         terms = len(coefficients)
         width = min(2 * _MOST_RANK, 2 * terms + 4)
         cores = []
         state = np.ones((1, terms))
-        for whole, sketch in zip(factors, self._sketches(width), strict=True):
-            last_used = np.flatnonzero(whole.any(axis=1)).max(initial=0)
-            factor = whole[: last_used + 1]
+        for whole, size, sketch in zip(factors, self.sizes, self._sketches(width), strict=True):
+            factor = whole[:size]
             unfolding = (state[:, None] * factor).reshape(-1, terms)
             if len(cores) == len(factors) - 1:
                 core = unfolding @ coefficients
@@ -68,6 +73,48 @@ class Products(NamedTuple):
             sketch = sketch * (part.T @ signs)
             sketches.append(sketch)
         return sketches[::-1]
+
+
+class Cores(NamedTuple):
+    """A train of coefficients. The last rank runs over the outputs."""
+
+    cores: Sequence[Core]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [core.shape[1] for core in self.cores]
+
+    def at(self, tables: Tables) -> Inexact[np.ndarray, "m outputs"]:
+        state = np.ones((1, tables.shape[2]))
+        for core, table in zip(self.cores, tables, strict=True):
+            pairs = pointwise_kronecker([state, table[: core.shape[1]]])
+            state = core.reshape(len(pairs), -1).T @ pairs
+        return state.T
+
+    def times(self, matrix: Inexact[np.ndarray, "outputs _"]) -> "Cores":
+        return Cores([*self.cores[:-1], self.cores[-1] @ matrix])
+
+
+Summand = Products | Cores
+
+
+def train_of_sum(summands: Sequence[Summand], tol: float) -> list[Core]:
+    """One train, with the ranks and degrees that an RMS error `tol` needs."""
+    products = [each for each in summands if isinstance(each, Products)]
+    trains = [each.cores for each in summands if isinstance(each, Cores)]
+    count = len(summands[0].sizes)
+    share = tol / (2 * count) ** 0.5
+    if products:
+        factors = np.dstack([each.factors for each in products])
+        coefficients = np.vstack([each.coefficients for each in products])
+        sketched = Products(factors, coefficients).train(share / 8)
+        if not trains:
+            return _truncated(sketched, share)
+        trains.append(sketched)
+    size = max(core.shape[1] for train in trains for core in train)
+    padded = [[padded_to(core, len(core), size) for core in train] for train in trains]
+    total = functools.reduce(add_trains, padded)
+    return _truncated(rounded_train(total, np.finfo(float).eps), share)
 
 
 def _truncated(cores: Sequence[Core], error: float) -> list[Core]:

@@ -5,15 +5,15 @@ squares (Chen, Billings and Luo 1989), from among the neighbours of those chosen
 and Sudret 2011). A round costs the rows times the square of the terms.
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
-from .._kernels.arrays import AnyArray, epsilon_of, namespace, or_one, rms, squares
+from .._kernels.arrays import epsilon_of, or_one, rms, squares
 from .._kernels.linalg import whitener
+from .._kernels.placement import CHUNK_NUMBERS
 from .bases import Tables
 from .products import Products
 
@@ -22,6 +22,13 @@ Degrees = Int[np.ndarray, "terms n"]
 _LEAST_CANDIDATES = 200
 # Of more variables than this, a random choice offers its first-degree terms as parents.
 _MOST_FIRSTS = 32
+# A round takes so many rows for each term, or more while its terms hold about so many numbers.
+_ROWS_PER_TERM = 10
+_ROUND_NUMBERS = 2**25
+# The rows that a leave-one-out error is measured at.
+_SCORED_ROWS = 2048
+# From this many rows, products are faster one term at a time, which stays in the cache.
+_LONG_TERM = 2048
 
 
 class Design(NamedTuple):
@@ -63,48 +70,49 @@ class Expansion(NamedTuple):
         return Products(unit_vectors.swapaxes(1, 2), self.coefficients)
 
 
-def term_values(tables: AnyArray, degrees: AnyArray) -> Inexact[AnyArray, "terms m"]:
-    if namespace(tables, degrees) is not np:
-        return math.prod(tables[at][degrees[:, at]] for at in range(degrees.shape[1]))
+def term_values(tables: Tables, degrees: Degrees) -> Inexact[np.ndarray, "terms m"]:
     # Most degrees are 0, and but for the first variable's weights that function is 1.
     terms = tables[0][degrees[:, 0]]
+    if tables.shape[2] >= _LONG_TERM:
+        for term, at in np.argwhere(degrees[:, 1:]).tolist():
+            terms[term] *= tables[at + 1, degrees[term, at + 1]]
+        return terms
     for at in 1 + np.flatnonzero(degrees[:, 1:].any(axis=0)):
         own = np.flatnonzero(degrees[:, at])
         terms[own] *= tables[at][degrees[own, at]]
     return terms
 
 
-def normal_equations(
-    tables: AnyArray, targets: AnyArray, degrees: AnyArray, coefficients: AnyArray
-) -> tuple[AnyArray, AnyArray]:
+def normal_equations(tables: Tables, targets: np.ndarray, fit: Expansion) -> tuple[np.ndarray, ...]:
     """For a correction to the coefficients, so that only the correction loses digits."""
-    terms = term_values(tables, degrees)
-    return terms.conj() @ terms.T, terms.conj() @ (targets - terms.T @ coefficients)
+    terms = term_values(tables, fit.degrees)
+    return terms.conj() @ terms.T, terms.conj() @ (targets - terms.T @ fit.coefficients)
 
 
-def gram_whitener(gram: Inexact[AnyArray, "k k"], ridge: AnyArray = 0) -> AnyArray:
+def gram_whitener(gram: Inexact[np.ndarray, "k k"], ridge: float = 0) -> np.ndarray:
     """With at least the ridge that rounding calls for."""
-    diagonal = or_one(namespace(gram).diag(gram).real)
+    diagonal = or_one(np.real(np.diag(gram)))
     return whitener(gram, ridge + 2 * len(gram) * epsilon_of(gram) * diagonal)
 
 
-def solved(white: AnyArray, right: AnyArray) -> AnyArray:
+def solved(white: np.ndarray, right: np.ndarray) -> np.ndarray:
     return white.conj().T @ (white @ right)
 
 
 def expansions(design: Design, most: int, barred: Degrees) -> Iterator[Expansion]:
     """Ever longer ones, the r-th of a length that depends on r alone, until one is exact."""
-    tables = design.tables
     random = np.random.default_rng(design.seed)
     degrees = np.zeros((1, len(design.sizes)), int)
     length = 1
     while True:
+        # Short expansions can afford more rows, which show fainter terms under noise.
+        count = max(_ROWS_PER_TERM * length, _ROUND_NUMBERS // (length + _LEAST_CANDIDATES))
+        tables, targets, *_ = design.part(slice(count))
         terms = term_values(tables, degrees)
         white = gram_whitener(terms.conj() @ terms.T)
-        coefficients, residuals = _least_squares(terms, white, design.targets)
-        whitened = white @ terms.conj()
-        leverages = squares(whitened).sum(axis=0)
-        score = rms(residuals / (1 - leverages)[:, None].clip(design.floor**0.5))
+        coefficients, residuals = _least_squares(terms, white, targets)
+        leverages = squares(white @ terms[:, :_SCORED_ROWS].conj()).sum(axis=0)
+        score = rms(residuals[:_SCORED_ROWS] / (1 - leverages)[:, None].clip(design.floor**0.5))
         yield Expansion(degrees, coefficients, score)
         if not design.floor < score < np.inf or length >= most:
             return
@@ -117,8 +125,13 @@ def expansions(design: Design, most: int, barred: Degrees) -> Iterator[Expansion
         step = min(most - length, 2 + length // 3)
         length += step
         spare = length - len(degrees)
+        wanted = spare + step // 2
+        candidates = _best_alone(tables, candidates, residuals, _LEAST_CANDIDATES + wanted)
         offers = term_values(tables, candidates)
-        chosen, gains = _best_together(offers, whitened, residuals, spare + step // 2)
+        known = white @ (terms.conj() @ offers.T)
+        chosen, gains = _best_together(offers, known, residuals, wanted)
+        # The next round's would otherwise be held beside these.
+        del terms, offers
         # A new term may also take the place of an old one that is worth less.
         weakest = 1 + np.argsort(worth[1:])
         rivals = zip(weakest, gains[spare:], strict=False)
@@ -142,28 +155,33 @@ def _least_squares(
     return coefficients, residuals
 
 
-def _best_together(
-    offers: np.ndarray, whitened: np.ndarray, residuals: np.ndarray, count: int
-) -> tuple[Int[np.ndarray, " chosen"], list[float]]:
-    """Candidates one at a time, each the best given those before: a pivoted Cholesky."""
-    pulls = offers.conj() @ residuals
-    norms = squares(offers).sum(axis=1)
-    gains_alone = squares(pulls).sum(axis=1) / or_one(norms)
-    shortlist = np.argsort(-gains_alone)[: _LEAST_CANDIDATES + count]
-    if len(shortlist) == 0:
-        return shortlist, []
-    offers = offers[shortlist]
-    pulls = pulls[shortlist]
-    least_novelty = epsilon_of(norms) ** 0.5 * norms[shortlist]
+def _best_alone(tables: Tables, candidates: Degrees, residuals: np.ndarray, count: int) -> Degrees:
+    """Those that would take most off the residuals if there were no other term."""
+    gains = []
+    for some in np.array_split(candidates, 1 + len(candidates) * len(residuals) // CHUNK_NUMBERS):
+        offers = term_values(tables, some)
+        norms = np.einsum("km,km->k", offers.conj(), offers).real
+        gains.append(squares(offers.conj() @ residuals).sum(axis=1) / or_one(norms))
+    return candidates[np.argsort(-np.concatenate(gains))[:count]]
 
+
+def _best_together(
+    offers: np.ndarray, known: np.ndarray, residuals: np.ndarray, count: int
+) -> tuple[Int[np.ndarray, " chosen"], list[float]]:
+    """Candidates one at a time, each the best given those before: a pivoted Cholesky.
+
+    `known` is their part along the terms in use, in an orthonormal basis of those.
+    """
+    pulls = offers.conj() @ residuals
+    gram = offers.conj() @ offers.T
+    least_novelty = epsilon_of(gram) ** 0.5 * np.real(np.diag(gram))
     # The Gram matrix of what the candidates add to the terms already in use.
-    known = whitened @ offers.T
-    gram = offers.conj() @ offers.T - known.conj().T @ known
+    gram = gram - known.conj().T @ known
     novelty = np.real(np.diag(gram))
     factor = np.zeros((count, len(gram)), gram.dtype)
     chosen = []
     gains = []
-    for step in range(count):
+    for step in range(min(count, len(gram))):
         gain = squares(pulls).sum(axis=1) / np.where(novelty > least_novelty, novelty, np.inf)
         at = gain.argmax()
         if not gain[at] > 0:
@@ -174,7 +192,7 @@ def _best_together(
         novelty = novelty - squares(factor[step])
         chosen.append(at)
         gains.append(gain[at])
-    return shortlist[chosen], gains
+    return np.array(chosen, int), gains
 
 
 def _neighbours(

@@ -146,7 +146,7 @@ def test_loading_with_x64_off_warns(path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 4}, "version 4.*upgrade"),
+        ({"version": 5}, "version 5.*upgrade"),
         ({"bounds": np.ones((1, 2, 2))}, "bounds must be real and of shape"),
         ({"basis": np.ones((3, 2))}, "`basis` has shape"),
         ({"offset": np.ones(3)}, "offset must be of shape"),

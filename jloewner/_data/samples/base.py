@@ -60,6 +60,7 @@ class Samples(abc.ABC):
         muted: for each output that is only noise, the constant that stands in for it; else NaN.
         sampler: where more samples come from, if any can be had.
         box: where they may be taken off the grid.
+        margin: the share of each range by which the model will return numbers beyond the samples.
         left_out: the user's indices of the samples that count as missing.
         outliers: those among them that were found to be outliers.
         notices: what the user should be warned of.
@@ -75,6 +76,7 @@ class Samples(abc.ABC):
     muted: np.ndarray | None = None
     sampler: Sampler | None = None
     box: Box | None = None
+    margin: float = 0.0
     notices: tuple[str, ...] = ()
     outliers: Sequence[list[int]] = ()
 

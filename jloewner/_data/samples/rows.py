@@ -4,17 +4,22 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from ..._kernels.arrays import mixed, rms, spread
 from ..._kernels.placement import doubled
 from ..._models.base import Model
+from ..._models.box import margin_of_rows
 from ..._models.trial import Columns
 from ..sources.sampler import Sampler
 from .base import POOL, Samples, Values, random_stream
 from .box import Box
 from .repeats import near_repeats
+
+# The rows whose distance from their neighbours is measured, and the share that counts as usual.
+_SURVEYED = 512
+_NEARLY_ALL = 0.95
 
 
 class Rows(Samples):
@@ -24,6 +29,7 @@ class Rows(Samples):
         shape: that of the user's samples before the output's, or `(1,)` for a function's.
         options: those of `fit`.
         earlier: samples of the same function, whose scale to keep so that its models can compete.
+        has_margin: whether the model will return numbers a little beyond the rows.
 
     Attributes:
         points, values: distinct rows in an order that is random, and does not depend on the given
@@ -45,6 +51,7 @@ class Rows(Samples):
         sampler: Sampler | None = None,
         box: Box | None = None,
         earlier: Samples | None = None,
+        has_margin: bool = False,
     ) -> None:
         self.sampler = sampler
         self.box = box
@@ -71,6 +78,9 @@ class Rows(Samples):
         self.given = points, values
         self.covered = list(map(np.append, points, box.bounds)) if box else points
         self._set_distinct()
+        # With `conjugate`, each row has its mirror image.
+        distinct = len(self.values) // 2 if options.conjugate else len(self.values)
+        self.margin = float(margin_of_rows(distinct)) if has_margin else 0.0
 
     def _set_shared_scale(self, largest: Float[np.ndarray, " outputs"]) -> None:
         earlier = self._earlier
@@ -122,7 +132,7 @@ class Rows(Samples):
         rows = np.flatnonzero(self._present)[rows]
         raw = self._raw * 1.0
         raw[rows] = np.nan
-        other = Rows(self._columns, raw, self._shape, self._options)
+        other = Rows(self._columns, raw, self._shape, self._options, has_margin=self.margin > 0)
         return other._replaced(outliers=self._indices(np.sort(rows)).tolist(), notices=self.notices)
 
     def at_hand(self) -> tuple[Columns, Values]:
@@ -173,6 +183,16 @@ def _means(values: np.ndarray, starts: np.ndarray, slack: Any) -> tuple[np.ndarr
     offsets[np.abs(offsets) <= slack] = 0
     shifts = np.add.reduceat(offsets, starts) / counts[:, None]
     return values[starts] + shifts, offsets - np.repeat(shifts, counts, axis=0)
+
+
+def are_among(points: Columns, rows: Columns) -> Bool[np.ndarray, " m"]:
+    """Whether each point is as near to a row as nearly all rows are to another."""
+    if not len(points[0]):
+        return np.zeros(0, bool)
+    rows = [x[:POOL] for x in rows]
+    tree = KDTree(even_places(rows, rows))
+    gaps = np.asarray(tree.query(tree.data[:_SURVEYED], 2)[0])[:, 1]
+    return tree.query(even_places(points, rows))[0] <= np.quantile(gaps, _NEARLY_ALL)
 
 
 def even_places(points: Columns, among: Columns) -> Float[np.ndarray, "m n"]:

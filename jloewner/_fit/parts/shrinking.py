@@ -73,7 +73,9 @@ def in_place_of(best: Candidate, model: Model) -> Candidate:
     def between(_: Model, to_beat: float) -> float:
         return best.error_between(best.model, to_beat)
 
-    return best._replace(model=model, weights="tensor-train", between=between, is_compiled=False)
+    return best._replace(
+        model=model, weights="tensor-train", between=between, held_out=None, is_compiled=False
+    )
 
 
 def down_to_size(best: Candidate, goal: Goal, most: int) -> Candidate | None:

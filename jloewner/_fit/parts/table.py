@@ -1,51 +1,58 @@
-"""Scattered samples as the solvers take them, and a model's error from its cross-validation."""
+"""Scattered samples as the solvers take them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact
-from scipy.spatial import KDTree
 
-from ..._data.samples.base import Samples, distance, random_stream
-from ..._data.samples.rows import Rows, even_places
+from ..._data.samples.base import Samples, random_stream
+from ..._data.samples.rows import Rows
 from ..._kernels.arrays import ceil_divide, rms
-from ..._models.base import Model
-from ..._models.trial import Columns, values_at
+from ..._models.trial import Columns
 from ..._solvers.bases import Span, find_span
-from ..._solvers.regression import Validation
 from ..estimate import PROBES
-from ..goal import Goal, Proposals
-from ..proposals import Candidate, HeldOut, Noise
+from ..goal import Goal
+from ..returned import LEAST_COMPRESSED, principal_directions
+from .margin import Margin, make_margin
 
-# Enough held-out rows to rank the models.
+# Enough held-out rows to rank the models of a small table.
 CHECKED = 512
+# A large table's models differ by a smaller share of its noise. One in so many rows is held out.
+_ROWS_PER_CHECK = 10
+_MOST_CHECKED = 8192
 # The probes that lie evenly in the box. They come first.
-_EVEN_PROBES = PROBES // 2
-# The rows among which a row's nearest is looked for.
-_MOST_NEIGHBOURS = 2**18
-# Residuals that correlate more with those of the nearest rows are no noise.
-_MOST_LIKENESS = 0.15
+EVEN_PROBES = PROBES // 2
 
 
 class Table(NamedTuple):
-    """Rows in random order, and points all over the box: half even, half on its faces and corners.
+    """Rows in random order, and points at which to compare their fits.
 
-    `floor` is the weighted error under which a fit is exact.
+    Attributes:
+        probes: the first `PROBES` lie all over the box: half evenly, and half on its faces and
+            corners or beyond, in the margin. Then come the margin's lines.
+        floor: the weighted error under which a fit is exact.
+        checked: how many of the leading rows are held out in turn.
+        basis: if the values are principal components, what makes outputs of them.
+        uncompressed: then, the whole table of the outputs themselves.
     """
 
     points: Columns
     values: Inexact[np.ndarray, "m outputs"]
     weights: Float[np.ndarray, "m outputs"]
     spans: Sequence[Span]
+    margin: Margin
     probes: Columns
-    floor: float
+    floor: float = 0.0
+    checked: int = CHECKED
+    basis: Inexact[np.ndarray, "outputs _"] | None = None
+    uncompressed: "Table | None" = None
 
     def part(self, rows: slice | np.ndarray) -> "Table":
         points = [x[rows] for x in self.points]
         return self._replace(points=points, values=self.values[rows], weights=self.weights[rows])
 
-    def outputs(self, chosen: np.ndarray) -> "Table":
+    def outputs(self, chosen: slice | np.ndarray) -> "Table":
         return self._replace(values=self.values[:, chosen], weights=self.weights[:, chosen])
 
     @property
@@ -55,7 +62,7 @@ class Table(NamedTuple):
 
     def folds(self, count: int) -> list[np.ndarray]:
         """Of the leading rows. They go two by two, to keep a row with its mirror image."""
-        held = min(len(self.values), CHECKED)
+        held = min(len(self.values), self.checked)
         step = 2 if len(self.values) >= 4 else 1
         count = min(ceil_divide(count * held, len(self.values)), held // step)
         ends = np.linspace(0, held / step, count + 1)[1:-1].astype(int)
@@ -64,20 +71,31 @@ class Table(NamedTuple):
 
 def make_table(samples: Samples, goal: Goal) -> Table:
     points, values = samples.at_hand()
-    spans = [find_span(x) for x in (samples.covered if isinstance(samples, Rows) else points)]
-    probes = _probes(spans, random_stream(goal.options.seed, "probes", len(values)))
+    covered = samples.covered if isinstance(samples, Rows) else points
+    spans = [find_span(x) for x in covered]
+    margin = make_margin(points, covered, spans, samples.margin)
+    random = random_stream(goal.options.seed, "probes", len(values))
+    probes = margin.pushed_out(_probes(spans, random), random)
+    probes = list(map(np.append, probes, margin.on_lines(margin.depths)))
     weights = np.broadcast_to(samples.weights(points, values), values.shape)
-    table = Table(points, values, weights, spans, probes, floor=0).part(~np.isnan(values[:, 0]))
+    table = Table(points, values, weights, spans, margin, probes)
+    is_missing = np.isnan(values[:, 0])
+    if is_missing.any():
+        table = table.part(~is_missing)
     rounding = max(4 * samples.epsilon, 20 * np.finfo(float).eps)
-    return table._replace(floor=rounding * (rms(table.values * table.weights) or 1))
+    pairs = len(values) // _ROWS_PER_CHECK // 2
+    return table._replace(
+        floor=rounding * (rms(table.values * table.weights) or 1),
+        checked=int(np.clip(2 * pairs, CHECKED, _MOST_CHECKED)),
+    )
 
 
 def _probes(spans: Sequence[Span], random: np.random.Generator) -> Columns:
     draws = random.random((PROBES, len(spans)))
-    edges, faces, corners = np.array_split(draws[_EVEN_PROBES:], 3)
+    edges, faces, corners = np.array_split(draws[EVEN_PROBES:], 3)
     fractions = np.vstack(
         [
-            draws[:_EVEN_PROBES],
+            draws[:EVEN_PROBES],
             np.sin(edges * np.pi / 2) ** 2,
             (3 * faces - 1).clip(0, 1),
             corners.round(),
@@ -86,64 +104,19 @@ def _probes(spans: Sequence[Span], random: np.random.Generator) -> Columns:
     return [span.at(column) for span, column in zip(spans, fractions.T, strict=True)]
 
 
-def validated(
-    samples: Samples,
-    goal: Goal,
-    table: Table,
-    validation: Validation,
-    model: Model,
-    *,
-    algorithm: str,
-    weights: str,
-    is_pole_free: bool = False,
-) -> Proposals[Goal]:
-    """Yield the noise that a cross-validation shows, and the model with its error from it.
+def compressed(table: Table, goal: Goal) -> Table:
+    """With many outputs replaced by their principal components, the largest first.
 
-    That error is the one at held-out rows, or the deviation at the probes. Both come unweighted.
+    Errors in the components add, as squares, to the mean square over the outputs.
     """
-    held = table.part(slice(len(validation.residuals)))
-
-    def errors(found: np.ndarray) -> np.ndarray:
-        return (distance(found, held.values) * held.weights).max(axis=1)
-
-    seen = errors(values_at(model, held.points)).max()
-    unseen = errors(held.values - validation.residuals)
-    at_probes = samples.weights(table.probes, values_at(model, table.probes))
-    deviation = (validation.deviation * at_probes).max(axis=1)
-    has_replicates = isinstance(samples, Rows) and samples.noise
-    if not has_replicates and unseen.max() > table.floor ** (2 / 3):
-        noise = _noise(table, model, validation)
-        if noise:
-            # A poor model's residuals can only overstate it.
-            yield Noise(min(noise, goal.noise or noise))
-    # More runs in corners would lower the largest error a little, at much cost to the mean.
-    even = np.column_stack(table.probes)[:_EVEN_PROBES]
-    held_out = HeldOut(errors=unseen, probes=even, deviation=deviation[:_EVEN_PROBES])
-    between = np.max([unseen.max(), 3 / 2 * deviation.max(), seen]) - seen
-    _, goal = yield Candidate(
-        model, algorithm, weights, between, is_pole_free=is_pole_free, held_out=held_out
-    )
-    return goal
-
-
-def _noise(table: Table, model: Model, validation: Validation) -> float:
-    """The residuals' deviation if they are noise, else 0.
-
-    Noise stays when a row is fitted, moves the fit little, and is unlike that of the nearest row.
-    """
-
-    def residuals(part: Table) -> np.ndarray:
-        return (part.values - values_at(model, part.points)) * part.weights
-
-    count = len(validation.residuals)
-    places = even_places(table.points, table.points)
-    nearest = np.asarray(KDTree(places[:_MOST_NEIGHBOURS]).query(places[:count], 2)[1])[:, 1]
-    held = table.part(slice(count))
-    own = residuals(held)
-    other = residuals(table.part(nearest))
-    # Medians, since a row in a corner may be missed by far more than the noise.
-    growth = np.median(np.abs(validation.residuals * held.weights)) / np.median(np.abs(own))
-    movement = 2 * np.median(validation.deviation) / rms(validation.residuals)
-    likeness = np.vdot(own, other).real / (np.linalg.norm(own) * np.linalg.norm(other))
-    is_steady = max(growth, movement) < 2**0.5
-    return rms(own) * growth**0.5 if is_steady and likeness < _MOST_LIKENESS else 0
+    count = table.values.shape[1]
+    if count < LEAST_COMPRESSED:
+        return table
+    row_weights = table.row_weights[:, None]
+    output_weights = np.exp(np.log(table.weights / row_weights).mean(axis=0))
+    scaled = table.values * output_weights
+    directions = principal_directions(scaled * row_weights, goal)
+    values = scaled @ directions.conj().T / count**0.5
+    weights = np.broadcast_to(row_weights, values.shape)
+    basis = directions * count**0.5 / output_weights
+    return table._replace(values=values, weights=weights, basis=basis, uncompressed=table)

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Inexact
 
-from ..._data.samples.base import Samples
+from ..._data.samples.base import Samples, distance
 from ..._kernels.arrays import rms
 from ..._models import trial
 from ..._models.base import Model
@@ -19,11 +19,29 @@ def constant(samples: Samples, goal: Goal) -> Proposals[None]:
     points, values = samples.at_hand()
     mean = np.nanmean(values, axis=0)
     errors = samples.errors(mean[None], values, points)
-    if goal.best and rms(samples.errors_of(goal.best.model, points, values)) < rms(errors):
+    best = goal.best
+    held_out = None
+    if best and best.held_out:
+        # A row that is left out of the mean moves it away by its share.
+        growth = len(values) / (len(values) - 1)
+        misses = growth * distance(mean[None], values) * samples.weights(points, values)
+        held_out = best.held_out._replace(
+            errors=growth * errors[: len(best.held_out.errors)],
+            squares=(misses**2).mean(axis=1),
+            in_box=growth * errors.max(),
+        )
+    elif best and rms(samples.errors_of(best.model, points, values)) < rms(errors):
         return
     is_train = len(points) > _MOST_DENSE_VARIABLES or goal.options.weights == "tensor-train"
     model = _model(points, mean, is_train)
-    yield Candidate(model, "constant", "separable", between=errors.max() / 2, is_pole_free=True)
+    yield Candidate(
+        model,
+        "constant",
+        "separable",
+        between=errors.max() / 2,
+        is_pole_free=True,
+        held_out=held_out,
+    )
 
 
 def _model(points: Columns, mean: Inexact[np.ndarray, " outputs"], is_train: bool) -> Model:

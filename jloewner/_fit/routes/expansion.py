@@ -1,150 +1,199 @@
-"""On rows: sparse, kernel and low-rank expansions, and the blend of them that validates best."""
+"""On rows: a sparse expansion, a kernel and a train, and the blend of them that validates best."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.optimize
+from jaxtyping import Float
 
 from ..._data.samples.rows import Rows
 from ..._kernels.arrays import rms, squares
-from ..._kernels.placement import CHUNK_NUMBERS, WORK, padded_to, run
+from ..._kernels.placement import CHUNK_NUMBERS
+from ..._models.base import Model
 from ..._models.trial import values_at
-from ..._solvers import kernel, regression
+from ..._solvers import kernel
 from ..._solvers.bases import Basis, Tables, tables_at
-from ..._solvers.low_rank import low_rank_fits
-from ..._solvers.products import Products, barycentric
-from ..._solvers.regression import Design, Expansion, Validation, term_values
+from ..._solvers.products import Cores, Products, Summand, barycentric, train_of_sum
+from ..._solvers.regression import Design, Validation
+from ..estimate import PROBES
 from ..goal import Goal, Proposals
-from ..parts.table import CHECKED, Table, make_table, validated
-from ..parts.terms import (
-    BLOCK,
-    FOLDS,
-    best_expansion,
-    make_bases,
-    make_design,
-    validation_of,
-    weighted,
-)
+from ..parts.table import CHECKED, Table, compressed, make_table
+from ..parts.terms import FEW_TERMS, FOLDS, make_bases, make_design, most_terms, sparse_expansion
+from ..parts.trains import best_train
+from ..parts.validation import validated
+from ..proposals import Working
+from ..ranking import are_tied
 
-# Up to so many outputs get a fit each. More share one prior and one set of terms.
+# Up to so many outputs, or leading components, get a fit each. More share a prior and their terms.
 _MOST_APART = 3
+# An error that is this share of another adds nothing to it.
+_NEGLIGIBLE = 1 / 4
+# An RMS error of this share of `tol` leaves room for the largest one.
+_SHARE_OF_TOL = 1 / 32
+# Components of which a fit leaves this share are noise, as are those after them.
+_UNEXPLAINED = 0.95
 # A kernel is learnt on few rows, and used on more.
 _LEARNING_ROWS = 384
+# The functions of each variable that a train starts with: at least, and beyond the sparse fit's.
+_LEAST_TRAIN_SIZE = 6
+_SPARE_TRAIN_SIZE = 2
+# A sparse fit that is further behind would not catch up with more terms.
+_MOST_GAIN_BY_TERMS = 100
 # A fit of over this many times the best one's error has no part in a blend.
 _MOST_BEHIND = 8
 # A blend is larger than its parts, and its weights are fitted too: it must gain this much.
 _LEAST_GAIN = 0.93
 # The ever finer cuts of the train that are tried.
 _MOST_CUTS = 8
+# A larger error is worth a try at a coarser one.
+_STRAYING = 1e-3
+# Functions that have grown by no more are in the box, but for rounding.
+_NO_GROWTH = 1.01
 
 
 class _Fitted(NamedTuple):
-    terms: Products
+    summands: Sequence[Summand]
     validation: Validation
 
     @property
     def score(self) -> float:
-        return rms(self.validation.residuals[:CHECKED])
+        return rms(self.validation.residuals)
+
+    @property
+    def squares(self) -> Float[np.ndarray, " held"]:
+        return squares(self.validation.residuals).mean(axis=1)
 
 
-def expansion(rows: Rows, goal: Goal) -> Proposals[None]:
+def expansion(rows: Rows, goal: Goal, in_logarithms: bool = True) -> Proposals[None]:
+    """`in_logarithms` applies to the variables whose rows crowd to one end."""
     table = make_table(rows, goal)
-    bases = make_bases(table, table.spans, goal.options)
+    table = table._replace(margin=table.margin._replace(has_logarithms=in_logarithms))
+    table = compressed(table, goal)
+    spans = table.spans if in_logarithms else [span._replace(shift=np.inf) for span in table.spans]
+    spans = [span.widened(rows.margin) for span in spans]
+    bases = make_bases(table, spans, goal.options)
+    design = make_design(table, bases, goal.options.seed)
+    if table.basis is not None:
+        fit = yield from _of_components(design, table, bases, goal)
+        used = slice(fit.validation.residuals.shape[1])
+        table = table.outputs(used)._replace(basis=table.basis[used])
+        yield from _as_trains(rows, goal, table, bases, fit)
+        return
     groups = np.split(np.arange(rows.outputs), rows.outputs if rows.outputs <= _MOST_APART else 1)
     parts = [table.outputs(group) for group in groups]
-    designs = [make_design(part, bases, goal.options.seed) for part in parts]
-    fits = [_sparse(design, part, bases) for design, part in zip(designs, parts, strict=True)]
+    fits = []
+    for part in parts:
+        fits.append((yield from _sparse(_for_outputs(design, part), part, bases)))
     # The sparse expansion is the cheapest, and may be enough.
     if goal.options.tol and max(fit.score for fit in fits) < goal.target / 8:
         goal = yield from _as_trains(rows, goal, table, bases, _joined(fits, parts))
     if not goal.is_met:
-        fits = [_blended(_rivals(design, fit)) for design, fit in zip(designs, fits, strict=True)]
+        for at, part in enumerate(parts):
+            fits[at] = yield from _best_blend(_for_outputs(design, part), part, bases, fits[at])
         yield from _as_trains(rows, goal, table, bases, _joined(fits, parts))
 
 
-def _predict(fit: Expansion, tables: Tables) -> np.ndarray:
-    return term_values(tables, fit.degrees).T @ fit.coefficients
+def _of_components(
+    design: Design, table: Table, bases: Sequence[Basis], goal: Goal
+) -> Proposals[_Fitted]:
+    """As many of them as matter, each only as accurately as the errors of those before allow."""
+    fits = []
+    parts = []
+    error = (goal.options.tol or 0) * _SHARE_OF_TOL
+    for group in _doubling_groups(table.values.shape[1]):
+        part = table.outputs(group)
+        total = len(group) ** 0.5
+        own = _for_outputs(design, part)
+        own = own._replace(floor=max(own.floor, _NEGLIGIBLE * error / total))
+        if fits and rms(own.targets) <= own.floor:
+            break
+        sparse = yield from _sparse(own, part, bases)
+        fit = yield from _best_blend(own, part, bases, sparse)
+        if fits and fit.score > _UNEXPLAINED * rms(own.targets[: table.checked]):
+            break
+        fits.append(fit)
+        parts.append(part)
+        error = np.hypot(error, total * fit.score)
+    return _joined(fits, parts)
 
 
-def _sparse(design: Design, table: Table, bases: Sequence[Basis]) -> _Fitted:
-    folds = table.part(slice(BLOCK)).folds(FOLDS)
-    fit, refits = best_expansion(design, folds, _predict, barred=np.zeros((0, len(bases)), int))
-    if len(table.values) > BLOCK:
-        refits = [_refitted(fit, table.part(slice(CHECKED, None)), bases)]
-        fit = _refitted(fit, table, bases)
-    residuals, deviation = validation_of(
-        fit,
-        refits,
-        folds,
-        _predict,
-        at_rows=design.tables,
-        at_probes=design.probes,
-        values=design.targets,
-    )
-    deviation *= (len(table.values) / len(design.targets) / len(folds)) ** 0.5
-    return _Fitted(fit.products(design.tables.shape[1]), Validation(residuals, deviation))
+def _doubling_groups(count: int) -> list[np.ndarray]:
+    starts = [*range(1, _MOST_APART), *(_MOST_APART * 2 ** np.arange(count.bit_length()))]
+    return np.split(np.arange(count), [start for start in starts if start < count])
 
 
-def _refitted(fit: Expansion, table: Table, bases: Sequence[Basis]) -> Expansion:
-    """The same terms on very many rows, in blocks of one shape."""
-    is_compiled = len(table.values) * len(fit.degrees) ** 2 > WORK
-    gram = 0
-    right = 0
-    for start in range(0, len(table.values), BLOCK):
-        tables, targets = weighted(table.part(slice(start, start + BLOCK)), bases)
-        own_gram, own_right = run(
-            regression.normal_equations,
-            padded_to(tables, *tables.shape[:2], BLOCK),
-            padded_to(targets, BLOCK),
-            fit.degrees,
-            fit.coefficients,
-            compiled=is_compiled,
-        )
-        gram = gram + own_gram
-        right = right + own_right
-    change = regression.solved(regression.gram_whitener(np.asarray(gram)), np.asarray(right))
-    return fit._replace(coefficients=fit.coefficients + change)
+def _for_outputs(design: Design, part: Table) -> Design:
+    """The same functions, with the values and weights of some outputs."""
+    part = part.part(slice(len(design.targets)))
+    tables = design.tables
+    if not np.allclose(tables[0, 0], part.row_weights, rtol=1e-12, atol=0):
+        tables = tables.copy()
+        tables[0] *= part.row_weights / tables[0, 0]
+    return design._replace(tables=tables, targets=part.values * part.row_weights[:, None])
 
 
-def _rivals(design: Design, sparse: _Fitted) -> list[_Fitted]:
-    """The sparse fit, the kernel under each prior, and the best low-rank fit."""
+def _sparse(
+    design: Design, table: Table, bases: Sequence[Basis], most: int = FEW_TERMS
+) -> Proposals[_Fitted]:
+    fit, validation = yield from sparse_expansion(design, table, bases, most)
+    return _Fitted([fit.products(design.tables.shape[1])], validation)
+
+
+def _best_blend(
+    design: Design, table: Table, bases: Sequence[Basis], sparse: _Fitted
+) -> Proposals[_Fitted]:
+    """Of the sparse fit, the kernel under each prior, and the best train."""
+    if sparse.score <= design.floor or design.sizes.max() == 1:
+        return sparse
+    yield Working("a kernel")
+    fits = [sparse, *_kernels(design, table.checked)]
+    if design.targets.shape[1] == 1 and len(design.sizes) > 1:
+        sizes = np.add(sparse.summands[0].sizes, _SPARE_TRAIN_SIZE)
+        sizes = sizes.clip(_LEAST_TRAIN_SIZE, design.sizes)
+        rival = min(fit.score for fit in fits)
+        found = yield from best_train(design, table.folds(FOLDS), sizes, rival)
+        if found:
+            fits.append(_Fitted([found[0]], found[1]))
+    most = most_terms(len(design.targets))
+    is_cut_short = most > FEW_TERMS and 2 * _length(sparse) > FEW_TERMS
+    if is_cut_short and sparse.score < _MOST_GAIN_BY_TERMS * min(fit.score for fit in fits):
+        fits[0] = yield from _sparse(design, table, bases, most)
+    return _blended(fits)
+
+
+def _length(sparse: _Fitted) -> int:
+    (terms,) = sparse.summands
+    assert isinstance(terms, Products)
+    return len(terms.coefficients)
+
+
+def _kernels(design: Design, checked: int) -> Iterator[_Fitted]:
+    """Under each prior; and under the better one, learnt again on more rows."""
+
+    def fitted(count: int, prior: kernel.Prior, parameters: np.ndarray) -> _Fitted:
+        seen = design.part(slice(count))
+        terms, (residuals, deviation) = kernel.posterior(seen, prior, parameters)
+        unseen = design.part(slice(count, checked))
+        residuals = np.vstack([residuals[:checked], unseen.targets - terms.at(unseen.tables)])
+        return _Fitted([terms], Validation(residuals, deviation))
+
     sizes = np.abs(design.probes).any(axis=2).sum(axis=1)
-    if sparse.score <= design.floor or sizes.max() == 1:
-        return [sparse]
     # Each variable has a matrix of rows by rows.
     most = min(2 * CHECKED, int(4 * (CHUNK_NUMBERS / len(sizes)) ** 0.5))
     few = design.part(slice(min(most // 2, _LEARNING_ROWS)))
-    more = design.part(slice(most))
     learnt = []
-    fits = []
+    scores = []
     for prior, count in (kernel.decaying_prior(sizes), kernel.stationary_prior(sizes)):
         parameters = kernel.most_probable(few, prior, np.zeros(1 + count), 40)
+        fit = fitted(2 * CHECKED, prior, parameters)
         learnt.append((prior, parameters))
-        fits.append(_Fitted(*kernel.posterior(design.part(slice(2 * CHECKED)), prior, parameters)))
+        scores.append(fit.score)
+        yield fit
     if len(design.targets) > 3 * _LEARNING_ROWS / 2:
-        prior, start = learnt[np.argmin([fit.score for fit in fits])]
-        parameters = kernel.most_probable(more, prior, start, 8)
-        fits.append(_Fitted(*kernel.posterior(design.part(slice(4 * CHECKED)), prior, parameters)))
-    fits = [sparse, *fits]
-    if design.targets.shape[1] > 1 or len(sizes) == 1:
-        return fits
-    decaying, parameters = learnt[0]
-    variances = np.einsum("dkk->dk", decaying(parameters[1:])[0])
-    return fits + _best_low_rank(more, variances, to_beat=min(fit.score for fit in fits))
-
-
-def _best_low_rank(design: Design, variances: np.ndarray, to_beat: float) -> list[_Fitted]:
-    """Ranks rise while they gain, and may yet catch up. The list holds one fit at most."""
-    fits = []
-    for terms, validation in low_rank_fits(design, variances, to_beat):
-        fits.append(_Fitted(terms, validation))
-        scores = [fit.score for fit in fits]
-        is_behind = len(fits) >= 4 and min(scores) > to_beat * (12 / len(terms.coefficients)) ** 2
-        if is_behind or min(scores) <= design.floor or len(fits) > np.argmin(scores) + 2:
-            break
-    return sorted(fits, key=lambda fit: fit.score)[:1]
+        prior, start = learnt[np.argmin(scores)]
+        parameters = kernel.most_probable(design.part(slice(most)), prior, start, 8)
+        yield fitted(4 * CHECKED, prior, parameters)
 
 
 def _blended(fits: Sequence[_Fitted]) -> _Fitted:
@@ -153,30 +202,36 @@ def _blended(fits: Sequence[_Fitted]) -> _Fitted:
     if not 0 < best.score < np.inf:
         return best
     fits = [fit for fit in fits if fit.score < _MOST_BEHIND * best.score]
-    residuals = np.array([fit.validation.residuals[:CHECKED] for fit in fits])
+    residuals = np.array([fit.validation.residuals for fit in fits])
     # Weights that minimise the residual with any positive sum are the same, up to a factor.
     matrix = residuals.reshape(len(fits), -1).T / np.linalg.norm(residuals[0])
     matrix = np.vstack([np.ones(len(fits)), matrix.real, matrix.imag])
     shares, _ = scipy.optimize.nnls(matrix, np.eye(1, len(matrix))[0])
     shares = shares / shares.sum()
-    used = [(share, fit.terms) for share, fit in zip(shares, fits, strict=True) if share]
-    factors = np.dstack([terms.factors for _, terms in used])
-    coefficients = np.vstack([share * terms.coefficients for share, terms in used])
+    identity = np.eye(residuals.shape[2])
+    used = [(share, fit.summands[0]) for share, fit in zip(shares, fits, strict=True) if share]
+    summands = [summand.times(share * identity) for share, summand in used]
     deviation = np.tensordot(shares, [fit.validation.deviation for fit in fits], 1)
     validation = Validation(np.tensordot(shares, residuals, 1), deviation)
-    blend = _Fitted(Products(factors, coefficients), validation)
-    return blend if blend.score < _LEAST_GAIN * best.score else best
+    blend = _Fitted(summands, validation)
+    if blend.score < _LEAST_GAIN * best.score:
+        return blend
+    ties = [fit for fit in fits if are_tied(fit.squares, best.squares)]
+    return min(ties, key=lambda fit: fit.validation.deviation[:PROBES].max())
 
 
 def _joined(fits: Sequence[_Fitted], parts: Sequence[Table]) -> _Fitted:
     """The fits of all outputs as one, with residuals that are no longer weighted."""
-    residuals = []
-    for fit, part in zip(fits, parts, strict=True):
-        residuals.append(fit.validation.residuals[:CHECKED] / part.row_weights[:CHECKED, None])
     deviation = np.hstack([fit.validation.deviation for fit in fits])
-    factors = np.dstack([fit.terms.factors for fit in fits])
-    coefficients = np.asarray(scipy.linalg.block_diag(*(fit.terms.coefficients for fit in fits)))
-    return _Fitted(Products(factors, coefficients), Validation(np.hstack(residuals), deviation))
+    counts = [part.values.shape[1] for part in parts]
+    placements = np.split(np.eye(sum(counts)), np.cumsum(counts)[:-1])
+    residuals = []
+    summands = []
+    for fit, part, placement in zip(fits, parts, placements, strict=True):
+        held = part.part(slice(part.checked))
+        residuals.append(fit.validation.residuals / held.row_weights[:, None])
+        summands += [summand.times(placement) for summand in fit.summands]
+    return _Fitted(summands, Validation(np.hstack(residuals), deviation))
 
 
 def _as_trains(
@@ -185,34 +240,62 @@ def _as_trains(
     """One train, cut ever finer until it meets `tol` or costs the fit nothing."""
     tol = goal.options.tol
     residuals, deviation = fit.validation
-    held = table.part(slice(CHECKED))
+    held = table.part(slice(len(residuals)))
     points = list(map(np.append, held.points, table.probes))
-    uncut = fit.terms.at(tables_at(bases, points))
+    tables = tables_at(bases, points)
+    uncut = sum(summand.at(tables) for summand in fit.summands)
+
+    def cut_at(cuts: np.ndarray) -> tuple[Model, Validation]:
+        *cores, last = train_of_sum([each.times(np.diag(1 / cuts)) for each in fit.summands], 1)
+        cores = [*cores, last * cuts]
+        model = barycentric(cores, None, bases, goal.options.conjugate)
+        at_rows, at_probes = np.split(uncut - values_at(model, points), [len(residuals)])
+        growth = _growth(tables[..., len(residuals) :], Cores(cores).sizes)
+        return model, _bounded(residuals + at_rows, np.hypot(deviation, abs(at_probes)), growth)
+
+    def offered(goal: Goal, model: Model, validation: Validation) -> Proposals[Goal]:
+        labels = {"algorithm": "expansion", "weights": "separable", "is_pole_free": True}
+        return validated(rows, goal, table, validation, model, **labels)
+
     # An independent error of a third of a fit's own adds little. Under noise that is the deviation.
-    own = np.fmin(squares(residuals).mean(axis=0) ** 0.5, np.median(deviation, axis=0))
+    errors = squares(residuals).mean(axis=0) ** 0.5
+    own = np.fmin(errors, np.median(deviation[:PROBES], axis=0))
+    if table.basis is not None:
+        errors, own = (np.full_like(each, np.linalg.norm(each)) for each in (errors, own))
     harmless = np.fmax(own, table.floor / 3) / 3
     cuts = np.maximum(harmless, (tol or 0) / 2 / held.weights.max(axis=0))
     for attempt in range(1, _MOST_CUTS + 1):
-        *cores, last = fit.terms._replace(coefficients=fit.terms.coefficients / cuts).train(1)
-        model = barycentric([*cores, last * cuts], None, bases, goal.options.conjugate)
-        at_rows, at_probes = np.split(uncut - values_at(model, points), [len(residuals)])
+        model, validation = cut_at(cuts)
         # The cut is even over the box, but rows may crowd where its error is large, or weigh more.
-        is_harmed = rms(at_rows * held.weights) > rms(residuals * held.weights) / 2 + table.floor
-        may_harm = (cuts > harmless).any()
+        harm = rms((validation.residuals - residuals) * held.weights)
+        is_harmed = harm > rms(residuals * held.weights) / 2 + table.floor
         is_last = attempt == _MOST_CUTS or (not is_harmed and (cuts <= harmless).all())
         if is_last or tol:
-            validation = Validation(residuals + at_rows, np.hypot(deviation, np.abs(at_probes)))
-            goal = yield from validated(
-                rows,
-                goal,
-                table,
-                validation,
-                model,
-                algorithm="expansion",
-                weights="separable",
-                is_pole_free=True,
-            )
+            goal = yield from offered(goal, model, validation)
             if is_last or goal.is_met:
                 break
-        cuts = np.maximum(cuts / 3, harmless) if may_harm else cuts / 4
+        cuts = np.maximum(cuts / 3, harmless) if (cuts > harmless).any() else cuts / 4
+    # Faint high degrees grow in the margin. Without them, a model may be as good and stray less.
+    coarse = np.fmax(errors, cuts)
+    if rows.margin and not goal.is_met and goal.error > _STRAYING:
+        goal = yield from offered(goal, *cut_at(coarse))
     return goal
+
+
+def _growth(tables: Tables, sizes: Sequence[int]) -> Float[np.ndarray, " probes"]:
+    """How much larger than in the box the lowest degrees that a model lacks are at each probe."""
+    growth = np.ones(tables.shape[2])
+    for table, size in zip(tables, sizes, strict=True):
+        functions = abs(table[: size + 1])
+        # Legendre's functions are largest at the ends of their span.
+        peaks = np.sqrt(2 * np.arange(len(functions)) + 1)
+        growth *= (functions / peaks[:, None]).max(axis=0).clip(1)
+    return growth
+
+
+def _bounded(residuals: np.ndarray, deviation: np.ndarray, growth: np.ndarray) -> Validation:
+    """In the margin, the refits differ most in high degrees, which the cut has taken off."""
+    in_box = np.maximum(
+        deviation[growth <= _NO_GROWTH * growth.min()].max(axis=0), abs(residuals).max(axis=0)
+    )
+    return Validation(residuals, np.fmin(deviation, np.outer(growth, in_box)))

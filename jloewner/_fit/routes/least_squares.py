@@ -10,6 +10,7 @@ from jaxtyping import Inexact
 
 from ..._data.samples.base import Samples
 from ..._data.samples.grid import Grid
+from ..._data.samples.rows import Rows
 from ..._kernels.arrays import or_one, rms, spread
 from ..._kernels.basis import barycentric_basis, node_product, paired
 from ..._kernels.contraction import pointwise_kronecker
@@ -22,7 +23,8 @@ from ..._solvers.rational import MOST_OUTPUTS, Ratio, rational_fit
 from ..estimate import cross_validated, poles_among, with_poles_among
 from ..goal import Goal, Proposals
 from ..parts.coupled import weights_needed
-from ..parts.table import Table, make_table, validated
+from ..parts.table import Table, compressed, make_table
+from ..parts.validation import validated
 
 # The rows that degrees are chosen on.
 _MOST_ROWS = 2048
@@ -32,6 +34,8 @@ _WEIGHTS_ON_A_GRID = (64, 128)
 _FEW_WEIGHTS = 64
 _MOST_STALLS = 2
 _FOLDS = 8
+# The last fit takes at least so many rows for each that is held out.
+_ROWS_PER_CHECKED = 4
 
 
 class _RatioFit(NamedTuple):
@@ -50,14 +54,18 @@ class _RatioFit(NamedTuple):
 def least_squares(samples: Samples, goal: Goal, most_weights: int) -> Proposals[None]:
     options = goal.options
     table = make_table(samples, goal)
+    if isinstance(samples, Rows):
+        table = compressed(table, goal)
+    outputs = table.values.shape[1]
     part = table.part(slice(_MOST_ROWS))
     limits = [min(options.most_nodes(at), len(np.unique(x))) for at, x in enumerate(part.points)]
     # A quarter of the equations are left over to check the fit.
-    most = min(most_weights, int(3 / 4 * len(part.values) / (1 + 1 / samples.outputs)))
+    most = min(most_weights, int(3 / 4 * len(part.values) / (1 + 1 / outputs)))
     fitter = _Fitter(part, options.conjugate, target=max(table.floor, (options.tol or 0) / 30))
     for fit in fitter.best(np.array(limits), most):
-        count = CHUNK_NUMBERS // fit.counts.prod() // min(samples.outputs, MOST_OUTPUTS)
-        goal = yield from _finished(samples, goal, table.part(slice(max(_MOST_ROWS, count))), fit)
+        count = CHUNK_NUMBERS // fit.counts.prod() // min(outputs, MOST_OUTPUTS)
+        count = max(count, _MOST_ROWS, _ROWS_PER_CHECKED * table.checked)
+        goal = yield from _finished(samples, goal, table.part(slice(count)), fit)
 
 
 def least_squares_on_grid(grid: Grid, goal: Goal) -> Proposals[None]:

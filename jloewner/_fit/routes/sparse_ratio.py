@@ -12,12 +12,13 @@ from ..._data.samples.rows import Rows
 from ..._kernels.placement import padded_to
 from ..._kernels.train import Core
 from ..._solvers.bases import Tables, tables_at
-from ..._solvers.products import barycentric
+from ..._solvers.products import barycentric, train_of_sum
 from ..._solvers.regression import Design, Expansion, term_values
 from ..estimate import with_poles_among
 from ..goal import Goal, Proposals
-from ..parts.table import CHECKED, make_table, validated
-from ..parts.terms import FOLDS, best_expansion, make_bases, make_design, validation_of
+from ..parts.table import CHECKED, make_table
+from ..parts.terms import FEW_TERMS, FOLDS, best_expansion, make_bases, make_design, validation_of
+from ..parts.validation import validated
 
 
 def sparse_ratio(rows: Rows, goal: Goal) -> Proposals[None]:
@@ -31,7 +32,7 @@ def sparse_ratio(rows: Rows, goal: Goal) -> Proposals[None]:
     # The denominator's constant term is fixed.
     constant = np.eye(len(bases) + 1, dtype=int)[-1:]
     folds = part.folds(FOLDS)
-    fit, refits = best_expansion(design, folds, _predict, barred=constant)
+    fit, refits = yield from best_expansion(design, folds, _predict, constant, FEW_TERMS)
     above, below = _trains(fit, constant, design.tables.shape[1], table.floor / 8)
     model = barycentric(above, below, bases, options.conjugate)
     table = table._replace(probes=with_poles_among(model, table.probes))
@@ -73,5 +74,5 @@ def _trains(fit: Expansion, constant: np.ndarray, size: int, tol: float) -> list
     trains = []
     for is_own in (~is_below, is_below):
         side = Expansion(degrees[is_own, :-1], coefficients[is_own], 0)
-        trains.append(side.products(size).train(tol))
+        trains.append(train_of_sum([side.products(size)], tol))
     return trains

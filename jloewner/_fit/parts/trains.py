@@ -1,0 +1,207 @@
+"""A tensor train of rows, with the ranks and degrees that held-out rows support."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Inexact, Int
+
+from ..._kernels.arrays import AnyArray
+from ..._kernels.linalg import solve_upper, triangular_factor
+from ..._kernels.placement import WORK, run
+from ..._solvers.alternating import TrainFit, alternating_fit
+from ..._solvers.products import Cores, train_of_sum
+from ..._solvers.regression import Design, Validation
+from ..estimate import PROBES, cross_validated
+from ..goal import Proposals
+from ..proposals import Working
+
+_RANKS = (1, 2, 3, 4, 6, 8, 12)
+# A fit takes about so many sweeps. It is compiled from this many multiplications, and one of more
+# than the limit is not tried.
+_USUAL_SWEEPS = 16
+_COMPILED_WORK = 16 * WORK
+_MOST_WORK = 32 * WORK
+# The slow sweeps in a row that end a new fit, and one that starts from a fit of its size.
+_PATIENCE = 3
+_REFIT_PATIENCE = 1
+# The rows that a train is fitted to, times its variables.
+_MOST_ENTRIES = 2**20
+# What each end of the margin counts for, beside the box, in the norm that the prior acts in.
+_END_WEIGHT = 3e-4
+# A variable whose highest degrees hold this share of the misfit gets half as many functions again.
+_UNRESOLVED = 0.5
+# A step that leaves more of the error has stalled, and so many in a row end the growth.
+_STALLED = 0.8
+_MOST_STALLS = 2
+# A train that misses held-out rows by this many times its misfit has all that the rows support.
+_OVERFITTED = 3
+_STALLED_IF_OVERFITTED = 0.6
+# Until this rank, a train may gain nothing and then all. Later, its gain goes on for so many steps.
+_SUDDEN_RANK = 4
+_HOPEFUL_STEPS = 3
+# A train of over this many times a rival's error is not worth its other folds.
+_MOST_BEHIND = 2
+
+
+class _Tabulated(NamedTuple):
+    """Each variable's functions at the rows. A point is the number of a row."""
+
+    tables: Inexact[AnyArray, "*n k m"]
+    is_used: Bool[AnyArray, "*n k"]
+
+    def at(self, rows: Int[AnyArray, " some"]) -> Inexact[AnyArray, "k some"]:
+        return self.tables.take(rows, axis=1)
+
+
+class _Trial(NamedTuple):
+    """A fit with so many functions of each variable."""
+
+    fit: TrainFit
+    sizes: Int[np.ndarray, " n"]
+
+    @property
+    def rank(self) -> int:
+        return len(self.fit.train.last)
+
+    @property
+    def error(self) -> float:
+        """The RMS at the rows that it was checked on."""
+        return float(np.fmin(self.fit.checked**0.5, np.inf))
+
+    @property
+    def cores(self) -> Cores:
+        first, *middle = self.fit.train.cores
+        cores = [first[:1], *middle, self.fit.train.last]
+        return Cores([core[:, :size] for core, size in zip(cores, self.sizes, strict=True)])
+
+
+def best_train(
+    design: Design, folds: Sequence[np.ndarray], sizes: Int[np.ndarray, " n"], rival: float
+) -> Proposals[tuple[Cores, Validation] | None]:
+    """Grown from so many functions of each variable. None if far behind a `rival` error."""
+    design = design.part(slice(max(_MOST_ENTRIES // len(sizes), 4 * len(folds[0]))))
+    changes = _changes_of_basis(design)
+    design = design._replace(tables=changes @ design.tables, probes=changes @ design.probes)
+    best = yield from _grown(design, folds[0], sizes, rival)
+    if not (best and best.error < _MOST_BEHIND * rival):
+        return None
+
+    def refit(fold: np.ndarray) -> Cores:
+        return _fitted(design, fold, best.rank, best.sizes, best, is_refit=True).cores
+
+    refits = [best.cores, *map(refit, folds[1:])]
+    whole = refit(folds[0][:0])
+    found = (
+        (each.at(design.tables[..., fold]), each.at(design.probes))
+        for each, fold in zip(refits, folds, strict=True)
+    )
+    residuals, deviation = cross_validated(found, design.targets, whole.at(design.probes))
+    parts = zip(changes, whole.cores, whole.sizes, strict=True)
+    cores = Cores([change[:size, :size].T @ core for change, core, size in parts])
+    return cores, Validation(residuals, deviation / len(folds) ** 0.5)
+
+
+def _changes_of_basis(design: Design) -> Inexact[np.ndarray, "n size size"]:
+    """To functions that are orthonormal in a norm which also weighs the margin's ends.
+
+    In that norm, a product of many variables pays for growing in a corner.
+    """
+    identity = np.eye(design.probes.shape[1])
+    changes = []
+    for probes in design.probes[..., :PROBES]:
+        linear = np.real(probes[1])
+        ends = probes[:, [linear.argmin(), linear.argmax()]]
+        # A Gram matrix would lose the high degrees, which are huge there.
+        rows = np.vstack([identity, _END_WEIGHT**0.5 * ends.T])
+        triangle = triangular_factor(rows)
+        changes.append(solve_upper(triangle / triangle[0, 0], identity).T)
+    return np.array(changes)
+
+
+def _grown(
+    design: Design, fold: np.ndarray, sizes: np.ndarray, rival: float
+) -> Proposals[_Trial | None]:
+    """Each step starts from the last. It raises the degrees that fall short, or else the rank."""
+    ranks = iter(_RANKS)
+    rank = next(ranks)
+    best = None
+    trial = None
+    stalls = 0
+    share = 1.0
+    while rank and _work(design, rank, sizes) <= _MOST_WORK:
+        yield Working(f"a train of rank {rank}")
+        trial = _fitted(design, fold, rank, sizes, trial, is_refit=False)
+        before = share
+        share = trial.error / best.error if best else 0
+        fastest = min(share, before)
+        if share < _STALLED:
+            best = trial
+            stalls = 0
+        else:
+            stalls += 1
+        is_overfitted = trial.error > _OVERFITTED * trial.fit.misfit**0.5
+        is_behind = rank >= _SUDDEN_RANK and trial.error * fastest**_HOPEFUL_STEPS > rival
+        if is_behind or stalls >= _MOST_STALLS or not design.floor < trial.error < np.inf:
+            break
+        if is_overfitted and share > _STALLED_IF_OVERFITTED:
+            break
+        larger = _raised(trial, design.sizes)
+        if stalls or (larger == sizes).all():
+            rank = next(ranks, None)
+        sizes = larger
+    return best
+
+
+def _raised(trial: _Trial, most: np.ndarray) -> Int[np.ndarray, " n"]:
+    sizes = trial.sizes
+    tol = _UNRESOLVED * trial.fit.misfit**0.5 * (2 * len(sizes)) ** 0.5
+    needed = np.array(Cores(train_of_sum([trial.cores], tol)).sizes)
+    # An even or odd function has no use for every second degree.
+    return np.where(needed >= sizes - 1, (3 * sizes // 2).clip(max=most), sizes)
+
+
+def _work(design: Design, rank: int, sizes: np.ndarray) -> float:
+    """The multiplications for the Gram matrices, which are symmetric in three ways, and solves."""
+    unknowns = rank**2 * float(sizes.max())
+    return _USUAL_SWEEPS * len(sizes) * unknowns**2 * (len(design.targets) / 8 + unknowns)
+
+
+def _fitted(
+    design: Design,
+    fold: np.ndarray,
+    rank: int,
+    sizes: np.ndarray,
+    start: _Trial | None,
+    *,
+    is_refit: bool,
+) -> _Trial:
+    """Without the rows of `fold`. They judge the sweeps, unless `start` has seen them."""
+    is_used = np.arange(sizes.max()) < sizes[:, None]
+    dtype = np.result_type(design.targets, design.tables)
+    tables = np.multiply(design.tables[:, : sizes.max()], is_used[..., None], dtype=dtype)
+    # The solver takes the rows' weights apart from their functions.
+    weights = np.real(design.tables[0, 0])
+    tables[0] /= weights
+    is_held = np.isin(np.arange(len(weights)), fold)
+    settings: dict[str, Any] = {"checks": weights * is_held, "patience": _PATIENCE}
+    if start and is_refit:
+        settings = {"least_noise": start.fit.misfit, "patience": _REFIT_PATIENCE}
+    fit = run(
+        _alternating,
+        _Tabulated(tables, is_used),
+        np.divide(design.targets, weights[:, None], dtype=dtype),
+        weights * ~is_held,
+        settings | {"start": start.fit if start else None},
+        compiled=_work(design, rank, sizes) > _COMPILED_WORK,
+        rank=rank,
+        seed=design.seed,
+    )
+    return _Trial(fit, sizes)
+
+
+def _alternating(
+    bases: _Tabulated, values: AnyArray, weights: AnyArray, settings: dict, rank: int, seed: int
+) -> TrainFit:
+    rows = np.broadcast_to(np.arange(len(values)), (len(bases.tables), len(values)))
+    return alternating_fit(bases, rows, values, weights, rank=rank, seed=seed, **settings)
