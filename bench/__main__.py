@@ -19,6 +19,7 @@ from . import (
     high_dimensions,
     inputs,
     irregular,
+    large_tables,
     many_variables,
     noise,
     record,
@@ -26,6 +27,7 @@ from . import (
     rows_train,
     scattered,
     stable,
+    table_census,
     variants,
 )
 from .measure import Result, configure, setting
@@ -46,7 +48,8 @@ SECTIONS = {
     "tables": scattered.run_tables,
     "scattered-rational": scattered.run_rational,
     "scattered-census": scattered.run_census,
-    "scattered-cost": scattered.run_cost,
+    "table-census": table_census.run,
+    "large-tables": large_tables.run,
     "stable": stable.run,
     "dense": dense.run,
     "evaluation": evaluation.run,
@@ -78,7 +81,6 @@ PRINT_ONLY = """sections that only print:
   rescaled          the 50 functions at other scales, which shows a pass by luck
   budgets           the eight simulators, from 30 to 30,000 samples
   scattered-census  the census as rows, beside a Gaussian process
-  scattered-cost    time and memory up to 100,000 rows
   fields            a 64 x 64 field and a trajectory, beside Diffrax
   overhead          what the search for a solver costs
   devices           large fits, on the default device and on the host

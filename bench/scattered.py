@@ -1,8 +1,7 @@
-"""Scattered samples: real tables, rational functions, the census families, and cost."""
+"""Scattered samples: real tables, rational functions, and the census families."""
 
 import contextlib
 import itertools
-import time
 import warnings
 from unittest import mock
 
@@ -18,18 +17,16 @@ from .few_samples import predicted
 from .measure import (
     Result,
     geometric_mean,
-    in_fresh_process,
     paragraph,
-    peak_gigabytes,
     table,
     target_row,
     targets_table,
 )
 from .real_data import FOLDER
-from .simulators import SIMULATORS
 
-# The five-fold errors of scikit-learn's Gaussian process, which beat SciPy's radial bases.
-TABLES = {"turbofan": 1.06e-3, "propfan": 4.99e-3}
+# The five-fold error of the better of scikit-learn's Gaussian process and SciPy's radial basis
+# functions, and the target.
+TABLES = {"turbofan": (1.06e-3, 1.06e-3), "propfan": (4.99e-3, 4.99e-3), "water": (9.1e-4, 2e-4)}
 DRAWS = 4
 
 
@@ -50,19 +47,19 @@ def run_tables(shared):
     if not FOLDER.exists():
         return None
     rows, pairs = [], []
-    for name, peer in TABLES.items():
+    for name, (peer, most) in TABLES.items():
         with np.load(FOLDER / f"{name}.npz") as file:
             points, values = file["points"], file["values"].reshape(len(file["points"]), -1)
         folds, errors = np.random.default_rng(0).permutation(len(points)) % 5, []
         for held in folds == np.arange(5)[:, None]:
             model, _ = jl.fit(values[~held], points=points[~held])
-            errors.append(evaluated(model, points[held].T) - values[held])
+            errors.append(np.asarray(model(*points[held].T)) - values[held])
         error = rms(np.concatenate(errors) / np.abs(values).max(axis=0))
-        rows.append(target_row(name, f"{error:.2e}", f"at most {peer:.2e}", error <= peer))
+        rows.append(target_row(name, f"{error:.2e}", f"at most {most:.2e}", error <= most))
         pairs.append(f"{error:.2e} ({peer:.2e}) on `{name}`")
     manual = paragraph(
-        "On real tables of runs, the five-fold RMS error, with the Gaussian process's in brackets,",
-        f"is {' and '.join(pairs)}.",
+        "On real tables of runs, the five-fold RMS error, with the better peer's in brackets,",
+        f"is {', '.join(pairs)}.",
     )
     return Result(targets_table(rows), manual)
 
@@ -167,41 +164,3 @@ def run_census(shared):
         )
     header = ["form", "fits", "median over the peer", "worst", "median true / reported", "worst"]
     return table([*header, "within 10 times"], rows)
-
-
-def borehole_rows(count):
-    fractions = np.random.default_rng(0).random((count, 8))
-    return fractions, SIMULATORS[0](SIMULATORS[0].scaled(fractions))
-
-
-def first_fit(count):
-    """A first fit's CPU seconds and memory."""
-    fractions, values = borehole_rows(count)
-
-    def work():
-        start, before = time.process_time(), peak_gigabytes()
-        model, _ = jl.fit(values, points=SIMULATORS[0].scaled(fractions))
-        seconds, memory = time.process_time() - start, peak_gigabytes() - before
-        return seconds, memory, model.size, SIMULATORS[0].score(model)
-
-    return work
-
-
-def run_cost(shared):
-    counts = (1000, 10_000, 100_000)
-    few, some, many = fits = [in_fresh_process(first_fit, count) for count in counts]
-    gaussian_process(*borehole_rows(20))
-    start = time.process_time()
-    gaussian_process(*borehole_rows(1000))
-    figures = [
-        ("1,000 rows: time over the Gaussian process's", few[0] / (time.process_time() - start), 1),
-        ("100,000 rows over 10,000: time", many[0] / some[0], 12),
-        ("100,000 rows over 10,000: memory", many[1] / some[1], 12),
-    ]
-    checks = [
-        target_row(work, f"{f:.2g}", f"at most {most}", f <= most) for work, f, most in figures
-    ]
-    pairs = zip(counts, fits, strict=True)
-    rows = [[f"{m:,}", f"{f[0]:.1f}", f"{f[1]:.2f}", f"{f[2]:,}", f"{f[3]:.1e}"] for m, f in pairs]
-    header = ["rows", "CPU seconds", "added memory, GB", "numbers in the model", "score"]
-    return f"{table(header, rows)}\n\n{targets_table(checks)}"

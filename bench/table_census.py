@@ -133,11 +133,7 @@ def around_the_box(drawn):
 def predicted(model, points):
     """`model(*points.T)` within the margin, without a compilation."""
     box = np.asarray(model._box)
-    import os
-
-    if os.environ.get("RAW"):
-        return evaluated(model, points.T)[:, 0]
-    return evaluated(model, points.clip(*(box[:, :2, 0] + [-1, 1] * box[:, -1]).T).T)[:, 0]
+    return evaluated(model, points.clip(*(box[:, :2, 0] + [-1, 1] * box[:, 4]).T).T)[:, 0]
 
 
 def outcome(drawn):

@@ -25,6 +25,9 @@ _MOST_FIRSTS = 32
 # A round takes so many rows for each term, or more while its terms hold about so many numbers.
 _ROWS_PER_TERM = 10
 _ROUND_NUMBERS = 2**25
+# Many rows support degrees that steps of two would not reach in the few rounds there are.
+_MANY_ROWS = 2048
+_LONG_STRIDE = 8
 # The rows that a leave-one-out error is measured at.
 _SCORED_ROWS = 2048
 # From this many rows, products are faster one term at a time, which stays in the cache.
@@ -48,7 +51,9 @@ class Design(NamedTuple):
     seed: int
 
     def part(self, rows: slice | np.ndarray) -> "Design":
-        return self._replace(tables=self.tables[..., rows], targets=self.targets[rows])
+        # An index array would lay the rows out first, which makes a function's values slow to read.
+        tables = self.tables[..., rows] if isinstance(rows, slice) else self.tables.take(rows, 2)
+        return self._replace(tables=tables, targets=self.targets[rows])
 
 
 class Validation(NamedTuple):
@@ -119,9 +124,8 @@ def expansions(design: Design, most: int, barred: Degrees) -> Iterator[Expansion
 
         # What each term takes off the squared residual.
         worth = squares(coefficients).sum(axis=1) / squares(white).sum(axis=0)
-        candidates = _neighbours(
-            degrees, worth**0.5, sizes=design.sizes, barred=barred, random=random
-        )
+        stride = _LONG_STRIDE if len(targets) > _MANY_ROWS else 2
+        candidates = _neighbours(degrees, worth**0.5, design.sizes, barred, stride, random)
         step = min(most - length, 2 + length // 3)
         length += step
         spare = length - len(degrees)
@@ -200,25 +204,27 @@ def _neighbours(
     strengths: Float[np.ndarray, " terms"],
     sizes: Int[np.ndarray, " n"],
     barred: Degrees,
+    stride: int,
     random: np.random.Generator,
 ) -> Degrees:
-    """Terms a step or two from these, those next to strong ones first.
+    """Terms up to `stride` degrees from these, those next to strong ones first.
 
-    Two steps pass over the zero coefficients of an even or odd function.
+    Two degrees pass over the zero coefficients of an even or odd function.
     """
     count = len(sizes)
     units = np.eye(count, dtype=int)
-    # A step goes one up, two up or one down, and rather up in a variable that does much.
+    # A step goes up or one down, and rather up in a variable that does much.
     by_variable = np.sqrt(strengths**2 @ (degrees > 0))
     activity = by_variable / or_one(np.linalg.norm(strengths[1:])) + 0.05
-    steps = np.concatenate([units, 2 * units, -units])
-    odds = np.concatenate([activity, activity / 4, np.ones(count)])
+    rises = range(1, stride + 1)
+    steps = np.concatenate([*(rise * units for rise in rises), -units])
+    odds = np.concatenate([*(activity / rise**2 for rise in rises), np.ones(count)])
 
     # A variable may act only together with another, so first-degree terms are parents too.
     firsts = units if count <= _MOST_FIRSTS else units[random.permutation(count)[:_MOST_FIRSTS]]
     parents = np.concatenate([degrees, firsts])
     strengths = or_one(np.append(strengths, [np.median(strengths)] * len(firsts)))
-    allowed = np.concatenate([parents + 1 < sizes, parents + 2 < sizes, parents > 0], axis=1)
+    allowed = np.concatenate([*(parents + rise < sizes for rise in rises), parents > 0], axis=1)
     parent, step = np.nonzero(allowed & np.all(parents < sizes, axis=1, keepdims=True))
 
     # A linear hash finds the terms that several parents lead to, without forming them.

@@ -55,7 +55,11 @@ def test_a_surplus_size_does_no_harm_and_the_report_is_honest(kind, f, most):
     error = error_of(kind, model, f)
     assert isinstance(model, jl.TensorTrainModel if kind == "train" else jl.DenseModel)
     assert report.converged and error < most
-    assert error / 2 < report.error < 100 * error
+    # The report covers the margin too.
+    beyond = (3 * FRESH - 1).clip(-0.09, 1.09)
+    assert error / 2 < report.error < 100 * error_of(kind, model, f, beyond)
+    rms = of(kind, lambda x: np.asarray(model(*x.T)) / f(x).max() - f(x) / f(x).max(), FRESH).std()
+    assert rms / 5 < report.rms < max(5 * rms, 1e-14)
 
 
 @pytest.mark.parametrize("kind", SIZES)

@@ -135,6 +135,19 @@ class Samples(abc.ABC):
     def with_notice(self, notice: str) -> Self:
         return self._replaced(notices=(*self.notices, notice))
 
+    def for_outputs(self, chosen: Int[np.ndarray, " some"]) -> Self:
+        """A view for the weights and errors of these outputs alone."""
+        sizes = (
+            self.relative_to if isinstance(self.relative_to, str) else self.relative_to[..., chosen]
+        )
+        return self._replaced(
+            output_shape=chosen.shape,
+            scale=self.scale[chosen],
+            peak=self.peak[chosen],
+            _least=self._least[chosen],
+            relative_to=sizes,
+        )
+
     def weights(self, points: Columns, values: Values) -> Float[np.ndarray, "*#batch outputs"]:
         """What an error at these points counts for: the inverse of what it is relative to."""
         if not isinstance(self.relative_to, str):

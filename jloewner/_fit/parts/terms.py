@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +21,13 @@ from .table import Table
 Predict = Callable[[Expansion, Tables], np.ndarray]
 # A table of more rows is large: one fold chooses its terms, and all rows then their coefficients.
 LARGE = 4096
+# It has up to this many times the functions of each variable.
+_MOST_MORE_FUNCTIONS = 3
 # The bases are tabulated at as many rows as this many numbers hold: 256 MB.
 _DESIGN_NUMBERS = 2**25
 # Terms cost their cube. A first expansion has few, and a long one a term for every few rows.
 FEW_TERMS = 512
-_MOST_TERMS = 3072
+_MOST_TERMS = 2560
 _ROWS_PER_TERM = 4
 _ROWS_PER_TERM_IF_LARGE = 8
 # Their last fit takes the rows in blocks, up to so many multiplications.
@@ -32,6 +35,8 @@ _BLOCK = 8192
 _REFIT_WORK = 512 * WORK
 # Each fold grows an expansion of its own, so they are few.
 FOLDS = 5
+# These rounds triple the terms.
+_LAST_ROUNDS = 4
 
 
 def make_bases(table: Table, spans: Sequence[Span], options: Options) -> list[Basis]:
@@ -41,6 +46,8 @@ def make_bases(table: Table, spans: Sequence[Span], options: Options) -> list[Ba
         spans = [find_span(table.points[0]), *spans[1:]]
     active = len([span for span in spans if len(span.levels) > 1])
     size = max(96 // active, 20 if active <= 16 else 12)
+    # Rows are closer to the ends in a large table, where Legendre's degree k resolves 1 / k^2.
+    size = int(size * np.clip((len(table.values) / LARGE) ** 0.25, 1, _MOST_MORE_FUNCTIONS))
     return [make_basis(span, size, options.most_nodes(at)) for at, span in enumerate(spans)]
 
 
@@ -70,10 +77,21 @@ def most_terms(rows: int) -> int:
     return min(supported, _MOST_TERMS)
 
 
+class BestLength(NamedTuple):
+    """The expansion of the best length, and each fold's. These choose their own terms.
+
+    `fall` is the share of the held-out error that the last rounds left, if the length was at its
+    limit; else 1.
+    """
+
+    fit: Expansion
+    refits: list[Expansion]
+    fall: float
+
+
 def best_expansion(
     design: Design, folds: Sequence[np.ndarray], predict: Predict, barred: np.ndarray, most: int
-) -> Proposals[tuple[Expansion, list[Expansion]]]:
-    """The expansion of the best length, and each fold's. These choose their own terms."""
+) -> Proposals[BestLength]:
     count = len(design.targets)
     most = int(min(most, count / 2 + 4, np.prod(design.sizes, dtype=float)))
     held = [design.part(fold) for fold in folds]
@@ -90,12 +108,15 @@ def best_expansion(
         with blas_threads(single=count <= LARGE):
             rounds.append([next(path, last) for path, last in zip(paths, rounds[-1], strict=True)])
     best = int(np.argmin(scores))
+    is_cut_short = 2 * len(rounds[best][0].degrees) > most
+    fall = scores[best] / scores[max(0, best - _LAST_ROUNDS)] if is_cut_short else 1.0
     if count > LARGE:
-        return rounds[best][0], rounds[best]
+        return BestLength(rounds[best][0], rounds[best], fall)
     fits = list(itertools.islice(regression.expansions(design, most, barred), len(scores)))
     # All rows may support more terms than a fold's, but only a steep fall in the error shows it.
     fits = fits[min(best, len(fits) - 1) :]
-    return min(fits, key=lambda fit: fit.score * np.exp(8 * len(fit.degrees) / count)), rounds[best]
+    fit = min(fits, key=lambda fit: fit.score * np.exp(8 * len(fit.degrees) / count))
+    return BestLength(fit, rounds[best], fall)
 
 
 def validation_of(
@@ -117,11 +138,11 @@ def validation_of(
 
 def sparse_expansion(
     design: Design, table: Table, bases: Sequence[Basis], most: int
-) -> Proposals[tuple[Expansion, Validation]]:
-    """Of at most so many terms. Its residuals are weighted."""
+) -> Proposals[tuple[Expansion, Validation, float]]:
+    """Of at most so many terms; its validation, whose residuals are weighted; and its `fall`."""
     folds = table.folds(FOLDS)
     barred = np.zeros((0, len(bases)), int)
-    fit, refits = yield from best_expansion(design, folds, _sum, barred, most)
+    fit, refits, fall = yield from best_expansion(design, folds, _sum, barred, most)
     count = len(table.values)
     if count > LARGE:
         count = min(count, int(_REFIT_WORK / len(fit.degrees) ** 2))
@@ -136,7 +157,7 @@ def sparse_expansion(
         values=design.targets,
     )
     deviation *= (count / len(design.targets) / len(folds)) ** 0.5
-    return fit, Validation(residuals, deviation)
+    return fit, Validation(residuals, deviation), fall
 
 
 def _sum(fit: Expansion, tables: Tables) -> np.ndarray:

@@ -17,11 +17,12 @@ from ..goal import Proposals
 from ..proposals import Working
 
 _RANKS = (1, 2, 3, 4, 6, 8, 12)
-# A fit takes about so many sweeps. It is compiled from this many multiplications, and one of more
-# than the limit is not tried.
+# A fit takes about so many sweeps. It is compiled from this many multiplications.
 _USUAL_SWEEPS = 16
 _COMPILED_WORK = 16 * WORK
-_MOST_WORK = 32 * WORK
+# One of more is not tried: for each row, and at least and at most in all.
+_WORK_PER_ROW = WORK / 64
+_MOST_WORK = (16 * WORK, 128 * WORK)
 # The slow sweeps in a row that end a new fit, and one that starts from a fit of its size.
 _PATIENCE = 3
 _REFIT_PATIENCE = 1
@@ -129,7 +130,8 @@ def _grown(
     trial = None
     stalls = 0
     share = 1.0
-    while rank and _work(design, rank, sizes) <= _MOST_WORK:
+    most_work = np.clip(_WORK_PER_ROW * len(design.targets), *_MOST_WORK)
+    while rank and _work(design, rank, sizes) <= most_work:
         yield Working(f"a train of rank {rank}")
         trial = _fitted(design, fold, rank, sizes, trial, is_refit=False)
         before = share
@@ -146,10 +148,12 @@ def _grown(
             break
         if is_overfitted and share > _STALLED_IF_OVERFITTED:
             break
-        larger = _raised(trial, design.sizes)
-        if stalls or (larger == sizes).all():
+        if stalls and best and best.rank == rank:
+            # The further degrees did nothing, and would only slow the next rank.
+            trial = best
+        sizes = trial.sizes if stalls else _raised(trial, design.sizes)
+        if (sizes == trial.sizes).all():
             rank = next(ranks, None)
-        sizes = larger
     return best
 
 

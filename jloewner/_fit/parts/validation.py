@@ -1,12 +1,14 @@
 """From a model's cross-validation on rows to a candidate: its errors, its reach, and the noise."""
 
+from typing import NamedTuple
+
 import numpy as np
+from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from ..._data.samples.base import Samples, distance
 from ..._data.samples.rows import Rows, are_among, even_places
-from ..._kernels.arrays import ceil_divide, rms, squares
-from ..._kernels.placement import CHUNK_NUMBERS
+from ..._kernels.arrays import rms, spread, squares
 from ..._models import trial
 from ..._models.base import Model
 from ..._models.trial import Columns, values_at
@@ -14,7 +16,7 @@ from ..._solvers.regression import Validation
 from ..estimate import PROBES
 from ..goal import Goal, Proposals
 from ..proposals import Candidate, HeldOut, Noise
-from .margin import extrapolation
+from .margin import Depths, extrapolation
 from .table import CHECKED, EVEN_PROBES, Table
 
 # The rows among which a row's nearest is looked for.
@@ -23,6 +25,8 @@ _MOST_NEIGHBOURS = 2**18
 _MOST_LIKENESS = 0.15
 # A model may be off by this many times the deviation of its refits.
 _DEVIATIONS = 3 / 2
+# Of very many outputs, so many stand for all at the probes.
+_PROBED_OUTPUTS = 256
 
 
 def validated(
@@ -49,24 +53,71 @@ def validated(
         predicted = predicted @ table.basis
         whole = trial.compressed(model, table.basis)
     held = outputs.part(slice(count))
-    seen = (distance(values_at(whole, held.points), held.values) * held.weights).max()
     unseen = distance(predicted, held.values) * held.weights
-    deviation, typical = _weighted_deviation(samples, table, validation, whole)
+    away = _away_from_rows(samples, table, model, validation.deviation)
 
-    has_replicates = isinstance(samples, Rows) and samples.noise
-    if isinstance(samples, Rows) and not has_replicates and rms(unseen) < goal.noise / 2:
-        # What an earlier model took for noise was not.
-        _, goal = yield Noise(0.0)
-    if not has_replicates and unseen.max() > table.floor ** (2 / 3):
-        noise = _noise(outputs, whole, (held.values - predicted)[:CHECKED], typical)
-        if noise:
+    if not (isinstance(samples, Rows) and samples.noise):
+        noise = goal.noise
+        if isinstance(samples, Rows) and rms(unseen) < noise / 2:
+            # What an earlier model took for noise was not.
+            noise = 0.0
+        if unseen.max() > table.floor ** (2 / 3):
+            own = _noise(outputs, whole, (held.values - predicted)[:CHECKED], away.typical)
             # A poor model's residuals can only overstate it.
-            _, goal = yield Noise(min(noise, goal.noise or noise))
+            noise = min(own, noise) if own and noise else own or noise
+        _, goal = yield Noise(noise)
 
-    deviation = _DEVIATIONS * deviation
+    held_out = HeldOut(
+        errors=unseen.max(axis=1),
+        squares=squares(unseen).mean(axis=1) + away.squares / len(outputs.values),
+        in_box=max(unseen.max(), away.in_box),
+        # More runs in corners would lower the largest error a little, at much cost to the mean.
+        probes=np.column_stack(table.probes)[:EVEN_PROBES],
+        deviation=away.deviation[:EVEN_PROBES],
+    )
+    # The search adds the residual, which this error holds already.
+    seen = (distance(values_at(whole, held.points), held.values) * held.weights).max()
+    seen = max(seen, goal.noise_peak(samples))
+    between = np.max([unseen.max(), away.error, seen]) - seen
+    _, goal = yield Candidate(
+        whole, algorithm, weights, between, is_pole_free, held_out=held_out, reach=away.reach
+    )
+    return goal
+
+
+class _AwayFromRows(NamedTuple):
+    """What the probes show of a model.
+
+    Attributes:
+        deviation: weighted, of the worst output at each.
+        typical: the unweighted median of the deviations.
+        in_box, error: the largest error in the box, and with its margin.
+        squares: what its reach and its false poles add to the sum of its squared errors.
+    """
+
+    deviation: Float[np.ndarray, " probes"]
+    typical: float
+    in_box: float
+    error: float
+    reach: Depths
+    squares: float
+
+
+def _away_from_rows(
+    samples: Samples, table: Table, model: Model, deviation: Float[np.ndarray, "probes outputs"]
+) -> _AwayFromRows:
+    probed = model
+    if table.basis is not None:
+        chosen = _probed_outputs(table.basis)
+        samples = samples.for_outputs(chosen)
+        probed = trial.compressed(model, table.basis[:, chosen])
+        deviation = np.sqrt(deviation**2 @ squares(table.basis[:, chosen]))
+    typical = float(np.median(deviation[:PROBES]))
+    weights = samples.weights(table.probes, values_at(probed, table.probes))
+    worst = np.fmin(_DEVIATIONS * (deviation * weights).max(axis=1), np.inf)
 
     def change(first: Columns, second: Columns) -> np.ndarray:
-        return samples.errors_of(whole, first, values_at(whole, second))
+        return samples.errors_of(probed, first, values_at(probed, second))
 
     margin = table.margin
     first_pole = PROBES + margin.starts[0].size
@@ -74,55 +125,23 @@ def validated(
         margin,
         model,
         [x[:PROBES] for x in table.probes],
-        at_probes=deviation[:PROBES],
-        on_lines=deviation[PROBES:first_pole],
+        at_probes=worst[:PROBES],
+        on_lines=worst[PROBES:first_pole],
         change=change,
         floor=table.floor,
     )
-    in_box = deviation[margin.holds(table.probes, 0 * reach)].max()
+    in_box = worst[margin.holds(table.probes, 0 * reach)].max()
     poles = [x[first_pole:] for x in table.probes]
-    at_poles = np.where(margin.holds(poles, reach), deviation[first_pole:], 0)
-    # A false pole among the rows is as good as one more row that is missed.
+    at_poles = np.where(margin.holds(poles, reach), worst[first_pole:], 0)
+    # A false pole among the rows is as bad as one row that is missed.
     among_rows = at_poles[are_among(poles, table.points)].clip(max=1).max(initial=0)
-    held_out = HeldOut(
-        errors=unseen.max(axis=1),
-        squares=squares(unseen).mean(axis=1) + (lost + among_rows**2) / len(outputs.values),
-        in_box=max(unseen.max(), in_box),
-        # More runs in corners would lower the largest error a little, at much cost to the mean.
-        probes=np.column_stack(table.probes)[:EVEN_PROBES],
-        deviation=deviation[:EVEN_PROBES],
-    )
-    seen = max(seen, goal.noise_peak(samples))
-    error = np.max([unseen.max(), in_box + beyond, at_poles.max(initial=0), seen])
-    _, goal = yield Candidate(
-        whole,
-        algorithm,
-        weights,
-        between=error - seen,
-        is_pole_free=is_pole_free,
-        held_out=held_out,
-        reach=reach,
-    )
-    return goal
+    error = max(in_box + beyond, at_poles.max(initial=0))
+    return _AwayFromRows(worst, typical, in_box, error, reach, squares=lost + among_rows**2)
 
 
-def _weighted_deviation(
-    samples: Samples, table: Table, validation: Validation, model: Model
-) -> tuple[np.ndarray, float]:
-    """At each probe, that of the worst output; and the unweighted median in the box."""
-    count = len(validation.deviation)
-    worst = []
-    medians = []
-    chunks = ceil_divide(count * samples.outputs, CHUNK_NUMBERS)
-    for some in np.array_split(np.arange(count), chunks):
-        probes = [x[some] for x in table.probes]
-        deviation = validation.deviation[some]
-        if table.basis is not None:
-            deviation = np.sqrt(deviation**2 @ squares(table.basis))
-        worst.append((deviation * samples.weights(probes, values_at(model, probes))).max(axis=1))
-        medians.append(np.median(deviation, axis=1))
-    typical = np.median(np.concatenate(medians)[:PROBES])
-    return np.fmin(np.concatenate(worst), np.inf), float(typical)
+def _probed_outputs(basis: np.ndarray) -> Int[np.ndarray, " some"]:
+    """Some from all over, and the one that each component weighs most in."""
+    return np.union1d(spread(basis.shape[1], _PROBED_OUTPUTS), abs(basis).argmax(axis=1))
 
 
 def _noise(table: Table, model: Model, unseen: np.ndarray, deviation: float) -> float:

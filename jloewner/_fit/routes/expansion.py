@@ -14,7 +14,7 @@ from ..._models.base import Model
 from ..._models.trial import values_at
 from ..._solvers import kernel
 from ..._solvers.bases import Basis, Tables, tables_at
-from ..._solvers.products import Cores, Products, Summand, barycentric, train_of_sum
+from ..._solvers.products import Cores, Summand, barycentric, train_of_sum
 from ..._solvers.regression import Design, Validation
 from ..estimate import PROBES
 from ..goal import Goal, Proposals
@@ -38,8 +38,8 @@ _LEARNING_ROWS = 384
 # The functions of each variable that a train starts with: at least, and beyond the sparse fit's.
 _LEAST_TRAIN_SIZE = 6
 _SPARE_TRAIN_SIZE = 2
-# A sparse fit that is further behind would not catch up with more terms.
-_MOST_GAIN_BY_TERMS = 100
+# A sparse fit gets more terms if it would win by so many more falls in its error.
+_HOPEFUL_FALLS = 3
 # A fit of over this many times the best one's error has no part in a blend.
 _MOST_BEHIND = 8
 # A blend is larger than its parts, and its weights are fitted too: it must gain this much.
@@ -53,8 +53,11 @@ _NO_GROWTH = 1.01
 
 
 class _Fitted(NamedTuple):
+    """`fall` is the share of its error that a sparse fit may keep with thrice the terms."""
+
     summands: Sequence[Summand]
     validation: Validation
+    fall: float = 1.0
 
     @property
     def score(self) -> float:
@@ -136,8 +139,8 @@ def _for_outputs(design: Design, part: Table) -> Design:
 def _sparse(
     design: Design, table: Table, bases: Sequence[Basis], most: int = FEW_TERMS
 ) -> Proposals[_Fitted]:
-    fit, validation = yield from sparse_expansion(design, table, bases, most)
-    return _Fitted([fit.products(design.tables.shape[1])], validation)
+    fit, validation, fall = yield from sparse_expansion(design, table, bases, most)
+    return _Fitted([fit.products(design.tables.shape[1])], validation, fall)
 
 
 def _best_blend(
@@ -156,16 +159,10 @@ def _best_blend(
         if found:
             fits.append(_Fitted([found[0]], found[1]))
     most = most_terms(len(design.targets))
-    is_cut_short = most > FEW_TERMS and 2 * _length(sparse) > FEW_TERMS
-    if is_cut_short and sparse.score < _MOST_GAIN_BY_TERMS * min(fit.score for fit in fits):
+    hope = sparse.score * sparse.fall**_HOPEFUL_FALLS
+    if most > FEW_TERMS and hope < _LEAST_GAIN * min(fit.score for fit in fits):
         fits[0] = yield from _sparse(design, table, bases, most)
     return _blended(fits)
-
-
-def _length(sparse: _Fitted) -> int:
-    (terms,) = sparse.summands
-    assert isinstance(terms, Products)
-    return len(terms.coefficients)
 
 
 def _kernels(design: Design, checked: int) -> Iterator[_Fitted]:

@@ -32,7 +32,7 @@ def sparse_ratio(rows: Rows, goal: Goal) -> Proposals[None]:
     # The denominator's constant term is fixed.
     constant = np.eye(len(bases) + 1, dtype=int)[-1:]
     folds = part.folds(FOLDS)
-    fit, refits = yield from best_expansion(design, folds, _predict, constant, FEW_TERMS)
+    fit, refits, _ = yield from best_expansion(design, folds, _predict, constant, FEW_TERMS)
     above, below = _trains(fit, constant, design.tables.shape[1], table.floor / 8)
     model = barycentric(above, below, bases, options.conjugate)
     table = table._replace(probes=with_poles_among(model, table.probes))

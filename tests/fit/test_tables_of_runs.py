@@ -1,0 +1,172 @@
+"""Tables as they really come: with empty corners, noise, many outputs and many rows."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jloewner as jl
+
+inaccurate = pytest.mark.filterwarnings("ignore:The model's error:jloewner.FitWarning")
+
+
+def rms(errors):
+    return np.sqrt(np.mean(np.abs(errors) ** 2))
+
+
+def around(points, count=3000):
+    """Points all over the box of the rows and its margin, many on faces and corners."""
+    shares = np.random.default_rng(9).uniform(-0.3, 1.3, (count, points.shape[1]))
+    return points.min(axis=0) + np.ptp(points, axis=0) * shares.clip(-0.0999, 1.0999)
+
+
+def energy(x):
+    return ((1 - np.exp(1 - x)) ** 2).sum(axis=1) + np.sqrt(0.1 + x.prod(axis=1))
+
+
+def test_rows_that_leave_their_box_empty_are_predicted_well():
+    rng = np.random.default_rng(0)
+    points = 0.6 + rng.random((700, 1)) + 0.08 * rng.uniform(-1, 1, (700, 3))
+    given, fresh = points[:200], points[200:]
+    values = energy(given) * np.cos(9 * (given[:, 0] - given[:, 1]))
+    with pytest.warns(jl.FitWarning, match="leave much of their box empty") as caught:
+        model, report = jl.fit(values, points=given)
+    truth = energy(fresh) * np.cos(9 * (fresh[:, 0] - fresh[:, 1]))
+    error = rms(model(*fresh.T) - truth) / abs(values).max()
+    assert error < 2e-4 and error / 5 < report.rms < 5 * error
+    assert not report.converged
+    figures = re.findall(r"\d\.\de[-+]\d\d", str(caught[0].message))
+    assert figures == [f"{report.rms:.1e}", f"{report.error:.1e}"]
+
+
+@inaccurate
+@pytest.mark.parametrize("seed", range(3))
+def test_noisy_skewed_rows_give_no_wild_value_in_the_margin(seed):
+    def strength(x):
+        return 40 + 20 * np.tanh(x[:, 0] - x[:, 1]) + 5 * np.sqrt(1 + abs(x[:, 2:]).sum(axis=1))
+
+    rng = np.random.default_rng(seed)
+    points = rng.gamma([1, 2, 0.6, 4, 1, 0.7, 3, 2], size=(250, 8))
+    values = strength(points) + rng.normal(size=250)
+    model, report = jl.fit(values, points=points)
+    far = around(points)
+    errors = abs(model(*far.T) - strength(far)) / values.max()
+    assert errors.max() < min(5, 10 * report.error)
+
+
+@pytest.fixture(scope="module")
+def logarithm():
+    x = 10 ** np.random.default_rng(0).uniform(-6, 0, 150)
+    return x, *jl.fit(np.log(x), points=x)
+
+
+def test_a_column_of_decades_is_constant_where_it_would_change_sign(logarithm):
+    x, model, report = logarithm
+    assert report.converged
+    assert float(model(0.95 * x.min())) == pytest.approx(np.log(0.95 * x.min()), rel=1e-4)
+    negative = np.asarray(model(-np.geomspace(1e-5, 0.09 * x.max(), 3000)))
+    assert np.ptp(negative) == 0 and -30 < negative[0] < np.log(x.min())
+    assert jax.grad(model)(-0.01) == 0
+    assert np.isnan(model(-0.11 * x.max()))
+
+
+def test_the_reach_is_saved_and_yields_to_other_rules(logarithm, tmp_path):
+    x, model, _ = logarithm
+    jl.save(tmp_path / "model.npz", model)
+    beyond = np.array([-0.2, -0.05, -1e-4, 1e-7, 1.05 * x.max()])
+    assert_array_equal(jl.load(tmp_path / "model.npz")(beyond), model(beyond))
+    assert model.with_outside("clip")(-0.05) == model(x.min())
+    free = model.with_outside("extrapolate")
+    assert free(-0.05) != free(-0.01)
+
+
+def test_an_exact_model_is_exact_in_all_of_its_margin():
+    def function(x):
+        return x[:, 1] / (x[:, 0] + 0.05)
+
+    points = np.random.default_rng(0).random((100, 2))
+    model, report = jl.fit(function(points), points=points)
+    far = around(points)
+    assert report.converged
+    assert_allclose(model(*far.T), function(far), rtol=1e-8)
+
+
+@inaccurate
+@pytest.mark.parametrize("options", [{}, {"relative_to": "value"}, {"tol": 1e-2}])
+def test_many_outputs(options):
+    stations = np.linspace(0, 1, 3000)
+
+    def curves(x):
+        return 2 + np.sin(2 * x[:, :1] * stations + x[:, 1:]) * 10 ** (-stations)
+
+    rng = np.random.default_rng(0)
+    points, fresh = rng.random((80, 2)), rng.uniform(0.05, 0.95, (50, 2))
+    model, report = jl.fit(curves(points).reshape(80, 30, 100), points=points, **options)
+    errors = np.asarray(model(*fresh.T)).reshape(50, -1) / curves(fresh) - 1
+    assert model.output_shape == (30, 100) and model.size < 60_000
+    assert abs(errors).max() < min(options.get("tol", 1e-5), 2 * report.error)
+    assert rms(errors) < 5 * report.rms
+
+
+def test_many_outputs_of_a_real_system():
+    gains = np.random.default_rng(0).normal(size=(2, 60))
+
+    def responses(s, p):
+        return np.column_stack([1 / (s + p), 1 / (s * s + s + 4)]) @ gains
+
+    rng = np.random.default_rng(1)
+    s, p = 1j * rng.uniform(0.1, 5, 80), rng.uniform(1, 2, 80)
+    model, _ = jl.fit(responses(s, p), points={"s": s, "p": p}, conjugate=True)
+    assert model.degrees == (3, 1)
+    assert_allclose(model(-s, 1.5), responses(-s, 1.5), atol=1e-10)
+
+
+@inaccurate
+def test_a_train_finds_what_no_sparse_expansion_does():
+    def wave(x):
+        return np.cos(x @ np.linspace(1, 3, 9))
+
+    points, fresh = np.split(np.random.default_rng(0).random((1500, 9)), [1000])
+    model, report = jl.fit(wave(points), points=points, max_degrees=8)
+    assert rms(model(*fresh.T) - wave(fresh)) < min(1e-5, 5 * report.rms)
+
+
+@inaccurate
+def test_ten_times_the_rows_give_a_better_model(capsys):
+    def chirp(x):
+        return np.sin(40 * x**2)
+
+    rng = np.random.default_rng(0)
+    x, fresh = rng.random(20_000), np.linspace(0.01, 0.99, 1000)
+    values = chirp(x) + 0.1 * rng.normal(size=len(x))
+    few, _ = jl.fit(values[:2000], points=x[:2000])
+    many, _ = jl.fit(values, points=x, progress=True)
+    assert rms(many(fresh) - chirp(fresh)) < rms(few(fresh) - chirp(fresh)) / 2
+    assert "jloewner" in capsys.readouterr().err
+
+
+def smooth(x, y):
+    return jax.numpy.log(1.5 + x * y) * jax.numpy.cos(3 * x + y)
+
+
+AXIS = np.linspace(0, 1, 12)
+NOISE = 1e-4 * np.random.default_rng(0).normal(size=(12, 12))
+FITS = {
+    "array": lambda: jl.fit(smooth(AXIS[:, None], AXIS), [AXIS, AXIS], max_degrees=3),
+    "noisy array": lambda: jl.fit(smooth(AXIS[:, None], AXIS) + NOISE, [AXIS, AXIS]),
+    "function": lambda: jl.fit(smooth, bounds=[(0, 1)] * 2, tol=1e-5),
+    "budget": lambda: jl.fit(smooth, bounds=[(0, 1)] * 2, max_samples=40),
+    "approximate": lambda: jl.approximate(smooth(AXIS[:, None], AXIS), [AXIS, AXIS], degrees=3),
+    "interpolate": lambda: jl.interpolate(smooth, [AXIS[::3]] * 2, [AXIS[2::3]] * 2, "full"),
+}
+
+
+@inaccurate
+@pytest.mark.parametrize("kind", FITS)
+def test_every_kind_of_fit_estimates_its_rms_error(kind):
+    model, report = FITS[kind]()
+    x, y = np.random.default_rng(1).random((2, 2000))
+    error = rms(model(x, y) - smooth(x, y)) / abs(smooth(x, y)).max()
+    assert error / 5 < report.rms < min(5 * error, report.error)
