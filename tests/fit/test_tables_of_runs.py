@@ -67,7 +67,7 @@ def test_a_column_of_decades_is_constant_where_it_would_change_sign(logarithm):
     assert report.converged
     assert float(model(0.95 * x.min())) == pytest.approx(np.log(0.95 * x.min()), rel=1e-4)
     negative = np.asarray(model(-np.geomspace(1e-5, 0.09 * x.max(), 3000)))
-    assert np.ptp(negative) == 0 and -30 < negative[0] < np.log(x.min())
+    assert np.ptp(negative) == 0 and abs(negative[0] - np.log(x.min())) < 5
     assert jax.grad(model)(-0.01) == 0
     assert np.isnan(model(-0.11 * x.max()))
 

@@ -193,3 +193,11 @@ def test_a_huge_declared_size_is_refused_unread(path):
         jl.load(path)
     with pytest.raises(ValueError, match="shorter than it declares"):
         jl.load(path, max_bytes=10**14)
+
+
+def test_a_file_of_format_4_opens_with_its_reach():
+    """Of `log(x)` on rows from 1e-4 to 1."""
+    model = jl.load(SAVED / "dense-reach-4.npz")
+    assert_allclose(model(np.array([1e-3, 1.05])), np.log([1e-3, 1.05]), atol=1e-6)
+    assert model(-0.09) == model(-0.001) and abs(model(-0.09)) < 20
+    assert np.isnan(model(-0.11))
