@@ -7,7 +7,7 @@ import numpy as np
 import jloewner as jl
 
 from .measure import Result, in_fresh_process, peak_gigabytes, table, target_row, targets_table
-from .scattered import gaussian_process, rms
+from .scattered import borehole_rows, gaussian_process, rms
 from .simulators import SIMULATORS
 
 BOREHOLE, _, PISTON, *_ = SIMULATORS
@@ -50,8 +50,7 @@ def first_fit(name, count):
 
 
 def peer_seconds(count):
-    points = np.random.default_rng(0).random((count, 8))
-    values = FUNCTIONS["borehole"][1](points)
+    points, values = borehole_rows(count)
     gaussian_process(points[:20], values[:20])
     start = time.perf_counter()
     gaussian_process(points, values)

@@ -23,6 +23,7 @@ from .measure import (
     targets_table,
 )
 from .real_data import FOLDER
+from .simulators import SIMULATORS
 
 # The five-fold error of the better of scikit-learn's Gaussian process and SciPy's radial basis
 # functions, and the target.
@@ -164,3 +165,8 @@ def run_census(shared):
         )
     header = ["form", "fits", "median over the peer", "worst", "median true / reported", "worst"]
     return table([*header, "within 10 times"], rows)
+
+
+def borehole_rows(count):
+    fractions = np.random.default_rng(0).random((count, 8))
+    return fractions, SIMULATORS[0](SIMULATORS[0].scaled(fractions))

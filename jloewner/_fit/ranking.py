@@ -35,7 +35,8 @@ def beats(candidate: Candidate, error: float, samples: Samples, goal: Goal) -> b
     if candidate.held_out and best.held_out and not meets_tol:
         # All models are unsure in an empty corner, and a constant is the least so.
         count = min(len(candidate.held_out.squares), len(best.held_out.squares))
-        new, old = candidate.held_out.squares[:count], best.held_out.squares[:count]
+        new = candidate.held_out.squares[:count]
+        old = best.held_out.squares[:count]
         if max(new.mean(), old.mean()) > goal.floor**2 and not are_tied(new, old):
             return bool(new.mean() < old.mean())
     tie = TIE

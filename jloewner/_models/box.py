@@ -134,7 +134,8 @@ def fence_of(box: BoxArray | None, rounding: Float[AnyArray, " n"]) -> Float[Arr
     """
     if box is None:
         return None
-    ends, signs, margin, reach = constant(box[:, :2, 0]), *constant(box[:, 2:]).swapaxes(0, 1)
+    ends = constant(box[:, :2, 0])
+    signs, margin, reach = constant(box[:, 2:]).swapaxes(0, 1)
     # `stays` and `kind` are the two signs of `MODES`.
     stays, kind = signs.T[..., None]
     # Weight decay on every leaf shrinks the box as it does the signs. The samples stay inside.

@@ -208,7 +208,7 @@ def _along_lines(margin: Margin, model: Model, change: Change, limits: Depths) -
     has_grown = ~(margin.by_face(change(starts, points), _STEPS) <= limits)
     has_crossed = margin.by_face(are_positive(model, points) != are_positive(model, starts), _STEPS)
     is_tame = np.logical_and.accumulate(~(has_grown | has_crossed))
-    return np.minimum((steps * is_tame).max(axis=0), margin.possible)
+    return np.minimum(np.where(is_tame, steps, 0).max(axis=0), margin.possible)
 
 
 def _has_poles(model: Model, points: Columns) -> bool:

@@ -188,14 +188,14 @@ def _fitted(
     weights = np.real(design.tables[0, 0])
     tables[0] /= weights
     is_held = np.isin(np.arange(len(weights)), fold)
-    settings: dict[str, Any] = {"checks": weights * is_held, "patience": _PATIENCE}
+    settings: dict[str, Any] = {"checks": np.where(is_held, weights, 0), "patience": _PATIENCE}
     if start and is_refit:
         settings = {"least_noise": start.fit.misfit, "patience": _REFIT_PATIENCE}
     fit = run(
         _alternating,
         _Tabulated(tables, is_used),
         np.divide(design.targets, weights[:, None], dtype=dtype),
-        weights * ~is_held,
+        np.where(is_held, 0, weights),
         settings | {"start": start.fit if start else None},
         compiled=_work(design, rank, sizes) > _COMPILED_WORK,
         rank=rank,

@@ -10,18 +10,16 @@ from jaxtyping import Float
 from ..._data.samples.rows import Rows
 from ..._kernels.arrays import rms, squares
 from ..._kernels.placement import CHUNK_NUMBERS
-from ..._models.base import Model
-from ..._models.trial import values_at
 from ..._solvers import kernel
-from ..._solvers.bases import Basis, Tables, tables_at
-from ..._solvers.products import Cores, Summand, barycentric, train_of_sum
+from ..._solvers.bases import Basis
+from ..._solvers.products import Summand
 from ..._solvers.regression import Design, Validation
 from ..estimate import PROBES
 from ..goal import Goal, Proposals
+from ..parts.cuts import as_trains
 from ..parts.table import CHECKED, Table, compressed, make_table
 from ..parts.terms import FEW_TERMS, FOLDS, make_bases, make_design, most_terms, sparse_expansion
 from ..parts.trains import best_train
-from ..parts.validation import validated
 from ..proposals import Working
 from ..ranking import are_tied
 
@@ -44,12 +42,6 @@ _HOPEFUL_FALLS = 3
 _MOST_BEHIND = 8
 # A blend is larger than its parts, and its weights are fitted too: it must gain this much.
 _LEAST_GAIN = 0.93
-# The ever finer cuts of the train that are tried.
-_MOST_CUTS = 8
-# A larger error is worth a try at a coarser one.
-_STRAYING = 1e-3
-# Functions that have grown by no more are in the box, but for rounding.
-_NO_GROWTH = 1.01
 
 
 class _Fitted(NamedTuple):
@@ -81,7 +73,7 @@ def expansion(rows: Rows, goal: Goal, in_logarithms: bool = True) -> Proposals[N
         fit = yield from _of_components(design, table, bases, goal)
         used = slice(fit.validation.residuals.shape[1])
         table = table.outputs(used)._replace(basis=table.basis[used])
-        yield from _as_trains(rows, goal, table, bases, fit)
+        yield from as_trains(rows, goal, table, bases, fit.summands, fit.validation)
         return
     groups = np.split(np.arange(rows.outputs), rows.outputs if rows.outputs <= _MOST_APART else 1)
     parts = [table.outputs(group) for group in groups]
@@ -90,11 +82,13 @@ def expansion(rows: Rows, goal: Goal, in_logarithms: bool = True) -> Proposals[N
         fits.append((yield from _sparse(_for_outputs(design, part), part, bases)))
     # The sparse expansion is the cheapest, and may be enough.
     if goal.options.tol and max(fit.score for fit in fits) < goal.target / 8:
-        goal = yield from _as_trains(rows, goal, table, bases, _joined(fits, parts))
+        fit = _joined(fits, parts)
+        goal = yield from as_trains(rows, goal, table, bases, fit.summands, fit.validation)
     if not goal.is_met:
         for at, part in enumerate(parts):
             fits[at] = yield from _best_blend(_for_outputs(design, part), part, bases, fits[at])
-        yield from _as_trains(rows, goal, table, bases, _joined(fits, parts))
+        fit = _joined(fits, parts)
+        yield from as_trains(rows, goal, table, bases, fit.summands, fit.validation)
 
 
 def _of_components(
@@ -229,70 +223,3 @@ def _joined(fits: Sequence[_Fitted], parts: Sequence[Table]) -> _Fitted:
         residuals.append(fit.validation.residuals / held.row_weights[:, None])
         summands += [summand.times(placement) for summand in fit.summands]
     return _Fitted(summands, Validation(np.hstack(residuals), deviation))
-
-
-def _as_trains(
-    rows: Rows, goal: Goal, table: Table, bases: Sequence[Basis], fit: _Fitted
-) -> Proposals[Goal]:
-    """One train, cut ever finer until it meets `tol` or costs the fit nothing."""
-    tol = goal.options.tol
-    residuals, deviation = fit.validation
-    held = table.part(slice(len(residuals)))
-    points = list(map(np.append, held.points, table.probes))
-    tables = tables_at(bases, points)
-    uncut = sum(summand.at(tables) for summand in fit.summands)
-
-    def cut_at(cuts: np.ndarray) -> tuple[Model, Validation]:
-        *cores, last = train_of_sum([each.times(np.diag(1 / cuts)) for each in fit.summands], 1)
-        cores = [*cores, last * cuts]
-        model = barycentric(cores, None, bases, goal.options.conjugate)
-        at_rows, at_probes = np.split(uncut - values_at(model, points), [len(residuals)])
-        growth = _growth(tables[..., len(residuals) :], Cores(cores).sizes)
-        return model, _bounded(residuals + at_rows, np.hypot(deviation, abs(at_probes)), growth)
-
-    def offered(goal: Goal, model: Model, validation: Validation) -> Proposals[Goal]:
-        labels = {"algorithm": "expansion", "weights": "separable", "is_pole_free": True}
-        return validated(rows, goal, table, validation, model, **labels)
-
-    # An independent error of a third of a fit's own adds little. Under noise that is the deviation.
-    errors = squares(residuals).mean(axis=0) ** 0.5
-    own = np.fmin(errors, np.median(deviation[:PROBES], axis=0))
-    if table.basis is not None:
-        errors, own = (np.full_like(each, np.linalg.norm(each)) for each in (errors, own))
-    harmless = np.fmax(own, table.floor / 3) / 3
-    cuts = np.maximum(harmless, (tol or 0) / 2 / held.weights.max(axis=0))
-    for attempt in range(1, _MOST_CUTS + 1):
-        model, validation = cut_at(cuts)
-        # The cut is even over the box, but rows may crowd where its error is large, or weigh more.
-        harm = rms((validation.residuals - residuals) * held.weights)
-        is_harmed = harm > rms(residuals * held.weights) / 2 + table.floor
-        is_last = attempt == _MOST_CUTS or (not is_harmed and (cuts <= harmless).all())
-        if is_last or tol:
-            goal = yield from offered(goal, model, validation)
-            if is_last or goal.is_met:
-                break
-        cuts = np.maximum(cuts / 3, harmless) if (cuts > harmless).any() else cuts / 4
-    # Faint high degrees grow in the margin. Without them, a model may be as good and stray less.
-    coarse = np.fmax(errors, cuts)
-    if rows.margin and not goal.is_met and goal.error > _STRAYING:
-        goal = yield from offered(goal, *cut_at(coarse))
-    return goal
-
-
-def _growth(tables: Tables, sizes: Sequence[int]) -> Float[np.ndarray, " probes"]:
-    """How much larger than in the box the lowest degrees that a model lacks are at each probe."""
-    growth = np.ones(tables.shape[2])
-    for table, size in zip(tables, sizes, strict=True):
-        functions = abs(table[: size + 1])
-        # Legendre's functions are largest at the ends of their span.
-        peaks = np.sqrt(2 * np.arange(len(functions)) + 1)
-        growth *= (functions / peaks[:, None]).max(axis=0).clip(1)
-    return growth
-
-
-def _bounded(residuals: np.ndarray, deviation: np.ndarray, growth: np.ndarray) -> Validation:
-    """In the margin, the refits differ most in high degrees, which the cut has taken off."""
-    in_box = np.maximum(
-        deviation[growth <= _NO_GROWTH * growth.min()].max(axis=0), abs(residuals).max(axis=0)
-    )
-    return Validation(residuals, np.fmin(deviation, np.outer(growth, in_box)))
