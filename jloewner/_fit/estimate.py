@@ -39,7 +39,7 @@ _JUMP_PROBES = 64
 # With so many samples for each node, one refit can do without all the critical samples.
 SAMPLES_PER_NODE_TO_MERGE = 8
 # The RMS error in the worst cell over the hold-out's largest: the median in the census.
-_CELL_RMS = 0.25
+_CELL_RMS = 1 / 8
 
 
 def fresh_error(model: Model, grid: FunctionGrid, worst: Any) -> tuple[float, np.ndarray | None]:

@@ -161,8 +161,8 @@ def _raised(trial: _Trial, most: np.ndarray) -> Int[np.ndarray, " n"]:
     sizes = trial.sizes
     tol = _UNRESOLVED * trial.fit.misfit**0.5 * (2 * len(sizes)) ** 0.5
     needed = np.array(Cores(train_of_sum([trial.cores], tol)).sizes)
-    # An even or odd function has no use for every second degree.
-    return np.where(needed >= sizes - 1, (3 * sizes // 2).clip(max=most), sizes)
+    # An even or odd function has no use for every second degree, and the prior fades the highest.
+    return np.where(needed >= sizes - 1 - sizes // 8, (3 * sizes // 2).clip(max=most), sizes)
 
 
 def _work(design: Design, rank: int, sizes: np.ndarray) -> float:
