@@ -26,7 +26,9 @@ _MOST_WORK = (16 * WORK, 128 * WORK)
 # The slow sweeps in a row that end a new fit, and one that starts from a fit of its size.
 _PATIENCE = 3
 _REFIT_PATIENCE = 1
-# The rows that a train is fitted to, times its variables.
+# Sizes are chosen on so many rows, since more would leave less work for the ranks. The last fit
+# takes more: the second figure counts them times the variables.
+_CHOOSING_ROWS = 2**15
 _MOST_ENTRIES = 2**20
 # What each end of the margin counts for, beside the box, in the norm that the prior acts in.
 _END_WEIGHT = 3e-4
@@ -84,20 +86,21 @@ def best_train(
     design = design.part(slice(max(_MOST_ENTRIES // len(sizes), 4 * len(folds[0]))))
     changes = _changes_of_basis(design)
     design = design._replace(tables=changes @ design.tables, probes=changes @ design.probes)
-    best = yield from _grown(design, folds[0], sizes, rival)
+    few = design.part(slice(_CHOOSING_ROWS))
+    best = yield from _grown(few, folds[0], sizes, rival)
     if not (best and best.error < _MOST_BEHIND * rival):
         return None
 
-    def refit(fold: np.ndarray) -> Cores:
-        return _fitted(design, fold, best.rank, best.sizes, best, is_refit=True).cores
+    def refit(rows: Design, fold: np.ndarray) -> Cores:
+        return _fitted(rows, fold, best.rank, best.sizes, best, is_refit=True).cores
 
-    refits = [best.cores, *map(refit, folds[1:])]
-    whole = refit(folds[0][:0])
+    refits = [best.cores, *(refit(few, fold) for fold in folds[1:])]
+    whole = refit(design, folds[0][:0])
     found = (
         (each.at(design.tables[..., fold]), each.at(design.probes))
         for each, fold in zip(refits, folds, strict=True)
     )
-    residuals, deviation = cross_validated(found, design.targets, whole.at(design.probes))
+    residuals, deviation = cross_validated(found, few.targets, whole.at(design.probes))
     parts = zip(changes, whole.cores, whole.sizes, strict=True)
     cores = Cores([change[:size, :size].T @ core for change, core, size in parts])
     return cores, Validation(residuals, deviation / len(folds) ** 0.5)
