@@ -19,7 +19,7 @@ from ..estimate import are_positive
 # For each variable, below and above the box: a share of its range.
 Depths = Float[np.ndarray, "n 2"]
 # The weighted distance between a model's values at two sets of points.
-Change = Callable[[Columns, Columns], np.ndarray]
+ModelChange = Callable[[Columns, Columns], np.ndarray]
 _OUTWARDS = np.array([-1, 1])
 # The lines that lead out through each face of the box; with many variables, so many in all.
 _LINES_PER_FACE = 4
@@ -147,7 +147,7 @@ def extrapolation(
     *,
     at_probes: Float[np.ndarray, " probes"],
     on_lines: Float[np.ndarray, " lines"],
-    change: Change,
+    change: ModelChange,
     floor: float,
 ) -> Extrapolation:
     """Each face's reach from its own lines; then all of them, from the corners.
@@ -196,7 +196,7 @@ def extrapolation(
     return Extrapolation(reach, min(beyond, bound), squares)
 
 
-def _along_lines(margin: Margin, model: Model, change: Change, limits: Depths) -> Depths:
+def _along_lines(margin: Margin, model: Model, change: ModelChange, limits: Depths) -> Depths:
     """Up to a pole, or to where the model has changed by more than each face's limit."""
     faces = margin.on_lines(0 * margin.depths)
     # A walk outwards: a bisection could land between two poles.

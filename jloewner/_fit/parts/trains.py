@@ -57,7 +57,7 @@ class _Tabulated(NamedTuple):
         return self.tables.take(rows, axis=1)
 
 
-class _Trial(NamedTuple):
+class _TrainTrial(NamedTuple):
     """A fit with so many functions of each variable."""
 
     fit: TrainFit
@@ -125,7 +125,7 @@ def _changes_of_basis(design: Design) -> Inexact[np.ndarray, "n size size"]:
 
 def _grown(
     design: Design, fold: np.ndarray, sizes: np.ndarray, rival: float
-) -> Proposals[_Trial | None]:
+) -> Proposals[_TrainTrial | None]:
     """Each step starts from the last. It raises the degrees that fall short, or else the rank."""
     ranks = iter(_RANKS)
     rank = next(ranks)
@@ -160,7 +160,7 @@ def _grown(
     return best
 
 
-def _raised(trial: _Trial, most: np.ndarray) -> Int[np.ndarray, " n"]:
+def _raised(trial: _TrainTrial, most: np.ndarray) -> Int[np.ndarray, " n"]:
     sizes = trial.sizes
     tol = _UNRESOLVED * trial.fit.misfit**0.5 * (2 * len(sizes)) ** 0.5
     needed = np.array(Cores(train_of_sum([trial.cores], tol)).sizes)
@@ -179,10 +179,10 @@ def _fitted(
     fold: np.ndarray,
     rank: int,
     sizes: np.ndarray,
-    start: _Trial | None,
+    start: _TrainTrial | None,
     *,
     is_refit: bool,
-) -> _Trial:
+) -> _TrainTrial:
     """Without the rows of `fold`. They judge the sweeps, unless `start` has seen them."""
     is_used = np.arange(sizes.max()) < sizes[:, None]
     dtype = np.result_type(design.targets, design.tables)
@@ -204,7 +204,7 @@ def _fitted(
         rank=rank,
         seed=design.seed,
     )
-    return _Trial(fit, sizes)
+    return _TrainTrial(fit, sizes)
 
 
 def _alternating(
