@@ -111,6 +111,8 @@ class Basis(NamedTuple):
 
     def at(self, points: Inexact[np.ndarray, " m"]) -> Inexact[np.ndarray, "size m"]:
         values = self.table.T @ cardinal_basis(points, self.nodes, self.weights)
+        # Beyond the span, the denominator of a high degree can cancel to zero.
+        values[~np.isfinite(values)] = 1 / np.finfo(float).eps
         return values if np.iscomplexobj(self.table) else values.real
 
     def resolved(self) -> int:

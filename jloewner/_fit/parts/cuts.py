@@ -107,8 +107,7 @@ def _growth(tables: Tables, sizes: Sequence[int]) -> Float[np.ndarray, " probes"
         # Legendre's functions are largest at the ends of their span.
         peaks = np.sqrt(2 * np.arange(len(functions)) + 1)
         growth *= (functions / peaks[:, None]).max(axis=0).clip(1)
-    # A logarithm has poles in the margin, and a probe may lie on one.
-    return np.fmin(growth, np.inf)
+    return growth
 
 
 def _bounded(residuals: np.ndarray, deviation: np.ndarray, growth: np.ndarray) -> Validation:
