@@ -111,7 +111,13 @@ class Basis(NamedTuple):
 
     def at(self, points: Inexact[np.ndarray, " m"]) -> Inexact[np.ndarray, "size m"]:
         values = self.table.T @ cardinal_basis(points, self.nodes, self.weights)
-        # Beyond the span, the denominator of a high degree can cancel to zero.
+        span = self.span
+        if span.shift == np.inf and np.isrealobj(values) and np.isrealobj(span.levels):
+            # Beyond the span, the barycentric sums of many nodes cancel, also for a low degree.
+            offsets = 2 * (points - span.start) / or_one(span.end - span.start) - 1
+            is_beyond = abs(offsets) > 1
+            values[:, is_beyond] = legendre(offsets[is_beyond], len(values)).T
+        # A logarithm has poles there.
         values[~np.isfinite(values)] = 1 / np.finfo(float).eps
         return values if np.iscomplexobj(self.table) else values.real
 

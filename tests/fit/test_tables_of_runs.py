@@ -170,3 +170,12 @@ def test_every_kind_of_fit_estimates_its_rms_error(kind):
     x, y = np.random.default_rng(1).random((2, 2000))
     error = rms(model(x, y) - smooth(x, y)) / abs(smooth(x, y)).max()
     assert error / 5 < report.rms < min(5 * error, report.error)
+
+
+@inaccurate
+def test_a_basis_of_many_functions_keeps_its_low_degrees_in_the_margin():
+    """One variable has 96, and beyond their span the barycentric sums lose all digits."""
+    x = np.random.default_rng(0).random(300)
+    model, report = jl.fit(x**3 + 1e-6 * np.random.default_rng(1).normal(size=300), points=x)
+    assert report.converged and report.error < 1e-4
+    assert float(model(1.09)) == pytest.approx(1.09**3, abs=1e-4)
