@@ -13,6 +13,8 @@ from .proposals import Candidate
 
 # Errors that are all rounding differ by this factor by chance.
 _TIE_AT_ROUNDING = 4.0
+# A model that strays this many times as far as another must lead by two standard errors, not one.
+_FAR_WILDER = 100
 
 
 class Rank(NamedTuple):
@@ -37,7 +39,9 @@ def beats(candidate: Candidate, error: float, samples: Samples, goal: Goal) -> b
         count = min(len(candidate.held_out.squares), len(best.held_out.squares))
         new = candidate.held_out.squares[:count]
         old = best.held_out.squares[:count]
-        if max(new.mean(), old.mean()) > goal.floor**2 and not are_tied(new, old):
+        standard_errors = 2 if max(error, goal.error) > _FAR_WILDER * min(error, goal.error) else 1
+        is_exact = max(new.mean(), old.mean()) <= goal.floor**2
+        if not (is_exact or are_tied(new, old, standard_errors)):
             return bool(new.mean() < old.mean())
     tie = TIE
     if isinstance(samples, Grid) and not samples.box:
@@ -47,10 +51,12 @@ def beats(candidate: Candidate, error: float, samples: Samples, goal: Goal) -> b
     return prefers(challenger, holder, samples, goal, target=goal.target, tie=tie)
 
 
-def are_tied(first: Float[np.ndarray, " rows"], second: Float[np.ndarray, " rows"]) -> bool:
+def are_tied(
+    first: Float[np.ndarray, " rows"], second: Float[np.ndarray, " rows"], standard_errors: int = 1
+) -> bool:
     """Whether two models' squared errors at the same held-out rows cannot tell them apart."""
     gains = first - second
-    is_chance = abs(gains.mean()) <= gains.std() / len(gains) ** 0.5
+    is_chance = abs(gains.mean()) <= standard_errors * gains.std() / len(gains) ** 0.5
     # A few rows may hold most of an error, so that test alone would tie too much.
     low, high = sorted([first.mean(), second.mean()])
     return bool(is_chance and high <= TIE**2 * low)
