@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import jax.experimental
@@ -15,6 +16,17 @@ os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
 gc.set_threshold(200_000, 50, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+
+MAPS = Path("/proc/self/maps")
+# Linux allows a process 65,530. This leaves room for the file of tests that compiles the most.
+MOST_MAPS = 30_000
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Each compiled program keeps some memory maps, and XLA crashes when it gets no more."""
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)
