@@ -3,7 +3,8 @@
 For many rows of many variables. With the other cores orthonormal, one core is a small linear
 problem (Holtz, Rohwedder and Schneider 2012). Its prior gives each direction of a rank, and each
 degree, the variance that it has now, much as in Grasedyck and Krämer 2019. So what the rows do not
-support fades away, and a surplus rank or degree does no harm.
+support fades away, and a surplus rank or degree does no harm. Few rows cannot show so many
+variances. A caller who knows those of the degrees scales the functions by them, and gets a ridge.
 
 For each row and variable, a sweep costs about `rank^4 k^2 / 4` operations and keeps `rank` numbers.
 The sweeps are differentiated as they were taken.
@@ -54,6 +55,9 @@ _START_NOISE = 1e-3
 _RESTART_NOISE = 0.01
 # The prior outweighs the rows by at most this, so that what has faded can grow again.
 _MOST_PRIOR = 10
+# On few rows the sweeps creep, and longer steps speed them up (Oseledets, Rakhuba and Uschmajew
+# 2018). A prior that is learnt from the cores gains nothing by them.
+_OVERRELAXATION = 1.4
 # In roundings for each of its rows: the shift that gives a Gram matrix a Cholesky factor.
 _SHIFT = 2
 # This many mixtures of the outputs stand for all in the variances.
@@ -131,6 +135,7 @@ def alternating_fit(
     checks: Float[AnyArray, " m"] | None = None,
     least_noise: Any = 0,
     patience: int = _MOST_SLOW_SWEEPS,
+    is_scaled: bool = False,
 ) -> TrainFit:
     """A local minimum of the weighted residual. A weight of zero leaves a finite row out.
 
@@ -141,14 +146,16 @@ def alternating_fit(
         checks: the weights of the rows that judge each sweep; by default, the fitted ones.
         least_noise: a variance that keeps the prior from fading.
         patience: how many slow sweeps in a row end the fit.
+        is_scaled: whether each function is multiplied by its coefficients' prior deviation.
     """
     xp = namespace(values)
     rows = _chunked(points, values, weights, weights if checks is None else checks)
     mean_square = or_one(_misfit(rows.values, rows.weights))
     floor = (_EXACT * epsilon_of(weights)) ** 2 * mean_square
+    solved = _solved_by_ridge if is_scaled else _solved
 
     def swept(state: _SweepState) -> _SweepState:
-        fit, _ = _sweep(bases, rows, state.fit.train, functools.partial(_solved, noise=state.noise))
+        fit, _ = _sweep(bases, rows, state.fit.train, functools.partial(solved, noise=state.noise))
         is_slow = fit.checked > (1 - _LEAST_GAIN) * state.fit.checked
         noise = xp.maximum(fit.misfit, least_noise) + floor
         return _SweepState(fit, noise, slow=xp.where(is_slow, state.slow + 1, 0))
@@ -358,12 +365,25 @@ def _factor(gram: Inexact[AnyArray, "*batch size size"]) -> Inexact[AnyArray, "*
 def _solved(
     core: _Block, basis: Functions, rows: _CoreRows, noise: AnyArray
 ) -> tuple[_Block, None]:
-    """The most probable core. As a correction, it loses no digits to the normal equations."""
-    gram, pull = _normal_equations(core, basis, rows)
+    """The most probable core, under the variances that its ranks and degrees have now."""
     prior = _prior(core, noise, rows.weights.sum(), by_degree=True)
+    return core + _correction(core, basis, rows, prior), None
+
+
+def _solved_by_ridge(
+    core: _Block, basis: Functions, rows: _CoreRows, noise: AnyArray
+) -> tuple[_Block, None]:
+    """Past the most probable core, were its coefficients alike and independent."""
+    identity = namespace(core).eye(core[..., 0].size, dtype=core.dtype)
+    prior = identity * noise / or_one(squares(core).mean())
+    return core + _OVERRELAXATION * _correction(core, basis, rows, prior), None
+
+
+def _correction(core: _Block, basis: Functions, rows: _CoreRows, prior: AnyArray) -> _Block:
+    """Solving for the change, and not for the core, loses no digits to the normal equations."""
+    gram, pull = _normal_equations(core, basis, rows)
     pull = pull - prior @ core.reshape(pull.shape)
-    change = solve_cholesky(_factor(gram + prior), pull)
-    return core + change.reshape(core.shape), None
+    return solve_cholesky(_factor(gram + prior), pull).reshape(core.shape)
 
 
 def _prior(core: _Block, noise: AnyArray, total_weight: AnyArray, *, by_degree: bool) -> AnyArray:

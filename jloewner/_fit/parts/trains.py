@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Inexact, Int
+from jaxtyping import Bool, Float, Inexact, Int
 
-from ..._kernels.arrays import AnyArray
-from ..._kernels.linalg import solve_upper, triangular_factor
+from ..._kernels.arrays import AnyArray, rms
 from ..._kernels.placement import WORK, run
 from ..._solvers.alternating import TrainFit, alternating_fit
 from ..._solvers.products import Cores, train_of_sum
 from ..._solvers.regression import Design, Validation
-from ..estimate import PROBES, cross_validated
+from ..estimate import cross_validated
 from ..goal import Proposals
 from ..proposals import Working
 
@@ -24,15 +23,19 @@ _COMPILED_WORK = 16 * WORK
 _WORK_PER_ROW = WORK / 64
 _MOST_WORK = (16 * WORK, 128 * WORK)
 # The slow sweeps in a row that end a new fit, and one that starts from a fit of its size.
-_PATIENCE = 3
+_PATIENCE = 2
 _REFIT_PATIENCE = 1
 # Sizes are chosen on so many rows, since more would leave less work for the ranks. The last fit
 # takes more: the second figure counts them times the variables.
 _CHOOSING_ROWS = 2**15
 _MOST_ENTRIES = 2**20
-# What each end of the margin counts for, beside the box, in the norm that the prior acts in.
-_END_WEIGHT = 3e-4
-# A variable whose highest degrees hold this share of the misfit gets half as many functions again.
+# The first degrees are those whose prior deviation is this share of a rival's error, itself taken
+# as at most this share of the values.
+_FAINTEST = 0.01
+_LEAST_SIZE = 3
+# The prior is learnt on few rows, and so may fall too fast for many. A degree keeps this share.
+_STEEPEST = 0.03
+# A variable whose highest degrees hold this share of the error gets half as many functions again.
 _UNRESOLVED = 0.5
 # A step that leaves more of the error has stalled, and so many in a row end the growth.
 _STALLED = 0.8
@@ -44,7 +47,7 @@ _STALLED_IF_OVERFITTED = 0.6
 _SUDDEN_RANK = 4
 _HOPEFUL_STEPS = 3
 # A train of over this many times a rival's error is not worth its other folds.
-_MOST_BEHIND = 2
+_MOST_BEHIND = 1.3
 
 
 class _Tabulated(NamedTuple):
@@ -58,10 +61,11 @@ class _Tabulated(NamedTuple):
 
 
 class _TrainTrial(NamedTuple):
-    """A fit with so many functions of each variable."""
+    """A fit with so many functions of each variable, which were scaled by their `deviations`."""
 
     fit: TrainFit
     sizes: Int[np.ndarray, " n"]
+    deviations: Float[np.ndarray, "n size"]
 
     @property
     def rank(self) -> int:
@@ -76,23 +80,29 @@ class _TrainTrial(NamedTuple):
     def cores(self) -> Cores:
         first, *middle = self.fit.train.cores
         cores = [first[:1], *middle, self.fit.train.last]
-        return Cores([core[:, :size] for core, size in zip(cores, self.sizes, strict=True)])
+        parts = zip(cores, self.sizes, self.deviations, strict=True)
+        return Cores([core[:, :size] * deviations[:size, None] for core, size, deviations in parts])
 
 
 def best_train(
-    design: Design, folds: Sequence[np.ndarray], sizes: Int[np.ndarray, " n"], rival: float
+    design: Design,
+    folds: Sequence[np.ndarray],
+    variances: Float[np.ndarray, "n size"],
+    rival: float,
 ) -> Proposals[tuple[Cores, Validation] | None]:
-    """Grown from so many functions of each variable. None if far behind a `rival` error."""
-    design = design.part(slice(max(_MOST_ENTRIES // len(sizes), 4 * len(folds[0]))))
-    changes = _changes_of_basis(design)
-    design = design._replace(tables=changes @ design.tables, probes=changes @ design.probes)
+    """Under these prior variances of the degrees. None if it is far behind a `rival` error."""
+    design = design.part(slice(max(_MOST_ENTRIES // len(variances), 4 * len(folds[0]))))
+    deviations = variances.clip(max=1) ** 0.5
+    least = _FAINTEST * min(rival / rms(design.targets), _FAINTEST)
+    sizes = (deviations > least).sum(axis=1).clip(_LEAST_SIZE, design.sizes)
+    deviations = np.maximum(deviations, _STEEPEST ** np.arange(deviations.shape[1]))
     few = design.part(slice(_CHOOSING_ROWS))
-    best = yield from _grown(few, folds[0], sizes, rival)
+    best = yield from _grown(few, folds[0], sizes, deviations, rival)
     if not (best and best.error < _MOST_BEHIND * rival):
         return None
 
     def refit(rows: Design, fold: np.ndarray) -> Cores:
-        return _fitted(rows, fold, best.rank, best.sizes, best, is_refit=True).cores
+        return _fitted(rows, fold, best.rank, best.sizes, deviations, best, is_refit=True).cores
 
     refits = [best.cores, *(refit(few, fold) for fold in folds[1:])]
     whole = refit(design, folds[0][:0])
@@ -101,30 +111,11 @@ def best_train(
         for each, fold in zip(refits, folds, strict=True)
     )
     residuals, deviation = cross_validated(found, few.targets, whole.at(design.probes))
-    parts = zip(changes, whole.cores, whole.sizes, strict=True)
-    cores = Cores([change[:size, :size].T @ core for change, core, size in parts])
-    return cores, Validation(residuals, deviation / len(folds) ** 0.5)
-
-
-def _changes_of_basis(design: Design) -> Inexact[np.ndarray, "n size size"]:
-    """To functions that are orthonormal in a norm which also weighs the margin's ends.
-
-    In that norm, a product of many variables pays for growing in a corner.
-    """
-    identity = np.eye(design.probes.shape[1])
-    changes = []
-    for probes in design.probes[..., :PROBES]:
-        linear = np.real(probes[1])
-        ends = probes[:, [linear.argmin(), linear.argmax()]]
-        # A Gram matrix would lose the high degrees, which are huge there.
-        rows = np.vstack([identity, _END_WEIGHT**0.5 * ends.T])
-        triangle = triangular_factor(rows)
-        changes.append(solve_upper(triangle / triangle[0, 0], identity).T)
-    return np.array(changes)
+    return whole, Validation(residuals, deviation / len(folds) ** 0.5)
 
 
 def _grown(
-    design: Design, fold: np.ndarray, sizes: np.ndarray, rival: float
+    design: Design, fold: np.ndarray, sizes: np.ndarray, deviations: np.ndarray, rival: float
 ) -> Proposals[_TrainTrial | None]:
     """Each step starts from the last. It raises the degrees that fall short, or else the rank."""
     ranks = iter(_RANKS)
@@ -136,7 +127,7 @@ def _grown(
     most_work = np.clip(_WORK_PER_ROW * len(design.targets), *_MOST_WORK)
     while rank and _work(design, rank, sizes) <= most_work:
         yield Working(f"a train of rank {rank}")
-        trial = _fitted(design, fold, rank, sizes, trial, is_refit=False)
+        trial = _fitted(design, fold, rank, sizes, deviations, trial, is_refit=False)
         before = share
         share = trial.error / best.error if best else 0
         fastest = min(share, before)
@@ -162,7 +153,7 @@ def _grown(
 
 def _raised(trial: _TrainTrial, most: np.ndarray) -> Int[np.ndarray, " n"]:
     sizes = trial.sizes
-    tol = _UNRESOLVED * trial.fit.misfit**0.5 * (2 * len(sizes)) ** 0.5
+    tol = _UNRESOLVED * trial.error * (2 * len(sizes)) ** 0.5
     needed = np.array(Cores(train_of_sum([trial.cores], tol)).sizes)
     # An even or odd function has no use for every second degree, and the prior fades the highest.
     return np.where(needed >= sizes - 1 - sizes // 8, (3 * sizes // 2).clip(max=most), sizes)
@@ -179,6 +170,7 @@ def _fitted(
     fold: np.ndarray,
     rank: int,
     sizes: np.ndarray,
+    deviations: np.ndarray,
     start: _TrainTrial | None,
     *,
     is_refit: bool,
@@ -186,7 +178,8 @@ def _fitted(
     """Without the rows of `fold`. They judge the sweeps, unless `start` has seen them."""
     is_used = np.arange(sizes.max()) < sizes[:, None]
     dtype = np.result_type(design.targets, design.tables)
-    tables = np.multiply(design.tables[:, : sizes.max()], is_used[..., None], dtype=dtype)
+    scales = deviations[:, : sizes.max()] * is_used
+    tables = np.multiply(design.tables[:, : sizes.max()], scales[..., None], dtype=dtype)
     # The solver takes the rows' weights apart from their functions.
     weights = np.real(design.tables[0, 0])
     tables[0] /= weights
@@ -204,11 +197,13 @@ def _fitted(
         rank=rank,
         seed=design.seed,
     )
-    return _TrainTrial(fit, sizes)
+    return _TrainTrial(fit, sizes, deviations)
 
 
 def _alternating(
     bases: _Tabulated, values: AnyArray, weights: AnyArray, settings: dict, rank: int, seed: int
 ) -> TrainFit:
     rows = np.broadcast_to(np.arange(len(values)), (len(bases.tables), len(values)))
-    return alternating_fit(bases, rows, values, weights, rank=rank, seed=seed, **settings)
+    return alternating_fit(
+        bases, rows, values, weights, rank=rank, seed=seed, is_scaled=True, **settings
+    )

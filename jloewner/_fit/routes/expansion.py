@@ -1,6 +1,6 @@
 """On rows: a sparse expansion, a kernel and a train, and the blend of them that validates best."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,9 +33,6 @@ _SHARE_OF_TOL = 1 / 32
 _UNEXPLAINED = 0.95
 # A kernel is learnt on few rows, and used on more.
 _LEARNING_ROWS = 384
-# The functions of each variable that a train starts with: at least, and beyond the sparse fit's.
-_LEAST_TRAIN_SIZE = 6
-_SPARE_TRAIN_SIZE = 2
 # A sparse fit gets more terms if it would win by so many more falls in its error.
 _HOPEFUL_FALLS = 3
 # A fit of over this many times the best one's error has no part in a blend.
@@ -144,12 +141,11 @@ def _best_blend(
     if sparse.score <= design.floor or design.sizes.max() == 1:
         return sparse
     yield Working("a kernel")
-    fits = [sparse, *_kernels(design, table.checked)]
+    kernels, variances = _kernels(design, table.checked)
+    fits = [sparse, *kernels]
     if design.targets.shape[1] == 1 and len(design.sizes) > 1:
-        sizes = np.add(sparse.summands[0].sizes, _SPARE_TRAIN_SIZE)
-        sizes = sizes.clip(_LEAST_TRAIN_SIZE, design.sizes)
         rival = min(fit.score for fit in fits)
-        found = yield from best_train(design, table.folds(FOLDS), sizes, rival)
+        found = yield from best_train(design, table.folds(FOLDS), variances, rival)
         if found:
             fits.append(_Fitted([found[0]], found[1]))
     most = most_terms(len(design.targets))
@@ -159,8 +155,8 @@ def _best_blend(
     return _blended(fits)
 
 
-def _kernels(design: Design, checked: int) -> Iterator[_Fitted]:
-    """Under each prior; and under the better one, learnt again on more rows."""
+def _kernels(design: Design, checked: int) -> tuple[list[_Fitted], Float[np.ndarray, "n size"]]:
+    """Under each prior, and the better one learnt on more rows; and the degrees' variances."""
 
     def fitted(count: int, prior: kernel.Prior, parameters: np.ndarray) -> _Fitted:
         seen = design.part(slice(count))
@@ -174,17 +170,17 @@ def _kernels(design: Design, checked: int) -> Iterator[_Fitted]:
     most = min(2 * CHECKED, int(4 * (CHUNK_NUMBERS / len(sizes)) ** 0.5))
     few = design.part(slice(min(most // 2, _LEARNING_ROWS)))
     learnt = []
-    scores = []
     for prior, count in (kernel.decaying_prior(sizes), kernel.stationary_prior(sizes)):
-        parameters = kernel.most_probable(few, prior, np.zeros(1 + count), 40)
-        fit = fitted(2 * CHECKED, prior, parameters)
-        learnt.append((prior, parameters))
-        scores.append(fit.score)
-        yield fit
+        learnt.append((prior, kernel.most_probable(few, prior, np.zeros(1 + count), 40)))
+    fits = [fitted(2 * CHECKED, *each) for each in learnt]
     if len(design.targets) > 3 * _LEARNING_ROWS / 2:
-        prior, start = learnt[np.argmin(scores)]
-        parameters = kernel.most_probable(design.part(slice(most)), prior, start, 8)
-        yield fitted(4 * CHECKED, prior, parameters)
+        best = int(np.argmin([fit.score for fit in fits]))
+        prior, start = learnt[best]
+        learnt[best] = prior, kernel.most_probable(design.part(slice(most)), prior, start, 8)
+        fits.append(fitted(4 * CHECKED, *learnt[best]))
+    decaying, parameters = learnt[0]
+    covariances, _ = decaying(parameters[1:])
+    return fits, np.einsum("dkk->dk", covariances)
 
 
 def _blended(fits: Sequence[_Fitted]) -> _Fitted:
