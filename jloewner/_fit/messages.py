@@ -45,7 +45,7 @@ def warnings_for(
             "ranges, pass `bounds=`."
         )
     elif not report.converged and not causes:
-        yield _away_from_rows(report, samples, goal, acceptable) or _missed(report, samples, goal)
+        yield _missed_elsewhere(report, samples, goal, acceptable) or _missed(report, samples, goal)
 
 
 def _missed(report: Report, samples: Samples, goal: Goal) -> str:
@@ -55,7 +55,7 @@ def _missed(report: Report, samples: Samples, goal: Goal) -> str:
     return f"The model's error, {report.error:.1e}, is above {limit}. {cause}"
 
 
-def _away_from_rows(report: Report, rows: Samples, goal: Goal, acceptable: float) -> str | None:
+def _missed_elsewhere(report: Report, rows: Samples, goal: Goal, acceptable: float) -> str | None:
     """For a model that predicts given rows well, if its error lies elsewhere."""
     if not isinstance(rows, Rows) or rows.sampler or not goal.held_out:
         return None

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Complex, Inexact, Int
 
 from .arrays import AnyArray, least_at, namespace, or_one, squares, to_common_dtype
 
+# So few compile quickly when fused, and a model of few variables is fastest as one loop.
 _MOST_FUSED_BASES = 3
 
 

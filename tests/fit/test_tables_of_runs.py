@@ -110,6 +110,19 @@ def test_many_outputs(options):
     assert rms(errors) < 5 * report.rms
 
 
+def test_many_outputs_meet_a_tolerance_that_the_rows_allow():
+    """The largest error, in the margin, is a thousand times the RMS error."""
+
+    def curves(x):
+        stations = np.linspace(0, 1, 60)
+        return np.sin(3 * x[:, :1] * stations + x[:, 1:2]) * np.exp(-x[:, 2:] * stations)
+
+    points = np.random.default_rng(0).random((400, 3))
+    model, report = jl.fit(curves(points), points=points, tol=1e-3)
+    far = around(points)
+    assert report.converged and abs(model(*far.T) - curves(far)).max() < 2e-3
+
+
 def test_many_outputs_of_a_real_system():
     gains = np.random.default_rng(0).normal(size=(2, 60))
 
@@ -131,6 +144,23 @@ def test_a_train_finds_what_no_sparse_expansion_does():
     points, fresh = np.split(np.random.default_rng(0).random((1500, 9)), [1000])
     model, report = jl.fit(wave(points), points=points, max_degrees=8)
     assert rms(model(*fresh.T) - wave(fresh)) < min(1e-5, 5 * report.rms)
+
+
+@inaccurate
+@pytest.mark.parametrize(
+    ("variables", "count", "function", "most"),
+    [
+        (2, 40, lambda x: np.cos(x.sum(axis=1)), 1e-7),
+        (2, 200, lambda x: np.exp(x[:, 0]) + 0.01 * np.sin(x @ [11, 14]), 1e-8),
+        (9, 150, lambda x: ((1 + x) ** np.linspace(-1, 1, 9)).prod(axis=1) + x[:, 0], 5e-4),
+    ],
+    ids=["wave", "ripple", "power law"],
+)
+def test_few_rows_suffice_for_a_low_rank(variables, count, function, most):
+    rng = np.random.default_rng(0)
+    points, fresh = rng.random((count, variables)), rng.uniform(0.05, 0.95, (500, variables))
+    model, _ = jl.fit(function(points), points=points)
+    assert rms(model(*fresh.T) - function(fresh)) < most
 
 
 @inaccurate

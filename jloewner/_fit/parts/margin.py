@@ -174,22 +174,11 @@ def extrapolation(
     limits = np.where(deviation > inwards, _RUNAWAY * np.maximum(inwards, usual), np.inf)
     reach = _along_lines(margin, model, change, limits)
     limit = max(_RUNAWAY * usual, in_box)
-    is_unsure = at_probes > limit
-    # No reach avoids poles that lie in the box too.
-    minds_poles = not _has_poles(model, on_box)
-    for _ in range(_MOST_CUTS):
-        reached = margin.clipped(probes, reach)
-        growth = change(on_box, reached)[is_unsure].max(initial=0) if is_unsure.any() else 0
-        if growth <= limit and not (minds_poles and _has_poles(model, reached)):
-            break
-        reach = reach * _CUT
+    reach = _in_corners(margin, model, probes, reach, change, limit, is_unsure=at_probes > limit)
     # The function changes about as much outwards as inwards.
     bound = (1 + _RUNAWAY) * usual
     is_held = reach < margin.depths
-    # Of so many new rows, one falls beyond each face, by an exponential distance of about a gap.
-    odds = np.exp(-reach / margin.gaps, where=is_held & (margin.gaps > 0), out=0 * none)
-    slopes = inwards / or_one(margin.depths)
-    squares = (odds * 2 * (slopes * margin.gaps) ** 2).sum()
+    squares = _lost_squares(margin, reach, slopes=inwards / or_one(margin.depths))
     if (is_held & ~margin.is_barred).any():
         return Extrapolation(reach, bound, squares)
     beyond = max(at_probes.max(), deviation[~margin.is_barred].max(initial=0)) - in_box
@@ -209,6 +198,39 @@ def _along_lines(margin: Margin, model: Model, change: ModelChange, limits: Dept
     has_crossed = margin.by_face(are_positive(model, points) != are_positive(model, starts), _STEPS)
     is_tame = np.logical_and.accumulate(~(has_grown | has_crossed))
     return np.minimum(np.where(is_tame, steps, 0).max(axis=0), margin.possible)
+
+
+def _in_corners(
+    margin: Margin,
+    model: Model,
+    probes: Columns,
+    reach: Depths,
+    change: ModelChange,
+    limit: float,
+    *,
+    is_unsure: Bool[np.ndarray, " probes"],
+) -> Depths:
+    """The reach, cut until it holds no pole, and no unsure probe that changes by over `limit`."""
+    on_box = margin.clipped(probes, 0 * reach)
+    # No reach avoids poles that lie in the box too.
+    minds_poles = not _has_poles(model, on_box)
+    for _ in range(_MOST_CUTS):
+        reached = margin.clipped(probes, reach)
+        growth = change(on_box, reached)[is_unsure].max() if is_unsure.any() else 0
+        if growth <= limit and not (minds_poles and _has_poles(model, reached)):
+            break
+        reach = reach * _CUT
+    return reach
+
+
+def _lost_squares(margin: Margin, reach: Depths, slopes: Depths) -> float:
+    """The squared errors that a constant beyond the reach makes, at as many new rows as old ones.
+
+    One of them falls beyond each face, by an exponential distance of about a gap.
+    """
+    is_lossy = (reach < margin.depths) & (margin.gaps > 0)
+    odds = np.exp(-reach / margin.gaps, where=is_lossy, out=np.zeros_like(reach))
+    return (odds * 2 * (slopes * margin.gaps) ** 2).sum()
 
 
 def _has_poles(model: Model, points: Columns) -> bool:

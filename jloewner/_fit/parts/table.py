@@ -60,6 +60,11 @@ class Table(NamedTuple):
         """Outputs that are fitted together share one weight."""
         return np.exp(np.log(self.weights).mean(axis=1))
 
+    @property
+    def least_fitted(self) -> int:
+        """The fewest rows that a fit may limit itself to, so that most are not held out."""
+        return 4 * self.checked
+
     def folds(self, count: int) -> list[np.ndarray]:
         """Of the leading rows. They go two by two, to keep a row with its mirror image."""
         held = min(len(self.values), self.checked)

@@ -60,7 +60,7 @@ def weighted(table: Table, bases: Sequence[Basis]) -> tuple[Tables, np.ndarray]:
 
 def make_design(table: Table, bases: Sequence[Basis], seed: int) -> Design:
     per_row = len(bases) * max(basis.table.shape[1] for basis in bases)
-    count = max(_DESIGN_NUMBERS // per_row, LARGE, 4 * table.checked)
+    count = max(_DESIGN_NUMBERS // per_row, LARGE, table.least_fitted)
     tables, targets = weighted(table.part(slice(count)), bases)
     return Design(
         tables=tables,

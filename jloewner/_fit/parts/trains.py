@@ -1,6 +1,5 @@
 """A tensor train of rows, with the ranks and degrees that held-out rows support."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,8 @@ from ..._solvers.regression import Design, Validation
 from ..estimate import cross_validated
 from ..goal import Proposals
 from ..proposals import Working
+from .table import Table
+from .terms import FOLDS
 
 _RANKS = (1, 2, 3, 4, 6, 8, 12)
 # A fit takes about so many sweeps. It is compiled from this many multiplications.
@@ -86,12 +87,13 @@ class _TrainTrial(NamedTuple):
 
 def best_train(
     design: Design,
-    folds: Sequence[np.ndarray],
+    table: Table,
     variances: Float[np.ndarray, "n size"],
     rival: float,
 ) -> Proposals[tuple[Cores, Validation] | None]:
     """Under these prior variances of the degrees. None if it is far behind a `rival` error."""
-    design = design.part(slice(max(_MOST_ENTRIES // len(variances), 4 * len(folds[0]))))
+    folds = table.folds(FOLDS)
+    design = design.part(slice(max(_MOST_ENTRIES // len(variances), table.least_fitted)))
     deviations = variances.clip(max=1) ** 0.5
     least = _FAINTEST * min(rival / rms(design.targets), _FAINTEST)
     sizes = (deviations > least).sum(axis=1).clip(_LEAST_SIZE, design.sizes)

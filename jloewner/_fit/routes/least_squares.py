@@ -34,8 +34,6 @@ _WEIGHTS_ON_A_GRID = (64, 128)
 _FEW_WEIGHTS = 64
 _MOST_STALLS = 2
 _FOLDS = 8
-# The last fit takes at least so many rows for each that is held out.
-_ROWS_PER_CHECKED = 4
 
 
 class _RatioFit(NamedTuple):
@@ -64,7 +62,7 @@ def least_squares(samples: Samples, goal: Goal, most_weights: int) -> Proposals[
     fitter = _Fitter(part, options.conjugate, target=max(table.floor, (options.tol or 0) / 30))
     for fit in fitter.best(np.array(limits), most):
         count = CHUNK_NUMBERS // fit.counts.prod() // min(outputs, MOST_OUTPUTS)
-        count = max(count, _MOST_ROWS, _ROWS_PER_CHECKED * table.checked)
+        count = max(count, _MOST_ROWS, table.least_fitted)
         goal = yield from _finished(samples, goal, table.part(slice(count)), fit)
 
 
