@@ -20,8 +20,6 @@ from .validation import validated
 
 # The ever finer cuts that are tried.
 _MOST_CUTS = 8
-# A larger error is worth a try at a coarser one.
-_STRAYING = 1e-3
 # Functions that have grown by no more are in the box, but for rounding.
 _NO_GROWTH = 1.01
 
@@ -66,7 +64,7 @@ def as_trains(
     uncut = _Uncut(summands, validation, bases, points, tables, values)
     labels = {"algorithm": "expansion", "weights": "separable", "is_pole_free": True}
 
-    errors, harmless = _errors_and_harmless_cuts(table, validation)
+    harmless = _harmless_cuts(table, validation)
     cuts = np.maximum(harmless, (tol or 0) / 2 / held.weights.max(axis=0))
     for attempt in range(1, _MOST_CUTS + 1):
         model, found = uncut.cut(cuts, conjugate)
@@ -80,23 +78,18 @@ def as_trains(
             if is_last or goal.is_met:
                 break
         cuts = np.maximum(cuts / 3, harmless) if may_harm else cuts / 4
-    # Faint high degrees grow in the margin. Without them, a model may be as good and stray less.
-    if rows.margin and not goal.is_met and goal.error > _STRAYING:
-        model, found = uncut.cut(np.fmax(errors, cuts), conjugate)
-        goal = yield from validated(rows, goal, table, found, model, **labels)
     return goal
 
 
-def _errors_and_harmless_cuts(table: Table, validation: Validation) -> tuple[np.ndarray, ...]:
+def _harmless_cuts(table: Table, validation: Validation) -> Float[np.ndarray, " outputs"]:
     """For each output. Principal components share theirs, since their errors add up."""
     errors = squares(validation.residuals).mean(axis=0) ** 0.5
     # Under noise, a fit's own error is the deviation.
     own = np.fmin(errors, np.median(validation.deviation[:PROBES], axis=0))
     if table.basis is not None:
-        errors = np.full_like(errors, np.linalg.norm(errors))
         own = np.full_like(own, np.linalg.norm(own))
     # An independent error of a third of it adds little.
-    return errors, np.fmax(own, table.floor / 3) / 3
+    return np.fmax(own, table.floor / 3) / 3
 
 
 def _growth(tables: Tables, sizes: Sequence[int]) -> Float[np.ndarray, " probes"]:
