@@ -32,6 +32,12 @@ _ROWS_PER_OUTLIER = 32
 _MOST_SUSPECTS = 511
 # Fewer samples cannot show that all of them are noise.
 _LEAST_WHITE = 64
+# Held-out rows of noise are missed by at least this share of its variance.
+_UNEXPLAINED = 0.9
+# Half of its samples are over this share of its deviation, unlike those of a peak or outliers.
+_LEAST_MEDIAN = 1 / 4
+# Of a constant with a smaller share of noise, the mean is a good model and no last resort.
+_LEAST_NOISE = 0.1
 
 
 def isolated_outliers(grid: ArrayGrid, error: float) -> Gaps:
@@ -138,6 +144,18 @@ def are_outliers(suspects: np.ndarray, rows: Rows, others: Samples, goal: Goal) 
     nearest = np.asarray(KDTree(places).query(places[suspects], 2)[1])
     is_alone = ~np.isin(nearest, suspects).all(axis=1)
     return bool((is_far & is_inner[suspects] & is_alone).all())
+
+
+def unpredictable_outputs(rows: Rows, goal: Goal) -> Bool[np.ndarray, " outputs"]:
+    """Which outputs of given rows the best model predicts no better than their means do."""
+    if not goal.held_out or rows.sampler or len(rows.values) < _LEAST_WHITE:
+        return np.zeros(rows.outputs, bool)
+    held = rows.values[: len(goal.held_out.errors)]
+    deviation = held.std(axis=0)
+    usual = np.median(abs(held - np.median(held, axis=0)), axis=0)
+    is_unexplained = goal.held_out.by_output > _UNEXPLAINED * deviation**2
+    is_everywhere = usual > _LEAST_MEDIAN * deviation
+    return is_unexplained & is_everywhere & (deviation > _LEAST_NOISE * rows.peak)
 
 
 def white_outputs(grid: Grid) -> tuple[Bool[np.ndarray, " outputs"], np.ndarray]:

@@ -163,11 +163,21 @@ def check_conjugate(problem: Problem) -> None:
 
 
 def check_resolution(problem: Problem, precision: np.dtype) -> None:
+    limits = np.finfo(precision)
     for name, axis in zip(problem.names, problem.axes, strict=True):
-        width = 0 if is_traced(axis) else np.abs(axis * 1.0 - axis[0]).max()
-        if 0 < width < 100 * np.finfo(precision).eps * np.abs(axis).max():
+        if is_traced(axis) or not np.isfinite(axis).any():
+            continue
+        axis = axis[np.isfinite(axis)]
+        width = np.abs(axis * 1.0 - axis[0]).max()
+        size = np.abs(axis).max()
+        if float(size) > float(limits.max):
             raise ValueError(
-                f"Variable {name} spans {width:.3g} near {np.abs(axis).max():.3g}, which "
+                f"Variable {name} reaches {size:.3g}, beyond what {precision} can hold. "
+                f"{more_precision()}, or rescale the variable."
+            )
+        if 0 < width < 100 * limits.eps * size:
+            raise ValueError(
+                f"Variable {name} spans {width:.3g} near {size:.3g}, which "
                 f"{precision} cannot resolve. {more_precision()}, or shift the variable."
             )
 

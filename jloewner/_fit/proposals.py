@@ -24,12 +24,14 @@ class HeldOut(NamedTuple):
     Attributes:
         errors: at the leading rows, when they were held out: those of the worst output.
         squares: their mean square over the outputs.
+        by_output: each output's mean square over those rows, unweighted.
         in_box: the estimate of the largest error, were there no margin.
         probes, deviation: points all over the box, and how far the folds disagree at them.
     """
 
     errors: Float[np.ndarray, " rows"]
     squares: Float[np.ndarray, " rows"]
+    by_output: Float[np.ndarray, " outputs"]
     in_box: float
     probes: Inexact[np.ndarray, "m n"]
     deviation: Float[np.ndarray, " m"]

@@ -98,7 +98,7 @@ def _main_search(
 def _cleaned(search: Search) -> Search:
     samples = search.samples
     if isinstance(samples, Rows):
-        return _without_outlying_rows(search, samples)
+        return _without_noisy_outputs(_without_outlying_rows(search, samples))
     assert isinstance(samples, Grid)
     cleaned = _cleaned_grid(search, samples)
     return _searched(cleaned, search.goal.options, search.progress) if cleaned else search
@@ -110,6 +110,17 @@ def _without_outlying_rows(search: Search, rows: Rows) -> Search:
         return search
     other = _searched(rows.without(suspects), search.goal.options, search.progress)
     return other if cleaning.are_outliers(suspects, rows, other.samples, other.goal) else search
+
+
+def _without_noisy_outputs(search: Search) -> Search:
+    rows = search.samples
+    assert isinstance(rows, Rows)
+    is_noise = cleaning.unpredictable_outputs(rows, search.goal)
+    if is_noise.all() or not is_noise.any():
+        return search
+    means = np.real(rows.values.mean(axis=0))
+    muted = rows.with_muted(np.where(is_noise, means, np.nan))
+    return _searched(muted, search.goal.options, search.progress)
 
 
 def _cleaned_grid(search: Search, grid: Grid) -> Grid | None:

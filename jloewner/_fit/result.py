@@ -105,7 +105,7 @@ def _finished(model: Any, samples: Samples, options: Options) -> Model:
     """With the degrees that were asked for, in the user's units, on the user's devices."""
     if options.degrees not in (None, model.degrees):
         inner = raised_to(getattr(model, "inner", model), options.degrees)
-        model = trial.compressed(inner, model.basis) if hasattr(model, "inner") else inner
+        model = model._replaced(inner=inner) if hasattr(model, "inner") else inner
     shape = samples.output_shape
     labels = {"names": options.names, "conjugate": options.conjugate}
     model = trial.finished(model, samples.scale, shape, **labels)

@@ -34,7 +34,7 @@ def as_returned(model: Model, goal: Goal) -> Model:
 
 def _symmetric(model: Model) -> Model:
     if isinstance(model, CompressedModel):
-        return trial.compressed(conjugate_symmetric(model.inner), model.basis)
+        return model._replaced(inner=conjugate_symmetric(model.inner))
     return conjugate_symmetric(model)
 
 

@@ -40,13 +40,16 @@ def train(nodes: Columns, below: Sequence[Core], above: Sequence[Core]) -> Tenso
     )
 
 
-def compressed(inner: Model, basis: np.ndarray) -> Model:
-    return assembled(CompressedModel, _UNKNOWN | {"inner": inner, "basis": basis, "offset": None})
+def compressed(inner: Model, basis: np.ndarray, offset: np.ndarray | None = None) -> Model:
+    return assembled(CompressedModel, _UNKNOWN | {"inner": inner, "basis": basis, "offset": offset})
 
 
 def shifted(model: Model, offset: Inexact[np.ndarray, "*output"]) -> Model:
     """A finished model plus `offset`, which is kept apart, and rounded to the model's precision."""
-    return CompressedModel(getattr(model, "inner", model), getattr(model, "basis", None), offset)
+    if not isinstance(model, CompressedModel):
+        return CompressedModel(model, None, offset)
+    own = 0 if model.offset is None else np.asarray(model.offset)
+    return CompressedModel(model.inner, model.basis, offset + own)
 
 
 def _unchecked(form: Any, nodes: Columns, **fields: Any) -> Any:
@@ -107,7 +110,8 @@ def finished(model: Any, scale: AnyArray, output_shape: tuple[int, ...], **label
 
     if isinstance(model, CompressedModel):
         inner = finished(model.inner, np.ones(1), model.inner.output_shape, **labels)
-        return CompressedModel(inner, rescaled(model.basis))
+        offset = None if model.offset is None else rescaled(model.offset)
+        return CompressedModel(inner, rescaled(model.basis), offset)
     if isinstance(model, TensorTrainModel):
         *cores, last = model.numerator
         above = [*cores, rescaled(last).reshape(last.shape)]

@@ -111,8 +111,11 @@ def train_of_sum(summands: Sequence[Summand], tol: float) -> list[Core]:
         if not trains:
             return _truncated(sketched, share)
         trains.append(sketched)
-    size = max(core.shape[1] for train in trains for core in train)
-    padded = [[padded_to(core, len(core), size) for core in train] for train in trains]
+    sizes = np.max([Cores(train).sizes for train in trains], axis=0)
+    padded = [
+        [padded_to(core, len(core), size) for core, size in zip(train, sizes, strict=True)]
+        for train in trains
+    ]
     total = functools.reduce(add_trains, padded)
     return _truncated(rounded_train(total, np.finfo(float).eps), share)
 

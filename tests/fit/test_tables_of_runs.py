@@ -123,6 +123,110 @@ def test_many_outputs_meet_a_tolerance_that_the_rows_allow():
     assert report.converged and abs(model(*far.T) - curves(far)).max() < 2e-3
 
 
+def profiles(x, count):
+    stations = np.linspace(0, 1, count)
+    return np.sin(3 * x[:, :1] + 2 * stations) * np.exp(x[:, 1:] * stations)
+
+
+ROWS = np.random.default_rng(0).random((100, 2))
+INSIDE = np.random.default_rng(1).uniform(0.05, 0.95, (200, 2))
+
+
+@inaccurate
+@pytest.mark.parametrize(("has_x64", "options"), [(True, {}), (True, {"degrees": 9}), (False, {})])
+def test_among_many_outputs_one_may_be_constant_or_have_an_offset(has_x64, options, tmp_path):
+    def outputs(x):
+        values = profiles(x[:, :2], 60) / (1 + x[:, 2:] * np.linspace(0, 1, 60))
+        values[:, 0] = 7
+        values[:, 1] += 1000
+        return values
+
+    rng = np.random.default_rng(0)
+    points, fresh = rng.random((100, 3)), rng.uniform(0.05, 0.95, (200, 3))
+    with jax.enable_x64(has_x64):
+        model, _ = jl.fit(outputs(points), points=points, **options)
+        jl.save(tmp_path / "model.npz", model)
+        found = np.asarray(jl.load(tmp_path / "model.npz")(*fresh.T))
+    errors = abs(found - outputs(fresh)).max(axis=0)
+    assert errors[0] < (1e-12 if has_x64 else 1e-6) and errors.max() < 1e-3
+
+
+@pytest.mark.parametrize("count", [2, 10, 60])
+def test_an_output_of_round_off_spoils_no_other(count):
+    values = profiles(ROWS, count)
+    values[:, 1] = 1e-17 * np.random.default_rng(2).normal(size=len(ROWS))
+    with pytest.warns(jl.FitWarning, match=r"outputs at \[1\]"):
+        model, report = jl.fit(values, points=ROWS)
+    errors = abs(model(*INSIDE.T) - profiles(INSIDE, count))
+    assert report.hopeless == ((1,),) and np.delete(errors, 1, axis=1).max() < 1e-5
+
+
+@inaccurate
+@pytest.mark.parametrize(
+    "other",
+    [
+        lambda x, noise: x[:, 0] + 0.3 * noise,
+        lambda x, noise: 5 + 1e-3 * noise,
+        lambda x, _: np.exp(-100 * ((x - ROWS[0]) ** 2).sum(axis=1)),
+    ],
+    ids=["noisy ramp", "noisy constant", "narrow peak"],
+)
+def test_an_output_that_shows_something_is_not_hopeless(other):
+    noise = np.random.default_rng(2).normal(size=len(ROWS))
+    _, report = jl.fit(np.c_[profiles(ROWS, 1), other(ROWS, noise)], points=ROWS)
+    assert report.hopeless == ()
+
+
+def test_what_an_exact_model_predicts_is_no_noise():
+    """The expansion, which is tried later, takes these resonances for noise."""
+
+    def responses(s, k):
+        shares = np.linspace(0, 1, 4)
+        s, k = s[:, None], k[:, None]
+        return (1 + s * shares) / (s * s + (0.2 + 0.1 * shares) * s + k)
+
+    s = 1j * 10 ** np.random.default_rng(2).uniform(-1, 1, 200)
+    k = np.random.default_rng(3).uniform(1, 4, 200)
+    model, report = jl.fit(responses(s, k), points={"s": s, "k": k}, conjugate=True)
+    assert report.converged and report.noise == 0 and report.rms < 1e-9
+    assert_allclose(model(s, k[::-1]), responses(s, k[::-1]), atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", [0, 6, 7])
+def test_columns_of_integers_flags_and_constants(seed):
+    def function(x):
+        return np.sin(3 * x[:, 0]) * x[:, 1] + x[:, 2] * x[:, 0]
+
+    rng = np.random.default_rng(seed)
+    points = np.c_[rng.random(150), rng.integers(1, 6, 150), rng.integers(0, 2, 150), [3] * 150]
+    model, _ = jl.fit(function(points), points=points)
+    fresh = np.c_[points[::-1, 0], points[:, 1:]]
+    assert_allclose(model(*fresh.T), function(fresh), atol=1e-9)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-30])
+def test_the_report_of_a_float32_model_covers_its_rounding_in_the_margin(scale):
+    def function(x):
+        return scale * np.sin(3 * x[:, 0]) * np.exp(x[:, 1]) / (1 + x[:, 2])
+
+    points = np.random.default_rng(0).random((100, 3))
+    far = around(points)
+    with jax.enable_x64(False):
+        model, report = jl.fit(function(points), points=points)
+        found = np.asarray(model(*far.T))
+    error = abs(found - function(far)).max() / abs(function(points)).max()
+    assert report.converged and error < min(1e-3, 10 * report.error)
+
+
+@pytest.mark.parametrize(
+    ("column", "message"), [(1e100 * ROWS[:, 0], "reaches"), (1e6 + ROWS[:, 0], "spans")]
+)
+def test_a_column_that_float32_cannot_hold_is_refused(column, message):
+    column = np.append(np.nan, column[1:])
+    with jax.enable_x64(False), pytest.raises(ValueError, match=f"Variable far {message}"):
+        jl.fit(ROWS[:, 1], points={"near": ROWS[:, 1], "far": column})
+
+
 def test_many_outputs_of_a_real_system():
     gains = np.random.default_rng(0).normal(size=(2, 60))
 

@@ -135,6 +135,13 @@ class Rows(Samples):
         other = Rows(self._columns, raw, self._shape, self._options, has_margin=self.margin > 0)
         return other._replaced(outliers=self._indices(np.sort(rows)).tolist(), notices=self.notices)
 
+    def with_muted(self, constants: Float[np.ndarray, " outputs"]) -> "Rows":
+        points, values = self.given
+        values = np.where(np.isnan(constants), values, constants)
+        other = self._replaced(muted=constants, given=(points, values))
+        other._set_distinct()
+        return other
+
     def at_hand(self) -> tuple[Columns, Values]:
         return self.points, self.values
 

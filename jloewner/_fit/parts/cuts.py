@@ -36,8 +36,11 @@ class _Uncut(NamedTuple):
 
     def cut(self, cuts: Float[np.ndarray, " outputs"], conjugate: bool) -> tuple[Model, Validation]:
         """With this RMS error in each output."""
-        *cores, last = train_of_sum([each.times(np.diag(1 / cuts)) for each in self.summands], 1)
-        cores = [*cores, last * cuts]
+        # Dividing by the cuts themselves would leave cores that float32 cannot hold.
+        shares = cuts / cuts.min()
+        scaled = [each.times(np.diag(1 / shares)) for each in self.summands]
+        *cores, last = train_of_sum(scaled, cuts.min())
+        cores = [*cores, last * shares]
         model = barycentric(cores, None, self.bases, conjugate)
         residuals, deviation = self.validation
         at_rows, at_probes = np.split(self.values - values_at(model, self.points), [len(residuals)])
@@ -64,7 +67,7 @@ def as_trains(
     uncut = _Uncut(summands, validation, bases, points, tables, values)
     labels = {"algorithm": "expansion", "weights": "separable", "is_pole_free": True}
 
-    harmless = _harmless_cuts(table, validation)
+    harmless = _harmless_cuts(table, validation, goal)
     cuts = np.maximum(harmless, (tol or 0) / 2 / held.weights.max(axis=0))
     for attempt in range(1, _MOST_CUTS + 1):
         model, found = uncut.cut(cuts, conjugate)
@@ -81,15 +84,19 @@ def as_trains(
     return goal
 
 
-def _harmless_cuts(table: Table, validation: Validation) -> Float[np.ndarray, " outputs"]:
+def _harmless_cuts(
+    table: Table, validation: Validation, goal: Goal
+) -> Float[np.ndarray, " outputs"]:
     """For each output. Principal components share theirs, since their errors add up."""
     errors = squares(validation.residuals).mean(axis=0) ** 0.5
     # Under noise, a fit's own error is the deviation.
     own = np.fmin(errors, np.median(validation.deviation[:PROBES], axis=0))
     if table.basis is not None:
         own = np.full_like(own, np.linalg.norm(own))
+    # Degrees under the model's own rounding would only magnify it in the margin.
+    rounding = max(table.floor / 3, np.finfo(goal.options.precision).eps * rms(table.values) / 3)
     # An independent error of a third of it adds little.
-    return np.fmax(own, table.floor / 3) / 3
+    return np.fmax(own, rounding) / 3
 
 
 def _growth(tables: Tables, sizes: Sequence[int]) -> Float[np.ndarray, " probes"]:

@@ -49,12 +49,11 @@ def bracket(
     sizes = [doubled(or_one(core)) * core.size**0.5 for core in train.denominator]
     # Cores of unit size at each node keep the norm of a long train in range.
     values = [core / size for core, size in zip(train.numerator, sizes, strict=True)]
-    basis = getattr(best.model, "basis", None)
 
     def rounded(log_tol: float) -> Model:
         cores = map(np.multiply, rounded_train(values, np.exp(log_tol)), sizes)
         model = train._replaced(numerator=tuple(cores))
-        return model if basis is None else trial.compressed(model, basis)
+        return best.model._replaced(inner=model) if hasattr(best.model, "inner") else model
 
     low = np.log(max(goal.epsilon, goal.error / _HARMLESS / len(values)))
     high = 0.0

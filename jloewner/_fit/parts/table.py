@@ -33,7 +33,7 @@ class Table(NamedTuple):
             corners or beyond, in the margin. Then come the margin's lines.
         floor: the weighted error under which a fit is exact.
         checked: how many of the leading rows are held out in turn.
-        basis: if the values are principal components, what makes outputs of them.
+        basis, mean: if the values are principal components, what makes outputs of them.
         uncompressed: then, the whole table of the outputs themselves.
     """
 
@@ -46,6 +46,7 @@ class Table(NamedTuple):
     floor: float = 0.0
     checked: int = CHECKED
     basis: Inexact[np.ndarray, "outputs _"] | None = None
+    mean: Inexact[np.ndarray, " outputs"] | None = None
     uncompressed: "Table | None" = None
 
     def part(self, rows: slice | np.ndarray) -> "Table":
@@ -119,9 +120,16 @@ def compressed(table: Table, goal: Goal) -> Table:
         return table
     row_weights = table.row_weights[:, None]
     output_weights = np.exp(np.log(table.weights / row_weights).mean(axis=0))
-    scaled = table.values * output_weights
+    # With its mean, an output that hardly varies would share the errors of all the others.
+    # Where errors are relative, small values would be differences from the mean, and lose by it.
+    mean = table.values.mean(axis=0) if goal.options.is_by_peak else np.zeros(count)
+    if goal.options.conjugate:
+        mean = np.real(mean)
+    scaled = (table.values - mean) * output_weights
     directions = principal_directions(scaled * row_weights, goal)
     values = scaled @ directions.conj().T / count**0.5
     weights = np.broadcast_to(row_weights, values.shape)
     basis = directions * count**0.5 / output_weights
-    return table._replace(values=values, weights=weights, basis=basis, uncompressed=table)
+    return table._replace(
+        values=values, weights=weights, basis=basis, mean=mean, uncompressed=table
+    )

@@ -50,11 +50,17 @@ def validated(
     outputs = table.uncompressed or table
     whole = model
     if table.basis is not None:
-        predicted = predicted @ table.basis
-        whole = trial.compressed(model, table.basis)
+        predicted = predicted @ table.basis + table.mean
+        whole = trial.compressed(model, table.basis, table.mean)
     held = outputs.part(slice(count))
     unseen = distance(predicted, held.values) * held.weights
-    away = _away_from_rows(samples, table, model, validation.deviation)
+    rounded = trial.rounded(model, goal.options.precision)
+    deviation = validation.deviation
+    if rounded is not model:
+        # Rounding grows as fast as anything beyond the rows.
+        lost = distance(values_at(rounded, table.probes), values_at(model, table.probes))
+        deviation = np.hypot(deviation, lost)
+    away = _away_from_rows(samples, table, rounded, deviation)
 
     if not (isinstance(samples, Rows) and samples.noise):
         noise = goal.noise
@@ -63,6 +69,9 @@ def validated(
             noise = 0.0
         if unseen.max() > table.floor ** (2 / 3):
             own = _noise(outputs, whole, (held.values - predicted)[:CHECKED], away.typical)
+            if goal.held_out and goal.held_out.squares.mean() ** 0.5 < own / 2:
+                # Nor is it noise if an earlier model has predicted it.
+                own = 0.0
             # A poor model's residuals can only overstate it.
             noise = min(own, noise) if own and noise else own or noise
         _, goal = yield Noise(noise)
@@ -70,6 +79,7 @@ def validated(
     held_out = HeldOut(
         errors=unseen.max(axis=1),
         squares=squares(unseen).mean(axis=1) + away.squares / len(outputs.values),
+        by_output=squares(predicted - held.values).mean(axis=0),
         in_box=max(unseen.max(), away.in_box),
         # More runs in corners would lower the largest error a little, at much cost to the mean.
         probes=np.column_stack(table.probes)[:EVEN_PROBES],
@@ -107,10 +117,10 @@ def _away_from_rows(
     samples: Samples, table: Table, model: Model, deviation: Float[np.ndarray, "probes outputs"]
 ) -> _AwayFromRows:
     probed = model
-    if table.basis is not None:
+    if table.basis is not None and table.mean is not None:
         chosen = _probed_outputs(table.basis)
         samples = samples.for_outputs(chosen)
-        probed = trial.compressed(model, table.basis[:, chosen])
+        probed = trial.compressed(model, table.basis[:, chosen], table.mean[chosen])
         deviation = np.sqrt(deviation**2 @ squares(table.basis[:, chosen]))
     typical = float(np.median(deviation[:PROBES]))
     weights = samples.weights(table.probes, values_at(probed, table.probes))
