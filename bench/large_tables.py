@@ -70,6 +70,7 @@ def run(shared):
         ("ten times the rows: error", worse, 1.5),
         ("ten times the rows: time", slower, 15),
         ("ten times the rows: memory", larger, 15),
+        ("a million rows: error over that of 30,000", million[0] / fits["borehole"][-1][0], 1.5),
         ("a million rows (s)", million[1], 300),
         ("a million rows (GB)", million[2], 4),
         ("20,000 outputs (s)", wide[1], 10),

@@ -20,9 +20,8 @@ _RANKS = (1, 2, 3, 4, 6, 8, 12)
 # A fit takes about so many sweeps. It is compiled from this many multiplications.
 _USUAL_SWEEPS = 16
 _COMPILED_WORK = 16 * WORK
-# One of more is not tried: for each row, and at least and at most in all.
-_WORK_PER_ROW = WORK / 64
-_MOST_WORK = (16 * WORK, 128 * WORK)
+# A fit of more than this, times the square root of the table's rows, is not tried.
+_MOST_WORK = 0.7 * WORK
 # The slow sweeps in a row that end a new fit, and one that starts from a fit of its size.
 _PATIENCE = 2
 _REFIT_PATIENCE = 1
@@ -99,7 +98,8 @@ def best_train(
     sizes = (deviations > least).sum(axis=1).clip(_LEAST_SIZE, design.sizes)
     deviations = np.maximum(deviations, _STEEPEST ** np.arange(deviations.shape[1]))
     few = design.part(slice(_CHOOSING_ROWS))
-    best = yield from _grown(few, folds[0], sizes, deviations, rival)
+    most_work = _MOST_WORK * len(table.values) ** 0.5
+    best = yield from _grown(few, folds[0], sizes, deviations, rival=rival, most_work=most_work)
     if not (best and best.error < _MOST_BEHIND * rival):
         return None
 
@@ -117,7 +117,13 @@ def best_train(
 
 
 def _grown(
-    design: Design, fold: np.ndarray, sizes: np.ndarray, deviations: np.ndarray, rival: float
+    design: Design,
+    fold: np.ndarray,
+    sizes: np.ndarray,
+    deviations: np.ndarray,
+    *,
+    rival: float,
+    most_work: float,
 ) -> Proposals[_TrainTrial | None]:
     """Each step starts from the last. It raises the degrees that fall short, or else the rank."""
     ranks = iter(_RANKS)
@@ -126,7 +132,6 @@ def _grown(
     trial = None
     stalls = 0
     share = 1.0
-    most_work = np.clip(_WORK_PER_ROW * len(design.targets), *_MOST_WORK)
     while rank and _work(design, rank, sizes) <= most_work:
         yield Working(f"a train of rank {rank}")
         trial = _fitted(design, fold, rank, sizes, deviations, trial, is_refit=False)
