@@ -32,9 +32,10 @@ _ROWS_PER_OUTLIER = 32
 _MOST_SUSPECTS = 511
 # Fewer samples cannot show that all of them are noise.
 _LEAST_WHITE = 64
-# Held-out rows of noise are missed by at least this share of its variance.
+# The share of an output's variance by which held-out rows are missed: of noise, and of a signal.
 _UNEXPLAINED = 0.9
-# Half of its samples are over this share of its deviation, unlike those of a peak or outliers.
+_EXPLAINED = 1 / 4
+# Half of the samples of noise are over this share of its deviation, unlike those of a peak.
 _LEAST_MEDIAN = 1 / 4
 # Of a constant with a smaller share of noise, the mean is a good model and no last resort.
 _LEAST_NOISE = 0.1
@@ -152,6 +153,9 @@ def unpredictable_outputs(rows: Rows, goal: Goal) -> Bool[np.ndarray, " outputs"
         return np.zeros(rows.outputs, bool)
     held = rows.values[: len(goal.held_out.errors)]
     deviation = held.std(axis=0)
+    if not (goal.held_out.by_output < _EXPLAINED * deviation**2).any():
+        # A fit that fails at every output, as with an outlier, says nothing of any one.
+        return np.zeros(rows.outputs, bool)
     usual = np.median(abs(held - np.median(held, axis=0)), axis=0)
     is_unexplained = goal.held_out.by_output > _UNEXPLAINED * deviation**2
     is_everywhere = usual > _LEAST_MEDIAN * deviation

@@ -116,7 +116,7 @@ def _without_noisy_outputs(search: Search) -> Search:
     rows = search.samples
     assert isinstance(rows, Rows)
     is_noise = cleaning.unpredictable_outputs(rows, search.goal)
-    if is_noise.all() or not is_noise.any():
+    if not is_noise.any():
         return search
     means = np.real(rows.values.mean(axis=0))
     muted = rows.with_muted(np.where(is_noise, means, np.nan))

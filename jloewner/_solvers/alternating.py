@@ -56,7 +56,7 @@ _RESTART_NOISE = 0.01
 # The prior outweighs the rows by at most this, so that what has faded can grow again.
 _MOST_PRIOR = 10
 # On few rows the sweeps creep, and longer steps speed them up (Oseledets, Rakhuba and Uschmajew
-# 2018). A prior that is learnt from the cores gains nothing by them.
+# 2023). A prior that is learnt from the cores gains nothing by them.
 _OVERRELAXATION = 1.4
 # In roundings for each of its rows: the shift that gives a Gram matrix a Cholesky factor.
 _SHIFT = 2

@@ -177,6 +177,14 @@ def test_an_output_that_shows_something_is_not_hopeless(other):
     assert report.hopeless == ()
 
 
+@pytest.mark.filterwarnings("ignore::jloewner.FitWarning")
+def test_an_outlier_makes_no_output_hopeless():
+    points = np.random.default_rng(0).random((100, 3))
+    values = profiles(points[:, :2], 47) / (1 + points[:, 2:] * np.linspace(0, 1, 47))
+    values[3] += 5
+    assert jl.fit(values, points=points).report.hopeless == ()
+
+
 def test_what_an_exact_model_predicts_is_no_noise():
     """The expansion, which is tried later, takes these resonances for noise."""
 

@@ -94,9 +94,9 @@ def _harmless_cuts(
     if table.basis is not None:
         own = np.full_like(own, np.linalg.norm(own))
     # Degrees under the model's own rounding would only magnify it in the margin.
-    rounding = max(table.floor / 3, np.finfo(goal.options.precision).eps * rms(table.values) / 3)
+    rounding = max(table.floor, np.finfo(goal.options.precision).eps * rms(table.values))
     # An independent error of a third of it adds little.
-    return np.fmax(own, rounding) / 3
+    return np.fmax(own, rounding / 3) / 3
 
 
 def _growth(tables: Tables, sizes: Sequence[int]) -> Float[np.ndarray, " probes"]:
