@@ -106,10 +106,9 @@ def outlying_rows(rows: Rows, goal: Goal) -> Int[np.ndarray, " count"]:
     none = np.zeros(0, int)
     if not (goal.best and goal.held_out) or rows.sampler or len(rows.values) < _LEAST_ROWS:
         return none
-    if _error_in_box(rows, goal) <= (goal.options.tol or _POOR_FIT):
+    misses = rows.errors_of(goal.best.model, *rows.given)
+    if _error_in_box(rows, goal, float(misses.max())) <= (goal.options.tol or _POOR_FIT):
         return none
-    points, values = rows.given
-    misses = rows.errors_of(goal.best.model, points, values)
     held_out = goal.held_out.errors
     np.fmax.at(misses, rows.origins[: len(held_out)], held_out)
     worst = np.argsort(-misses)[: 2 + len(misses) // _ROWS_PER_OUTLIER]
@@ -119,11 +118,10 @@ def outlying_rows(rows: Rows, goal: Goal) -> Int[np.ndarray, " count"]:
     return worst[: 1 + ratios.argmax()] if ratios.max() > least else none
 
 
-def _error_in_box(rows: Samples, goal: Goal) -> float:
+def _error_in_box(rows: Samples, goal: Goal, residual: float) -> float:
     """The best model's, without the margin, which says nothing about the rows."""
-    if not (goal.best and goal.held_out):
+    if not goal.held_out:
         return goal.error
-    residual, _ = rows.residual(goal.best.model)
     return max(goal.held_out.in_box, residual, goal.noise_peak(rows))
 
 
@@ -139,7 +137,9 @@ def are_outliers(suspects: np.ndarray, rows: Rows, others: Samples, goal: Goal) 
     given = (values[suspects] * rows.scale + rows.offset - others.offset) / others.scale
     found = values_at(goal.best.model, own)
     misses = np.abs(found - given) / np.abs(found).clip(1) ** 2 * others.weights(own, found)
-    is_far = misses.max(axis=1) > _OUTLYING_ROW * max(_error_in_box(others, goal), goal.floor)
+    residual, _ = others.residual(goal.best.model)
+    error = max(_error_in_box(others, goal, residual), goal.floor)
+    is_far = misses.max(axis=1) > _OUTLYING_ROW * error
     places = even_places(points, points)
     is_inner = ((places > places.min(axis=0)) & (places < places.max(axis=0))).any(axis=1)
     nearest = np.asarray(KDTree(places).query(places[suspects], 2)[1])

@@ -172,7 +172,7 @@ def extrapolation(
     faces = margin.on_lines(none)
     inwards = margin.by_face(change(faces, margin.on_lines(-margin.depths.clip(max=1))))
     limits = np.where(deviation > inwards, _RUNAWAY * np.maximum(inwards, usual), np.inf)
-    reach = _along_lines(margin, model, change, limits)
+    reach = _along_lines(margin, model, faces, change, limits)
     limit = max(_RUNAWAY * usual, in_box)
     reach = _in_corners(margin, model, probes, reach, change, limit, is_unsure=at_probes > limit)
     # The function changes about as much outwards as inwards.
@@ -185,9 +185,10 @@ def extrapolation(
     return Extrapolation(reach, min(beyond, bound), squares)
 
 
-def _along_lines(margin: Margin, model: Model, change: ModelChange, limits: Depths) -> Depths:
-    """Up to a pole, or to where the model has changed by more than each face's limit."""
-    faces = margin.on_lines(0 * margin.depths)
+def _along_lines(
+    margin: Margin, model: Model, faces: Columns, change: ModelChange, limits: Depths
+) -> Depths:
+    """From the `faces` up to a pole, or to where the model has changed by over each one's limit."""
     # A walk outwards: a bisection could land between two poles.
     last = or_one(margin.possible)
     steps = np.geomspace(np.minimum(_FIRST_STEP * last, margin.branches / 2), last, _STEPS)
