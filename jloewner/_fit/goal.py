@@ -37,6 +37,7 @@ class Goal(NamedTuple):
         worst: for a function, the point where the last candidate was worst.
         held_out: for rows, the cross-validation of the last best candidate that had one.
         noise, limits, variables, choices, sizing: what earlier routes and steps have yielded.
+        review_at: the count of samples at which a route must show that it is worth more.
     """
 
     options: Options
@@ -53,6 +54,7 @@ class Goal(NamedTuple):
     variables: Variables = ()
     choices: Choices = ()
     sizing: Sizing = Sizing()
+    review_at: float = math.inf
 
     @property
     def is_met(self) -> bool:

@@ -47,7 +47,7 @@ from .routes.compiled_cross import compiled_cross
 from .routes.constant import constant
 from .routes.direct import direct
 from .routes.expansion import expansion
-from .routes.greedy_cross import Patience, cross_of_factors, greedy_cross
+from .routes.greedy_cross import cross_of_factors, greedy_cross
 from .routes.least_squares import least_squares, least_squares_on_grid
 from .routes.moving_poles import moving_poles
 from .routes.rational_cross import rational_cross
@@ -86,8 +86,6 @@ _MOST_RATIONAL_WITHOUT_TOL = 1024
 # A cross interpolates, so noise must be this far below the target, or negligible.
 _NOISE_MARGIN = 32
 _NEGLIGIBLE_NOISE = 1e-6
-# Where rows can take over, a cross that is still far off gives way to them.
-_PATIENCE = Patience(error=1e-3, parts=5)
 
 # Routes on a grid.
 # From this many weights of a JAX function, a train takes fewer samples. A black box's sample costs
@@ -504,7 +502,6 @@ CROSS: Plan = [
     Try(noise.within_bounds),
     FirstOf([
         Try(compiled_cross, when=_suits_compiled_cross),
-        Try(partial(greedy_cross, patience=_PATIENCE), when=_rows_take_over),
         Try(greedy_cross),
     ], when=_is_quiet),
     Stop(when=_rows_take_over),

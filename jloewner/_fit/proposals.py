@@ -87,10 +87,17 @@ class Budget(NamedTuple):
     samples: int
 
 
+class Review(NamedTuple):
+    """A route's model so far, once it has taken `goal.review_at` samples. It may be `BEHIND`."""
+
+    model: Model
+
+
 class Limit(enum.Enum):
     """What a route ran into."""
 
     BUDGET = "the budget kept a model from being tried"
+    BEHIND = "a regression made more of the same runs"
     SIZE = "a better model had more numbers than `max_size`"
     SETTLED = "what is left of the budget would gain nothing"
     RESOLVED = "every variable's fibres were smooth, so that finer ones would gain nothing"
@@ -133,4 +140,4 @@ class Sizing(NamedTuple):
 
 # Each of these begins a round. `Rows` are more samples of a function, in place of those before.
 RoundStart = Survey | Sizing | Rows
-Proposal = Candidate | Passed | Working | Noise | Budget | Limit | RoundStart
+Proposal = Candidate | Passed | Working | Noise | Budget | Review | Limit | RoundStart

@@ -29,30 +29,18 @@ from ..parts.places import (
     finest_tol,
     suited_order,
 )
-from ..proposals import Limit
+from ..proposals import Limit, Review
 
 # It ends after so many candidates that did not halve the error.
 _MOST_STALLS = 2
 
 
-class Patience(NamedTuple):
-    """The cross gives way if its error is above this, after one in so many parts of the budget."""
-
-    error: float
-    parts: int
-
-
-def greedy_cross(
-    grid: FunctionGrid, goal: Goal, patience: Patience | None = None
-) -> Proposals[None]:
-    """Within bounds. It also gives way where a sample is not finite.
-
-    If it holds, the search is settled: with `patience`, or when most of the budget is spent.
-    """
+def greedy_cross(grid: FunctionGrid, goal: Goal) -> Proposals[None]:
+    """Within bounds. It gives way where a sample is not finite, or if it is behind at a review."""
     with contextlib.suppress(NotFiniteError):
         fibres = ResolvedFibres(grid, goal.options)
-        has_held = yield from _grown(_Growth(fibres, goal, patience), goal)
-        if has_held and (patience or grid.affordable < grid.count):
+        has_held = yield from _grown(_Growth(fibres), goal)
+        if has_held and grid.affordable < grid.count:
             yield Limit.SETTLED
         if fibres.is_smooth:
             yield Limit.RESOLVED
@@ -62,7 +50,7 @@ def cross_of_factors(grid: Grid, goal: Goal) -> Proposals[None]:
     """On the places of the factors that were chosen on a grid."""
     error = goal.sizing.error / NODE_MARGIN
     chosen = yield from choose_affordable(grid, goal.choices, error, _first_samples)
-    yield from _grown(_Growth(FixedFactors(grid, goal.variables, chosen), goal), goal)
+    yield from _grown(_Growth(FixedFactors(grid, goal.variables, chosen)), goal)
 
 
 def _first_samples(counts: Sequence[int]) -> int:
@@ -75,13 +63,13 @@ class _Stage(NamedTuple):
 
     rough: float
     estimate: float
-    is_slow: bool
+    is_due: bool
     is_spent: bool
     is_full: bool
 
 
 def _grown(growth: "_Growth", goal: Goal) -> Proposals[bool]:
-    """False if the cross gave way: it was slow, or found no model."""
+    """False if the cross gave way: it was behind, or found no model."""
     space = growth.space
     grid = space.grid
     count = len(grid.axes)
@@ -93,11 +81,17 @@ def _grown(growth: "_Growth", goal: Goal) -> Proposals[bool]:
     least = math.inf
     stalls = 0
     while stalls < _MOST_STALLS:
-        stage = growth.advance(tol, aim, allowance.limit)
+        stage = growth.advance(tol, aim, allowance.limit, goal.review_at)
+        if stage.is_due and growth.whole:
+            cut = max(finest, _cut(growth, tol, aim, is_last=False))
+            _, goal = yield Review(space.candidate(*growth.whole, cut).model)
+            if Limit.BEHIND in goal.limits:
+                return False
+            continue
         if allowance.ends_budget(stage):
             yield Limit.BUDGET
         allowance.follow(stage.estimate)
-        is_last = allowance.ends_budget(stage) or stage.is_slow or stage.is_full
+        is_last = allowance.ends_budget(stage) or stage.is_full
         # Far below the error that the fibres leave, a finer tolerance gains nothing.
         is_finest = tol <= max(finest, stage.rough / 64 / count)
         if is_last or is_finest or stage.is_spent or stage.estimate <= aim:
@@ -108,7 +102,7 @@ def _grown(growth: "_Growth", goal: Goal) -> Proposals[bool]:
             if stage.is_full:
                 yield Limit.SETTLED
             if goal.is_met or is_last or error <= max(stage.rough, finest):
-                return not stage.is_slow
+                return True
             if not error < least / 2:
                 stalls += 1
             least = min(least, error)
@@ -167,13 +161,11 @@ class _Growth:
         whole: the latest whole train, and its order.
     """
 
-    def __init__(self, space: Space, goal: Goal, patience: Patience | None = None) -> None:
+    def __init__(self, space: Space) -> None:
         self.space = space
         self.order = np.arange(len(space.grid.axes))
         self.whole: tuple[list[Core], Order] | None = None
         self.error = math.inf
-        self._patience = patience
-        self._budget = goal.options.max_samples or math.inf
         self._random = random_stream(space.grid.seed, "tails")
         self._cross: GreedyCross | None = None
         self._may_reorder = True
@@ -185,27 +177,21 @@ class _Growth:
         self.error = math.inf
         self.space.through([] if worst is None else [worst])
 
-    def advance(self, tol: float, aim: float, limit: float) -> _Stage:
+    def advance(self, tol: float, aim: float, limit: float, review_at: float) -> _Stage:
         """Refine the fibres to `tol`, then sweep until the estimate is within `aim` or stands."""
         rough = 0.0
-        is_slow = False
+        is_due = False
         is_spent = False
         try:
             with self.space.grid.limited_to(limit):
                 rough = self.space.refine(tol)
-                while not is_slow and self._step(tol) and self.error + rough > aim:
-                    is_slow = self._is_slow()
+                while not is_due and self._step(tol) and self.error + rough > aim:
+                    is_due = self.space.grid.count >= review_at
         except BudgetSpentError:
             is_spent = True
         is_far = self.error > 4 * len(self.order) * tol
         is_full = bool(self._cross and self._cross.is_full and is_far)
-        return _Stage(rough, self.error + rough, is_slow, is_spent, is_full)
-
-    def _is_slow(self) -> bool:
-        if not self._patience:
-            return False
-        most_numbers = self.space.grid.outputs * self._budget / self._patience.parts
-        return self._size > most_numbers and self.error > self._patience.error
+        return _Stage(rough, self.error + rough, is_due, is_spent, is_full)
 
     def _step(self, tol: float) -> bool:
         """One sweep. False if nothing was left to gain at this `tol`."""
