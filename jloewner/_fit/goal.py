@@ -80,14 +80,15 @@ class Goal(NamedTuple):
         return 2 * self.noise_peak(samples)
 
 
-def make_goal(samples: Samples, options: Options) -> Goal:
+def make_goal(samples: Samples, options: Options, is_dear: bool = False) -> Goal:
+    """`is_dear` says that samples at hand are runs of a function all the same."""
     count = len(options.names)
     epsilon = max(samples.epsilon, float(np.finfo(options.precision).eps))
     # Rounding grows from variable to variable.
     floor = max(_EXACT * max(1, (count / 4) ** 2), 8 * epsilon * count**0.5)
     if not options.tol:
         return Goal(options, epsilon, floor, target=floor, wants_smaller=False)
-    if samples.cost:
+    if samples.cost or is_dear:
         # Points that were not tried may be a little worse.
         return Goal(options, epsilon, floor, target=options.tol / TIE, wants_smaller=False)
     # Samples that cost nothing are worth a search for a smaller model.

@@ -4,20 +4,20 @@
 | --- | --- | --- |
 | `points`; an array with too many holes | those rows | `ROWS` |
 | an array or a function, on a `grid` | that grid | `RATIONAL`, `GENERAL` |
-| `bounds`, if `starts_with_rows` | a batch of rows | `ROWS` |
 | `bounds`, if `_suits_cross` | a coarse grid | `CROSS`, `RATIONAL`, `REFINEMENT` |
 | the same, if `_may_be_rational` | a coarse grid | `RATIONAL`, `CROSS`, `REFINEMENT` |
 | any other `bounds` | a coarse grid | `RATIONAL`, `REFINEMENT` |
 
-Within `bounds`, `MORE_ROWS` then spends what is left of `max_samples`. If there is an
-`early_budget`, a search of its own first spends that on rows, and may be enough.
+If runs within `bounds` are dear, `loop.py` goes through `STAGES`. Each gives rows, an array or a
+coarse grid to these tables.
 
-Below come the thresholds, the division of a budget, the conditions, and last the tables. The
+Below come the thresholds, the stages, the conditions, and last the tables. The
 conditions use `options.for_grids`: `algorithm`, `weights`, `stable` or `mesh` was given; and
 `options.is_plain`: no option rules out a train of polynomials. `search.py` has the rules that stop.
 """
 
 import contextlib
+import dataclasses
 import math
 from functools import partial
 
@@ -28,6 +28,7 @@ from .._data.samples.function_grid import FunctionGrid
 from .._data.samples.grid import Grid
 from .._data.samples.rows import Rows
 from .._data.sources.black_box import BlackBox
+from .._data.sources.sampler import Sampler
 from .._kernels.arrays import spread
 from .._kernels.placement import CHUNK_NUMBERS
 from .._solvers.bases import find_span
@@ -40,7 +41,7 @@ from .parts.choices import NODE_MARGIN, choose_all, place_counts
 from .parts.coupled import MOST_WEIGHTS, node_counts, weights_needed
 from .parts.fibres import NotFiniteError, slopes
 from .parts.variables import survey_variable
-from .proposals import Sizing
+from .proposals import Limit, Sizing
 from .returned import LEAST_COMPRESSED
 from .routes.adaptive import adaptive
 from .routes.compiled_cross import compiled_cross
@@ -55,26 +56,28 @@ from .routes.rounding import rounding
 from .routes.separable import separable
 from .routes.sparse_grid import sparse_grid
 from .routes.sparse_ratio import sparse_ratio
+from .routes.sum_or_product import sum_or_product
 from .routes.vector_fitting import vector_fitting
-from .sampling import batches, noise, refinement, surveys
+from .sampling import batches, grids, noise, refinement, surveys, sweeps
+from .sampling.experiment import Experiment, least_rows
+from .sampling.stages import Offers, Stage
 
-# Budgets.
-# Beyond this many samples, a train makes better use of them than scattered fits do.
-_SMALL_BUDGET = 10_000
-# Beside a larger budget, scattered fits are not worth a share.
+# Stages.
+# Beside a larger budget, a regression is not worth a share.
 _MOST_SHARED_BUDGET = 100_000
-# With fewer samples per variable, a cross cannot even resolve its fibres.
-_LEAST_CROSS_SAMPLES = 128
-# A grid that can be refined takes more points than this along each variable.
+# The samples per variable that routes take before they have a useful model: a sum or a product, and
+# a cross. A grid that can be refined takes so many points along each variable.
+_LEAST_SUM_SAMPLES = 8
+_LEAST_CROSS_SAMPLES = 120
 _LEAST_GRID_POINTS = 40
-# Of a budget, a grid leaves one part in so many to scattered fits. A tolerance that the grid can
-# just afford must not be missed for the sake of a fallback.
-_PARTS_WITH_TOL = 10
-_PARTS_WITHOUT_TOL = 3
-# A few rows may meet a loose `tol` before a cross has its fibres. They get a part of the budget.
+# A cross must not be behind a regression once it has had one part in so many of the budget.
+_REVIEW_PARTS = 3
+# A few rows may meet so loose a `tol` before a cross has its fibres.
 _LOOSE_TOL = 1e-6
-_EARLY_PARTS = 8
-_MOST_EARLY_ROWS = 256
+# With more parameters, a sweep's lines take more runs than a train does.
+_MOST_SWEPT_PARAMETERS = 3
+# Each output of a sum or a product adds one to its train's ranks.
+_MOST_SEPARATED_OUTPUTS = 8
 
 # Crosses.
 # A dense model suits this many variables, with dear samples and with cheap ones.
@@ -121,59 +124,113 @@ _USELESS_ERROR = 0.5
 _SMALL_MODEL = 512
 
 
-# How a budget within `bounds` is divided. `max_samples` is None if it was left at its default.
+# Conditions for the stages. `max_samples` is None if it was left at its default.
 
 
-def starts_with_rows(options: Options) -> bool:
-    """Whether the budget is too small for a cross and for a grid."""
-    budget = options.max_samples
-    if not budget or options.for_grids or _affords_cross(options):
-        return False
-    return budget <= min(_SMALL_BUDGET, _LEAST_GRID_POINTS ** len(options.names))
+def are_dear(sampler: Sampler, options: Options) -> bool:
+    return isinstance(sampler.source, BlackBox) or options.max_samples is not None
 
 
-def _affords_cross(options: Options) -> bool:
+def options_for_runs(sampler: Sampler, options: Options) -> Options:
+    """These, or others without those that need more samples of a grid than the budget has."""
+    if not options.for_grids or (not options.stable and _affords_routes(sampler, options)):
+        return options
+    return dataclasses.replace(
+        options,
+        tol=options.tol and options.tol / 2,
+        max_size=None,
+        algorithm="auto",
+        weights="auto",
+        stable=False,
+        passive=False,
+        mesh=None,
+    )
+
+
+def first_review(samples: Samples, options: Options) -> float:
+    if not _rows_take_over(options):
+        return math.inf
+    return samples.count + samples.affordable / _REVIEW_PARTS
+
+
+def _affords_cross(sampler: Sampler, options: Options) -> bool:
     count = len(options.names)
-    least = _LEAST_CROSS_SAMPLES * count
-    has_samples = options.max_samples is None or options.max_samples >= least
-    return options.is_plain and count > _DENSE_VARIABLES_IF_DEAR and has_samples
+    return options.is_plain and count > 1 and sampler.budget >= _LEAST_CROSS_SAMPLES * count
+
+
+def _affords_grid(sampler: Sampler, options: Options) -> bool:
+    return sampler.budget > min(batches.MOST_ROWS, _LEAST_GRID_POINTS ** len(options.names))
+
+
+def _affords_routes(sampler: Sampler, options: Options) -> bool:
+    has_many = len(options.names) > _DENSE_VARIABLES_IF_DEAR
+    return _affords_grid(sampler, options) or (has_many and _affords_cross(sampler, options))
 
 
 def _is_shared(options: Options) -> bool:
-    """Whether scattered fits get what a grid or a cross leaves of the budget."""
+    """Whether a regression gets what the other routes leave of the budget."""
     budget = options.max_samples
     return budget is not None and budget <= _MOST_SHARED_BUDGET and not options.for_grids
 
 
-def rows_take_over(options: Options) -> bool:
-    """Whether scattered fits, and not a finer grid, follow a cross or a grid that fails."""
-    budget = options.max_samples
-    return budget is not None and budget <= _SMALL_BUDGET and not options.for_grids
+def _rows_take_over(options: Options) -> bool:
+    """Whether a regression, and not a finer grid, follows a cross that gives way."""
+    return _is_shared(options) and (options.max_samples or 0) <= batches.MOST_ROWS
+
+
+def has_regression(experiment: Experiment, goal: Goal | None = None) -> bool:
+    """Not after a route that has held to the end, unless a review found a regression as good."""
+    options = experiment.options
+    limits = goal.limits if goal else ()
+    is_ahead = Limit.AHEAD in limits or not _rows_take_over(options)
+    return _is_shared(options) and not (Limit.SETTLED in limits and is_ahead)
+
+
+def _has_added_runs(experiment: Experiment, goal: Goal | None) -> bool:
+    return (
+        experiment.sampler.free >= least_rows(experiment.options)
+        and not experiment.options.for_grids
+    )
+
+
+def _may_end_early(experiment: Experiment, goal: Goal | None) -> bool:
+    """A sweep in one variable needs no other runs."""
+    options = experiment.options
+    if len(options.names) == 1 and _suits_sweep(experiment, goal):
+        return False
+    return (options.tol or 0) >= _LOOSE_TOL and _rows_take_over(options)
+
+
+def _suits_sweep(experiment: Experiment, goal: Goal | None) -> bool:
+    first, *others = (np.any(np.imag(ends)) for ends in experiment.box.bounds)
+    if (
+        not first
+        or any(others)
+        or len(others) > _MOST_SWEPT_PARAMETERS
+        or experiment.options.degrees
+    ):
+        return False
+    least = 2 * sweeps.least_runs(len(others)) if others else 0
+    return experiment.sampler.affordable > least and not experiment.options.for_grids
+
+
+def _suits_grid(experiment: Experiment, goal: Goal | None) -> bool:
+    sampler = experiment.sampler
+    options = experiment.options
+    count = len(options.names)
+    may_separate = options.is_plain and count > _DENSE_VARIABLES_IF_DEAR
+    if may_separate and sampler.affordable >= _LEAST_SUM_SAMPLES * max(count, MANY_VARIABLES):
+        return True
+    return _affords_routes(sampler, options) and sampler.affordable > sampler.budget / 4
+
+
+def _on_grid(experiment: Experiment) -> Offers:
+    return grids.on_grid(experiment, may_fail=_is_shared(experiment.options))
 
 
 def may_fit_array_as_rows(options: Options, points: int) -> bool:
     """For an array with too many holes. Its rows must fit in memory."""
     return not options.for_grids and points <= CHUNK_NUMBERS
-
-
-def first_budget(options: Options) -> int | None:
-    """All of `max_samples`, unless a grid keeps some back for `MORE_ROWS`."""
-    budget = options.max_samples
-    if not (budget and _is_shared(options)) or _affords_cross(options) or starts_with_rows(options):
-        return budget
-    parts = _PARTS_WITH_TOL if options.tol else _PARTS_WITHOUT_TOL
-    return budget - min(budget // parts, _SMALL_BUDGET)
-
-
-def early_budget(options: Options, added: int) -> int:
-    """The new runs of a search on rows alone, which comes first and may be enough; 0 for none."""
-    if options.for_grids or starts_with_rows(options):
-        return 0
-    is_loose = (options.tol or 0) >= _LOOSE_TOL
-    if options.max_samples and is_loose and rows_take_over(options) and _affords_cross(options):
-        return min(options.max_samples // _EARLY_PARTS, _MOST_EARLY_ROWS)
-    # A black box's added runs may be enough. Two is the least budget there is.
-    return 2 if added >= batches.least_rows(options) else 0
 
 
 # Conditions on the kind of data.
@@ -187,12 +244,16 @@ def _is_given_grid(samples: Samples, goal: Goal) -> bool:
     return isinstance(samples, Grid) and not samples.box
 
 
-def _rows_take_over(samples: Samples, goal: Goal) -> bool:
-    return rows_take_over(goal.options)
+def _leaves_rest_to_rows(samples: Samples, goal: Goal) -> bool:
+    return _rows_take_over(goal.options)
 
 
-def _has_budget_for_rows(samples: Samples, goal: Goal) -> bool:
-    return samples.box is not None and _is_shared(goal.options)
+def _is_short_of_runs(grid: FunctionGrid, goal: Goal) -> bool:
+    return _is_shared(goal.options) and not _affords_routes(grid.sampler, goal.options)
+
+
+def _may_separate(grid: FunctionGrid, goal: Goal) -> bool:
+    return are_dear(grid.sampler, goal.options) and grid.outputs <= _MOST_SEPARATED_OUTPUTS
 
 
 def _has_many_variables(samples: Samples, goal: Goal) -> bool:
@@ -245,7 +306,7 @@ def _is_quiet(grid: FunctionGrid, goal: Goal) -> bool:
     """Noise needs a regression. Many variables on a large budget have none, and get the cross."""
     if goal.noise <= max(goal.target / _NOISE_MARGIN, _NEGLIGIBLE_NOISE):
         return True
-    return _has_many_variables(grid, goal) and not _rows_take_over(grid, goal)
+    return _has_many_variables(grid, goal) and not _rows_take_over(goal.options)
 
 
 def _suits_compiled_cross(grid: FunctionGrid, goal: Goal) -> bool:
@@ -436,19 +497,6 @@ ROWS: Plan = [
     Try(sparse_ratio, when=_suits_sparse_ratio),
 ]
 
-# After rows, batch by batch. After a grid or a cross, in one batch.
-MORE_ROWS: Plan = [
-    Stop(when=search.is_settled),
-    Try(batches.whole_budget),
-    FirstOf([
-        Try([
-            Rounds(batches.growing, ROWS, until=search.has_rows_enough),
-            Rounds(batches.runs_of_other_fits, ROWS),
-        ], when=_are_rows),
-        Rounds(partial(batches.rest, most=_SMALL_BUDGET), ROWS, until=search.has_rows_enough),
-    ]),
-]
-
 # For data whose fibres show their degrees.
 RATIONAL: Plan = [
     Try(surveys.degrees),
@@ -498,13 +546,19 @@ REFINEMENT: Plan = [
     Rounds(refinement.finer_grids, GENERAL, until=search.has_refined_enough),
 ]
 
+SEPARATED: Plan = [
+    Try(sum_or_product, when=_may_separate),
+    Stop(when=search.is_separated),
+]
+
 CROSS: Plan = [
+    *SEPARATED,
     Try(noise.within_bounds),
     FirstOf([
         Try(compiled_cross, when=_suits_compiled_cross),
         Try(greedy_cross),
     ], when=_is_quiet),
-    Stop(when=_rows_take_over),
+    Stop(when=_leaves_rest_to_rows),
     Stop(when=search.is_cross_final),
     Stop(when=search.are_fibres_resolved),
 ]
@@ -517,13 +571,21 @@ PLAN: Plan = [
     FirstOf([
         Try(ROWS, when=_are_rows),
         Try([*RATIONAL, Try(surveys.factors), *GENERAL], when=_is_given_grid),
+        Try(SEPARATED, when=_is_short_of_runs),
         FirstOf([
             Try([*RATIONAL, *CROSS, *REFINEMENT], when=_may_be_rational),
             Try([*CROSS, *RATIONAL, *REFINEMENT]),
         ], when=_suits_cross),
         Try([*RATIONAL, *REFINEMENT]),
     ]),
-    Try(MORE_ROWS, when=_has_budget_for_rows),
     *LAST_RESORT,
     Try(rounding, when=_is_worth_rounding),
+]
+
+STAGES = [
+    Stage(batches.added, when=_has_added_runs),
+    Stage(batches.early, when=_may_end_early),
+    Stage(sweeps.sweeps, when=_suits_sweep),
+    Stage(_on_grid, when=_suits_grid),
+    Stage(batches.growing, when=has_regression),
 ]

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._data.samples.grid import Grid
-from .._data.samples.rows import Rows
 from .._models.base import Model
 from .._solvers.separable import Factor
 from .parts.variables import Variables
@@ -81,14 +80,8 @@ class Noise(NamedTuple):
     level: float
 
 
-class Budget(NamedTuple):
-    """The samples that the fit may take in all, from now on."""
-
-    samples: int
-
-
 class Review(NamedTuple):
-    """A route's model so far, once it has taken `goal.review_at` samples. It may be `BEHIND`."""
+    """A route's model at `goal.review_at` samples. It is found `AHEAD`, `BEHIND`, or neither."""
 
     model: Model
 
@@ -97,9 +90,11 @@ class Limit(enum.Enum):
     """What a route ran into."""
 
     BUDGET = "the budget kept a model from being tried"
-    BEHIND = "a regression made more of the same runs"
+    BEHIND = "a regression made far more of the same runs"
+    AHEAD = "a regression made less of the same runs"
     SIZE = "a better model had more numbers than `max_size`"
     SETTLED = "what is left of the budget would gain nothing"
+    SEPARATED = "the function is a sum or a product, whose terms have had the budget"
     RESOLVED = "every variable's fibres were smooth, so that finer ones would gain nothing"
 
 
@@ -138,6 +133,6 @@ class Sizing(NamedTuple):
     is_sparse: bool = False
 
 
-# Each of these begins a round. `Rows` are more samples of a function, in place of those before.
-RoundStart = Survey | Sizing | Rows
-Proposal = Candidate | Passed | Working | Noise | Budget | Review | Limit | RoundStart
+# Each of these begins a round.
+RoundStart = Survey | Sizing
+Proposal = Candidate | Passed | Working | Noise | Review | Limit | RoundStart

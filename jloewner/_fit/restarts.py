@@ -2,10 +2,11 @@
 
 | cause | the other search |
 | --- | --- |
-| a black box's added runs, or a few new ones, may be enough | comes first, on rows alone |
+| runs are dear, within bounds | is one of many, in `loop.py` |
 | huge samples were taken for a pole, but the model has none there | counts them as a peak |
 | there are outliers, or outputs that are only noise | leaves those out |
 | the model is larger than `max_size` | has lower degrees |
+| an option needs more samples than the runs give | samples the best model in their place |
 """
 
 import contextlib
@@ -15,71 +16,56 @@ import math
 import numpy as np
 
 from .._data.inputs.problem import Problem
-from .._data.samples.array_grid import ArrayGrid
-from .._data.samples.base import POOL, Samples
-from .._data.samples.grid import Grid, TooManyMissingError
-from .._data.samples.rows import Rows
-from .._data.sources.black_box import BlackBox
-from .._data.sources.sampler import BudgetSpentError, Sampler
-from . import cleaning, plan
+from .._data.samples.grid import TooManyMissingError
+from .._data.sources.sampler import Sampler
+from . import plan
 from .goal import make_goal
+from .loop import Loop
 from .options import Options
 from .parts.shrinking import down_to_size
 from .proposals import Limit
 from .report import Progress
-from .search import Search
-from .start import check_samples, first_samples, held_runs, make_sampler
+from .sampling.grids import stand_in
+from .search import Search, is_enough
+from .searches import cleaned, searched
+from .start import first_samples, make_experiment, make_sampler
 
-# A node of little weight can meet an outlier, so a grid of no more samples is always checked.
-_SMALL_GRID = 16 * POOL
-# An output that is only noise leaves an error above this.
-_NOISE_ONLY_ERROR = 0.1
 # The share of the nodes that is kept, from one search for a smaller model to the next.
 _NODES_KEPT = 3 / 4
 
 
 def best_search(problem: Problem, options: Options, progress: Progress) -> Search:
-    if problem.is_function:
-        search = _of_function(problem, options, progress)
+    sampler = make_sampler(problem, options, progress) if problem.is_function else None
+    if sampler and problem.has_bounds and plan.are_dear(sampler, options):
+        return _of_runs(problem, options, sampler, progress)
+    return _within_size(cleaned(_main_search(problem, options, sampler, progress)))
+
+
+def _of_runs(problem: Problem, options: Options, sampler: Sampler, progress: Progress) -> Search:
+    """The runs go to the best model of any form. Another form is then fitted to that model."""
+    free = plan.options_for_runs(sampler, options)
+    loop = Loop(make_experiment(problem, free, sampler), progress, options)
+    found = loop.run()
+    best = found.goal.best
+    if not best or (free is options and not _is_too_large(found)):
+        return found
+    samples = stand_in(found.runs, found.samples, best.model, options)
+    if free is options:
+        search = Search(samples, found.goal, progress, runs=found.runs)
     else:
-        search = _main_search(problem, options, None, progress)
-    return _within_size(_cleaned(search))
-
-
-def _searched(samples: Samples, options: Options, progress: Progress) -> Search:
-    check_samples(samples, options)
-    search = Search(samples, make_goal(samples, options), progress)
-    search.follow(plan.PLAN)
+        aim = dataclasses.replace(options, tol=_aim(found, options), max_samples=None)
+        search = searched(samples, aim, progress, runs=found.runs)
+    search = _within_size(search)
+    search.stand_for(found, options)
+    loop.test(search)
     return search
 
 
-def _of_function(problem: Problem, options: Options, progress: Progress) -> Search:
-    sampler = make_sampler(problem, options, progress)
-    held = None
-    if isinstance(problem.source, BlackBox):
-        held, added = held_runs(problem.source, problem, options)
-        sampler.start_with(added)
-    early = _early_search(problem, options, sampler, progress)
-    if early and early.goal.is_met:
-        return early
-    if held is not None:
-        sampler.hold(held)
-    search = _main_search(problem, options, sampler, progress)
-    # The main search need not have fitted the added runs, so the early one may be the better.
-    if early and sampler.free and early.goal.error < search.goal.error:
-        return early
-    return search
-
-
-def _early_search(
-    problem: Problem, options: Options, sampler: Sampler, progress: Progress
-) -> Search | None:
-    budget = plan.early_budget(options, sampler.free) if problem.has_bounds else 0
-    if not budget:
-        return None
-    options = dataclasses.replace(options, max_samples=budget)
-    with sampler.limited_to(sampler.free + budget):
-        return _searched(first_samples(problem, options, sampler), options, progress)
+def _aim(found: Search, options: Options) -> float | None:
+    """The error left to a model of a model. Digits beyond the first one's own would be wasted."""
+    if options.tol:
+        return max(options.tol - found.goal.error, options.tol / 2)
+    return None if is_enough(found.goal) else found.typical_error / 2
 
 
 def _main_search(
@@ -87,71 +73,33 @@ def _main_search(
 ) -> Search:
     """Samples that dwarf the others lie at a pole if the model has one there; else at a peak."""
     with contextlib.suppress(TooManyMissingError):
-        search = _searched(first_samples(problem, options, sampler), options, progress)
+        search = searched(first_samples(problem, options, sampler), options, progress)
         best = search.goal.best
         if not best or search.samples.has_poles_of(best.model, search.goal.error):
             return search
     options = dataclasses.replace(options, has_poles=False)
-    return _searched(first_samples(problem, options, sampler), options, progress)
+    return searched(first_samples(problem, options, sampler), options, progress)
 
 
-def _cleaned(search: Search) -> Search:
-    samples = search.samples
-    if isinstance(samples, Rows):
-        return _without_noisy_outputs(_without_outlying_rows(search, samples))
-    assert isinstance(samples, Grid)
-    cleaned = _cleaned_grid(search, samples)
-    return _searched(cleaned, search.goal.options, search.progress) if cleaned else search
+def _most_numbers(search: Search) -> float:
+    """What `max_size` leaves to the model, without its offset."""
+    offset = search.samples.offset
+    most = search.goal.options.max_size or math.inf
+    return most - offset.size if offset.any() else most
 
 
-def _without_outlying_rows(search: Search, rows: Rows) -> Search:
-    suspects = cleaning.outlying_rows(rows, search.goal)
-    if not len(suspects):
-        return search
-    other = _searched(rows.without(suspects), search.goal.options, search.progress)
-    return other if cleaning.are_outliers(suspects, rows, other.samples, other.goal) else search
-
-
-def _without_noisy_outputs(search: Search) -> Search:
-    rows = search.samples
-    assert isinstance(rows, Rows)
-    is_noise = cleaning.unpredictable_outputs(rows, search.goal)
-    if not is_noise.any():
-        return search
-    means = np.real(rows.values.mean(axis=0))
-    muted = rows.with_muted(np.where(is_noise, means, np.nan))
-    return _searched(muted, search.goal.options, search.progress)
-
-
-def _cleaned_grid(search: Search, grid: Grid) -> Grid | None:
-    """Without outputs that are only noise, or else without outliers; None if there are neither."""
-    error = search.goal.error
-    if error**2 < search.goal.epsilon and grid.count > _SMALL_GRID:
-        return None
-    if grid.outputs > 1 and error > _NOISE_ONLY_ERROR:
-        with contextlib.suppress(BudgetSpentError):
-            is_white, means = cleaning.white_outputs(grid)
-            if is_white.any() and not is_white.all():
-                return grid.with_muted(np.where(is_white, means, np.nan))
-    if not isinstance(grid, ArrayGrid):
-        return None
-    outliers = cleaning.isolated_outliers(grid, error)
-    return grid.without(outliers) if len(outliers) else None
+def _is_too_large(search: Search) -> bool:
+    return search.goal.best is not None and search.goal.best.model.size > _most_numbers(search)
 
 
 def _within_size(search: Search) -> Search:
     """Round the model down to `max_size`, and search again at lower degrees while that gains."""
-    samples = search.samples
-    options = search.goal.options
-    if not options.max_size or not search.goal.best:
+    if not _is_too_large(search):
         return search
-    most = options.max_size - samples.offset.size if samples.offset.any() else options.max_size
-    if search.goal.best.model.size <= most:
-        return search
-    limits = frozenset([Limit.SIZE])
-    goal = make_goal(samples, options)._replace(noise=search.goal.noise, limits=limits)
-    small = Search(samples, goal, search.progress)
-    _submit_smaller(small, search, most)
+    goal = make_goal(search.samples, search.goal.options)
+    goal = goal._replace(noise=search.goal.noise, limits=frozenset([Limit.SIZE]))
+    small = Search(search.samples, goal, search.progress, runs=search.runs)
+    _submit_smaller(small, search, int(_most_numbers(search)))
     if not small.goal.best:
         small.follow(plan.LAST_RESORT)
     return small
@@ -173,7 +121,7 @@ def _submit_smaller(small: Search, search: Search, most: int) -> None:
             return
         share = _NODES_KEPT if candidate else (most / model.size) ** (1 / np.count_nonzero(degrees))
         options = dataclasses.replace(small.goal.options, max_degrees=_lowered(degrees, share))
-        search = _searched(search.samples, options, search.progress)
+        search = searched(search.samples, options, search.progress, runs=search.runs)
 
 
 def _lowered(degrees: np.ndarray, share: float) -> tuple[int, ...]:

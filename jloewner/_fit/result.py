@@ -36,6 +36,7 @@ _MUTED_RMS = 0.3
 def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
     """The result, and the warnings that go with it."""
     samples = search.samples
+    runs = search.runs
     goal = search.goal
     best = goal.best
     if best is None:
@@ -44,20 +45,25 @@ def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
     error = _error(samples, goal, best.model)
     model = _finished(best.model, samples, goal.options)
     variation = _variation(samples, goal, best.model)
-    if samples.cost and not variation and not any(model.degrees) and error < 2 * goal.floor:
+    if runs.cost and not variation and not any(model.degrees) and error < 2 * goal.floor:
         error = 1.0
-        causes.append(_all_equal(samples))
+        causes.append(_all_equal(runs))
     acceptable = goal.options.tol or ACCEPTABLE_ERROR * (variation or 1)
-    status = _status(samples, goal, error, acceptable)
+    status = _status(runs, goal, error, acceptable)
     rounding = float(np.finfo(goal.options.precision).eps)
-    typical = max(min(_rms(samples, goal, best.model, error), error) * samples.share, rounding)
+    typical = _rms(samples, goal, best.model, error)
+    if runs is not samples:
+        typical = max(typical, search.unseen)
+    typical = max(min(typical, error) * samples.share, rounding)
     error = max(error * samples.share, 4 * rounding)
-    model = _described(model, samples, problem, accuracy=min(error, accuracy), reach=best.reach)
+    model = _described(
+        model, samples, problem, runs=runs, accuracy=min(error, accuracy), reach=best.reach
+    )
     report = Report._of(
         error=error,
         rms=typical,
         _code=int(status),
-        samples=samples.count,
+        samples=runs.count,
         algorithm=best.algorithm,
         weights=best.weights,
         names=goal.options.names,
@@ -65,9 +71,9 @@ def conclude(search: Search, problem: Problem) -> tuple[Result, list[str]]:
         noise=goal.noise * samples.share,
         singular_values=search.singular_values,
         hopeless=_hopeless(samples),
-        left_out=() if samples.box else _as_tuples(samples.left_out),
+        left_out=() if runs.box else _as_tuples(samples.left_out),
     )
-    messages = warnings_for(report, samples, goal, causes, acceptable)
+    messages = warnings_for(report, runs, goal, causes, acceptable)
     return Result(model, report), [*causes, *messages]
 
 
@@ -117,11 +123,11 @@ def _finished(model: Any, samples: Samples, options: Options) -> Model:
 
 
 def _described(
-    model: Model, samples: Samples, problem: Problem, *, accuracy: float, reach: Any
+    model: Model, samples: Samples, problem: Problem, *, runs: Samples, accuracy: float, reach: Any
 ) -> Model:
     """With its box, its outputs' layout, and the accuracy that a realization must keep."""
     known = {"covered": problem.axes, "accuracy": accuracy}
-    known["layout"] = samples.sampler.source._layout if samples.sampler else problem.layout
+    known["layout"] = runs.sampler.source._layout if runs.sampler else problem.layout
     if problem.has_rows and isinstance(samples, Rows):
         known |= {"covered": samples.covered, "margin": samples.margin, "reach": reach}
     sizes = samples.relative_to

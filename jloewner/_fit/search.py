@@ -2,7 +2,7 @@
 
 A search ends when it has passed every entry of its plan's outermost table. The rules below end the
 entry that it is in, or within rounds the round; the plan says where each is asked. Later entries
-still run if their own conditions hold: more rows, a constant, and the rounding of the best model.
+still run if their own conditions hold: a constant, and the rounding of the best model.
 
 The *floor* is the error that rounding leaves, and the *target* is `tol`, or without one the floor.
 
@@ -12,7 +12,8 @@ The *floor* is the error that rounding leaves, and the *target* is `tol`, or wit
 | when rational data are matched almost to rounding | `is_exact` |
 | when a cross leaves nothing for a grid to gain | `is_cross_final`, `are_fibres_resolved` |
 | refining, at the floor, the noise, the budget, or a second slow round | `has_refined_enough` |
-| taking scattered samples, near the target | `is_settled`, `has_rows_enough` |
+| when a sum or a product was found | `is_separated` |
+| spending a budget, near the target | `is_enough` |
 | when a request for samples would pass the budget | `Search.follow` |
 
 Within a route, sizes grow until a candidate meets the target, or no longer gains. After a search,
@@ -21,25 +22,28 @@ Within a route, sizes grow until a candidate meets the target, or no longer gain
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from .._data.samples.array_grid import ArrayGrid
 from .._data.samples.base import Samples
 from .._data.samples.function_grid import FunctionGrid
 from .._data.samples.grid import Grid
 from .._data.samples.rows import Rows
 from .._data.sources.sampler import BudgetSpentError
+from .._models.base import Model
 from .entries import FirstOf, Plan, PlanEntry, Rounds, Stop, Try
-from .estimate import MANY_VARIABLES, fresh_error, jump_at_nodes
+from .estimate import MANY_VARIABLES, fresh_error, jump_at_nodes, rms_between
 from .goal import Answer, Goal, Route
+from .options import Options
 from .proposals import (
-    Budget,
     Candidate,
     Limit,
     Noise,
     Passed,
     Proposal,
+    Review,
     RoundStart,
     Sizing,
     Survey,
@@ -51,11 +55,11 @@ from .returned import as_returned
 
 # Without `tol`, these many times the floor end the search: for data that are rational in every
 # variable; for a rational model of other data in several variables, where the routes that are left
-# are too slow to run for one more digit; for a cross; and for scattered samples.
+# are too slow to run for one more digit; for a cross; and for a budget.
 _RATIONAL_SLACK = 1000
 _SEVERAL_VARIABLES_SLACK = 16
 _CROSS_SLACK = 32
-_ROWS_SLACK = 100
+_BUDGET_SLACK = 100
 # A floor above this, as in float32, is too high to show that data are rational.
 _HIGHEST_EXACT_FLOOR = 1e-9
 # A round is slow if it divides the error by less. Only `tol` makes slow gains worth following.
@@ -85,6 +89,10 @@ def is_settled(samples: Samples, goal: Goal) -> bool:
     return Limit.SETTLED in goal.limits
 
 
+def is_separated(samples: Samples, goal: Goal) -> bool:
+    return goal.is_met or Limit.SEPARATED in goal.limits
+
+
 def is_cross_final(samples: Samples, goal: Goal) -> bool:
     is_close = not goal.options.tol and goal.error < _CROSS_SLACK * goal.floor
     return goal.is_met or is_close or is_settled(samples, goal)
@@ -108,8 +116,12 @@ def has_refined_enough(samples: Samples, goal: Goal, errors: Sequence[float]) ->
     return len(slow_rounds) >= _MOST_SLOW_ROUNDS
 
 
-def has_rows_enough(samples: Samples, goal: Goal, errors: Sequence[float]) -> bool:
-    return goal.is_met if goal.options.tol else goal.error <= _ROWS_SLACK * goal.floor
+def is_enough(goal: Goal) -> bool:
+    return goal.is_met if goal.options.tol else goal.error <= _BUDGET_SLACK * goal.floor
+
+
+# How a route's model of these samples compares with a regression on the same runs.
+Reviewer = Callable[[Samples, Model], Limit | None]
 
 
 class Search:
@@ -117,17 +129,42 @@ class Search:
 
     Attributes:
         samples: what candidates are checked against.
+        runs: the samples that were paid for; not the same where others stand in for them.
+        unseen: the best model's RMS error at scattered runs, if it was fitted to none of them.
+        worst_seen: its largest error at any run.
         goal: what is asked, the best candidate so far, and what routes have learnt.
         singular_values: each variable's, from the first survey.
     """
 
-    def __init__(self, samples: Samples, goal: Goal, progress: Progress) -> None:
+    def __init__(
+        self,
+        samples: Samples,
+        goal: Goal,
+        progress: Progress,
+        *,
+        runs: Samples | None = None,
+        reviewer: Reviewer | None = None,
+    ) -> None:
         self.samples = samples
+        self.runs = runs or samples
+        self.unseen = 0.0
+        self.worst_seen = 0.0
+        self._reviewer = reviewer
         self.goal = goal
         self.progress = progress
         self.singular_values: tuple[np.ndarray, ...] = ()
         # The same samples, or a finer grid of them.
         self._for_routes = samples
+
+    @property
+    def typical_error(self) -> float:
+        """The best model's RMS error at scattered samples that it was not fitted to."""
+        held_out = self.goal.held_out
+        if held_out and isinstance(self.samples, Rows):
+            return float(held_out.squares.mean() ** 0.5)
+        if isinstance(self.samples, ArrayGrid):
+            return max(self.unseen, rms_between(self.goal.error, max(self.samples.shape)))
+        return self.unseen
 
     def follow(self, plan: Plan) -> None:
         for entry in plan:
@@ -191,11 +228,14 @@ class Search:
             case Passed(candidate, residual):
                 self._log(candidate, residual)
             case Working(text):
-                self.progress.on_work(text, self.samples.count)
+                self.progress.on_work(text, self.runs.count)
             case Noise(level):
                 self._update(noise=level)
-            case Budget(count) if self.samples.sampler:
-                self.samples.sampler.allow(count)
+            case Review(model):
+                self._update(review_at=math.inf)
+                verdict = self._reviewer and self._reviewer(self.samples, model)
+                if verdict:
+                    self._adopt(verdict)
             case Limit():
                 self._update(limits=self.goal.limits | {proposal})
             case Sizing():
@@ -205,13 +245,6 @@ class Search:
                 self._update(variables=variables, choices=choices)
                 if not self.singular_values:
                     self.singular_values = tuple(each.singular_values for each in variables)
-            case Rows():
-                if isinstance(self.samples, Rows):
-                    # The new rows hold the old ones, so the same routes will do better on them.
-                    self._update(best=None, error=math.inf)
-                self.samples = proposal
-                self._for_routes = proposal
-                self._review(proposal)
 
     def submit(self, candidate: Candidate) -> float:
         """Estimate a candidate's error, and keep it if it is the best."""
@@ -233,6 +266,23 @@ class Search:
                 self._update(best=returned, error=error, held_out=held_out)
         self._log(candidate, error)
         return error
+
+    def admit(self, error: float, point: np.ndarray) -> None:
+        """The best model was found to have this error at this point."""
+        self.worst_seen = error
+        if error > self.goal.error:
+            self._update(error=error, worst=point)
+
+    def stand_for(self, first: "Search", options: Options) -> None:
+        """The samples were those of the `first` search's model, whose errors add to the best's."""
+        self._update(
+            options=options,
+            target=options.tol or self.goal.floor,
+            error=self.goal.error + first.goal.error,
+            noise=first.goal.noise,
+            limits=self.goal.limits | first.goal.limits,
+        )
+        self.unseen = first.typical_error
 
     def _estimate(self, candidate: Candidate, residual: float, samples: Samples) -> float:
         """The error over the whole box: at fresh points, or else from the samples at hand."""
@@ -264,6 +314,6 @@ class Search:
             weights=candidate.weights,
             degrees=candidate.model.degrees,
             error=float(error * self.samples.share),
-            samples=self.samples.count,
+            samples=self.runs.count,
         )
         self.progress.on_model(step)

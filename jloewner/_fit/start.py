@@ -7,24 +7,21 @@ import numpy as np
 from .._data.inputs.problem import Problem
 from .._data.inputs.table import flatness_notice
 from .._data.samples.array_grid import ArrayGrid
-from .._data.samples.axis import make_axis
 from .._data.samples.base import Samples
 from .._data.samples.box import Box
-from .._data.samples.function_grid import FunctionGrid
 from .._data.samples.grid import Grid, TooManyMissingError
 from .._data.samples.rows import Rows
 from .._data.sources.black_box import BlackBox
 from .._data.sources.memo import Points
 from .._data.sources.sampler import CompiledFunction, Sampler
 from .._kernels.arrays import cast
-from .._kernels.placement import padded_size
-from .._models.trial import Columns
 from .._systems.passivity import port_count
 from . import plan
 from .gaps import predict_gaps
 from .options import Options, more_precision
 from .report import Progress
-from .sampling.batches import first_batch
+from .sampling.experiment import Experiment
+from .sampling.grids import coarse_grid, function_grid
 
 
 def make_sampler(problem: Problem, options: Options, progress: Progress) -> Sampler:
@@ -32,13 +29,23 @@ def make_sampler(problem: Problem, options: Options, progress: Progress) -> Samp
     if not isinstance(source, BlackBox):
         dtypes = [cast(axis[:0], options.precision).dtype for axis in problem.axes]
         source = CompiledFunction(source, dtypes, problem.has_x64)
-    budget = plan.first_budget(options) if problem.has_bounds else options.max_samples
-    return Sampler(source, budget, problem.settings, progress.on_samples)
+    sampler = Sampler(source, options.max_samples, problem.settings, progress.on_samples)
+    if isinstance(source, BlackBox) and not problem.has_bounds:
+        sampler.start_with(_held_runs(problem, options)[1])
+    return sampler
 
 
-def held_runs(box: BlackBox, problem: Problem, options: Options) -> tuple[Points, Points]:
+def make_experiment(problem: Problem, options: Options, sampler: Sampler) -> Experiment:
+    box = Box(problem.bounds, options.precision)
+    return Experiment(sampler, box, options, *_held_runs(problem, options))
+
+
+def _held_runs(problem: Problem, options: Options) -> tuple[Points, Points]:
     """A black box's points that this fit could ask for, and those among them that were added."""
-    points, are_added = box._held(len(problem.axes))
+    points = np.zeros((0, len(problem.axes)))
+    are_added = np.zeros(0, bool)
+    if isinstance(problem.source, BlackBox):
+        points, are_added = problem.source._held(len(problem.axes))
     if problem.has_bounds:
         is_inside = Box(problem.bounds, options.precision).holds(points)
     else:
@@ -51,18 +58,16 @@ def first_samples(problem: Problem, options: Options, sampler: Sampler | None) -
     if problem.has_rows:
         return _given_rows(problem, options)
     if not sampler:
-        return _given_array(problem, options)
+        samples = _given_array(problem, options)
+        if options.max_samples and options.max_samples < samples.count:
+            raise ValueError(
+                f"`max_samples` is {options.max_samples:,}, but `values` holds {samples.count:,} "
+                "samples, and all are used. It limits the calls to a function; pass fewer values."
+            )
+        return samples
     if not problem.has_bounds:
-        return _function_grid(sampler, problem.axes, None, options)
-    box = Box(problem.bounds, options.precision)
-    if plan.starts_with_rows(options):
-        return first_batch(sampler, box, options)
-    try:
-        return _function_grid(sampler, _coarse_axes(box, sampler.budget, options), box, options)
-    except TooManyMissingError:
-        if not plan.rows_take_over(options):
-            raise
-        return first_batch(sampler, box, options)
+        return function_grid(sampler, problem.axes, options)
+    return coarse_grid(sampler, Box(problem.bounds, options.precision), options)
 
 
 def _given_rows(problem: Problem, options: Options) -> Rows:
@@ -104,30 +109,7 @@ def _array_as_rows(problem: Problem, options: Options) -> Rows:
     )
 
 
-def _coarse_axes(box: Box, budget: int, options: Options) -> list[np.ndarray]:
-    count = len(box.bounds)
-    # The first grid leaves the budget room for sixteen fibres of each variable.
-    usual = int(np.clip(padded_size(budget // (32 * count) + 1), 2, 16))
-    axes = []
-    for at in range(count):
-        cells = max(usual, padded_size(options.least_points(at)))
-        axes.append(box.points(at, np.linspace(0, 1, cells + 1)))
-    return axes
-
-
-def _function_grid(
-    sampler: Sampler, points: Columns, box: Box | None, options: Options
-) -> FunctionGrid:
-    axes = [make_axis(x, options.conjugate and at == 0) for at, x in enumerate(points)]
-    return FunctionGrid(sampler, axes, box, options, predict_gaps)
-
-
 def check_samples(samples: Samples, options: Options) -> None:
-    if not samples.sampler and options.max_samples and options.max_samples < samples.count:
-        raise ValueError(
-            f"`max_samples` is {options.max_samples:,}, but `values` holds {samples.count:,} "
-            "samples, and all are used. It limits the calls to a function; pass fewer values."
-        )
     _check_degrees(samples, options)
     least = 3 * len(options.names) + 2 * samples.outputs
     if options.max_size and options.max_size < least:

@@ -135,6 +135,11 @@ class Samples(abc.ABC):
     def with_notice(self, notice: str) -> Self:
         return self._replaced(notices=(*self.notices, notice))
 
+    def in_units_of(self, other: "Samples") -> Self:
+        """Of the same function, so that a model of either is one of both."""
+        names = ("offset", "scale", "peak", "share", "epsilon", "muted", "_least")
+        return self._replaced(**{name: getattr(other, name) for name in names})
+
     def for_outputs(self, chosen: Int[np.ndarray, " some"]) -> Self:
         """A view for the weights and errors of these outputs alone."""
         sizes = (

@@ -47,9 +47,9 @@ class Box(NamedTuple):
         down = down / total
         inner = np.where(up < 0.5, low + (high - low) * up, high - (high - low) * down)
         for at, (start, end) in enumerate(bounds):
-            ratio = complex(end / start) if start != 0 else 0j
-            if ratio.imag == 0 and ratio.real > 0 and abs(math.log10(ratio.real)) >= 2:
-                inner[..., at] = start * _half_logarithmic(up[..., at], ratio.real)
+            ratio = decades_ratio(start, end)
+            if ratio:
+                inner[..., at] = start * _half_logarithmic(up[..., at], ratio)
         points = np.where(stations <= 0, low, np.where(stations >= 1, high, inner))
         return cast(cast(points, self.precision), np.dtype(float))
 
@@ -75,12 +75,28 @@ class Box(NamedTuple):
         is_uniform = np.arange(count)[:, None] % 3 != 0
         return np.where(is_uniform, uniform, self.rows(draws))
 
-    def holds(self, points: Inexact[np.ndarray, "m n"]) -> np.ndarray:
+    def columns(self, points: Inexact[np.ndarray, "m n"]) -> list[np.ndarray]:
+        """One array per variable, real where the variable is."""
+        pairs = zip(points.T, self.bounds, strict=True)
+        return [x if np.any(np.imag(ends)) else np.real(x) for x, ends in pairs]
+
+    def shares(self, points: Inexact[np.ndarray, "m n"]) -> Inexact[np.ndarray, "m n"]:
+        """Of the way from each variable's low end to its high one."""
         low, high = np.transpose(self.bounds)
-        shares = (points - low) / (high - low)
-        beyond_ends = np.abs(shares.real - 0.5) - 0.5
-        off_line = np.abs(shares.imag)
-        return (np.maximum(beyond_ends, off_line) < 1e-6).all(axis=1)
+        return (points - low) / (high - low)
+
+    def holds(self, points: Inexact[np.ndarray, "m n"]) -> np.ndarray:
+        shares = self.shares(points)
+        beyond_ends = np.abs(np.real(shares) - 0.5) - 0.5
+        off_line = np.abs(np.imag(shares))
+        return np.maximum(beyond_ends, off_line).max(axis=1) < 1e-6
+
+
+def decades_ratio(start: complex, end: complex) -> float | None:
+    """Of the ends of a range that spans two decades or more; else None."""
+    ratio = complex(end / start) if start != 0 else 0j
+    spans_decades = ratio.imag == 0 and ratio.real > 0 and abs(math.log10(ratio.real)) >= 2
+    return ratio.real if spans_decades else None
 
 
 def _half_logarithmic(fraction: np.ndarray, ratio: float) -> np.ndarray:

@@ -20,12 +20,22 @@ from .base import POOL, Values, random_stream
 from .box import Box, can_climb, climb
 from .grid import MOST_MISSING, Fill, Grid, TooManyMissingError, Where
 
+# The first samples take at most one part in so many of the budget.
+_BUDGET_PARTS = 8
+
+
+def first_count(sampler: Sampler) -> int:
+    """How many samples from all over the box set the scale, and check every model."""
+    return max(2, min(int(POOL / 4 / sampler.cost**0.5), sampler.budget // _BUDGET_PARTS))
+
 
 class FunctionGrid(Grid):
-    """A function on a given grid, or on one of a `box`. It starts with random samples.
+    """A function on a given grid, or on one of a `box`.
+
+    It starts with samples at the `first` points, or else at random ones.
 
     Attributes:
-        checks: how many random samples those are.
+        checks: how many samples those are.
         is_recorded: if not, a sample off the grid is forgotten, and models are evaluated compiled.
     """
 
@@ -33,16 +43,22 @@ class FunctionGrid(Grid):
     is_recorded = True
 
     def __init__(
-        self, sampler: Sampler, axes: list[Axis], box: Box | None, options: Any, fill: Fill
+        self,
+        sampler: Sampler,
+        axes: list[Axis],
+        box: Box | None,
+        options: Any,
+        fill: Fill,
+        *,
+        first: Points | None = None,
     ) -> None:
         super().__init__(axes, options.seed, fill)
         self.sampler = sampler  # pyright: ignore[reportIncompatibleVariableOverride]
         self.box = box
         self._failed = Memo()
-        self.checks = max(1, min(int(POOL / 4 / self.cost**0.5), sampler.budget // 4))
-        if not box:
-            self.checks = min(self.checks, max(32, math.prod(self.shape) // 8))
-        points = self._random_points()
+        points = self._random_points() if first is None else first
+        self._first = points
+        self.checks = len(points)
         if sampler.count:
             points = np.concatenate([points, sampler.highest()[0]])
         raw = sampler(points)
@@ -58,9 +74,11 @@ class FunctionGrid(Grid):
         self._evaluate(listed(points))
 
     def _random_points(self) -> Points:
+        count = first_count(self.sampler)
         if self.box:
-            return self.box.random_rows(self.checks, random_stream(self.seed, "checks"))
-        where = self.random_indices(self.checks, "checks").T
+            return self.box.random_rows(count, random_stream(self.seed, "checks"))
+        count = min(count, max(32, math.prod(self.shape) // 8))
+        where = self.random_indices(count, "checks").T
         pairs = zip(self.axes, where, strict=True)
         return np.column_stack([axis.given_points[index] for axis, index in pairs])
 
@@ -91,10 +109,7 @@ class FunctionGrid(Grid):
         return [x if axis.points.dtype.kind == "c" else np.real(x) for x, axis in pairs]
 
     def at_hand(self) -> tuple[Columns, Values]:
-        points, raw = self.sampler.taken(
-            lambda count: np.arange(min(count, self.checks)), since=self.sampler.free
-        )
-        return self.columns(points), self.normalised(raw)
+        return self.columns(self._first), self.normalised(self.sampler(self._first))
 
     def anywhere(self, points: Points) -> Values:
         """Samples at points of the box that need not be on the grid."""
@@ -113,10 +128,12 @@ class FunctionGrid(Grid):
         most = min(POOL, WORK // 4 // model.size, 4 * CHUNK_NUMBERS // self.outputs)
 
         def choose(count: int) -> np.ndarray:
-            ends = np.r_[: self.checks, -LEAST_CHUNK_POINTS:0] % count
-            return np.union1d(ends, spread(count, most))
+            latest = np.r_[-LEAST_CHUNK_POINTS:0] % count
+            return np.union1d(latest, spread(count, most))
 
         points, raw = self.sampler.taken(choose)
+        points = np.vstack([self._first, points])
+        raw = np.concatenate([self.sampler(self._first), raw])
         errors = self.errors_at(model, points, self.normalised(raw))
         return float(errors.max()), points[errors.argmax()]
 

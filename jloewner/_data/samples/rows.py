@@ -28,13 +28,14 @@ class Rows(Samples):
     Args:
         shape: that of the user's samples before the output's, or `(1,)` for a function's.
         options: those of `fit`.
-        earlier: samples of the same function, whose scale to keep so that its models can compete.
+        is_held_first: if given, only these rows come first, and are held out.
         has_margin: whether the model will return numbers a little beyond the rows.
 
     Attributes:
         points, values: distinct rows in an order that is random, and does not depend on the given
             one. Replicates and near repeats make one row, so that they are held out together. With
             `conjugate`, each row's mirror image follows it.
+        testable: how many of the leading ones may be held out.
         given: the points and values of the rows that are not left out.
         origins: where among those each of `points` is.
         covered: per variable, the coordinates that span the box.
@@ -50,7 +51,7 @@ class Rows(Samples):
         *,
         sampler: Sampler | None = None,
         box: Box | None = None,
-        earlier: Samples | None = None,
+        is_held_first: Bool[np.ndarray, " m"] | None = None,
         has_margin: bool = False,
     ) -> None:
         self.sampler = sampler
@@ -59,17 +60,16 @@ class Rows(Samples):
         self._raw = raw
         self._shape = shape if math.prod(shape) == len(raw) else (len(raw),)
         self._options = options
-        self._earlier = earlier
         self._calibrate(raw[spread(len(raw), POOL)], options)
         self._set_sizes(options.relative_to, shape)
-        if earlier:
-            self.offset = earlier.offset
         columns = [doubled(column) for column in columns]
         sizes = self._sizes(raw)
         self._present = (sizes <= self.ceiling).all(axis=1) & np.isfinite(columns).all(axis=0)
         if not self._present.any():
             raise ValueError(f"Each of the {len(raw):,} samples has a NaN or an infinity.")
-        self._set_shared_scale(sizes[self._present].max(axis=0))
+        self._set_scale(sizes[self._present].max(axis=0))
+        is_held_first = np.ones(len(raw), bool) if is_held_first is None else is_held_first
+        self._is_held_first = is_held_first[self._present]
         if not isinstance(self.relative_to, str) and self.relative_to.size > self.outputs:
             by_sample = np.broadcast_to(self.relative_to, (*shape, self.outputs))
             self.relative_to = by_sample.reshape(len(raw), -1)[self._present]
@@ -81,15 +81,6 @@ class Rows(Samples):
         # With `conjugate`, each row has its mirror image.
         distinct = len(self.values) // 2 if options.conjugate else len(self.values)
         self.margin = float(margin_of_rows(distinct)) if has_margin else 0.0
-
-    def _set_shared_scale(self, largest: Float[np.ndarray, " outputs"]) -> None:
-        earlier = self._earlier
-        if not earlier:
-            self._set_scale(largest)
-            return
-        self._set_scale(np.maximum(largest, earlier.peak * earlier.scale))
-        self.peak = self.peak * self.scale / earlier.scale
-        self.scale = earlier.scale
 
     def _set_distinct(self) -> None:
         given_points, values = self.given
@@ -103,8 +94,11 @@ class Rows(Samples):
         freedom = max(1, len(values) - len(starts))
         self.noise = rms(scatter * self.weights(columns, values)) * (len(values) / freedom) ** 0.5
         chosen = random_stream(self._options.seed, "rows").permutation(len(starts))
+        is_first = self._is_held_first[order[starts]]
+        chosen = chosen[np.argsort(~is_first[chosen], kind="stable")]
         if self._options.conjugate:
             chosen = chosen.repeat(2)
+        self.testable = int(is_first[chosen].sum())
         self.points = [column[starts[chosen]] for column in columns]
         self.values = means[chosen]
         self.origins = order[starts[chosen]]
@@ -147,11 +141,7 @@ class Rows(Samples):
 
     def residual(self, model: Model) -> tuple[float, None]:
         points, values = self.given
-        error = self.errors_of(model, points, values).max()
-        if self._earlier:
-            # They may show a peak that these miss.
-            error = max(error, self._earlier.residual(model)[0])
-        return float(error), None
+        return float(self.errors_of(model, points, values).max()), None
 
     def _given_sizes(self, points: Columns) -> np.ndarray:
         if self.relative_to.size == self.outputs:

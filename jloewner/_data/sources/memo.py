@@ -29,6 +29,14 @@ def among(points: Points, others: Points) -> Bool[np.ndarray, " m"]:
     return np.isin(listed(points).keys, listed(others).keys)
 
 
+def places_among(points: Points, others: Points) -> Int[np.ndarray, " m"]:
+    """Where each point stands among the `others`; their count for one that is not there."""
+    keys = listed(others).keys
+    order = np.argsort(keys)
+    found = np.searchsorted(keys, listed(points).keys, sorter=order).clip(max=len(keys) - 1)
+    return np.where(among(points, others), order[found], len(keys))
+
+
 def first_of_each(keys: UInt64[np.ndarray, " m"]) -> Int[np.ndarray, " distinct"]:
     """Where each distinct key first stands, in ascending order."""
     return np.sort(_distinct(keys)[1])

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from ..._kernels.arrays import cast, has_x64
 from ..._kernels.placement import CHUNK_NUMBERS, doubled, enable_x64, padded_size
@@ -98,7 +99,6 @@ class Sampler:
 
     Attributes:
         free: how many of them, the first, were added to a black box and do not count.
-        held: what a black box has within the bounds, once scattered fits are to use it.
     """
 
     def __init__(
@@ -112,7 +112,6 @@ class Sampler:
         self.budget = budget or default_budget(source)
         self.cost = _COST_OF_SIMULATION if isinstance(source, BlackBox) else 1
         self.free = 0
-        self.held: Points | None = None
         self._settings: Any = settings
         self._on_samples = on_samples
         self._has_default_budget = budget is None
@@ -124,7 +123,7 @@ class Sampler:
 
     @property
     def affordable(self) -> int:
-        return self.budget + self.free - self.count
+        return max(0, self.budget + self.free - self.count)
 
     @property
     def count(self) -> int:
@@ -142,12 +141,16 @@ class Sampler:
         if self.free:
             self(added)
 
-    def hold(self, points: Points) -> None:
-        self.held = points
+    def keep_back(self, count: int) -> None:
+        """Only `beyond_budget` can spend so many of the samples."""
+        self.budget -= count
 
-    def allow(self, budget: int) -> None:
-        """Raise the budget to this, if it is lower."""
-        self.budget = max(self.budget, budget)
+    def has(self, points: Points) -> Bool[np.ndarray, " m"]:
+        return self._memo.find(listed(points).keys) >= 0
+
+    def beyond_budget(self, points: Points) -> None:
+        """Take samples that were kept back for, or that a black box holds already."""
+        self._memo.rows(listed(points), self._evaluate, self.source.batch_size)
 
     @contextlib.contextmanager
     def limited_to(self, count: float) -> Iterator[None]:
@@ -184,13 +187,10 @@ class Sampler:
         rows = self._memo.rows(request, self._evaluate, self.source.batch_size, self.reserve)
         return self._memo.values[rows]
 
-    def taken(
-        self, choose: Callable[[int], np.ndarray], since: int = 0
-    ) -> tuple[Points, RawValues]:
+    def taken(self, choose: Callable[[int], np.ndarray]) -> tuple[Points, RawValues]:
         """Some of the samples so far. Once they are very many, an even share is left to choose."""
         points, rows = self._joined(1)
-        start = np.searchsorted(rows, since)
-        chosen = start + choose(len(rows) - int(start))
+        chosen = choose(len(rows))
         return points[chosen], doubled(self._memo.values[rows[chosen]])
 
     def highest(self) -> tuple[Points, RawValues]:

@@ -90,9 +90,12 @@ def make_table(samples: Samples, goal: Goal) -> Table:
         table = table.part(~is_missing)
     rounding = max(4 * samples.epsilon, 20 * np.finfo(float).eps)
     pairs = len(values) // _ROWS_PER_CHECK // 2
+    checked = int(np.clip(2 * pairs, CHECKED, _MOST_CHECKED))
+    if isinstance(samples, Rows) and samples.testable < len(values):
+        checked = min(checked, max(2, samples.testable))
     return table._replace(
         floor=rounding * (rms(table.values * table.weights) or 1),
-        checked=int(np.clip(2 * pairs, CHECKED, _MOST_CHECKED)),
+        checked=checked,
     )
 
 

@@ -1,0 +1,154 @@
+"""The loop for runs that are dear: a black box, or a function with a budget, within bounds.
+
+The stages of `plan.STAGES` spend the runs, and each search sees those of all before it. The loop
+holds the best search, and tests it at every run. It ends when a model that is enough has passed a
+check at fresh runs, or when no stage is left; the best model is checked then too.
+"""
+
+import contextlib
+import math
+
+import numpy as np
+
+from .._data.samples.base import POOL, Samples
+from .._data.samples.rows import Rows
+from .._data.sources.memo import Points
+from .._kernels.arrays import rms
+from .._kernels.placement import CHUNK_NUMBERS, WORK
+from .._models.base import Model
+from . import plan
+from .options import Options
+from .proposals import Limit
+from .report import Progress
+from .sampling.experiment import Experiment
+from .sampling.stages import Offers, Outcome
+from .search import Search, is_enough
+from .searches import cleaned, searched
+from .start import check_samples
+
+# Other routes start slowly, so a regression must lead by this much to take the budget from them.
+_CLEAR_LEAD = 3
+
+
+class Loop:
+    """`best` is the search whose model is the best so far."""
+
+    def __init__(self, experiment: Experiment, progress: Progress, asked: Options) -> None:
+        self._asked = asked
+        self.experiment = experiment
+        self.progress = progress
+        self.best: Search | None = None
+        self._checked: Search | None = None
+
+    def run(self) -> Search:
+        for stage in plan.STAGES:
+            is_due = stage.when(self.experiment, self.best.goal if self.best else None)
+            if is_due and self._ends_in(stage.offers(self.experiment)):
+                break
+        else:
+            self._check_last()
+        assert self.best
+        return self.best
+
+    def test(self, search: Search) -> None:
+        """Hold its model against the runs so far."""
+        if not search.goal.best:
+            return
+        model = search.goal.best.model
+        most = min(POOL, WORK // 4 // model.size, 4 * CHUNK_NUMBERS // search.samples.outputs)
+        points, is_scattered = self.experiment.runs(most)
+        errors = self._errors(search.samples, model, points)
+        search.admit(float(errors.max()), points[errors.argmax()])
+        if is_scattered.any():
+            search.unseen = rms(errors[is_scattered])
+
+    def _ends_in(self, offers: Offers) -> bool:
+        """Search all that a stage offers, until a model that is enough has had the last check."""
+        with contextlib.suppress(StopIteration):
+            samples = next(offers)
+            while True:
+                search = self._searched(samples)
+                assert self.best
+                is_claimed = is_enough(search.goal)
+                if is_enough(self.best.goal) and self._is_final(self.best):
+                    return True
+                samples = offers.send(Outcome(search.goal, is_refuted=is_claimed))
+        return False
+
+    def _searched(self, samples: Samples) -> Search:
+        check_samples(samples, self._asked)
+        runs = None if samples.sampler else self.experiment.rows()
+        options = self.experiment.options
+        search = searched(samples, options, self.progress, runs=runs, reviewer=self._verdict)
+        search = cleaned(search)
+        self.test(search)
+        if self.best:
+            self.test(self.best)
+        if not self.best or self._beats(search, self.best):
+            self.best = search
+        return search
+
+    def _is_final(self, search: Search) -> bool:
+        """Whether it passes a check; or fails one that leaves no run to check another model."""
+        self._check(search, self.experiment.check_points())
+        if is_enough(search.goal) and self.experiment.take_stored(but=self.experiment.points[:0]):
+            self.test(search)
+        return is_enough(search.goal) or not self.experiment.can_check
+
+    def _check_last(self) -> None:
+        points = self.experiment.check_points()
+        if self.experiment.take_stored(but=points) and plan.has_regression(self.experiment):
+            self._searched(self.experiment.rows())
+        assert self.best
+        if self.best is not self._checked:
+            self._check(self.best, points)
+
+    def _check(self, search: Search, points: Points) -> None:
+        self.experiment.check(points)
+        self._checked = search
+        self.test(search)
+
+    def _verdict(self, samples: Samples, model: Model) -> Limit | None:
+        """On a route's model, beside a regression on the runs so far."""
+        own = rms(self._errors(samples, model, self.experiment.points)) * _unit(samples)
+        rival = self._searched(self.experiment.rows())
+        import os
+
+        if os.environ.get("DBG"):
+            print(
+                "   review",
+                self.experiment.sampler.count,
+                f"{own / _unit(samples):.1e} {_typical(rival) / _unit(samples):.1e}",
+            )
+        if own < _typical(rival):
+            return Limit.AHEAD
+        return Limit.BEHIND if _CLEAR_LEAD * _typical(rival) < own else None
+
+    def _errors(self, samples: Samples, model: Model, points: Points) -> np.ndarray:
+        values = samples.normalised(self.experiment.sampler(points))
+        return samples.errors_of(model, self.experiment.box.columns(points), values)
+
+    def _beats(self, new: Search, old: Search) -> bool:
+        if not (new.goal.best and old.goal.best):
+            return not old.goal.best
+        if is_enough(new.goal) or type(new.samples) is type(old.samples) is Rows:
+            # The new rows hold the old ones, so the same routes do better on them.
+            return True
+        return self._score(new) < self._score(old)
+
+    def _score(self, search: Search) -> float:
+        """The RMS error, with the largest counted as that of one run."""
+        largest = search.worst_seen * _unit(search.samples)
+        return math.hypot(_typical(search), largest / self.experiment.sampler.count**0.5)
+
+
+def _typical(search: Search) -> float:
+    """The RMS error at scattered runs that the model was not fitted to."""
+    return search.typical_error * _unit(search.samples)
+
+
+def _unit(samples: Samples) -> float:
+    """What errors are relative to. Later samples may have seen a higher peak."""
+    if not isinstance(samples.relative_to, str) or samples.relative_to != "peak":
+        return 1.0
+    return float(np.exp(np.log(samples.peak * samples.scale).mean()))

@@ -1,0 +1,217 @@
+"""The scattered runs of a fit within bounds: Sobol points, corners, and the check of a model."""
+
+import itertools
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.spatial import KDTree
+
+from ..._data.samples.base import POOL, random_stream
+from ..._data.samples.box import Box, edge_stations
+from ..._data.samples.rows import Rows, even_places
+from ..._data.sources.memo import Points, among, first_of_each, listed, places_among
+from ..._data.sources.runs import any_in_row
+from ..._data.sources.sampler import Sampler
+from ..._kernels.arrays import spread
+from ..options import Options
+
+# Up to so many variables, no model is a success before every corner has been run.
+_MOST_FOR_ALL_CORNERS = 4
+# A check takes one part in so many of the budget, or of the runs before it and a few more.
+_BUDGET_PARTS = 16
+_RUN_PARTS = 4
+_FEW_MORE = 3
+_MOST_CHECK = 128
+# Runs cover the box if none of these many points is far from them: beyond the side of a cube of
+# this share of its volume, or beyond this share of a side.
+_COVER_PROBES = 256
+_COVER_VOLUME = 1 / 48
+_COVER_DISTANCE = 1 / 4
+
+
+def least_rows(options: Options) -> int:
+    """Twice what a linear function takes, so that some samples can check it."""
+    return 2 * (len(options.names) + 1)
+
+
+class Experiment:
+    """It keeps back enough of a stated budget for a last check.
+
+    Args:
+        stored, added: a black box's points within the bounds, in the order they came; and those
+            of them that were added.
+
+    Attributes:
+        points: the runs so far that follow no route's pattern, and so can test every route.
+    """
+
+    def __init__(
+        self, sampler: Sampler, box: Box, options: Options, stored: Points, added: Points
+    ) -> None:
+        self.sampler = sampler
+        self.box = box
+        self.options = options
+        self.points = added
+        self._stored = stored[~among(stored, added)]
+        self._budget = sampler.budget
+        sampler.start_with(added)
+        self._is_covered = self._cover(added)
+        self._kept_back = 0
+        if options.max_samples and not self._is_covered:
+            # A fit needs two runs.
+            spare = max(0, sampler.affordable + sampler.free - 2)
+            self._kept_back = min(self._check_size(self._budget), spare)
+        sampler.keep_back(self._kept_back)
+
+    @property
+    def can_check(self) -> bool:
+        return self._is_covered or self._room > 0
+
+    @property
+    def _room(self) -> int:
+        """The runs that are left, with those that were kept back."""
+        sampler = self.sampler
+        return max(0, sampler.budget + sampler.free + self._kept_back - sampler.count)
+
+    def sobol(self, count: int) -> Points:
+        """The first points of one scrambled sequence. Those near failed runs come last."""
+        points = self._spread(2 * count, "batches")
+        return points[np.argsort(self.are_near_failures(points), kind="stable")]
+
+    def corners(self) -> Points:
+        """All of them, if they are few. Those farthest from the scattered runs come first."""
+        count = len(self.box.bounds)
+        if count > _MOST_FOR_ALL_CORNERS:
+            return self.points[:0]
+        corners = self.box.rows(np.array(list(itertools.product([0.0, 1.0], repeat=count))))
+        return corners[np.argsort(-self._distances(corners, self.points), kind="stable")]
+
+    def extend(self, points: Points, count: int) -> None:
+        """Run the first `count` of these points that are new to the fit, or stored runs instead."""
+        points = self._in_stored_order(points)
+        points = points[~self.sampler.has(points)][: max(0, count)]
+        self._run(points)
+
+    def check_points(self) -> Points:
+        """Corners that were not run yet, and fresh points: inside, and beside faces and corners."""
+        if self._is_covered:
+            return self.points[:0]
+        size = self._check_size(self.sampler.count)
+        purpose = f"check after {self.sampler.count}"
+        random = random_stream(self.options.seed, purpose)
+        stations = edge_stations((2 * size, len(self.box.bounds)), random)
+        stations[2::4] = stations[2::4].round()
+        fresh = np.hstack([self._spread(2 * size, purpose), self.box.rows(stations)])
+        fresh = fresh.reshape(4 * size, -1)
+        fresh = fresh[np.argsort(self.are_near_failures(fresh), kind="stable")]
+        corners = self.corners()
+        corners = corners[~self.sampler.has(corners)]
+        points = _distinct(np.vstack([corners, fresh[~self.sampler.has(fresh)]]))
+        return points[: min(len(corners) + size, self._room)]
+
+    def check(self, points: Points) -> None:
+        """Run the `check_points`, unless stored runs have come to cover the box since."""
+        if not self._is_covered:
+            self._run(points)
+
+    def take_stored(self, but: Points) -> bool:
+        """Take what other fits have left in the box, beyond the budget. False if there is none."""
+        others = self._stored[~(self.sampler.has(self._stored) | among(self._stored, but))]
+        if not len(others):
+            return False
+        self._run(others)
+        self._is_covered = self._cover(self.points) and not among(but, self._stored).any()
+        return True
+
+    def runs(self, most: int) -> tuple[Points, Bool[np.ndarray, " m"]]:
+        """The scattered runs, the highest, and up to `most` others; and which are scattered."""
+        others, _ = self.sampler.taken(lambda count: spread(count, most))
+        points = _distinct(np.vstack([self.points, self.sampler.highest()[0], others]))
+        return points, np.arange(len(points)) < len(self.points)
+
+    def rows(self) -> Rows:
+        """The runs as a table. Points on a fibre predict each other, so they are not held out."""
+        points, is_scattered = self.runs(POOL)
+        least = least_rows(self.options)
+        rows = Rows(
+            self.box.columns(points),
+            self.sampler(points),
+            (1,),
+            self.options,
+            sampler=self.sampler,
+            box=self.box,
+            is_held_first=is_scattered if len(self.points) >= 2 * least else None,
+        )
+        if self._budget + self.sampler.free >= least:
+            return rows
+        return rows.with_notice(
+            f"`max_samples` is {self._budget}, but the least useful budget for "
+            f"{len(self.box.bounds)} variables is {least}: twice what a linear function takes, so "
+            "that some samples can check it."
+        )
+
+    def are_near_failures(self, points: Points) -> Bool[np.ndarray, " m"]:
+        """Whether the nearest run failed. Failures come in regions, where no fit is certain."""
+        none = np.zeros(len(points), bool)
+        if not self.sampler.count:
+            return none
+        taken, values = self.sampler.taken(lambda count: spread(count, POOL))
+        has_failed = any_in_row(~np.isfinite(values))
+        if not has_failed.any():
+            return none
+        columns = list(taken.T)
+        tree = KDTree(even_places(columns, columns))
+        return has_failed[tree.query(even_places(list(points.T), columns))[1]]
+
+    def _run(self, points: Points) -> None:
+        if len(points):
+            self.sampler.beyond_budget(points)
+            self.points = np.vstack([self.points, points])
+
+    def _check_size(self, runs: int) -> int:
+        size = min(self._budget // _BUDGET_PARTS, _FEW_MORE + runs // _RUN_PARTS)
+        return int(np.clip(size, 1, _MOST_CHECK))
+
+    def _spread(self, count: int, purpose: str) -> Points:
+        from scipy.stats import qmc  # It takes half a second to import.
+
+        sequence = qmc.Sobol(len(self.box.bounds), rng=random_stream(self.options.seed, purpose))
+        fractions = sequence.random_base2(count.bit_length())[:count]
+        # Stations crowd to the edges, which this undoes.
+        return self.box.rows(np.arcsin(fractions**0.5) / (np.pi / 2))
+
+    def _in_stored_order(self, points: Points) -> Points:
+        """Each point after the stored runs that are older. One that is not stored is the newest.
+
+        So a repeated fit retraces its steps, and what other fits left comes before any new run.
+        """
+        stored = self._stored
+        if not len(stored):
+            return _distinct(points)
+        newest = np.maximum.accumulate(places_among(points, stored))
+        turns = np.searchsorted(newest, np.arange(len(stored)))
+        order = np.argsort(np.append(turns, np.arange(len(points))), kind="stable")
+        return _distinct(np.vstack([stored, points])[order])
+
+    def _cover(self, runs: Points) -> bool:
+        """Whether those that succeeded leave no large part of the box, and no corner, empty."""
+        if not len(runs):
+            return False
+        runs = runs[~any_in_row(~np.isfinite(self.sampler(runs)))]
+        count = len(self.box.bounds)
+        shares = random_stream(0, "cover").random((2 * _COVER_PROBES, count))
+        shares[_COVER_PROBES:] = shares[_COVER_PROBES:].round()
+        low, high = np.transpose(self.box.bounds)
+        farthest = self._distances(low + (high - low) * shares, runs).max()
+        return bool(farthest <= min(_COVER_VOLUME ** (1 / count), _COVER_DISTANCE))
+
+    def _distances(self, points: Points, runs: Points) -> Float[np.ndarray, " m"]:
+        """To the nearest of the runs, were the box a unit cube."""
+        if not len(runs):
+            return np.full(len(points), np.inf)
+        tree = KDTree(np.real(self.box.shares(runs)))
+        return np.asarray(tree.query(np.real(self.box.shares(points)))[0])
+
+
+def _distinct(points: Points) -> Points:
+    return points[first_of_each(listed(points).keys)]
