@@ -6,6 +6,7 @@ from pathlib import Path
 from . import (
     accuracy,
     approximate,
+    black_boxes,
     calculus,
     census,
     dense,
@@ -44,7 +45,9 @@ SECTIONS = {
     "rescaled": accuracy.run_rescaled,
     "real-data": accuracy.run_real_data,
     "few-samples": few_samples.run,
-    "budgets": few_samples.run_budgets,
+    "ladder": black_boxes.run_ladder,
+    "evidence": black_boxes.run_evidence,
+    "black-boxes": black_boxes.run_cases,
     "tables": scattered.run_tables,
     "scattered-rational": scattered.run_rational,
     "scattered-census": scattered.run_census,
@@ -79,7 +82,6 @@ PRINT_ONLY = """sections that only print:
   variants          the census in other forms and under options, so that every route of `fit` wins
   missing, uneven   the census with missing samples, and on logarithmic, random or banded axes
   rescaled          the 50 functions at other scales, which shows a pass by luck
-  budgets           the eight simulators, from 30 to 30,000 samples
   scattered-census  the census as rows, beside a Gaussian process
   fields            a 64 x 64 field and a trajectory, beside Diffrax
   overhead          what the search for a solver costs

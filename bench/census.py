@@ -32,7 +32,8 @@ class Problem(NamedTuple):
     """`function(xp, *x)` has a last axis of outputs. `noise` and `step` are shares of the peak.
 
     `missing(shape, rng)` says which of an array's samples are NaN. `options` go to `fit`, in place
-    of the form's own. `added` counts the runs that a black box is given first.
+    of the form's own. `added` counts the runs that a black box is given first, and they lie
+    in the share `added_in` of each range.
     """
 
     family: Family
@@ -47,6 +48,7 @@ class Problem(NamedTuple):
     missing: Callable | None = None
     options: dict | None = None
     added: int = 0
+    added_in: float = 1.0
 
     def points(self, fractions):
         """Coordinates at fractions of the way through the box, exactly so at its ends."""
@@ -165,7 +167,8 @@ def function_of(problem, peak, rng):
         return lambda *x: problem.function(jnp, *x)
     box = jl.BlackBox(lambda x: problem.measured(problem.function(np, *x.T), peak, rng))
     if problem.added:
-        points = np.column_stack(problem.points(rng.random((len(problem.bounds), problem.added))))
+        fractions = problem.added_in * rng.random((len(problem.bounds), problem.added))
+        points = np.column_stack(problem.points(fractions))
         box.add(points, box.simulator(points))
     return box
 

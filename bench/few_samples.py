@@ -8,10 +8,6 @@ from .census import evaluated, trial_fractions
 from .measure import Result, table, target_row, targets_table
 from .simulators import COUNTS, SIMULATORS
 
-BUDGETS = (30, 100, 300, 1000, 3000, 10_000, 30_000)
-# Scores under this are rounding, and their ratios mean nothing.
-ROUNDING = 1e-12
-
 
 def predicted(model, points):
     """A model of one output, in NumPy."""
@@ -71,14 +67,3 @@ def run(shared):
         f"{table(header, rows)}\n\n{targets_table(checks)}",
         f"{table(header, rows[:-1])}\n\n{trust}",
     )
-
-
-def run_budgets(shared):
-    scores = np.array([[outcome(shared, c, "budget", b)[0] for b in BUDGETS] for c in SIMULATORS])
-    floored = np.maximum(scores, ROUNDING)
-    worst = (floored[:, 1:] / floored[:, :-1]).max()
-    rows = [[c.name, *(f"{s:.1e}" for s in row)] for c, row in zip(SIMULATORS, scores, strict=True)]
-    check = target_row(
-        "worst score over the one before it", f"{worst:.2g}", "at most 1.5", worst <= 1.5
-    )
-    return f"{table(['function', *(f'{b:,}' for b in BUDGETS)], rows)}\n\n{targets_table([check])}"

@@ -1,8 +1,8 @@
 """The loop for runs that are dear: a black box, or a function with a budget, within bounds.
 
-The stages of `plan.STAGES` spend the runs, and each search sees those of all before it. The loop
+The phases of `plan.PHASES` spend the runs, and each search sees those of all before it. The loop
 holds the best search, and tests it at every run. It ends when a model that is enough has passed a
-check at fresh runs, or when no stage is left; the best model is checked then too.
+check at fresh runs, or when no phase is left; the best model is checked then too.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ from .options import Options
 from .proposals import Limit
 from .report import Progress
 from .sampling.experiment import Experiment
-from .sampling.stages import Offers, Outcome
+from .sampling.phases import Feedback, Offers
 from .search import Search, is_enough
 from .searches import cleaned, searched
 from .start import check_samples
@@ -38,12 +38,11 @@ class Loop:
         self.experiment = experiment
         self.progress = progress
         self.best: Search | None = None
-        self._checked: Search | None = None
 
     def run(self) -> Search:
-        for stage in plan.STAGES:
-            is_due = stage.when(self.experiment, self.best.goal if self.best else None)
-            if is_due and self._ends_in(stage.offers(self.experiment)):
+        for phase in plan.PHASES:
+            is_due = phase.when(self.experiment, self.best.goal if self.best else None)
+            if is_due and self._ends_in(phase.offers(self.experiment)):
                 break
         else:
             self._check_last()
@@ -58,12 +57,10 @@ class Loop:
         most = min(POOL, WORK // 4 // model.size, 4 * CHUNK_NUMBERS // search.samples.outputs)
         points, is_scattered = self.experiment.runs(most)
         errors = self._errors(search.samples, model, points)
-        search.admit(float(errors.max()), points[errors.argmax()])
-        if is_scattered.any():
-            search.unseen = rms(errors[is_scattered])
+        search.admit(points, errors, is_scattered)
 
     def _ends_in(self, offers: Offers) -> bool:
-        """Search all that a stage offers, until a model that is enough has had the last check."""
+        """Search all that a phase offers, until a model that is enough has had the last check."""
         with contextlib.suppress(StopIteration):
             samples = next(offers)
             while True:
@@ -72,7 +69,7 @@ class Loop:
                 is_claimed = is_enough(search.goal)
                 if is_enough(self.best.goal) and self._is_final(self.best):
                     return True
-                samples = offers.send(Outcome(search.goal, is_refuted=is_claimed))
+                samples = offers.send(Feedback(search.goal, is_refuted=is_claimed))
         return False
 
     def _searched(self, samples: Samples) -> Search:
@@ -100,12 +97,12 @@ class Loop:
         if self.experiment.take_stored(but=points) and plan.has_regression(self.experiment):
             self._searched(self.experiment.rows())
         assert self.best
-        if self.best is not self._checked:
-            self._check(self.best, points)
+        self._check(self.best, points)
 
     def _check(self, search: Search, points: Points) -> None:
-        self.experiment.check(points)
-        self._checked = search
+        goal = search.goal
+        if not self.experiment.is_covered(is_exact=goal.error <= goal.near_floor):
+            self.experiment.run(points)
         self.test(search)
 
     def _verdict(self, samples: Samples, model: Model) -> Limit | None:

@@ -8,10 +8,10 @@
 | the same, if `_may_be_rational` | a coarse grid | `RATIONAL`, `CROSS`, `REFINEMENT` |
 | any other `bounds` | a coarse grid | `RATIONAL`, `REFINEMENT` |
 
-If runs within `bounds` are dear, `loop.py` goes through `STAGES`. Each gives rows, an array or a
+If runs within `bounds` are dear, `loop.py` goes through `PHASES`. Each gives rows, an array or a
 coarse grid to these tables.
 
-Below come the thresholds, the stages, the conditions, and last the tables. The
+Below come the thresholds, the phases, the conditions, and last the tables. The
 conditions use `options.for_grids`: `algorithm`, `weights`, `stable` or `mesh` was given; and
 `options.is_plain`: no option rules out a train of polynomials. `search.py` has the rules that stop.
 """
@@ -60,9 +60,9 @@ from .routes.sum_or_product import sum_or_product
 from .routes.vector_fitting import vector_fitting
 from .sampling import batches, grids, noise, refinement, surveys, sweeps
 from .sampling.experiment import Experiment, least_rows
-from .sampling.stages import Offers, Stage
+from .sampling.phases import Offers, Phase
 
-# Stages.
+# Phases.
 # Beside a larger budget, a regression is not worth a share.
 _MOST_SHARED_BUDGET = 100_000
 # The samples per variable that routes take before they have a useful model: a sum or a product, and
@@ -124,11 +124,17 @@ _USELESS_ERROR = 0.5
 _SMALL_MODEL = 512
 
 
-# Conditions for the stages. `max_samples` is None if it was left at its default.
+# Conditions for the phases. `max_samples` is None if it was left at its default.
 
 
 def are_dear(sampler: Sampler, options: Options) -> bool:
     return isinstance(sampler.source, BlackBox) or options.max_samples is not None
+
+
+def is_short_of_grid(options: Options, points: int) -> bool:
+    """Whether a function on a grid of so many points needs the phases. Rows have no such sizes."""
+    has_sizes = np.ndim(options.relative_to) > 0
+    return not has_sizes and (options.max_samples or math.inf) < min(points, _MOST_SHARED_BUDGET)
 
 
 def options_for_runs(sampler: Sampler, options: Options) -> Options:
@@ -210,11 +216,19 @@ def _suits_sweep(experiment: Experiment, goal: Goal | None) -> bool:
         or experiment.options.degrees
     ):
         return False
+    if experiment.box.levels:
+        return False
     least = 2 * sweeps.least_runs(len(others)) if others else 0
     return experiment.sampler.affordable > least and not experiment.options.for_grids
 
 
+def _has_given_grid(experiment: Experiment, goal: Goal | None) -> bool:
+    return bool(experiment.box.levels)
+
+
 def _suits_grid(experiment: Experiment, goal: Goal | None) -> bool:
+    if experiment.box.levels:
+        return False
     sampler = experiment.sampler
     options = experiment.options
     count = len(options.names)
@@ -582,10 +596,11 @@ PLAN: Plan = [
     Try(rounding, when=_is_worth_rounding),
 ]
 
-STAGES = [
-    Stage(batches.added, when=_has_added_runs),
-    Stage(batches.early, when=_may_end_early),
-    Stage(sweeps.sweeps, when=_suits_sweep),
-    Stage(_on_grid, when=_suits_grid),
-    Stage(batches.growing, when=has_regression),
+PHASES = [
+    Phase(batches.added, when=_has_added_runs),
+    Phase(batches.early, when=_may_end_early),
+    Phase(sweeps.sweeps, when=_suits_sweep),
+    Phase(grids.on_given_grid, when=_has_given_grid),
+    Phase(_on_grid, when=_suits_grid),
+    Phase(batches.growing, when=has_regression),
 ]

@@ -83,7 +83,7 @@ class Noise(NamedTuple):
 class Review(NamedTuple):
     """A route's model at `goal.review_at` samples. It is found `AHEAD`, `BEHIND`, or neither."""
 
-    model: Model
+    candidate: Candidate
 
 
 class Limit(enum.Enum):

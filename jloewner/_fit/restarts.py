@@ -25,10 +25,11 @@ from .options import Options
 from .parts.shrinking import down_to_size
 from .proposals import Limit
 from .report import Progress
+from .sampling.experiment import Experiment
 from .sampling.grids import stand_in
 from .search import Search, is_enough
 from .searches import cleaned, searched
-from .start import first_samples, make_experiment, make_sampler
+from .start import box_for_runs, first_samples, make_experiment, make_sampler
 
 # The share of the nodes that is kept, from one search for a smaller model to the next.
 _NODES_KEPT = 3 / 4
@@ -36,21 +37,23 @@ _NODES_KEPT = 3 / 4
 
 def best_search(problem: Problem, options: Options, progress: Progress) -> Search:
     sampler = make_sampler(problem, options, progress) if problem.is_function else None
-    if sampler and problem.has_bounds and plan.are_dear(sampler, options):
-        return _of_runs(problem, options, sampler, progress)
+    box = sampler and box_for_runs(problem, options, sampler)
+    if sampler and box:
+        experiment = make_experiment(problem, plan.options_for_runs(sampler, options), sampler, box)
+        return _of_runs(experiment, options, progress)
     return _within_size(cleaned(_main_search(problem, options, sampler, progress)))
 
 
-def _of_runs(problem: Problem, options: Options, sampler: Sampler, progress: Progress) -> Search:
+def _of_runs(experiment: Experiment, options: Options, progress: Progress) -> Search:
     """The runs go to the best model of any form. Another form is then fitted to that model."""
-    free = plan.options_for_runs(sampler, options)
-    loop = Loop(make_experiment(problem, free, sampler), progress, options)
+    is_as_asked = experiment.options is options
+    loop = Loop(experiment, progress, options)
     found = loop.run()
     best = found.goal.best
-    if not best or (free is options and not _is_too_large(found)):
+    if not best or (is_as_asked and not _is_too_large(found)):
         return found
-    samples = stand_in(found.runs, found.samples, best.model, options)
-    if free is options:
+    samples = stand_in(experiment.box, found.samples, best.model, options)
+    if is_as_asked:
         search = Search(samples, found.goal, progress, runs=found.runs)
     else:
         aim = dataclasses.replace(options, tol=_aim(found, options), max_samples=None)

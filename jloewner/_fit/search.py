@@ -31,7 +31,9 @@ from .._data.samples.base import Samples
 from .._data.samples.function_grid import FunctionGrid
 from .._data.samples.grid import Grid
 from .._data.samples.rows import Rows
+from .._data.sources.memo import Points
 from .._data.sources.sampler import BudgetSpentError
+from .._kernels.arrays import rms
 from .._models.base import Model
 from .entries import FirstOf, Plan, PlanEntry, Rounds, Stop, Try
 from .estimate import MANY_VARIABLES, fresh_error, jump_at_nodes, rms_between
@@ -231,7 +233,9 @@ class Search:
                 self.progress.on_work(text, self.runs.count)
             case Noise(level):
                 self._update(noise=level)
-            case Review(model):
+            case Review(candidate):
+                model = candidate.model
+                self._log(candidate, self.samples.residual(model)[0])
                 self._update(review_at=math.inf)
                 verdict = self._reviewer and self._reviewer(self.samples, model)
                 if verdict:
@@ -267,11 +271,13 @@ class Search:
         self._log(candidate, error)
         return error
 
-    def admit(self, error: float, point: np.ndarray) -> None:
-        """The best model was found to have this error at this point."""
-        self.worst_seen = error
-        if error > self.goal.error:
-            self._update(error=error, worst=point)
+    def admit(self, points: Points, errors: np.ndarray, is_scattered: np.ndarray) -> None:
+        """The best model has these errors at these runs."""
+        self.worst_seen = float(errors.max())
+        if is_scattered.any():
+            self.unseen = rms(errors[is_scattered])
+        if self.worst_seen > self.goal.error:
+            self._update(error=self.worst_seen, worst=points[errors.argmax()])
 
     def stand_for(self, first: "Search", options: Options) -> None:
         """The samples were those of the `first` search's model, whose errors add to the best's."""

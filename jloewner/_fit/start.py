@@ -8,7 +8,7 @@ from .._data.inputs.problem import Problem
 from .._data.inputs.table import flatness_notice
 from .._data.samples.array_grid import ArrayGrid
 from .._data.samples.base import Samples
-from .._data.samples.box import Box
+from .._data.samples.box import Box, box_of_grid
 from .._data.samples.grid import Grid, TooManyMissingError
 from .._data.samples.rows import Rows
 from .._data.sources.black_box import BlackBox
@@ -30,13 +30,20 @@ def make_sampler(problem: Problem, options: Options, progress: Progress) -> Samp
         dtypes = [cast(axis[:0], options.precision).dtype for axis in problem.axes]
         source = CompiledFunction(source, dtypes, problem.has_x64)
     sampler = Sampler(source, options.max_samples, problem.settings, progress.on_samples)
-    if isinstance(source, BlackBox) and not problem.has_bounds:
-        sampler.start_with(_held_runs(problem, options)[1])
+    sampler.start_with(_held_runs(problem, options)[1])
     return sampler
 
 
-def make_experiment(problem: Problem, options: Options, sampler: Sampler) -> Experiment:
-    box = Box(problem.bounds, options.precision)
+def box_for_runs(problem: Problem, options: Options, sampler: Sampler) -> Box | None:
+    """Where `loop.py` spends the runs; None if one search will do."""
+    if problem.has_bounds:
+        return Box(problem.bounds, options.precision) if plan.are_dear(sampler, options) else None
+    if plan.is_short_of_grid(options, math.prod(map(len, problem.axes)) - sampler.free):
+        return box_of_grid(problem.axes, options.precision)
+    return None
+
+
+def make_experiment(problem: Problem, options: Options, sampler: Sampler, box: Box) -> Experiment:
     return Experiment(sampler, box, options, *_held_runs(problem, options))
 
 

@@ -107,6 +107,7 @@ CASES = {
     ),
     "moving_poles": (lambda: on_grid(resonance, [FREQUENCIES, *unit_grid(9)], stable=True), 1e-10),
     "greedy_cross": (lambda: as_black_box(wave, 5, tol=1e-6), 1e-6),
+    "sum_or_product": (lambda: as_black_box(lambda *x: sum(map(np.exp, x)), 30, tol=1e-9), 1e-9),
     "compiled_cross": (lambda: as_function(lambda *x: jnp.sin(sum(x) / 4), 14, tol=1e-6), 1e-6),
     "rational_cross": (lambda: as_black_box(lambda *x: 1 / (1 + sum(v * v for v in x)), 10), 1e-11),
     "sparse_grid": (sum_on_a_grid, 1e-3),

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from ..._kernels.arrays import cast
+from .axis import make_axis
 
 Stations = Float[np.ndarray, "..."]
 
@@ -18,23 +19,38 @@ Stations = Float[np.ndarray, "..."]
 _BEND = 1.0731
 # The entries of a table that inverts a monotone map.
 _TABLE = 257
+# A point is on a variable's range to within this share of its length.
+_ON_LINE = 1e-6
 # Halvings of a climb's stride. Its leaps then end within 1e-16 of an edge.
 _CLIMB_STEPS = 7
 
 
 class Box(NamedTuple):
-    """`precision` is the model's: a node must be the very point that was sampled."""
+    """`precision` is the model's: a node must be the very point that was sampled.
+
+    With `levels`, `rows` and `nearest` keep to the points of that grid.
+    """
 
     bounds: list[tuple[complex, complex]]
     precision: np.dtype
     bend: float = _BEND
+    levels: Sequence[np.ndarray] | None = None
 
     def points(self, at: int, stations: Stations) -> np.ndarray:
         """Even stations give Chebyshev's points, bent a little."""
         return self._table(self.bounds[at : at + 1], np.asarray(stations)[..., None])[..., 0]
 
     def rows(self, stations: Float[np.ndarray, "m n"]) -> Inexact[np.ndarray, "m n"]:
-        return self._table(self.bounds, stations)
+        points = self._table(self.bounds, stations)
+        return self.nearest(points) if self.levels else points
+
+    def nearest(self, points: Inexact[np.ndarray, "m n"]) -> Inexact[np.ndarray, "m n"]:
+        """The points that can be sampled."""
+        if not self.levels:
+            return cast(cast(points, self.precision), np.dtype(float))
+        axes = map(make_axis, self.levels)
+        pairs = zip(axes, points.T, strict=True)
+        return np.column_stack([axis.points[axis.nearest(x)] for axis, x in pairs])
 
     def _table(self, bounds: Sequence[tuple[complex, complex]], stations: Stations) -> np.ndarray:
         """The last axis runs over `bounds`."""
@@ -89,7 +105,18 @@ class Box(NamedTuple):
         shares = self.shares(points)
         beyond_ends = np.abs(np.real(shares) - 0.5) - 0.5
         off_line = np.abs(np.imag(shares))
-        return np.maximum(beyond_ends, off_line).max(axis=1) < 1e-6
+        return np.maximum(beyond_ends, off_line).max(axis=1) < _ON_LINE
+
+
+def box_of_grid(levels: Sequence[np.ndarray], precision: np.dtype) -> Box | None:
+    """None unless each variable has several points, on a straight line."""
+    ends = [make_axis(x).points[[0, -1]] for x in levels]
+    if any(low == high for low, high in ends):
+        return None
+    for x, (low, high) in zip(levels, ends, strict=True):
+        if np.abs(np.imag((x - low) / (high - low))).max() > _ON_LINE:
+            return None
+    return Box([tuple(pair.tolist()) for pair in ends], precision, levels=levels)
 
 
 def decades_ratio(start: complex, end: complex) -> float | None:

@@ -84,7 +84,7 @@ def _grown(growth: "_Growth", goal: Goal) -> Proposals[bool]:
         stage = growth.advance(tol, aim, allowance.limit, goal.review_at)
         if stage.is_due and growth.whole:
             cut = max(finest, _cut(growth, tol, aim, is_last=False))
-            _, goal = yield Review(space.candidate(*growth.whole, cut).model)
+            _, goal = yield Review(space.candidate(*growth.whole, cut))
             if Limit.BEHIND in goal.limits:
                 return False
             continue

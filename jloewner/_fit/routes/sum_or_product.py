@@ -33,13 +33,11 @@ _MOST_CELLS = 1024
 # The terms aim this much lower after a model that fell short.
 _TIGHTENING = 16
 
-Outputs = Inexact[np.ndarray, " outputs"]
-
 
 class _Anchor(NamedTuple):
     point: Inexact[np.ndarray, " n"]
-    value: Outputs
-    coupling: Outputs
+    value: Inexact[np.ndarray, " outputs"]
+    coupling: Inexact[np.ndarray, " outputs"]
 
 
 class _Term(NamedTuple):
@@ -163,7 +161,7 @@ def _candidate(anchor: _Anchor, terms: Sequence[_Term], tol: float) -> Candidate
     return Candidate(model, "sum or product", "tensor-train", between=0.0, is_pole_free=True)
 
 
-def _core(changes: Inexact[np.ndarray, "k outputs"], coupling: Outputs) -> Core:
+def _core(changes: Inexact[np.ndarray, "k outputs"], coupling: np.ndarray) -> Core:
     """From `(1, u)` to `(1, u + d + k u d)`, where `u` is each output's change so far."""
     count, outputs = changes.shape
     diagonal = np.arange(1, outputs + 1)

@@ -1,4 +1,4 @@
-"""Stages that give rows, batch by batch: Sobol points, corners, and points where fits disagree."""
+"""Phases that give rows, batch by batch: Sobol points, corners, and points where fits disagree."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -6,11 +6,10 @@ from scipy.spatial import KDTree
 from ..._data.samples.function_grid import first_count
 from ..._data.samples.rows import even_places
 from ..._data.sources.memo import Points
-from ..._kernels.arrays import cast
 from ..parts.table import CHECKED
 from ..proposals import HeldOut
 from .experiment import Experiment, least_rows
-from .stages import Offers
+from .phases import Offers
 
 # Beyond this many runs, a train makes better use of them than a regression does.
 MOST_ROWS = 10_000
@@ -24,11 +23,11 @@ def added(experiment: Experiment) -> Offers:
 
 
 def early(experiment: Experiment) -> Offers:
-    """The first Sobol points, which the other stages need too, and which may meet a loose `tol`."""
+    """The first Sobol points, which the other phases need too, and which may meet a loose `tol`."""
     sampler = experiment.sampler
     for total in _totals(experiment, first_count(sampler)):
         if total >= max(least_rows(experiment.options), sampler.free / 2):
-            experiment.extend(experiment.sobol(total), sampler.free + total - sampler.count)
+            experiment.extend(experiment.sobol(2 * total), sampler.free + total - sampler.count)
             yield experiment.rows()
 
 
@@ -48,8 +47,8 @@ def growing(experiment: Experiment) -> Offers:
             count > 1 and sampler.count + count >= least_rows(experiment.options)
         ):
             experiment.extend(_batch(experiment, held_out, count), count)
-            outcome = yield experiment.rows()
-            held_out = outcome.goal.held_out
+            feedback = yield experiment.rows()
+            held_out = feedback.goal.held_out
 
 
 def _totals(experiment: Experiment, last: int) -> list[int]:
@@ -67,7 +66,7 @@ def _batch(experiment: Experiment, held_out: HeldOut | None, count: int) -> Poin
     count = max(0, count)
     total = experiment.sampler.count + count
     # Corners take at most half of the runs.
-    parts = [experiment.corners()[: total // 2], experiment.sobol(total)]
+    parts = [experiment.corners()[: total // 2], experiment.sobol(2 * total)]
     if held_out:
         parts.insert(1, _most_uncertain(experiment, held_out, count))
     return np.vstack(parts)
@@ -88,4 +87,4 @@ def _most_uncertain(experiment: Experiment, held_out: HeldOut, count: int) -> Po
             break
         chosen.append(merits.argmax())
         distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
-    return cast(cast(probes[chosen], experiment.box.precision), np.dtype(float))
+    return experiment.box.nearest(probes[chosen])

@@ -22,11 +22,14 @@ _BUDGET_PARTS = 16
 _RUN_PARTS = 4
 _FEW_MORE = 3
 _MOST_CHECK = 128
-# Runs cover the box if none of these many points is far from them: beyond the side of a cube of
-# this share of its volume, or beyond this share of a side.
+# Runs cover the box if they come this near to each face, and leave no wide gap at so many points.
+_COVER_MARGIN = 1 / 10
 _COVER_PROBES = 256
-_COVER_VOLUME = 1 / 48
-_COVER_DISTANCE = 1 / 4
+# A gap is wide beyond the side of a cube of this share of the volume, or this share of a side.
+_GAP_VOLUME = 1 / 48
+_WIDE_GAP = 1 / 4
+# Runs that are predicted to rounding would show even the far tail of a feature.
+_WIDE_GAP_IF_EXACT = 0.3
 
 
 def least_rows(options: Options) -> int:
@@ -54,10 +57,9 @@ class Experiment:
         self.points = added
         self._stored = stored[~among(stored, added)]
         self._budget = sampler.budget
-        sampler.start_with(added)
-        self._is_covered = self._cover(added)
+        self._gap = self._widest_gap()
         self._kept_back = 0
-        if options.max_samples and not self._is_covered:
+        if options.max_samples and not self.is_covered():
             # A fit needs two runs.
             spare = max(0, sampler.affordable + sampler.free - 2)
             self._kept_back = min(self._check_size(self._budget), spare)
@@ -65,7 +67,13 @@ class Experiment:
 
     @property
     def can_check(self) -> bool:
-        return self._is_covered or self._room > 0
+        return self.is_covered() or self._room > 0
+
+    def is_covered(self, is_exact: bool = False) -> bool:
+        """Whether runs that were given, when held out, can stand in for a check."""
+        if is_exact:
+            return self._gap <= _WIDE_GAP_IF_EXACT
+        return self._gap <= min(_GAP_VOLUME ** (1 / len(self.box.bounds)), _WIDE_GAP)
 
     @property
     def _room(self) -> int:
@@ -74,9 +82,8 @@ class Experiment:
         return max(0, sampler.budget + sampler.free + self._kept_back - sampler.count)
 
     def sobol(self, count: int) -> Points:
-        """The first points of one scrambled sequence. Those near failed runs come last."""
-        points = self._spread(2 * count, "batches")
-        return points[np.argsort(self.are_near_failures(points), kind="stable")]
+        """The first points of one scrambled sequence."""
+        return self._spread(count, "batches")
 
     def corners(self) -> Points:
         """All of them, if they are few. Those farthest from the scattered runs come first."""
@@ -87,15 +94,13 @@ class Experiment:
         return corners[np.argsort(-self._distances(corners, self.points), kind="stable")]
 
     def extend(self, points: Points, count: int) -> None:
-        """Run the first `count` of these points that are new to the fit, or stored runs instead."""
-        points = self._in_stored_order(points)
+        """Run `count` of these points that are new to the fit, or stored runs in their place."""
+        points = self._in_stored_order(self._safest_first(points))
         points = points[~self.sampler.has(points)][: max(0, count)]
-        self._run(points)
+        self.run(points)
 
     def check_points(self) -> Points:
         """Corners that were not run yet, and fresh points: inside, and beside faces and corners."""
-        if self._is_covered:
-            return self.points[:0]
         size = self._check_size(self.sampler.count)
         purpose = f"check after {self.sampler.count}"
         random = random_stream(self.options.seed, purpose)
@@ -103,24 +108,18 @@ class Experiment:
         stations[2::4] = stations[2::4].round()
         fresh = np.hstack([self._spread(2 * size, purpose), self.box.rows(stations)])
         fresh = fresh.reshape(4 * size, -1)
-        fresh = fresh[np.argsort(self.are_near_failures(fresh), kind="stable")]
         corners = self.corners()
         corners = corners[~self.sampler.has(corners)]
         points = _distinct(np.vstack([corners, fresh[~self.sampler.has(fresh)]]))
-        return points[: min(len(corners) + size, self._room)]
-
-    def check(self, points: Points) -> None:
-        """Run the `check_points`, unless stored runs have come to cover the box since."""
-        if not self._is_covered:
-            self._run(points)
+        return self._safest_first(points)[: min(len(corners) + size, self._room)]
 
     def take_stored(self, but: Points) -> bool:
         """Take what other fits have left in the box, beyond the budget. False if there is none."""
         others = self._stored[~(self.sampler.has(self._stored) | among(self._stored, but))]
         if not len(others):
             return False
-        self._run(others)
-        self._is_covered = self._cover(self.points) and not among(but, self._stored).any()
+        self.run(others)
+        self._gap = self._widest_gap()
         return True
 
     def runs(self, most: int) -> tuple[Points, Bool[np.ndarray, " m"]]:
@@ -150,6 +149,12 @@ class Experiment:
             "that some samples can check it."
         )
 
+    def run(self, points: Points) -> None:
+        """They are not held against the budget."""
+        if len(points):
+            self.sampler.beyond_budget(points)
+            self.points = np.vstack([self.points, points])
+
     def are_near_failures(self, points: Points) -> Bool[np.ndarray, " m"]:
         """Whether the nearest run failed. Failures come in regions, where no fit is certain."""
         none = np.zeros(len(points), bool)
@@ -163,10 +168,8 @@ class Experiment:
         tree = KDTree(even_places(columns, columns))
         return has_failed[tree.query(even_places(list(points.T), columns))[1]]
 
-    def _run(self, points: Points) -> None:
-        if len(points):
-            self.sampler.beyond_budget(points)
-            self.points = np.vstack([self.points, points])
+    def _safest_first(self, points: Points) -> Points:
+        return points[np.argsort(self.are_near_failures(points), kind="stable")]
 
     def _check_size(self, runs: int) -> int:
         size = min(self._budget // _BUDGET_PARTS, _FEW_MORE + runs // _RUN_PARTS)
@@ -191,19 +194,22 @@ class Experiment:
         newest = np.maximum.accumulate(places_among(points, stored))
         turns = np.searchsorted(newest, np.arange(len(stored)))
         order = np.argsort(np.append(turns, np.arange(len(points))), kind="stable")
+        # Runs that are newer than all of the points wait for their turn.
+        order = order[: np.count_nonzero(turns < len(points)) + len(points)]
         return _distinct(np.vstack([stored, points])[order])
 
-    def _cover(self, runs: Points) -> bool:
-        """Whether those that succeeded leave no large part of the box, and no corner, empty."""
-        if not len(runs):
-            return False
-        runs = runs[~any_in_row(~np.isfinite(self.sampler(runs)))]
-        count = len(self.box.bounds)
-        shares = random_stream(0, "cover").random((2 * _COVER_PROBES, count))
-        shares[_COVER_PROBES:] = shares[_COVER_PROBES:].round()
+    def _widest_gap(self) -> float:
+        """Among the scattered runs that succeeded. Infinite if they keep to a part of a range."""
+        runs = self.points
+        if len(runs):
+            runs = runs[~any_in_row(~np.isfinite(self.sampler(runs)))]
+        shares = np.real(self.box.shares(runs))
+        margins = np.maximum(shares.min(axis=0, initial=1), 1 - shares.max(axis=0, initial=0))
+        if margins.max() > _COVER_MARGIN:
+            return np.inf
+        inner, outer = random_stream(0, "cover").random((2, _COVER_PROBES, len(self.box.bounds)))
         low, high = np.transpose(self.box.bounds)
-        farthest = self._distances(low + (high - low) * shares, runs).max()
-        return bool(farthest <= min(_COVER_VOLUME ** (1 / count), _COVER_DISTANCE))
+        return self._distances(low + (high - low) * np.vstack([inner, outer.round()]), runs).max()
 
     def _distances(self, points: Points, runs: Points) -> Float[np.ndarray, " m"]:
         """To the nearest of the runs, were the box a unit cube."""

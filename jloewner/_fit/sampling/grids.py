@@ -1,4 +1,6 @@
-"""The grid that routes start from to sample a function, and the stage that gives it."""
+"""The grid that routes start from to sample a function, and the phase that gives it."""
+
+import contextlib
 
 import numpy as np
 
@@ -9,14 +11,21 @@ from ..._data.samples.function_grid import FunctionGrid, first_count
 from ..._data.samples.grid import TooManyMissingError
 from ..._data.sources.black_box import BlackBox
 from ..._data.sources.memo import Points
-from ..._data.sources.sampler import Sampler
+from ..._data.sources.sampler import BudgetSpentError, Sampler
 from ..._kernels.placement import padded_size
 from ..._models.base import Model
 from ..._models.trial import Columns, values_at
 from ..gaps import predict_gaps
 from ..options import Options
 from .experiment import Experiment
-from .stages import Offers
+from .phases import Offers
+
+
+def on_given_grid(experiment: Experiment) -> Offers:
+    """Routes choose their own runs among the user's points."""
+    assert experiment.box.levels
+    with contextlib.suppress(TooManyMissingError, BudgetSpentError):
+        yield function_grid(experiment.sampler, experiment.box.levels, experiment.options)
 
 
 def on_grid(experiment: Experiment, may_fail: bool) -> Offers:
@@ -26,7 +35,7 @@ def on_grid(experiment: Experiment, may_fail: bool) -> Offers:
     """
     sampler = experiment.sampler
     count = first_count(sampler)
-    first = experiment.sobol(count)[:count]
+    first = experiment.sobol(count)
     experiment.extend(first, sampler.affordable if not experiment.options.max_samples else count)
     first = first[sampler.has(first)] if sampler.has(first[:2]).all() else experiment.points[:count]
     try:
@@ -41,17 +50,15 @@ def on_grid(experiment: Experiment, may_fail: bool) -> Offers:
             raise
 
 
-def stand_in(runs: Samples, units: Samples, model: Model, options: Options) -> FunctionGrid:
-    """A model of the `runs`, scaled as `units` are, as a function that costs no run."""
-    assert runs.box
-    box = runs.box
+def stand_in(box: Box, units: Samples, model: Model, options: Options) -> FunctionGrid:
+    """A model of samples that are scaled as `units` are, as a function that costs no run."""
 
     def simulator(points: Points) -> np.ndarray:
         values = values_at(model, box.columns(points)) * units.scale + units.offset
         return values.reshape(len(points), *units.output_shape)
 
     sampler = Sampler(BlackBox(simulator), None, None, on_samples=lambda count: None)
-    return coarse_grid(sampler, box, options).in_units_of(units)
+    return coarse_grid(sampler, box._replace(levels=None), options).in_units_of(units)
 
 
 def coarse_grid(

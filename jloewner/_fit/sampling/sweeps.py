@@ -17,7 +17,6 @@ from ..._data.samples.base import Values, distance
 from ..._data.samples.box import decades_ratio
 from ..._data.samples.grid import TooManyMissingError
 from ..._data.sources.memo import Points
-from ..._kernels.arrays import cast
 from ..._solvers.aaa import aaa
 from ..._solvers.separable import Factor
 from ..gaps import predict_gaps
@@ -25,7 +24,7 @@ from ..goal import Goal, make_goal
 from ..options import Options
 from ..parts.variables import read_fibres
 from .experiment import Experiment
-from .stages import Offers
+from .phases import Offers
 
 _FIRST_FREQUENCIES = 5
 # AAA takes seconds on more.
@@ -61,7 +60,7 @@ def sweeps(experiment: Experiment) -> Offers:
 def _rounds(experiment: Experiment) -> Offers:
     sampler = experiment.sampler
     cells = np.full(len(experiment.box.bounds) - 1, _FIRST_CELLS)
-    # With parameters, half of the budget is left for more of their values, or for other stages.
+    # With parameters, half of the budget is left for more of their values, or for other phases.
     room = sampler.affordable // (2 * math.prod(cells + 1)) if len(cells) else math.inf
     sweep = _Sweep(experiment, most=min(room, _MOST_FREQUENCIES))
     least = math.inf
@@ -123,7 +122,7 @@ class _Band(NamedTuple):
         return decades_ratio(self.low, self.high)
 
 
-class _Line:
+class _LineFit:
     """AAA's fit of the response at one value of the parameters."""
 
     def __init__(self, grid: ArrayGrid, options: Options) -> None:
@@ -144,7 +143,7 @@ class _Line:
             self._factor.predict(self._values, frequencies) * self._grid.scale + self._grid.offset
         )
 
-    def distances(self, other: "_Line", frequencies: Frequencies) -> Float[np.ndarray, " m"]:
+    def distances(self, other: "_LineFit", frequencies: Frequencies) -> Float[np.ndarray, " m"]:
         grid = self._grid
         own, theirs = ((line.at(frequencies) - grid.offset) / grid.scale for line in (self, other))
         return (distance(own, theirs) * grid.weights([frequencies], own)).max(axis=1)
@@ -154,14 +153,14 @@ class _Sweep:
     """On the lines through the middle of the parameters' box, and through two of its corners."""
 
     def __init__(self, experiment: Experiment, most: float) -> None:
-        self._design = experiment
+        self._experiment = experiment
         self._most = most
         levels = _levels(experiment, [2] * (len(experiment.box.bounds) - 1))
         self._parameters = np.transpose(levels) if levels else np.zeros((1, 0))
         self._band = _Band(*experiment.box.bounds[0])
         self.frequencies = self._rounded(np.array(self._band))
-        self._lines: list[_Line] = []
-        self._earlier: list[_Line] = []
+        self._lines: list[_LineFit] = []
+        self._earlier: list[_LineFit] = []
 
     def advance(self) -> bool:
         """Take runs until they are predicted, or no longer gain. False if none could be taken."""
@@ -183,7 +182,7 @@ class _Sweep:
 
     def _take(self, new: Frequencies) -> bool:
         """In one variable, every run so far joins in."""
-        experiment = self._design
+        experiment = self._experiment
         new = np.setdiff1d(self._rounded(new), self.frequencies)
         frequencies = np.union1d(self.frequencies, new)
         if not self._parameters.size and experiment.sampler.count:
@@ -196,9 +195,8 @@ class _Sweep:
         experiment.sampler(points)
         self.frequencies = frequencies
         self._earlier = self._lines
-        self._lines = [
-            _Line(_as_grid(experiment, line, [frequencies]), experiment.options) for line in lines
-        ]
+        grids = [_as_grid(experiment, line, [frequencies]) for line in lines]
+        self._lines = [_LineFit(grid, experiment.options) for grid in grids]
         return True
 
     def _changes(self, frequencies: Frequencies) -> Float[np.ndarray, " m"]:
@@ -216,13 +214,12 @@ class _Sweep:
         room = _WITHIN_CELL * (1 - _WITHIN_CELL) * widths
         merits = np.maximum(changes, self._lines[0].target / 16) * room**0.25
         count = max(1, int(_BATCH_SHARE * len(ends)))
-        count = min(count, self._design.sampler.affordable // len(self._parameters))
+        count = min(count, self._experiment.sampler.affordable // len(self._parameters))
         cells = np.argsort(-merits.max(axis=1))[: max(0, count)]
         return probes[cells, merits[cells].argmax(axis=1)]
 
     def _rounded(self, frequencies: Frequencies) -> Frequencies:
-        """A node must be the very point that was sampled."""
-        return cast(cast(frequencies, self._design.box.precision), np.dtype(float))
+        return self._experiment.box.nearest(frequencies)
 
 
 def _has_stalled(errors: dict[int, float]) -> bool:

@@ -1,9 +1,9 @@
-"""What a stage is: one way to spend runs within bounds.
+"""What a phase is: one way to spend runs within bounds.
 
-A stage is a generator, `stage(experiment)`. It takes runs and yields them as samples. The loop
-searches those, and unless it has a model that is enough, answers with the outcome:
+A phase is a generator, `phase(experiment)`. It takes runs and yields them as samples. The loop
+searches those, and unless it has a model that is enough, answers with the feedback:
 
-    outcome = yield experiment.rows()
+    feedback = yield experiment.rows()
 """
 
 from collections.abc import Callable, Generator
@@ -14,17 +14,17 @@ from ..goal import Goal
 from .experiment import Experiment
 
 
-class Outcome(NamedTuple):
+class Feedback(NamedTuple):
     """The goal that a search ended with, and whether a check then showed its model to be wrong."""
 
     goal: Goal
     is_refuted: bool
 
 
-Offers = Generator[Samples, Outcome, None]
+Offers = Generator[Samples, Feedback, None]
 
 
-class Stage(NamedTuple):
+class Phase(NamedTuple):
     """`when` is asked with the goal of the best search so far, if there was one."""
 
     offers: Callable[[Experiment], Offers]
