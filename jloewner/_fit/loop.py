@@ -109,14 +109,6 @@ class Loop:
         """On a route's model, beside a regression on the runs so far."""
         own = rms(self._errors(samples, model, self.experiment.points)) * _unit(samples)
         rival = self._searched(self.experiment.rows())
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                "   review",
-                self.experiment.sampler.count,
-                f"{own / _unit(samples):.1e} {_typical(rival) / _unit(samples):.1e}",
-            )
         if own < _typical(rival):
             return Limit.AHEAD
         return Limit.BEHIND if _CLEAR_LEAD * _typical(rival) < own else None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._data.samples.base import Samples
+from .._data.samples.base import POOL, Samples
 from .._data.samples.grid import Grid
 from .goal import TIE, Goal
 from .proposals import Candidate
@@ -39,6 +39,10 @@ def beats(candidate: Candidate, error: float, samples: Samples, goal: Goal) -> b
         count = min(len(candidate.held_out.squares), len(best.held_out.squares))
         new = candidate.held_out.squares[:count]
         old = best.held_out.squares[:count]
+        if samples.box:
+            # Runs reach all of their box, so a model has no excuse for being unsure in a corner.
+            new = new + min(error, 1) ** 2 / POOL
+            old = old + min(goal.error, 1) ** 2 / POOL
         standard_errors = 2 if max(error, goal.error) > _FAR_WILDER * min(error, goal.error) else 1
         is_exact = max(new.mean(), old.mean()) <= goal.floor**2
         if not (is_exact or are_tied(new, old, standard_errors)):

@@ -94,7 +94,8 @@ def _evenest_shift(shares: Float[np.ndarray, " levels"], start: Any, end: Any) -
     if unevenness < 0.3 + 0.5 / len(shares) ** 0.5:
         return np.inf
     own_shift = np.real(start / (end - start))
-    shifts = np.append(np.geomspace(shares[1] / 2, 0.5, 50), [own_shift] if own_shift > 0 else [])
+    least = shares[shares > 0].min()
+    shifts = np.append(np.geomspace(least / 2, 0.5, 50), [own_shift] if own_shift > 0 else [])
     coordinates = np.log1p(shares / shifts[:, None]) / np.log1p(1 / shifts[:, None])
     scores = np.abs(coordinates - even).max(axis=1)
     best = int(np.where(shifts == own_shift, scores - _OWN_LOGARITHM_BONUS, scores).argmin())

@@ -83,7 +83,7 @@ class Experiment:
 
     def sobol(self, count: int) -> Points:
         """The first points of one scrambled sequence."""
-        return self._spread(count, "batches")
+        return self._at(self._sobol_shares(count, "batches"))
 
     def corners(self) -> Points:
         """All of them, if they are few. Those farthest from the scattered runs come first."""
@@ -104,14 +104,15 @@ class Experiment:
         size = self._check_size(self.sampler.count)
         purpose = f"check after {self.sampler.count}"
         random = random_stream(self.options.seed, purpose)
-        stations = edge_stations((2 * size, len(self.box.bounds)), random)
-        stations[2::4] = stations[2::4].round()
-        fresh = np.hstack([self._spread(2 * size, purpose), self.box.rows(stations)])
-        fresh = fresh.reshape(4 * size, -1)
+        outer = edge_stations((2 * size, len(self.box.bounds)), random)
+        outer[2::4] = outer[2::4].round()
+        inner = self._sobol_shares(2 * size, purpose)
+        # The two kinds take turns, so that any first few have both.
+        fresh = self._at(np.hstack([inner, outer]).reshape(4 * size, -1))
         corners = self.corners()
         corners = corners[~self.sampler.has(corners)]
-        points = _distinct(np.vstack([corners, fresh[~self.sampler.has(fresh)]]))
-        return self._safest_first(points)[: min(len(corners) + size, self._room)]
+        fresh = self._safest_first(fresh[~self.sampler.has(fresh)])
+        return _distinct(np.vstack([corners, fresh]))[: min(len(corners) + size, self._room)]
 
     def take_stored(self, but: Points) -> bool:
         """Take what other fits have left in the box, beyond the budget. False if there is none."""
@@ -175,13 +176,15 @@ class Experiment:
         size = min(self._budget // _BUDGET_PARTS, _FEW_MORE + runs // _RUN_PARTS)
         return int(np.clip(size, 1, _MOST_CHECK))
 
-    def _spread(self, count: int, purpose: str) -> Points:
+    def _sobol_shares(self, count: int, purpose: str) -> Float[np.ndarray, "m n"]:
         from scipy.stats import qmc  # It takes half a second to import.
 
         sequence = qmc.Sobol(len(self.box.bounds), rng=random_stream(self.options.seed, purpose))
-        fractions = sequence.random_base2(count.bit_length())[:count]
+        return sequence.random_base2(count.bit_length())[:count]
+
+    def _at(self, shares: Float[np.ndarray, "m n"]) -> Points:
         # Stations crowd to the edges, which this undoes.
-        return self.box.rows(np.arcsin(fractions**0.5) / (np.pi / 2))
+        return self.box.rows(np.arcsin(shares**0.5) / (np.pi / 2))
 
     def _in_stored_order(self, points: Points) -> Points:
         """Each point after the stored runs that are older. One that is not stored is the newest.
