@@ -73,19 +73,22 @@ def best_tails(
 def fixed_rank_cross(
     sample: Callable[[Array], Array],
     is_node: Bool[Array, "n k"],
-    tails: Int[AnyArray, "tails n"],
+    tails: Int[AnyArray, "*cores tails n"],
     rank: int,
     tol: Any,
     sweeps: int = 3,
 ) -> tuple[Inexact[Array, "n-1 rank k rank"], Core]:
     """Each sweep takes the best tails of the one before and the given ones beyond `rank`.
 
-    `sample` maps node indices `(..., n)` to values `(..., outputs)`. The first core is padded to
-    `rank` rows, and the last stands apart.
+    `sample` maps node indices `(..., n)` to values `(..., outputs)`. The `tails` are shared, or each
+    core's own. The first core is padded to `rank` rows, and the last stands apart.
     """
     count, nodes = is_node.shape
     variables = jnp.arange(count)
     index_dtype = np.min_scalar_type(nodes)
+
+    def given(at: Any) -> Array:
+        return jnp.asarray(tails if tails.ndim == 2 else jnp.asarray(tails)[at])
 
     def slab(at: Any, heads: Array, is_head: Array, tails: Array) -> Array:
         index = jnp.where(variables < at, heads[:, None, None], tails[None, None])
@@ -97,8 +100,8 @@ def fixed_rank_cross(
         """One variable's core, and the heads for the next."""
         heads, is_head = state
         at, own_tails = level
-        own_tails = tails if own_tails is None else own_tails.astype(tails.dtype)
-        samples = mixed(slab(at, heads, is_head, own_tails), 2 * len(tails))
+        own_tails = given(at) if own_tails is None else own_tails.astype(tails.dtype)
+        samples = mixed(slab(at, heads, is_head, own_tails), 2 * len(own_tails))
         core, pivots, is_used = value_core(samples, tol, most=rank, size=rank)
         heads = heads[pivots // nodes].at[:, at].set(pivots % nodes)
         return (heads, is_used), core.reshape(rank, nodes, rank)
@@ -110,14 +113,14 @@ def fixed_rank_cross(
         values, node, old = best_tails(core, values)
         node = jnp.where(is_node[at, node], node, 0)
         best = later_tails[old].at[:, at].set(node)
-        return (values, best), jnp.concatenate([best, tails[rank:]]).astype(index_dtype)
+        return (values, best), jnp.concatenate([best, given(at - 1)[rank:]]).astype(index_dtype)
 
     def sweep(all_tails: Array | None) -> tuple[Array, Array]:
         heads = jnp.zeros((rank, count), tails.dtype)
         is_head = jnp.arange(rank) == 0
         levels = variables[:-1], all_tails
         (heads, is_head), cores = jax.lax.scan(forward, (heads, is_head), levels)
-        last = slab(count - 1, heads, is_head, tails[:1])
+        last = slab(count - 1, heads, is_head, given(0)[:1])
         return cores, last.reshape(rank, nodes, -1)
 
     def improved(_: int, all_tails: Array) -> Array:
@@ -133,7 +136,7 @@ def fixed_rank_cross(
     # Tails for each variable take the square of their number, which a single sweep is spared.
     if sweeps == 1:
         return sweep(None)
-    all_tails = jnp.broadcast_to(tails.astype(index_dtype), (count - 1, *tails.shape))
+    all_tails = jnp.broadcast_to(tails.astype(index_dtype), (count - 1, *tails.shape[-2:]))
     return sweep(jax.lax.fori_loop(1, sweeps, improved, all_tails))
 
 

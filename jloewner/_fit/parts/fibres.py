@@ -4,29 +4,29 @@ A fibre is a combination of the others, so its values at as many points give all
 then samples those points alone (Stroessner, Sun and Kressner 2024).
 """
 
-import contextlib
-from collections.abc import Generator, Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from jaxtyping import Inexact
+from jaxtyping import Bool
 
 from ..._data.samples.base import Values
 from ..._data.samples.box import Box
 from ..._data.samples.function_grid import FunctionGrid
 from ..._data.sources.memo import Points
 from ..._kernels.basis import cardinal_basis
-from ..._kernels.placement import CHUNK_NUMBERS, padded_to
+from ..._kernels.placement import padded_to
 from ..._kernels.train import Core
 from ..._solvers.cross import value_train
-from ..._solvers.greedy_cross import IndexTable, with_pivots
+from ..._solvers.greedy_cross import Demand, IndexTable, at_pivots, serve, with_pivots
 from ..._solvers.separable import Factor, chebyshev_weights
 from ..estimate import MANY_VARIABLES
 from ..options import Options
 from ..proposals import Candidate
+from .peaks import is_oblique, ridges
 
-FibreValues = Inexact[np.ndarray, "coordinates anchors outputs"]
 # A variable is resolved when so many more fibres are predicted, beyond the hard ones.
 _TEST_FIBRES = 3
 # The cells of a variable that has just turned out not to be idle.
@@ -34,24 +34,30 @@ _FIRST_CELLS = 8
 # A variable's most cells; and fewer where samples are plenty, since AAA then does better.
 _MOST_CROSS_CELLS = 1024
 _MOST_CELLS_BEFORE_AAA = 128
+# A test shows a fibre's value at a new pivot only if that pivot has this weight at one of its rows.
+_LEAST_WEIGHT = 1 / 8
 
 
 class NotFiniteError(Exception):
     """A fibre needs every one of its samples."""
 
 
-class FibreRequest(NamedTuple):
-    """The anchors of some fibres, and the coordinates at which to sample each."""
+class _Step(NamedTuple):
+    """A variable's next points and fibres, and the anchors of those that it tests at `rows`.
 
+    `is_new` marks what is not sampled yet, by point and fibre. The `rows` start with the pivots.
+    """
+
+    points: np.ndarray
     anchors: list[int]
-    coordinates: np.ndarray
+    is_new: Bool[np.ndarray, "points anchors"]
+    tests: list[int]
+    rows: list[int]
 
     @property
     def size(self) -> int:
-        return len(self.anchors) * len(self.coordinates)
-
-
-Requests = Generator[FibreRequest, FibreValues, None]
+        """About its samples. Most of a test is known from the one before."""
+        return int(self.is_new.sum()) + len(self.tests)
 
 
 class FibreBasis:
@@ -62,6 +68,8 @@ class FibreBasis:
         rows, core: the points that stand for the variable, and the map from them to all.
         tails: entry `d` bounds what degree `d` leaves out.
         error: the largest that is known to be left.
+        rough: the part of it that more points would mend.
+        worst: the anchor of the fibre that was predicted worst; None while a test is due.
     """
 
     def __init__(self, box: Box, at: int) -> None:
@@ -74,6 +82,8 @@ class FibreBasis:
         self.core = np.ones((1, 1))
         self.tails = np.zeros(2)
         self.error = np.inf
+        self.rough = 0.0
+        self.worst: int | None = None
 
     @property
     def cells(self) -> int:
@@ -81,68 +91,93 @@ class FibreBasis:
 
     def reopen(self) -> None:
         self.error = np.inf
+        self.worst = None
 
-    def refined(self, space: "ResolvedFibres", tol: float) -> Requests:
-        """More fibres while the next are mispredicted; more points while the series is cut off."""
-        while self.error > tol:
-            used = len(self.anchors)
-            count = _TEST_FIBRES + len(space.hard)
-            tests = [at for at in space.queue[: used + count] if at not in self.anchors][:count]
-            loosest = np.abs(self.core).sum(axis=1).argmax()
-            rows = [*self.rows, loosest, 3 * self.cells // 8][: len(self.points)]
-            values = yield FibreRequest(tests, self.points[rows])
-            anchors = self.anchors + tests
-            misses = self._misses(space, anchors, rows, values)
-            cut_off = self.tails[self.cells - max(1, self.cells // 8)]
-            rough = max(cut_off, misses[:used].max(initial=0))
-            self.error = max(rough, misses.max())
-            if self.error <= tol:
-                return
-            if self.cells and misses[used:].max(initial=0) > max(tol, 4 * rough):
-                yield from self._add_fibre(anchors[misses.argmax()])
-            elif self.cells < space.most_cells:
-                yield from self._double()
-            else:
-                return
-            self.rows, self.core = with_pivots(self.matrix, self.rows, max(tol / 4, rough / 64))
-            self.tails = self._series_tails(space.grid.epsilon)
+    def next_step(self, space: "ResolvedFibres", tol: float) -> _Step | None:
+        """A fibre more if one was mispredicted; more points if the series is cut off; a test."""
+        if self.error <= tol:
+            return None
+        anchors = self.anchors
+        cells = self.cells
+        if self.worst is not None:
+            needs_fibre = self.error > 4 * self.rough
+            if needs_fibre:
+                anchors = [*anchors, self.worst]
+            if not cells:
+                cells = _FIRST_CELLS
+            elif cells < space.most_cells and (self.rough > tol or not needs_fibre):
+                cells *= 2
+            elif not needs_fibre:
+                return None
+        points = self.points
+        if cells > self.cells:
+            points = self.box.points(self.at, np.linspace(0, 1, cells + 1))
+        old = self._among(cells)
+        is_new = np.ones((cells + 1, len(anchors)), bool)
+        is_new[old, : len(self.anchors)] = False
+        loosest = old[np.abs(self.core).sum(axis=1).argmax()] if self.cells else 0
+        rows = [*old[self.rows], loosest, 3 * cells // 8][: cells + 1]
+        return _Step(points, anchors, is_new, space.tests(self.at, anchors), rows)
 
-    def _misses(
-        self, space: "ResolvedFibres", anchors: list[int], rows: list, values: FibreValues
-    ) -> np.ndarray:
-        """For the fibres in use, and then for those under test, whose `values` are at `rows`."""
+    def _among(self, cells: int) -> np.ndarray:
+        """Where its points lie among those of so many cells."""
+        if not self.cells:
+            return np.array([cells // 2])
+        return np.arange(0, cells + 1, cells // self.cells)
+
+    def demand(self, space: "ResolvedFibres", step: _Step, tol: float) -> Demand:
+        """The new entries, the tests, and the anchors themselves: samples between the points."""
+        row, fibre = np.nonzero(step.is_new)
+        anchors = space.points[step.anchors + step.tests]
+        tested = np.tile(anchors[len(step.anchors) :], (len(step.rows), 1))
+        moved = np.vstack([anchors[fibre], tested])
+        moved[:, self.at] = step.points[np.append(row, np.repeat(step.rows, len(step.tests)))]
+
+        def receive(values: Values) -> None:
+            new, at_rows, at_anchors = np.split(values, [len(row), len(moved)])
+            known = len(self.rows)
+            if len(new):
+                self._extend(step, new, tol, space.grid.epsilon)
+            weights = np.abs(self.core[step.rows, known:])
+            self.worst = None
+            # With more new pivots, nothing would be left over to test.
+            if len(self.rows) == known or (weights.shape[1] == 1 and weights.max() > _LEAST_WEIGHT):
+                at_rows = at_rows.reshape(len(step.rows), -1)
+                self._test(step, known, at_rows, anchors[:, self.at], at_anchors)
+
+        return Demand(np.vstack([moved, anchors]), receive)
+
+    def _extend(self, step: _Step, values: Values, tol: float, epsilon: float) -> None:
+        old = self._among(len(step.points) - 1)
+        outputs = values.shape[1]
+        fibres = np.zeros((*step.is_new.shape, outputs), np.result_type(self.matrix, values))
+        fibres[~step.is_new] = self.matrix[:, 1:].reshape(-1, outputs)
+        fibres[step.is_new] = values
+        self.matrix = np.hstack([np.ones((len(fibres), 1)), fibres.reshape(len(fibres), -1)])
+        self.points = step.points
+        self.anchors = step.anchors
+        least = max(tol / 4, self.rough / 64)
+        self.rows, self.core = with_pivots(self.matrix, old[self.rows].tolist(), least)
+        self.tails = self._series_tails(epsilon)
+
+    def _test(
+        self, step: _Step, known: int, at_rows: np.ndarray, x: np.ndarray, at_anchors: Values
+    ) -> None:
+        """The fibres in use at their anchors' coordinates `x`; those under test at `rows` too."""
         used = len(self.anchors)
-        own = self.matrix[:, 1:].reshape(len(self.points), used, values.shape[2])
-        predicted = np.tensordot(self.core, values[: len(self.rows)], 1)
-        fibres = np.hstack([own, predicted])
-        # An anchor is a sample between the points, and costs nothing.
-        cardinal = self._cardinal(space.points[anchors, self.at])
-        misses = np.abs(np.einsum("ak,kao->ao", cardinal, fibres) - space.values[anchors])
-        misses[used:] = np.maximum(misses[used:], np.abs(predicted[rows] - values).max(axis=0))
-        return (misses / np.abs(fibres).max(axis=0).clip(1)).max(axis=1)
+        predicted = self.core @ at_pivots(self.core[step.rows], at_rows, known)
+        fibres = np.hstack([self.matrix[:, 1:], predicted]).reshape(-1, *at_anchors.shape)
+        misses = np.abs(np.einsum("ak,kao->ao", self._cardinal(x), fibres) - at_anchors)
+        off_rows = np.abs(predicted[step.rows] - at_rows).max(axis=0)
+        misses[used:] = np.maximum(misses[used:], off_rows.reshape(misses[used:].shape))
+        misses = (misses / np.abs(fibres).max(axis=0).clip(1)).max(axis=1)
+        cut_off = self.tails[self.cells - max(1, self.cells // 8)]
+        self.rough = max(cut_off, misses[:used].max(initial=0))
+        self.error = max(self.rough, misses.max())
+        self.worst = (step.anchors + step.tests)[misses.argmax()]
 
     def _cardinal(self, x: np.ndarray) -> np.ndarray:
         return cardinal_basis(x, self.points, chebyshev_weights(len(self.points))).T
-
-    def _add_fibre(self, anchor: int) -> Requests:
-        values = yield FibreRequest([anchor], self.points)
-        self.matrix = np.hstack([self.matrix, values[:, 0]])
-        self.anchors = [*self.anchors, anchor]
-
-    def _double(self) -> Requests:
-        if not self.cells:
-            self.points = self.box.points(self.at, np.linspace(0, 1, _FIRST_CELLS + 1))
-            self.matrix = np.ones((_FIRST_CELLS + 1, 1))
-            self.rows = [_FIRST_CELLS // 2]
-            return
-        points = self.box.points(self.at, np.linspace(0, 1, 2 * self.cells + 1))
-        values = yield FibreRequest(self.anchors, points[1::2])
-        matrix = np.ones((len(points), self.matrix.shape[1]), np.result_type(self.matrix, values))
-        matrix[::2] = self.matrix
-        matrix[1::2, 1:] = values.reshape(self.cells, -1)
-        self.points = points
-        self.matrix = matrix
-        self.rows = [2 * row for row in self.rows]
 
     def _series_tails(self, epsilon: float) -> np.ndarray:
         sizes = np.abs(self.matrix).max(axis=0).clip(1) * self.cells
@@ -166,8 +201,9 @@ class ResolvedFibres:
     """All variables. Their anchors are the hard points, two corners, and the random samples.
 
     Attributes:
-        points, values: the anchors, and `queue` the order in which they are tested.
+        points: the anchors, and `queue` the order in which they are tested.
         hard: first the corners where the function should be lowest and highest, then the others.
+        ridges: each variable's own anchors, beside a lone peak. They are the first `points`.
         places, table: each variable's points for the cross; and the same, padded with zeros.
     """
 
@@ -180,19 +216,28 @@ class ResolvedFibres:
         self.most_cells = _MOST_CELLS_BEFORE_AAA if are_plenty else _MOST_CROSS_CELLS
         # Without the bend, a polynomial keeps its degree.
         self.bases = [FibreBasis(grid.box._replace(bend=1), at) for at in range(count)]
-        columns, self.values = grid.at_hand()
-        self.points = np.column_stack(columns)
-        self.queue = list(range(len(self.points)))
+        columns, _ = grid.at_hand()
+        self.ridges = ridges(grid)
+        self.points = np.vstack([*self.ridges, np.column_stack(columns)])
+        self.queue = list(range(count * self.ridges.shape[1], len(self.points)))
         self.hard = self.points[:0]
         highest = np.where(slopes(grid) > 0, 1, 0)
         self.through([*grid.box.rows(np.array([1 - highest, highest])), *grid.hard_points])
+        self._list_places()
 
     @property
     def is_smooth(self) -> bool:
         return all(basis.cells < self.most_cells for basis in self.bases)
 
+    @property
+    def error(self) -> float:
+        return sum(basis.error for basis in self.bases)
+
     def sample(self, table: IndexTable) -> Values:
-        return _finite(self.grid, self.table[np.arange(len(self.bases)), table])
+        return _finite(self.grid, self._points_of(table))
+
+    def _points_of(self, table: IndexTable) -> Points:
+        return self.table[np.arange(len(self.bases)), table]
 
     def candidate(self, cores: Sequence[Core], order: np.ndarray, tol: float) -> Candidate:
         factors = []
@@ -206,76 +251,70 @@ class ResolvedFibres:
     def through(self, points: Iterable[np.ndarray]) -> None:
         """The fibres through these points are tested from now on, and first."""
         new = np.vstack([*points])
-        self.values = np.vstack([self.values, _finite(self.grid, new)])
-        self.queue = [*range(len(self.points), len(self.values)), *self.queue]
+        self.queue = [*range(len(self.points), len(self.points) + len(new)), *self.queue]
         self.points = np.vstack([self.points, new])
         self.hard = np.vstack([self.hard, new])
         for basis in self.bases:
             basis.reopen()
 
-    def refine(self, tol: float) -> float:
-        """The sum of the errors left. All variables' requests are sampled together."""
-        tasks = [basis.refined(self, tol) for basis in self.bases]
-        requests = {}
-        for at, task in enumerate(tasks):
-            with contextlib.suppress(StopIteration):
-                requests[at] = next(task)
-        while requests:
-            granted = self._granted(requests)
-            requests = {}
-            for at, values in zip(granted, _along(self.grid, self.points, granted), strict=True):
-                with contextlib.suppress(StopIteration):
-                    requests[at] = tasks[at].send(values)
+    def tests(self, at: int, used: list[int]) -> list[int]:
+        """The anchors of the next fibres of a variable."""
+        count = _TEST_FIBRES + len(self.hard)
+        shared = [each for each in self.queue[: len(used) + count] if each not in used][:count]
+        # All points of a ridge along the variable lie on one fibre.
+        if not is_oblique(self.ridges[at], at):
+            return shared
+        length = self.ridges.shape[1]
+        own = range(at * length, (at + 1) * length)[: _TEST_FIBRES + 2 * len(used)]
+        return shared + [each for each in own if each not in used]
+
+    def refine(self, tol: float) -> None:
+        while self.advance(tol, []):
+            pass
+
+    def advance(self, tol: float, others: Iterable[Demand]) -> bool:
+        """A step of each variable, in one batch with a cross's demands. False if none was due."""
+        steps = self._granted(tol)
+        own = (basis.demand(self, step, tol) for basis, step in steps)
+        placed = (Demand(self._points_of(table), receive) for table, receive in others)
+        try:
+            serve(itertools.chain(placed, own), lambda points: _finite(self.grid, points))
+        finally:
+            self._list_places()
+        return bool(steps)
+
+    def _granted(self, tol: float) -> list[tuple[FibreBasis, _Step]]:
+        """The cheap ones first, and only while they leave the cross a third of the budget."""
+        steps = [(basis, step) for basis in self.bases if (step := basis.next_step(self, tol))]
+        if not self.grid.is_recorded:
+            return steps
+        steps.sort(key=lambda pair: pair[1].size)
+        spent = np.cumsum([step.size for _, step in steps])
+        return steps[: np.count_nonzero(3 / 2 * spent < self.grid.affordable)]
+
+    def _list_places(self) -> None:
         self.places = [basis.points[basis.rows] for basis in self.bases]
         most = max(map(len, self.places))
         self.table = np.array([padded_to(own, most) for own in self.places])
-        return sum(basis.error for basis in self.bases)
-
-    def _granted(self, requests: dict[int, FibreRequest]) -> dict[int, FibreRequest]:
-        """The cheap ones first, and only while they leave the cross a third of the budget."""
-        order = sorted(requests, key=lambda at: requests[at].size)
-        if self.grid.is_recorded:
-            spent = np.cumsum([requests[at].size for at in order])
-            order = order[: np.count_nonzero(3 / 2 * spent < self.grid.affordable)]
-        return {at: requests[at] for at in order}
 
 
 def slopes(grid: FunctionGrid) -> np.ndarray:
     """The change from end to end of each variable, through the first sample."""
-    assert grid.box
+    box = grid.box
+    assert box
     columns, _ = grid.at_hand()
     anchor = np.column_stack(columns)[:1]
-    ends = (grid.box.points(at, np.arange(2)) for at in range(len(grid.axes)))
-    requests = {at: FibreRequest([0], x) for at, x in enumerate(ends)}
-    changes = np.array([values[1, 0] - values[0, 0] for values in _along(grid, anchor, requests)])
+    at_ends = []
+
+    def demands() -> Iterator[Demand]:
+        for at in range(len(grid.axes)):
+            ends = np.repeat(anchor, 2, axis=0)
+            ends[:, at] = box.points(at, np.arange(2))
+            yield Demand(ends, at_ends.append)
+
+    serve(demands(), lambda points: _finite(grid, points))
+    changes = np.array([high - low for low, high in at_ends])
     return np.real(changes[:, np.abs(changes).sum(axis=0).argmax()])
-
-
-def _along(
-    grid: FunctionGrid, anchors: Points, requests: dict[int, FibreRequest]
-) -> Iterator[FibreValues]:
-    """Each request's samples. They are taken in few batches."""
-    batch = []
-    numbers = 0
-    for at, request in requests.items():
-        points = np.repeat(anchors[None, request.anchors], len(request.coordinates), axis=0)
-        points[..., at] = request.coordinates[:, None]
-        batch.append(points)
-        numbers += points.size
-        if numbers > CHUNK_NUMBERS:
-            yield from _sampled_together(grid, batch)
-            batch = []
-            numbers = 0
-    if batch:
-        yield from _sampled_together(grid, batch)
-
-
-def _sampled_together(grid: FunctionGrid, batch: Sequence[np.ndarray]) -> Iterator[FibreValues]:
-    rows = [points.reshape(-1, points.shape[2]) for points in batch]
-    values = _finite(grid, np.vstack(rows))
-    parts = np.split(values, np.cumsum([len(each) for each in rows[:-1]], dtype=int))
-    for points, part in zip(batch, parts, strict=True):
-        yield part.reshape(*points.shape[:2], grid.outputs)
 
 
 def _finite(grid: FunctionGrid, points: Points) -> Values:

@@ -10,7 +10,7 @@ from ..._data.samples.grid import Grid
 from ..._kernels.arrays import or_one
 from ..._kernels.train import Core
 from ..._solvers.cross import value_train
-from ..._solvers.greedy_cross import IndexTable, leaning
+from ..._solvers.greedy_cross import Demand, IndexTable, leaning, serve
 from ..goal import Goal
 from ..proposals import Candidate, RatedFactor
 from .choices import candidate_of
@@ -30,15 +30,18 @@ class FixedFactors:
     def __init__(self, grid: Grid, variables: Variables, chosen: Sequence[RatedFactor]) -> None:
         self.grid = grid
         self.chosen = chosen
+        self.error = max(each.error for each in chosen)
         self.places = grid.coordinates([each.factor.places for each in chosen])
         self.hard = np.column_stack(grid.coordinates(list(extremes(variables).T)))
+        self.ridges = np.zeros((len(chosen), 0, len(chosen)))
         self.through(grid.hard_points)
 
     def through(self, points: Iterable[np.ndarray]) -> None:
         self.hard = np.vstack([self.hard, *points])
 
-    def refine(self, tol: float) -> float:
-        return max(each.error for each in self.chosen)
+    def advance(self, tol: float, others: Iterable[Demand]) -> bool:
+        serve(others, self.sample)
+        return False
 
     def sample(self, table: IndexTable) -> np.ndarray:
         pairs = zip(self.chosen, table.T, strict=True)
@@ -57,12 +60,28 @@ def finest_tol(grid: Grid, goal: Goal) -> float:
     return max(8 * goal.noise, 4 * grid.epsilon, goal.epsilon / 8)
 
 
-def drawn(space: Space, count: int, random: np.random.Generator) -> IndexTable:
-    """The places nearest to the hard points, and `count` others."""
-    pairs = zip(space.places, space.hard.T, strict=True)
-    hard = np.column_stack([np.abs(own[:, None] - x).argmin(axis=0) for own, x in pairs])
-    draws = random.integers(list(map(len, space.places)), size=(count, hard.shape[1]))
-    return np.vstack([hard, leaning(draws, hard[:2], random)])
+def drawn(
+    space: Space, count: int, random: np.random.Generator, *, latest: float = 0
+) -> IndexTable:
+    """The places nearest to the hard points, and `count` others: half on ridges, if any.
+
+    Of the random coordinates, the share `latest` takes its variable's last place.
+    """
+    hard = nearest_places(space, space.hard)
+    counts = np.array([len(own) for own in space.places])
+    draws = random.integers(counts, size=(count, len(counts)))
+    if latest:
+        draws = np.where(random.random(draws.shape) < latest, counts - 1, draws)
+    draws = leaning(draws, hard[:2], random)
+    if space.ridges.size:
+        on_ridges = random.choice(np.concatenate(space.ridges), count // 2)
+        draws[count - count // 2 :] = nearest_places(space, on_ridges)
+    return np.vstack([hard, draws])
+
+
+def nearest_places(space: Space, points: np.ndarray) -> IndexTable:
+    pairs = zip(space.places, points.T, strict=True)
+    return np.column_stack([np.abs(own[:, None] - x).argmin(axis=0) for own, x in pairs])
 
 
 def suited_order(space: Space, draws: IndexTable) -> Order:
@@ -92,9 +111,8 @@ def _interactions(
     counts = np.array([len(own) for own in space.places])
     base = draws[np.abs(space.sample(draws)).max(axis=1).argmax()]
     moves = np.diag((base + 1) % counts - base)
-    f = space.sample(base[None])
-    single = space.sample(base + moves)
-    both = space.sample(base + moves[first] + moves[second])
+    table = np.vstack([base, base + moves, base + moves[first] + moves[second]])
+    f, single, both = np.split(space.sample(table), [1, 1 + len(moves)])
     from_sum = np.abs(both - single[first] - single[second] + f)
     from_product = np.abs(both - single[first] * single[second] / or_one(f))
     return np.minimum(from_sum, from_product).max(axis=1)

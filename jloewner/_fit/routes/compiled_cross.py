@@ -22,7 +22,7 @@ from ..._solvers.cross import fixed_rank_cross
 from ..._solvers.greedy_cross import MOST_RANK, IndexTable
 from ..goal import Goal, Proposals
 from ..parts.fibres import NotFiniteError, ResolvedFibres
-from ..parts.places import RANK_IN_ORDER, Order, drawn, finest_tol, suited_order
+from ..parts.places import RANK_IN_ORDER, Order, drawn, finest_tol, nearest_places, suited_order
 from ..proposals import Limit
 from ..returned import as_returned
 
@@ -38,7 +38,7 @@ class _Inputs(NamedTuple):
     places: Inexact[AnyArray, "n k"]
     core_of: Int[AnyArray, " n"]
     is_node: Bool[AnyArray, "n k"]
-    tails: Int[AnyArray, "count n"]
+    tails: Int[AnyArray, "*cores count n"]
     offset: Inexact[AnyArray, " outputs"]
     scale: Inexact[AnyArray, " outputs"]
 
@@ -65,7 +65,7 @@ def _at_rising_ranks(fibres: ResolvedFibres, goal: Goal) -> Proposals[None]:
     least = math.inf
     stalls = 0
     while stalls < _MOST_STALLS:
-        rough = fibres.refine(tol)
+        fibres.refine(tol)
         most_places = max(map(len, fibres.places))
         rank = max(rank, padded_size(min(most_places, RANK_IN_ORDER) + 1))
         tails = drawn(fibres, 2 * rank, random)
@@ -77,7 +77,7 @@ def _at_rising_ranks(fibres: ResolvedFibres, goal: Goal) -> Proposals[None]:
         is_last = stalls == _MOST_STALLS - 1 and error > least / 2
         if error <= goal.target or is_last:
             error, goal = yield candidate
-            if goal.is_met or error <= rough or rank == MOST_RANK:
+            if goal.is_met or error <= fibres.error or rank == MOST_RANK:
                 return
         if not error < least / 2:
             stalls += 1
@@ -106,7 +106,7 @@ def _swept(
         places=fibres.table,
         core_of=np.argsort(order),
         is_node=np.arange(counts.max()) < counts[:, None],
-        tails=tails[: 2 * rank, order],
+        tails=_on_ridges(fibres, order, tails[: 2 * rank])[..., order],
         offset=grid.offset,
         scale=grid.scale,
     )
@@ -118,6 +118,15 @@ def _swept(
     ranks = [1, *stack.any(axis=(1, 2)).sum(axis=1), grid.outputs]
     cores = enumerate([*stack, last])
     return [core[: ranks[at], : counts[at], : ranks[at + 1]] for at, core in cores]
+
+
+def _on_ridges(fibres: ResolvedFibres, order: Order, tails: IndexTable) -> np.ndarray:
+    """Beside a lone peak, each core's last tails lie on the ridge of the variable after it."""
+    count = min(len(tails) * 3 // 4, fibres.ridges.shape[1])
+    if not count:
+        return tails
+    own = (nearest_places(fibres, fibres.ridges[at, :count]) for at in order[1:])
+    return np.array([np.vstack([tails[:-count], each]) for each in own])
 
 
 @jit_per_function(static_argnums=(3, 4))

@@ -1,12 +1,12 @@
 """A tensor train of a function's values, for dear samples and for many variables.
 
-Fibres and ranks grow together, to ever finer tolerances. A model stands at every step, so a budget
-may end anywhere.
+Fibres and ranks grow together, to ever finer tolerances. A round takes one batch of samples for all
+of them, so that many workers can share it. A model stands after each, so a budget may end anywhere.
 """
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..._data.samples.function_grid import FunctionGrid
 from ..._data.samples.grid import Grid
 from ..._data.sources.sampler import BudgetSpentError
 from ..._kernels.train import Core
-from ..._solvers.greedy_cross import MOST_RANK, GreedyCross, IndexTable
+from ..._solvers.greedy_cross import MOST_RANK, Demand, GreedyCross, IndexTable
 from ..goal import Goal, Proposals
 from ..parts.choices import NODE_MARGIN, choose_affordable
 from ..parts.fibres import NotFiniteError, ResolvedFibres
@@ -33,6 +33,19 @@ from ..proposals import Limit, Review
 
 # It ends after so many candidates that did not halve the error.
 _MOST_STALLS = 2
+# From one tolerance to the next.
+_TOL_STEP = 4
+# A round of fewer samples than this, or than this part of a small budget, leaves workers idle.
+_FULL_ROUND = 128
+_BUDGET_PARTS = 20
+# How far the tolerance runs ahead of each variable's share of the error. A long lead spends samples
+# that the budget may end before using.
+_LEAST_LEAD = 4
+_MOST_LEAD = 1024
+# A round takes at most this share of the samples left, since only the next one completes it.
+_ROUND_SHARE = 3 / 4
+# A train is least often right at the places that it got last. Tests take them with this chance.
+_LATEST_SHARE = 1 / 2
 
 
 def greedy_cross(grid: FunctionGrid, goal: Goal) -> Proposals[None]:
@@ -58,12 +71,12 @@ def _first_samples(counts: Sequence[int]) -> int:
     return sum(25 * count * min(count, 4) for count in counts)
 
 
-class _Stage(NamedTuple):
-    """How the growth at one tolerance ended. `rough` is the error that the fibres leave."""
+class _Round(NamedTuple):
+    """How a round ended. It `stands` if nothing is left to gain at its tolerance."""
 
-    rough: float
+    samples: int
     estimate: float
-    is_due: bool
+    stands: bool
     is_spent: bool
     is_full: bool
 
@@ -73,61 +86,80 @@ def _grown(growth: "_Growth", goal: Goal) -> Proposals[bool]:
     space = growth.space
     grid = space.grid
     count = len(grid.axes)
-    finest = finest_tol(grid, goal)
     # The cross's own estimate at which a model is submitted.
     aim = goal.target / grid.weights(*grid.at_hand()).max() if goal.options.tol else 0.0
-    tol = _first_tol(goal, aim, finest)
+    pace = _Pace(grid, goal, aim)
     allowance = _Allowance(grid, goal)
     least = math.inf
     stalls = 0
     while stalls < _MOST_STALLS:
-        stage = growth.advance(tol, aim, allowance.limit, goal.review_at)
-        if stage.is_due and growth.whole:
-            cut = max(finest, _cut(growth, tol, aim, is_last=False))
-            _, goal = yield Review(space.candidate(*growth.whole, cut).model)
-            if Limit.BEHIND in goal.limits:
-                return False
-            continue
-        if allowance.ends_budget(stage):
+        last = growth.advance(pace.tol, allowance.limit)
+        is_last = allowance.ends_budget(last) or last.is_full
+        if allowance.ends_budget(last):
             yield Limit.BUDGET
-        allowance.follow(stage.estimate)
-        is_last = allowance.ends_budget(stage) or stage.is_full
+        allowance.follow(last.estimate)
         # Far below the error that the fibres leave, a finer tolerance gains nothing.
-        is_finest = tol <= max(finest, stage.rough / 64 / count)
-        if is_last or is_finest or stage.is_spent or stage.estimate <= aim:
+        is_finest = last.stands and pace.tol <= max(pace.finest, space.error / 64 / count)
+        if is_last or is_finest or last.is_spent or last.estimate <= aim:
             if not growth.whole:
                 return False
-            cut = _cut(growth, tol, aim, is_last)
-            error, goal = yield space.candidate(*growth.whole, max(finest, cut))
-            if stage.is_full:
+            cut = _cut(growth, pace, aim, is_last)
+            error, goal = yield space.candidate(*growth.whole, cut)
+            if last.is_full:
                 yield Limit.SETTLED
-            if goal.is_met or is_last or error <= max(stage.rough, finest):
+            if goal.is_met or is_last or error <= max(space.error, pace.finest):
                 return True
             if not error < least / 2:
                 stalls += 1
             least = min(least, error)
-            aim = min(aim, stage.estimate) / 4
+            aim = min(aim, last.estimate) / 4
             allowance.double()
             growth.reopen(goal.worst)
-        tol = max(tol / 4, finest)
+        elif growth.whole and grid.count >= goal.review_at:
+            cut = _cut(growth, pace, aim, is_last=False)
+            _, goal = yield Review(space.candidate(*growth.whole, cut).model)
+            if Limit.BEHIND in goal.limits:
+                return False
+        pace.follow(last, last.estimate if growth.whole else space.error, aim)
     return True
 
 
-def _first_tol(goal: Goal, aim: float, finest: float) -> float:
-    coarsest = 1 / (8 * len(goal.options.names))
-    if aim and not goal.options.max_samples:
-        return min(coarsest, max(finest, aim / 4))
-    # A budget may end at any tolerance, so none is skipped.
-    return coarsest
+class _Pace:
+    """The tolerance of each round: fibres and cores that miss by more get samples.
+
+    It runs ahead of the error. After a small round it runs further, so that work which would be due
+    later is done together.
+    """
+
+    def __init__(self, grid: Grid, goal: Goal, aim: float) -> None:
+        self.finest = finest_tol(grid, goal)
+        self.tol = 1 / (8 * len(grid.axes))
+        # A budget may end at any tolerance, so none is skipped.
+        if aim and not goal.options.max_samples:
+            self.tol = min(self.tol, max(self.finest, aim / _TOL_STEP))
+        self._variables = len(grid.axes)
+        self._full_round = min(_FULL_ROUND, (grid.count + grid.affordable) / _BUDGET_PARTS)
+        self._coarsest = self.tol
+        self._lead = _LEAST_LEAD
+
+    def follow(self, last: _Round, error: float, aim: float) -> None:
+        if last.stands:
+            self._coarsest = self.tol / _TOL_STEP
+        if last.samples < self._full_round:
+            self._lead = min(self._lead * _TOL_STEP, _MOST_LEAD)
+        else:
+            self._lead = max(self._lead / _TOL_STEP, _LEAST_LEAD)
+        ahead = max(error / self._variables / self._lead, aim / _TOL_STEP)
+        self.tol = max(min(self._coarsest, ahead), self.finest)
 
 
-def _cut(growth: "_Growth", tol: float, aim: float, is_last: bool) -> float:
+def _cut(growth: "_Growth", pace: _Pace, aim: float, is_last: bool) -> float:
     """What each variable's series may leave out. At the end, a part of the cross's error too."""
     count = len(growth.order)
-    share = min(tol, aim / count) if aim else tol
+    share = min(pace.tol, aim / count) if aim else pace.tol
     if is_last:
         share += growth.error / 8 / count
-    return share / 2
+    return max(share / 2, pace.finest)
 
 
 class _Allowance:
@@ -140,9 +172,9 @@ class _Allowance:
         self._budget = grid.affordable + grid.count
         self._lowest = math.inf
 
-    def ends_budget(self, stage: _Stage) -> bool:
+    def ends_budget(self, last: _Round) -> bool:
         """Whether the samples that ran out were the whole budget, and not just this allowance."""
-        return stage.is_spent and self.limit >= self._budget
+        return last.is_spent and self.limit >= self._budget
 
     def follow(self, estimate: float) -> None:
         if estimate < min(self._lowest / 2, self._goal.epsilon**0.5):
@@ -158,7 +190,7 @@ class _Growth:
     """A greedy cross in some order of the variables. Once, if its ranks grow, that may change.
 
     Attributes:
-        whole: the latest whole train, and its order.
+        whole: the latest whole train, and its order. One in a new order must first catch up.
     """
 
     def __init__(self, space: Space) -> None:
@@ -169,61 +201,110 @@ class _Growth:
         self._random = random_stream(space.grid.seed, "tails")
         self._cross: GreedyCross | None = None
         self._may_reorder = True
+        self._before_reordering = math.inf
         self._rank = 1
-        self._size = 0
 
     def reopen(self, worst: np.ndarray | None) -> None:
         """The model was worse than the cross's own estimate, most of all at this point."""
         self.error = math.inf
         self.space.through([] if worst is None else [worst])
 
-    def advance(self, tol: float, aim: float, limit: float, review_at: float) -> _Stage:
-        """Refine the fibres to `tol`, then sweep until the estimate is within `aim` or stands."""
-        rough = 0.0
-        is_due = False
+    def advance(self, tol: float, limit: float) -> _Round:
+        """One round, which may not take the count of samples past `limit`."""
+        grid = self.space.grid
+        before = grid.count
+        rough = self.space.error
+        has_grown = False
         is_spent = False
         try:
-            with self.space.grid.limited_to(limit):
-                rough = self.space.refine(tol)
-                while not is_due and self._step(tol) and self.error + rough > aim:
-                    is_due = self.space.grid.count >= review_at
+            with grid.limited_to(limit):
+                has_grown = self._affordable_round(tol)
         except BudgetSpentError:
             is_spent = True
+        # The fibres' latest error holds only once the train has their latest places.
+        if self._has_all_places:
+            rough = self.space.error
         is_far = self.error > 4 * len(self.order) * tol
-        is_full = bool(self._cross and self._cross.is_full and is_far)
-        return _Stage(rough, self.error + rough, is_due, is_spent, is_full)
+        is_full = bool(not has_grown and self._cross and self._cross.is_full and is_far)
+        return _Round(
+            samples=grid.count - before,
+            estimate=self.error + rough,
+            stands=not has_grown,
+            is_spent=is_spent,
+            is_full=is_full,
+        )
 
-    def _step(self, tol: float) -> bool:
-        """One sweep. False if nothing was left to gain at this `tol`."""
-        order = self.order
-        counts = [len(self.space.places[at]) for at in order]
-        known = [core.shape[1] for core in self._cross.cores] if self._cross else []
-        if self.error <= tol and counts == known:
-            return False
-        active = len(counts) - counts.count(1)
-        fresh = drawn(self.space, min(16 + active * self._rank, MOST_RANK), self._random)
-        cross = self._cross or self._started(fresh[:, order])
-        if not self._cross and not cross.values.any():
-            return False
-        self._cross = cross
+    @property
+    def _counts(self) -> list[int]:
+        return [len(self.space.places[at]) for at in self.order]
+
+    @property
+    def _has_all_places(self) -> bool:
+        cores = self._cross.cores if self._cross else []
+        return self._counts == [core.shape[1] for core in cores]
+
+    @property
+    def _active(self) -> int:
+        return len(self.order) - self._counts.count(1)
+
+    def _affordable_round(self, tol: float) -> bool:
+        """Near the end of a budget, only the largest errors get samples. False if it stands."""
+        grid = self.space.grid
+        # The pool keeps the points of earlier rounds, so few new ones are enough.
+        count = min((16 + self._active * self._rank) // 3, MOST_RANK)
+        fresh = drawn(self.space, count, self._random, latest=_LATEST_SHARE)[:, self.order]
+        limit = grid.count + _ROUND_SHARE * grid.affordable
+        with contextlib.suppress(BudgetSpentError), grid.limited_to(limit):
+            return self._round(tol, fresh)
+        if self._cross:
+            fresh = fresh[:0]
+        while tol < 1:
+            tol *= _TOL_STEP
+            with contextlib.suppress(BudgetSpentError), grid.limited_to(limit):
+                if self._round(tol, fresh):
+                    return True
+                break
+        # The heads and places that are already chosen.
+        self._round(math.inf, fresh)
+        raise BudgetSpentError
+
+    def _round(self, tol: float, fresh: IndexTable) -> bool:
+        cross = self._cross
+        if not cross:
+            return self._start(tol, fresh)
+        if self.error <= tol and self._has_all_places:
+            return self.space.advance(tol, [])
         before = cross.size
-        try:
-            cross.step(counts, self._tests(cross, fresh[:, order]), tol)
-        finally:
-            if cross.cores:
-                self.whole = cross.cores, order
+        demands = cross.demands(self._counts, self._tests(cross, fresh), tol)
+        have_fibres_grown = self._serve(tol, demands)
         self.error = cross.errors[0]
+        if self.error <= self._before_reordering:
+            self.whole = cross.cores, self.order
+            self._before_reordering = math.inf
         self._rank = max(map(len, cross.cores))
-        self._size = cross.size
         # The test of all pairs must cost less than the cross so far.
-        is_worth_a_test = active > 2 and self._size > active**2
+        is_worth_a_test = self._active > 2 and cross.size > self._active**2
         if self._may_reorder and self._rank > RANK_IN_ORDER and is_worth_a_test:
-            self._reorder(fresh)
-        return self._size > before
+            self._reorder(cross.pool[:, np.argsort(self.order)])
+        has_cross_grown = cross.size > before or cross.largest_miss > tol
+        return have_fibres_grown or has_cross_grown or not self._cross
 
-    def _started(self, pool: IndexTable) -> GreedyCross:
+    def _start(self, tol: float, pool: IndexTable) -> bool:
+        """Once the fibres have given places to choose from, or have none to give."""
+        if max(self._counts) == 1 and self.space.advance(tol, []):
+            return True
+
+        def receive(values: np.ndarray) -> None:
+            if values.any():
+                self._cross = GreedyCross(pool, values)
+
+        have_fibres_grown = self._serve(tol, [Demand(pool, receive)])
+        return have_fibres_grown or self._cross is not None
+
+    def _serve(self, tol: float, demands: Iterable[Demand]) -> bool:
         inverse = np.argsort(self.order)
-        return GreedyCross(lambda table: self.space.sample(table[:, inverse]), pool)
+        by_variable = (Demand(table[:, inverse], receive) for table, receive in demands)
+        return self.space.advance(tol, by_variable)
 
     def _tests(self, cross: GreedyCross, fresh: IndexTable) -> IndexTable:
         """The fresh points, and some that differ little from the worst, and so climb."""
@@ -232,9 +313,10 @@ class _Growth:
         near = np.where(is_kept, random.choice(cross.pool[:8], len(fresh)), fresh)
         return np.vstack([fresh, near[::2]])
 
-    def _reorder(self, fresh: IndexTable) -> None:
-        order = suited_order(self.space, fresh)
+    def _reorder(self, known: IndexTable) -> None:
         self._may_reorder = False
+        order = suited_order(self.space, known)
         if (order != self.order).any():
             self.order = order
+            self._before_reordering = self.error
             self._cross = None
