@@ -80,8 +80,8 @@ def fixed_rank_cross(
 ) -> tuple[Inexact[Array, "n-1 rank k rank"], Core]:
     """Each sweep takes the best tails of the one before and the given ones beyond `rank`.
 
-    `sample` maps node indices `(..., n)` to values `(..., outputs)`. The `tails` are shared, or each
-    core's own. The first core is padded to `rank` rows, and the last stands apart.
+    `sample` maps node indices `(..., n)` to values `(..., outputs)`. The `tails` are shared, or
+    each core's own. The first core is padded to `rank` rows, and the last stands apart.
     """
     count, nodes = is_node.shape
     variables = jnp.arange(count)

@@ -35,9 +35,12 @@ def ridges(grid: FunctionGrid) -> Ridges:
     if not _has_lone_peak(grid):
         return np.zeros((count, 0, count))
     low, high = np.transpose(grid.box.bounds)
-    peak = np.real((grid.hard_points[0] - low) / (high - low))
-    curvatures, directions = np.linalg.eigh(_curvature(grid, grid.box, peak))
+    top = np.real((grid.hard_points[0] - low) / (high - low))
+    gradient, hessian = _derivatives(grid, grid.box, top)
+    curvatures, directions = np.linalg.eigh(-hessian)
     covariance = directions / curvatures.clip(_WIDEST**-2) @ directions.T
+    # A climb in many variables ends short of the peak. Newton's step goes the rest of the way.
+    peak = (top + covariance @ gradient).clip(0, 1)
     widths = np.sqrt(np.diag(covariance))
     is_correlated = np.abs(covariance) > _LEAST_CORRELATION * np.outer(widths, widths)
     lines = np.where(is_correlated, covariance, 0) / widths[:, None]
@@ -62,8 +65,8 @@ def _has_lone_peak(grid: FunctionGrid) -> bool:
     return bool(np.median(np.abs(values).max(axis=1)) < _VANISHING)
 
 
-def _curvature(grid: FunctionGrid, box: Box, peak: np.ndarray) -> np.ndarray:
-    """Of minus the logarithm, in the unit cube, by differences towards its centre."""
+def _derivatives(grid: FunctionGrid, box: Box, peak: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the logarithm, in the unit cube, by differences towards its centre."""
     count = len(peak)
     strides = np.where(peak < 0.5, _STRIDE, -_STRIDE)
     moves = np.vstack([np.diag(strides), np.zeros(count)])
@@ -73,7 +76,8 @@ def _curvature(grid: FunctionGrid, box: Box, peak: np.ndarray) -> np.ndarray:
     heights = np.zeros((count + 1, count + 1))
     heights[first, second] = heights[second, first] = np.log(sizes)
     mixed = heights[:-1, :-1] - heights[:-1, -1:] - heights[-1:, :-1] + heights[-1, -1]
-    return -mixed / np.outer(strides, strides)
+    changes = heights[:-1, -1] - heights[-1, -1] - np.diag(mixed) / 2
+    return changes / strides, mixed / np.outer(strides, strides)
 
 
 def _points(box: Box, shares: np.ndarray) -> np.ndarray:

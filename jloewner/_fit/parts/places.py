@@ -110,9 +110,19 @@ def _interactions(
     """Mixed differences. Neither the terms of a sum nor the factors of a product interact."""
     counts = np.array([len(own) for own in space.places])
     base = draws[np.abs(space.sample(draws)).max(axis=1).argmax()]
-    moves = np.diag((base + 1) % counts - base)
+    others = (base + 1) % counts
+    if space.ridges.size:
+        # Far from a lone peak, every difference vanishes.
+        others = np.array(list(map(_neighbour, space.places, base)))
+    moves = np.diag(others - base)
     table = np.vstack([base, base + moves, base + moves[first] + moves[second]])
     f, single, both = np.split(space.sample(table), [1, 1 + len(moves)])
     from_sum = np.abs(both - single[first] - single[second] + f)
     from_product = np.abs(both - single[first] * single[second] / or_one(f))
     return np.minimum(from_sum, from_product).max(axis=1)
+
+
+def _neighbour(places: np.ndarray, at: int) -> int:
+    distances = np.abs(places - places[at])
+    distances[at] = np.inf
+    return int(distances.argmin())
