@@ -26,6 +26,8 @@ _LEAST_CORRELATION = 1e-6
 # A ridge's points, and the standard deviations that they reach, where 1e-8 of the peak is left.
 _POINTS = 48
 _REACH = 6
+# A mean of more points on ridges would hardly leave the peak.
+_MIXED = 3
 
 
 def ridges(grid: FunctionGrid) -> Ridges:
@@ -34,8 +36,7 @@ def ridges(grid: FunctionGrid) -> Ridges:
     count = len(grid.axes)
     if not _has_lone_peak(grid):
         return np.zeros((count, 0, count))
-    low, high = np.transpose(grid.box.bounds)
-    top = np.real((grid.hard_points[0] - low) / (high - low))
+    top = _shares(grid.box, grid.hard_points[0])
     gradient, hessian = _derivatives(grid, grid.box, top)
     curvatures, directions = np.linalg.eigh(-hessian)
     covariance = directions / curvatures.clip(_WIDEST**-2) @ directions.T
@@ -49,6 +50,13 @@ def ridges(grid: FunctionGrid) -> Ridges:
     deviations = _REACH * np.arcsin(steps) / (np.pi / 2)
     shares = peak + deviations[:, None] * lines[:, None]
     return _points(grid.box, shares)
+
+
+def between_ridges(box: Box, ridges: Ridges, count: int, random: np.random.Generator) -> np.ndarray:
+    """Random points where the function is large: each is a weighted mean of a few on ridges."""
+    corners = random.choice(np.concatenate(ridges), (count, _MIXED))
+    means = np.einsum("pk,pkn->pn", random.dirichlet(np.ones(_MIXED), count), corners)
+    return _points(box, _shares(box, means))
 
 
 def is_oblique(ridge: Inexact[np.ndarray, "count n"], at: int) -> bool:
@@ -78,6 +86,11 @@ def _derivatives(grid: FunctionGrid, box: Box, peak: np.ndarray) -> tuple[np.nda
     mixed = heights[:-1, :-1] - heights[:-1, -1:] - heights[-1:, :-1] + heights[-1, -1]
     changes = heights[:-1, -1] - heights[-1, -1] - np.diag(mixed) / 2
     return changes / strides, mixed / np.outer(strides, strides)
+
+
+def _shares(box: Box, points: np.ndarray) -> np.ndarray:
+    low, high = np.transpose(box.bounds)
+    return np.real((points - low) / (high - low))
 
 
 def _points(box: Box, shares: np.ndarray) -> np.ndarray:

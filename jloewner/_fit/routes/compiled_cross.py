@@ -22,6 +22,7 @@ from ..._solvers.cross import fixed_rank_cross
 from ..._solvers.greedy_cross import MOST_RANK, IndexTable
 from ..goal import Goal, Proposals
 from ..parts.fibres import NotFiniteError, ResolvedFibres
+from ..parts.peaks import between_ridges
 from ..parts.places import RANK_IN_ORDER, Order, drawn, finest_tol, nearest_places, suited_order
 from ..proposals import Limit
 from ..returned import as_returned
@@ -30,6 +31,8 @@ from ..returned import as_returned
 _MOST_STALLS = 3
 # With more variables, the test of all pairs would take longer than the sweeps.
 _MOST_REORDERED = 256
+# About a lone peak, as many checks as a fit makes over the whole box.
+_PEAK_CHECKS = 1024
 
 
 class _Inputs(NamedTuple):
@@ -47,6 +50,10 @@ def compiled_cross(grid: FunctionGrid, goal: Goal) -> Proposals[None]:
     """It gives way to other routes where a sample is not finite."""
     with contextlib.suppress(NotFiniteError):
         fibres = ResolvedFibres(grid.unrecorded(), goal.options)
+        if grid.box and fibres.ridges.size:
+            # Models are checked at recorded samples, and no others lie about the peak.
+            random = random_stream(grid.seed, "peak")
+            grid.anywhere(between_ridges(grid.box, fibres.ridges, _PEAK_CHECKS, random))
         yield from _at_rising_ranks(fibres, goal)
         if fibres.is_smooth:
             yield Limit.RESOLVED
