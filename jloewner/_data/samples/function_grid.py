@@ -23,6 +23,9 @@ from .grid import MOST_MISSING, Fill, Grid, TooManyMissingError, Where
 # The first samples take at most one part in so many of the budget.
 _BUDGET_PARTS = 8
 
+# A climb that multiplies the largest size by more than this is followed by another.
+_CLIMB_GAIN = 16
+
 
 def first_count(sampler: Sampler) -> int:
     """How many samples from all over the box set the scale, and check every model."""
@@ -156,9 +159,15 @@ class FunctionGrid(Grid):
         def heights(stations: np.ndarray) -> np.ndarray:
             return (sizes_at(stations) / or_one(largest)).max(axis=1)
 
-        top = climb(heights, box.stations(self.hard_points[0])[None])[None]
+        top = box.stations(self.hard_points[0])[None]
+        gain = math.inf
+        # Strides halve, so one climb may end far below a narrow peak of many variables.
+        while gain > _CLIMB_GAIN and can_climb(len(self.axes), self.affordable):
+            top = climb(heights, top)[None]
+            gain = heights(top)[0]
+            largest = np.maximum(largest, sizes_at(top)[0])
         self.hard_points = inside(top)
-        return np.maximum(largest, sizes_at(top)[0])
+        return largest
 
     def _read(self, where: Where) -> np.ndarray:
         columns = self.coordinates(where)
