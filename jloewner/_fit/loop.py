@@ -26,8 +26,8 @@ from .search import Search, is_enough
 from .searches import cleaned, searched
 from .start import check_samples
 
-# Other routes start slowly, so a regression must lead by this much to take the budget from them.
-_CLEAR_LEAD = 3
+# A route that has no digit yet may still gain this factor.
+_LEAST_HOPE = 3
 
 
 class Loop:
@@ -107,11 +107,16 @@ class Loop:
 
     def _verdict(self, samples: Samples, model: Model) -> Limit | None:
         """On a route's model, beside a regression on the runs so far."""
-        own = rms(self._errors(samples, model, self.experiment.points)) * _unit(samples)
-        rival = self._searched(self.experiment.rows())
-        if own < _typical(rival):
+        own = rms(self._errors(samples, model, self.experiment.points))
+        if own < samples.epsilon**0.5:
+            # With half of the digits so early, the rest come for less than a regression's time.
             return Limit.AHEAD
-        return Limit.BEHIND if _CLEAR_LEAD * _typical(rival) < own else None
+        rival = _typical(self._searched(self.experiment.rows())) / _unit(samples)
+        if own < rival:
+            return Limit.AHEAD
+        # What is left of the budget buys a cross about half as many digits again.
+        hope = own * min(own**0.5, 1 / _LEAST_HOPE)
+        return Limit.BEHIND if rival < hope else None
 
     def _errors(self, samples: Samples, model: Model, points: Points) -> np.ndarray:
         values = samples.normalised(self.experiment.sampler(points))

@@ -70,8 +70,8 @@ _MOST_SHARED_BUDGET = 100_000
 _LEAST_SUM_SAMPLES = 8
 _LEAST_CROSS_SAMPLES = 120
 _LEAST_GRID_POINTS = 40
-# A cross must not be behind a regression once it has had one part in so many of the budget.
-_REVIEW_PARTS = 3
+# A cross is compared with a regression after this share of the budget. Before, it shows little.
+_REVIEW_SHARE = 0.6
 # A few rows may meet so loose a `tol` before a cross has its fibres.
 _LOOSE_TOL = 1e-6
 # With more parameters, a sweep's lines take more runs than a train does.
@@ -156,7 +156,7 @@ def options_for_runs(sampler: Sampler, options: Options) -> Options:
 def first_review(samples: Samples, options: Options) -> float:
     if not _rows_take_over(options):
         return math.inf
-    return samples.count + samples.affordable / _REVIEW_PARTS
+    return samples.count + _REVIEW_SHARE * samples.affordable
 
 
 def _affords_cross(sampler: Sampler, options: Options) -> bool:

@@ -10,7 +10,6 @@ from jaxtyping import Inexact
 
 from ..._data.samples.box import Box
 from ..._data.samples.function_grid import FunctionGrid
-from ..._kernels.arrays import cast
 
 Ridges = Inexact[np.ndarray, "n count n"]
 # Random points show nothing of a function whose median is below this share of its peak.
@@ -36,7 +35,7 @@ def ridges(grid: FunctionGrid) -> Ridges:
     count = len(grid.axes)
     if not _has_lone_peak(grid):
         return np.zeros((count, 0, count))
-    top = _shares(grid.box, grid.hard_points[0])
+    top = np.real(grid.box.shares(grid.hard_points[0]))
     gradient, hessian = _derivatives(grid, grid.box, top)
     curvatures, directions = np.linalg.eigh(-hessian)
     covariance = directions / curvatures.clip(_WIDEST**-2) @ directions.T
@@ -56,7 +55,7 @@ def between_ridges(box: Box, ridges: Ridges, count: int, random: np.random.Gener
     """Random points where the function is large: each is a weighted mean of a few on ridges."""
     corners = random.choice(np.concatenate(ridges), (count, _MIXED))
     means = np.einsum("pk,pkn->pn", random.dirichlet(np.ones(_MIXED), count), corners)
-    return _points(box, _shares(box, means))
+    return _points(box, np.real(box.shares(means)))
 
 
 def is_oblique(ridge: Inexact[np.ndarray, "count n"], at: int) -> bool:
@@ -88,13 +87,8 @@ def _derivatives(grid: FunctionGrid, box: Box, peak: np.ndarray) -> tuple[np.nda
     return changes / strides, mixed / np.outer(strides, strides)
 
 
-def _shares(box: Box, points: np.ndarray) -> np.ndarray:
-    low, high = np.transpose(box.bounds)
-    return np.real((points - low) / (high - low))
-
-
 def _points(box: Box, shares: np.ndarray) -> np.ndarray:
     """From shares of each range. One beyond it gives the very end."""
     low, high = np.transpose(box.bounds)
     points = np.where(shares < 1, low + (high - low) * shares.clip(0), high)
-    return cast(cast(points, box.precision), np.dtype(float))
+    return box.nearest(points)
