@@ -1,6 +1,6 @@
 """The loop for runs that are dear: a black box, or a function with a budget, within bounds.
 
-The phases of `plan.PHASES` spend the runs, and each search sees those of all before it. The loop
+The phases of `budgets.PHASES` spend the runs, and each search sees those of all before it. The loop
 holds the best search, and tests it at every run. It ends when a model that is enough has passed a
 check at fresh runs, or when no phase is left; the best model is checked then too.
 """
@@ -16,7 +16,7 @@ from .._data.sources.memo import Points
 from .._kernels.arrays import rms
 from .._kernels.placement import CHUNK_NUMBERS, WORK
 from .._models.base import Model
-from . import plan
+from . import budgets
 from .options import Options
 from .proposals import Limit
 from .report import Progress
@@ -40,7 +40,7 @@ class Loop:
         self.best: Search | None = None
 
     def run(self) -> Search:
-        for phase in plan.PHASES:
+        for phase in budgets.PHASES:
             is_due = phase.when(self.experiment, self.best.goal if self.best else None)
             if is_due and self._ends_in(phase.offers(self.experiment)):
                 break
@@ -94,7 +94,7 @@ class Loop:
 
     def _check_last(self) -> None:
         points = self.experiment.check_points()
-        if self.experiment.take_stored(but=points) and plan.has_regression(self.experiment):
+        if self.experiment.take_stored(but=points) and budgets.has_regression(self.experiment):
             self._searched(self.experiment.rows())
         assert self.best
         self._check(self.best, points)

@@ -4,20 +4,20 @@
 | --- | --- | --- |
 | `points`; an array with too many holes | those rows | `ROWS` |
 | an array or a function, on a `grid` | that grid | `RATIONAL`, `GENERAL` |
+| `bounds`, if `_is_short_of_runs` | a coarse grid | `SEPARATED` |
 | `bounds`, if `_suits_cross` | a coarse grid | `CROSS`, `RATIONAL`, `REFINEMENT` |
 | the same, if `_may_be_rational` | a coarse grid | `RATIONAL`, `CROSS`, `REFINEMENT` |
 | any other `bounds` | a coarse grid | `RATIONAL`, `REFINEMENT` |
 
-If runs within `bounds` are dear, `loop.py` goes through `PHASES`. Each gives rows, an array or a
-coarse grid to these tables.
+If runs are dear, `loop.py` goes through the phases of `budgets.py`. Each gives rows, an array or a
+grid to these tables.
 
-Below come the thresholds, the phases, the conditions, and last the tables. The
-conditions use `options.for_grids`: `algorithm`, `weights`, `stable` or `mesh` was given; and
+Below come the thresholds, the conditions, and last the tables. The conditions use
+`options.for_grids`: `algorithm`, `weights`, `stable` or `mesh` was given; and
 `options.is_plain`: no option rules out a train of polynomials. `search.py` has the rules that stop.
 """
 
 import contextlib
-import dataclasses
 import math
 from functools import partial
 
@@ -27,12 +27,10 @@ from .._data.samples.base import Samples
 from .._data.samples.function_grid import FunctionGrid
 from .._data.samples.grid import Grid
 from .._data.samples.rows import Rows
-from .._data.sources.black_box import BlackBox
-from .._data.sources.sampler import Sampler
 from .._kernels.arrays import spread
 from .._kernels.placement import CHUNK_NUMBERS
 from .._solvers.bases import find_span
-from . import search
+from . import budgets, search
 from .entries import FirstOf, Plan, Rounds, Stop, Try
 from .estimate import MANY_VARIABLES
 from .goal import Goal, Proposals
@@ -41,7 +39,7 @@ from .parts.choices import NODE_MARGIN, choose_all, place_counts
 from .parts.coupled import MOST_WEIGHTS, node_counts, weights_needed
 from .parts.fibres import NotFiniteError, slopes
 from .parts.variables import survey_variable
-from .proposals import Limit, Sizing
+from .proposals import Sizing
 from .returned import LEAST_COMPRESSED
 from .routes.adaptive import adaptive
 from .routes.compiled_cross import compiled_cross
@@ -58,30 +56,10 @@ from .routes.sparse_grid import sparse_grid
 from .routes.sparse_ratio import sparse_ratio
 from .routes.sum_or_product import sum_or_product
 from .routes.vector_fitting import vector_fitting
-from .sampling import batches, grids, noise, refinement, surveys, sweeps
-from .sampling.experiment import Experiment, least_rows
-from .sampling.phases import Offers, Phase
-
-# Phases.
-# Beside a larger budget, a regression is not worth a share.
-_MOST_SHARED_BUDGET = 100_000
-# The samples per variable that routes take before they have a useful model: a sum or a product, and
-# a cross. A grid that can be refined takes so many points along each variable.
-_LEAST_SUM_SAMPLES = 8
-_LEAST_CROSS_SAMPLES = 120
-_LEAST_GRID_POINTS = 40
-# A cross is compared with a regression after this share of the budget. Before, it shows little.
-_REVIEW_SHARE = 0.6
-# A few rows may meet so loose a `tol` before a cross has its fibres.
-_LOOSE_TOL = 1e-6
-# With more parameters, a sweep's lines take more runs than a train does.
-_MOST_SWEPT_PARAMETERS = 3
-# Each output of a sum or a product adds one to its train's ranks.
-_MOST_SEPARATED_OUTPUTS = 8
+from .sampling import noise, refinement, surveys
 
 # Crosses.
-# A dense model suits this many variables, with dear samples and with cheap ones.
-_DENSE_VARIABLES_IF_DEAR = 2
+# With cheap samples, a dense model suits this many variables.
 _DENSE_VARIABLES_IF_CHEAP = 4
 # The routes for rational data cost the square of the variables. Past these, they are not tried.
 _MOST_RATIONAL_WITH_TOL = 256
@@ -89,6 +67,8 @@ _MOST_RATIONAL_WITHOUT_TOL = 1024
 # A cross interpolates, so noise must be this far below the target, or negligible.
 _NOISE_MARGIN = 32
 _NEGLIGIBLE_NOISE = 1e-6
+# Each output of a sum or a product adds one to its train's ranks.
+_MOST_SEPARATED_OUTPUTS = 8
 
 # Routes on a grid.
 # From this many weights of a JAX function, a train takes fewer samples. A black box's sample costs
@@ -124,124 +104,6 @@ _USELESS_ERROR = 0.5
 _SMALL_MODEL = 512
 
 
-# Conditions for the phases. `max_samples` is None if it was left at its default.
-
-
-def are_dear(sampler: Sampler, options: Options) -> bool:
-    return isinstance(sampler.source, BlackBox) or options.max_samples is not None
-
-
-def is_short_of_grid(options: Options, points: int) -> bool:
-    """Whether a function on a grid of so many points needs the phases. Rows have no such sizes."""
-    has_sizes = np.ndim(options.relative_to) > 0
-    return not has_sizes and (options.max_samples or math.inf) < min(points, _MOST_SHARED_BUDGET)
-
-
-def options_for_runs(sampler: Sampler, options: Options) -> Options:
-    """These, or others without those that need more samples of a grid than the budget has."""
-    if not options.for_grids or (not options.stable and _affords_routes(sampler, options)):
-        return options
-    return dataclasses.replace(
-        options,
-        tol=options.tol and options.tol / 2,
-        max_size=None,
-        algorithm="auto",
-        weights="auto",
-        stable=False,
-        passive=False,
-        mesh=None,
-    )
-
-
-def first_review(samples: Samples, options: Options) -> float:
-    if not _rows_take_over(options):
-        return math.inf
-    return samples.count + _REVIEW_SHARE * samples.affordable
-
-
-def _affords_cross(sampler: Sampler, options: Options) -> bool:
-    count = len(options.names)
-    return options.is_plain and count > 1 and sampler.budget >= _LEAST_CROSS_SAMPLES * count
-
-
-def _affords_grid(sampler: Sampler, options: Options) -> bool:
-    return sampler.budget > min(batches.MOST_ROWS, _LEAST_GRID_POINTS ** len(options.names))
-
-
-def _affords_routes(sampler: Sampler, options: Options) -> bool:
-    has_many = len(options.names) > _DENSE_VARIABLES_IF_DEAR
-    return _affords_grid(sampler, options) or (has_many and _affords_cross(sampler, options))
-
-
-def _is_shared(options: Options) -> bool:
-    """Whether a regression gets what the other routes leave of the budget."""
-    budget = options.max_samples
-    return budget is not None and budget <= _MOST_SHARED_BUDGET and not options.for_grids
-
-
-def _rows_take_over(options: Options) -> bool:
-    """Whether a regression, and not a finer grid, follows a cross that gives way."""
-    return _is_shared(options) and (options.max_samples or 0) <= batches.MOST_ROWS
-
-
-def has_regression(experiment: Experiment, goal: Goal | None = None) -> bool:
-    """Not after a route that has held to the end, unless a review found a regression as good."""
-    options = experiment.options
-    limits = goal.limits if goal else ()
-    is_ahead = Limit.AHEAD in limits or not _rows_take_over(options)
-    return _is_shared(options) and not (Limit.SETTLED in limits and is_ahead)
-
-
-def _has_added_runs(experiment: Experiment, goal: Goal | None) -> bool:
-    return (
-        experiment.sampler.free >= least_rows(experiment.options)
-        and not experiment.options.for_grids
-    )
-
-
-def _may_end_early(experiment: Experiment, goal: Goal | None) -> bool:
-    """A sweep in one variable needs no other runs."""
-    options = experiment.options
-    if len(options.names) == 1 and _suits_sweep(experiment, goal):
-        return False
-    return (options.tol or 0) >= _LOOSE_TOL and _rows_take_over(options)
-
-
-def _suits_sweep(experiment: Experiment, goal: Goal | None) -> bool:
-    first, *others = (np.any(np.imag(ends)) for ends in experiment.box.bounds)
-    if (
-        not first
-        or any(others)
-        or len(others) > _MOST_SWEPT_PARAMETERS
-        or experiment.options.degrees
-    ):
-        return False
-    if experiment.box.levels:
-        return False
-    least = 2 * sweeps.least_runs(len(others)) if others else 0
-    return experiment.sampler.affordable > least and not experiment.options.for_grids
-
-
-def _has_given_grid(experiment: Experiment, goal: Goal | None) -> bool:
-    return bool(experiment.box.levels)
-
-
-def _suits_grid(experiment: Experiment, goal: Goal | None) -> bool:
-    if experiment.box.levels:
-        return False
-    sampler = experiment.sampler
-    options = experiment.options
-    count = len(options.names)
-    may_separate = options.is_plain and count > _DENSE_VARIABLES_IF_DEAR
-    if may_separate and sampler.affordable >= _LEAST_SUM_SAMPLES * max(count, MANY_VARIABLES):
-        return True
-    return _affords_routes(sampler, options) and sampler.affordable > sampler.budget / 4
-
-
-def _on_grid(experiment: Experiment) -> Offers:
-    return grids.on_grid(experiment, may_fail=_is_shared(experiment.options))
-
-
 def may_fit_array_as_rows(options: Options, points: int) -> bool:
     """For an array with too many holes. Its rows must fit in memory."""
     return not options.for_grids and points <= CHUNK_NUMBERS
@@ -259,15 +121,17 @@ def _is_given_grid(samples: Samples, goal: Goal) -> bool:
 
 
 def _leaves_rest_to_rows(samples: Samples, goal: Goal) -> bool:
-    return _rows_take_over(goal.options)
+    return budgets.rows_take_over(goal.options)
 
 
 def _is_short_of_runs(grid: FunctionGrid, goal: Goal) -> bool:
-    return _is_shared(goal.options) and not _affords_routes(grid.sampler, goal.options)
+    options = goal.options
+    return budgets.is_shared(options) and not budgets.affords_routes(grid.sampler, options)
 
 
 def _may_separate(grid: FunctionGrid, goal: Goal) -> bool:
-    return are_dear(grid.sampler, goal.options) and grid.outputs <= _MOST_SEPARATED_OUTPUTS
+    has_few_outputs = grid.outputs <= _MOST_SEPARATED_OUTPUTS
+    return has_few_outputs and budgets.are_dear(grid.sampler, goal.options)
 
 
 def _has_many_variables(samples: Samples, goal: Goal) -> bool:
@@ -292,8 +156,8 @@ def _suits_cross(grid: FunctionGrid, goal: Goal) -> bool:
     if grid.outputs >= LEAST_COMPRESSED:
         # Many outputs raise a train's ranks, and suit a sparse grid.
         most_dense = MANY_VARIABLES
-    elif options.max_samples or isinstance(grid.sampler.source, BlackBox):
-        most_dense = _DENSE_VARIABLES_IF_DEAR
+    elif budgets.are_dear(grid.sampler, options):
+        most_dense = budgets.DENSE_VARIABLES
     else:
         most_dense = _DENSE_VARIABLES_IF_CHEAP
     return options.is_plain and len(grid.axes) > most_dense
@@ -320,7 +184,7 @@ def _is_quiet(grid: FunctionGrid, goal: Goal) -> bool:
     """Noise needs a regression. Many variables on a large budget have none, and get the cross."""
     if goal.noise <= max(goal.target / _NOISE_MARGIN, _NEGLIGIBLE_NOISE):
         return True
-    return _has_many_variables(grid, goal) and not _rows_take_over(goal.options)
+    return _has_many_variables(grid, goal) and not budgets.rows_take_over(goal.options)
 
 
 def _suits_compiled_cross(grid: FunctionGrid, goal: Goal) -> bool:
@@ -594,13 +458,4 @@ PLAN: Plan = [
     ]),
     *LAST_RESORT,
     Try(rounding, when=_is_worth_rounding),
-]
-
-PHASES = [
-    Phase(batches.added, when=_has_added_runs),
-    Phase(batches.early, when=_may_end_early),
-    Phase(sweeps.sweeps, when=_suits_sweep),
-    Phase(grids.on_given_grid, when=_has_given_grid),
-    Phase(_on_grid, when=_suits_grid),
-    Phase(batches.growing, when=has_regression),
 ]

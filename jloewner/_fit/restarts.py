@@ -18,7 +18,7 @@ import numpy as np
 from .._data.inputs.problem import Problem
 from .._data.samples.grid import TooManyMissingError
 from .._data.sources.sampler import Sampler
-from . import plan
+from . import budgets, plan
 from .goal import make_goal
 from .loop import Loop
 from .options import Options
@@ -39,8 +39,8 @@ def best_search(problem: Problem, options: Options, progress: Progress) -> Searc
     sampler = make_sampler(problem, options, progress) if problem.is_function else None
     box = sampler and box_for_runs(problem, options, sampler)
     if sampler and box:
-        experiment = make_experiment(problem, plan.options_for_runs(sampler, options), sampler, box)
-        return _of_runs(experiment, options, progress)
+        for_runs = budgets.options_for_runs(sampler, options)
+        return _of_runs(make_experiment(problem, for_runs, sampler, box), options, progress)
     return _within_size(cleaned(_main_search(problem, options, sampler, progress)))
 
 

@@ -9,7 +9,7 @@ from .._data.samples.base import POOL, Samples
 from .._data.samples.grid import Grid
 from .._data.samples.rows import Rows
 from .._data.sources.sampler import BudgetSpentError
-from . import cleaning, plan
+from . import budgets, cleaning, plan
 from .goal import make_goal
 from .options import Options
 from .report import Progress
@@ -34,7 +34,7 @@ def searched(
     check_samples(samples, options)
     goal = make_goal(samples, options, is_dear=bool(runs and runs.cost))
     if reviewer:
-        goal = goal._replace(review_at=plan.first_review(samples, options))
+        goal = goal._replace(review_at=budgets.review_at(samples, options))
     search = Search(samples, goal, progress, runs=runs, reviewer=reviewer)
     search.follow(plan.PLAN)
     return search

@@ -16,7 +16,7 @@ from .._data.sources.memo import Points
 from .._data.sources.sampler import CompiledFunction, Sampler
 from .._kernels.arrays import cast
 from .._systems.passivity import port_count
-from . import plan
+from . import budgets, plan
 from .gaps import predict_gaps
 from .options import Options, more_precision
 from .report import Progress
@@ -36,9 +36,10 @@ def make_sampler(problem: Problem, options: Options, progress: Progress) -> Samp
 
 def box_for_runs(problem: Problem, options: Options, sampler: Sampler) -> Box | None:
     """Where `loop.py` spends the runs; None if one search will do."""
-    if problem.has_bounds:
-        return Box(problem.bounds, options.precision) if plan.are_dear(sampler, options) else None
-    if plan.is_short_of_grid(options, math.prod(map(len, problem.axes)) - sampler.free):
+    if problem.has_bounds and budgets.are_dear(sampler, options):
+        return Box(problem.bounds, options.precision)
+    points = math.prod(map(len, problem.axes)) - sampler.free
+    if not problem.has_bounds and budgets.is_short_of_grid(options, points):
         return box_of_grid(problem.axes, options.precision)
     return None
 

@@ -96,7 +96,7 @@ def at_pivots(core_rows: np.ndarray, values: np.ndarray, known: int) -> np.ndarr
     return np.concatenate([at_known, np.linalg.pinv(core_rows[..., known:]) @ rest], axis=-2)
 
 
-class _Miss(NamedTuple):
+class _WorstProbe(NamedTuple):
     """The probe that a core missed most, and the head and node of the row where it did."""
 
     size: float
@@ -118,7 +118,7 @@ class _Slab:
         self.pivots = np.array([[0], [start[at]]])
         self.values = np.zeros((0, 1, 1, outputs))
         self.core = np.ones((1, 1))
-        self.miss = _Miss(0.0, self.tails, self.pivots)
+        self.miss = _WorstProbe(0.0, self.tails, self.pivots)
 
     @property
     def is_last(self) -> bool:
@@ -177,7 +177,7 @@ class _Slab:
             misses[:, :known] = 0
             probe, worst = np.unravel_index(misses.argmax(), misses.shape)
             row = np.array(np.divmod(rows[probe, [worst]], count))
-            self.miss = _Miss(misses.max(), probes[[probe]], row)
+            self.miss = _WorstProbe(misses.max(), probes[[probe]], row)
 
     def core_of_rank(self, rank: int) -> Core:
         """From the first pivots. The next variable may not have been sampled at the others yet."""

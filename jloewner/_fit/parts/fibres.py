@@ -42,7 +42,7 @@ class NotFiniteError(Exception):
     """A fibre needs every one of its samples."""
 
 
-class _Step(NamedTuple):
+class _FibreStep(NamedTuple):
     """A variable's next points and fibres, and the anchors of those that it tests at `rows`.
 
     `is_new` marks what is not sampled yet, by point and fibre. The `rows` start with the pivots.
@@ -93,7 +93,7 @@ class FibreBasis:
         self.error = np.inf
         self.worst = None
 
-    def next_step(self, space: "ResolvedFibres", tol: float) -> _Step | None:
+    def next_step(self, space: "ResolvedFibres", tol: float) -> _FibreStep | None:
         """A fibre more if one was mispredicted; more points if the series is cut off; a test."""
         if self.error <= tol:
             return None
@@ -117,7 +117,7 @@ class FibreBasis:
         is_new[old, : len(self.anchors)] = False
         loosest = old[np.abs(self.core).sum(axis=1).argmax()] if self.cells else 0
         rows = [*old[self.rows], loosest, 3 * cells // 8][: cells + 1]
-        return _Step(points, anchors, is_new, space.tests(self.at, anchors), rows)
+        return _FibreStep(points, anchors, is_new, space.tests(self.at, anchors), rows)
 
     def _among(self, cells: int) -> np.ndarray:
         """Where its points lie among those of so many cells."""
@@ -125,7 +125,7 @@ class FibreBasis:
             return np.array([cells // 2])
         return np.arange(0, cells + 1, cells // self.cells)
 
-    def demand(self, space: "ResolvedFibres", step: _Step, tol: float) -> Demand:
+    def demand(self, space: "ResolvedFibres", step: _FibreStep, tol: float) -> Demand:
         """The new entries, the tests, and the anchors themselves: samples between the points."""
         row, fibre = np.nonzero(step.is_new)
         anchors = space.points[step.anchors + step.tests]
@@ -147,7 +147,7 @@ class FibreBasis:
 
         return Demand(np.vstack([moved, anchors]), receive)
 
-    def _extend(self, step: _Step, values: Values, tol: float, epsilon: float) -> None:
+    def _extend(self, step: _FibreStep, values: Values, tol: float, epsilon: float) -> None:
         old = self._among(len(step.points) - 1)
         outputs = values.shape[1]
         fibres = np.zeros((*step.is_new.shape, outputs), np.result_type(self.matrix, values))
@@ -161,7 +161,7 @@ class FibreBasis:
         self.tails = self._series_tails(epsilon)
 
     def _test(
-        self, step: _Step, known: int, at_rows: np.ndarray, x: np.ndarray, at_anchors: Values
+        self, step: _FibreStep, known: int, at_rows: np.ndarray, x: np.ndarray, at_anchors: Values
     ) -> None:
         """The fibres in use at their anchors' coordinates `x`; those under test at `rows` too."""
         used = len(self.anchors)
@@ -283,7 +283,7 @@ class ResolvedFibres:
             self._list_places()
         return bool(steps)
 
-    def _granted(self, tol: float) -> list[tuple[FibreBasis, _Step]]:
+    def _granted(self, tol: float) -> list[tuple[FibreBasis, _FibreStep]]:
         """The cheap ones first, and only while they leave the cross a third of the budget."""
         steps = [(basis, step) for basis in self.bases if (step := basis.next_step(self, tol))]
         if not self.grid.is_recorded:

@@ -29,7 +29,7 @@ _MOST_COUNTED_OUTPUTS = 4
 _LEAST_TERMS = 100
 
 
-class _Round(NamedTuple):
+class _Pass(NamedTuple):
     terms: int
     estimate: float
 
@@ -55,7 +55,7 @@ def sparse_grid(grid: Grid, goal: Goal) -> Proposals[None]:
     while True:
         sizes = open_sizes(terms, grid.peak)
         estimate = float(np.linalg.norm(sizes))
-        history.append(_Round(len(sizes), estimate))
+        history.append(_Pass(len(sizes), estimate))
         if estimate <= aim and len(history) > 2:
             model = value_train(factors, _cores(terms, hierarchies, aim / 100, goal))
             error, goal = yield candidate_of(model, chosen, "sparse grid", "tensor-train")
@@ -95,7 +95,7 @@ def _cores(
     return [*cores, last if basis is None else last @ basis]
 
 
-def _terms_needed(history: Sequence[_Round], aim: float) -> float:
+def _terms_needed(history: Sequence[_Pass], aim: float) -> float:
     """The rate of convergence rises as a grid grows, so it is doubled."""
     count = history[-1].terms
     now = min(each.estimate for each in history[-3:])

@@ -14,6 +14,7 @@ from ..._kernels.arrays import spread
 from ..._kernels.placement import CHUNK_NUMBERS
 from ..._solvers.separable import Factor, product_model
 from ..._solvers.stable import PoleFit, Responses, relocated, with_poles
+from ..._systems.enforcement import MOST_NODES
 from ..estimate import critical_folds, held_out_error
 from ..goal import Goal, Proposals
 from ..parts import orders
@@ -79,8 +80,11 @@ def _with_poles_of(
     lines, data, few = responses
     grid = lines.grid
 
-    def samples_for(counts: list[int]) -> int:
-        return math.prod(counts) * len(fit.denominator.nodes)
+    def samples_for(counts: list[int]) -> float:
+        count = math.prod(counts) * len(fit.denominator.nodes)
+        # The size of a function's model is ours to choose, so it keeps to what can be made passive.
+        is_too_large = goal.options.passive and grid.sampler and count > MOST_NODES
+        return math.inf if is_too_large else count
 
     chosen = yield from choose_affordable(grid, goal.choices, target, samples_for)
     room = min(grid.affordable, 8 * CHUNK_NUMBERS / grid.outputs)

@@ -8,11 +8,9 @@ from ..._data.samples.rows import even_places
 from ..._data.sources.memo import Points
 from ..parts.table import CHECKED
 from ..proposals import HeldOut
-from .experiment import Experiment, least_rows
+from .experiment import MOST_ROWS, Experiment, least_rows
 from .phases import Offers
 
-# Beyond this many runs, a train makes better use of them than a regression does.
-MOST_ROWS = 10_000
 # Without `tol`, a fit of fewer rows is not worth its time.
 _LEAST_WITHOUT_TOL = 60
 

@@ -15,6 +15,8 @@ from ..._data.sources.sampler import Sampler
 from ..._kernels.arrays import spread
 from ..options import Options
 
+# Beyond this many runs, a train makes better use of them than a regression does.
+MOST_ROWS = 10_000
 # Up to so many variables, no model is a success before every corner has been run.
 _MOST_FOR_ALL_CORNERS = 4
 # A check takes one part in so many of the budget, or of the runs before it and a few more.
@@ -33,8 +35,8 @@ _WIDE_GAP_IF_EXACT = 0.3
 
 
 def least_rows(options: Options) -> int:
-    """Twice what a linear function takes, so that some samples can check it."""
-    return 2 * (len(options.names) + 1)
+    """Twice what a linear function takes, or the highest of `degrees`, so that some can check."""
+    return 2 * (max(len(options.names), *options.degrees or [0]) + 1)
 
 
 class Experiment:
@@ -57,7 +59,7 @@ class Experiment:
         self.points = added
         self._stored = stored[~among(stored, added)]
         self._budget = sampler.budget
-        self._gap = self._widest_gap()
+        self._gap = self._widest_gap(added)
         self._kept_back = 0
         if options.max_samples and not self.is_covered():
             # A fit needs two runs.
@@ -95,9 +97,9 @@ class Experiment:
 
     def extend(self, points: Points, count: int) -> None:
         """Run `count` of these points that are new to the fit, or stored runs in their place."""
-        points = self._in_stored_order(self._safest_first(points))
-        points = points[~self.sampler.has(points)][: max(0, count)]
-        self.run(points)
+        ordered = self._in_stored_order(self._safest_first(points))
+        self.sampler.beyond_budget(ordered[~self.sampler.has(ordered)][: max(0, count)])
+        self.run(points[self.sampler.has(points)])
 
     def check_points(self) -> Points:
         """Corners that were not run yet, and fresh points: inside, and beside faces and corners."""
@@ -119,8 +121,8 @@ class Experiment:
         others = self._stored[~(self.sampler.has(self._stored) | among(self._stored, but))]
         if not len(others):
             return False
-        self.run(others)
-        self._gap = self._widest_gap()
+        self.sampler.beyond_budget(others)
+        self._gap = self._widest_gap(self.runs(POOL)[0])
         return True
 
     def runs(self, most: int) -> tuple[Points, Bool[np.ndarray, " m"]]:
@@ -131,7 +133,7 @@ class Experiment:
 
     def rows(self) -> Rows:
         """The runs as a table. Points on a fibre predict each other, so they are not held out."""
-        points, is_scattered = self.runs(POOL)
+        points, is_scattered = self.runs(MOST_ROWS)
         least = least_rows(self.options)
         rows = Rows(
             self.box.columns(points),
@@ -142,7 +144,7 @@ class Experiment:
             box=self.box,
             is_held_first=is_scattered if len(self.points) >= 2 * least else None,
         )
-        if self._budget + self.sampler.free >= least:
+        if self._budget + self.sampler.free >= least or self.options.degrees:
             return rows
         return rows.with_notice(
             f"`max_samples` is {self._budget}, but the least useful budget for "
@@ -151,13 +153,12 @@ class Experiment:
         )
 
     def run(self, points: Points) -> None:
-        """They are not held against the budget."""
-        if len(points):
-            self.sampler.beyond_budget(points)
-            self.points = np.vstack([self.points, points])
+        """As scattered runs, whatever is left of the budget."""
+        self.sampler.beyond_budget(points)
+        self.points = _distinct(np.vstack([self.points, points]))
 
     def are_near_failures(self, points: Points) -> Bool[np.ndarray, " m"]:
-        """Whether the nearest run failed. Failures come in regions, where no fit is certain."""
+        """Whether one of the two nearest runs failed. Fits are least sure where runs fail."""
         none = np.zeros(len(points), bool)
         if not self.sampler.count:
             return none
@@ -167,7 +168,8 @@ class Experiment:
             return none
         columns = list(taken.T)
         tree = KDTree(even_places(columns, columns))
-        return has_failed[tree.query(even_places(list(points.T), columns))[1]]
+        _, nearest = tree.query(even_places(list(points.T), columns), [1, min(2, len(taken))])
+        return has_failed[nearest].any(axis=1)
 
     def _safest_first(self, points: Points) -> Points:
         return points[np.argsort(self.are_near_failures(points), kind="stable")]
@@ -201,9 +203,8 @@ class Experiment:
         order = order[: np.count_nonzero(turns < len(points)) + len(points)]
         return _distinct(np.vstack([stored, points])[order])
 
-    def _widest_gap(self) -> float:
-        """Among the scattered runs that succeeded. Infinite if they keep to a part of a range."""
-        runs = self.points
+    def _widest_gap(self, runs: Points) -> float:
+        """Among those that succeeded. Infinite if they keep to a part of a range."""
         if len(runs):
             runs = runs[~any_in_row(~np.isfinite(self.sampler(runs)))]
         shares = np.real(self.box.shares(runs))

@@ -1,4 +1,4 @@
-"""The grid that routes start from to sample a function, and the phase that gives it."""
+"""The grid that routes start from to sample a function, and the phases that give it."""
 
 import contextlib
 
@@ -21,33 +21,43 @@ from .experiment import Experiment
 from .phases import Offers
 
 
-def on_given_grid(experiment: Experiment) -> Offers:
-    """Routes choose their own runs among the user's points."""
-    assert experiment.box.levels
-    with contextlib.suppress(TooManyMissingError, BudgetSpentError):
-        yield function_grid(experiment.sampler, experiment.box.levels, experiment.options)
+def before_rows(experiment: Experiment) -> Offers:
+    """A regression follows. So stored runs count first, and many runs may fail."""
+    first = experiment.sobol(first_count(experiment.sampler))
+    if not experiment.box.levels:
+        experiment.extend(first, experiment.sampler.affordable)
+    if experiment.sampler.affordable:
+        with contextlib.suppress(TooManyMissingError, BudgetSpentError):
+            yield from _grids(experiment, first)
 
 
-def on_grid(experiment: Experiment, may_fail: bool) -> Offers:
-    """Routes choose their own runs, and the first Sobol points check them.
+def alone(experiment: Experiment) -> Offers:
+    first = experiment.sobol(first_count(experiment.sampler))
+    if not experiment.box.levels:
+        experiment.run(first)
+    yield from _grids(experiment, first)
 
-    Once more, if the first search overlooked a peak, or what the check then found.
+
+def _grids(experiment: Experiment, first: Points) -> Offers:
+    """Routes choose their own runs. Within bounds, those at the `first` points check them.
+
+    Once more, if the search overlooked a peak, or what the check then found.
     """
     sampler = experiment.sampler
-    count = first_count(sampler)
-    first = experiment.sobol(count)
-    experiment.extend(first, sampler.affordable if not experiment.options.max_samples else count)
-    first = first[sampler.has(first)] if sampler.has(first[:2]).all() else experiment.points[:count]
-    try:
-        grid = coarse_grid(sampler, experiment.box, experiment.options, first)
-        goal, is_refuted = yield grid
-        has_missed_peak = goal.best and not grid.has_poles_of(goal.best.model, goal.error)
-        if (is_refuted or has_missed_peak) and sampler.affordable > 0:
-            grid = coarse_grid(sampler, experiment.box, experiment.options, first)
-            yield grid if goal.worst is None or not is_refuted else grid.through(goal.worst)
-    except TooManyMissingError:
-        if not may_fail:
-            raise
+    box = experiment.box
+
+    def make_grid() -> FunctionGrid:
+        if box.levels:
+            return function_grid(sampler, box.levels, experiment.options)
+        return coarse_grid(sampler, box, experiment.options, first)
+
+    grid = make_grid()
+    goal, is_refuted = yield grid
+    has_missed_peak = goal.best and not grid.has_poles_of(goal.best.model, goal.error)
+    if is_refuted and goal.worst is not None:
+        yield make_grid().through(goal.worst)
+    elif has_missed_peak:
+        yield make_grid()
 
 
 def stand_in(box: Box, units: Samples, model: Model, options: Options) -> FunctionGrid:
