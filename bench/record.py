@@ -179,7 +179,7 @@ def run(shared):
     _, ratios, _, seconds = np.transpose(list(found.values()))
     wins = int((ratios <= 1).sum())
     checks = [
-        target_row("at or under the record", f"{wins} of {len(found)}", "16", wins >= 16),
+        target_row("at or under the record", f"{wins} of {len(found)}", "18", wins >= 18),
         target_row(
             "error over the record, at worst", f"{max(ratios):.2g}", "10", max(ratios) <= 10
         ),

@@ -168,8 +168,8 @@ class Experiment:
             return none
         columns = list(taken.T)
         tree = KDTree(even_places(columns, columns))
-        _, nearest = tree.query(even_places(list(points.T), columns), [1, min(2, len(taken))])
-        return has_failed[nearest].any(axis=1)
+        _, nearest = tree.query(even_places(list(points.T), columns), min(2, len(taken)))
+        return any_in_row(has_failed[nearest])
 
     def _safest_first(self, points: Points) -> Points:
         return points[np.argsort(self.are_near_failures(points), kind="stable")]
