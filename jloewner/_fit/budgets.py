@@ -15,6 +15,7 @@ from .._data.sources.sampler import Sampler
 from .estimate import MANY_VARIABLES
 from .goal import Goal
 from .options import Options
+from .parts.coupled import MOST_WEIGHTS
 from .proposals import Limit
 from .sampling import batches, grids, sweeps
 from .sampling.experiment import MOST_ROWS, Experiment, least_rows
@@ -26,7 +27,7 @@ DENSE_VARIABLES = 2
 _MOST_SHARED_BUDGET = 100_000
 # The runs per variable that a sum or a product takes before it has a useful model, and a cross.
 _LEAST_SUM_RUNS = 8
-_LEAST_CROSS_RUNS = 120
+_LEAST_CROSS_RUNS = 128
 # A grid that can be refined takes more points than this along each variable.
 _LEAST_GRID_POINTS = 40
 # A cross is compared with a regression after this share of the budget. Before, it shows little.
@@ -42,27 +43,34 @@ def are_dear(sampler: Sampler, options: Options) -> bool:
 
 
 def is_short_of_grid(options: Options, points: int) -> bool:
-    """Whether a given grid of so many points needs the phases. Rows have no sizes by grid point."""
-    has_sizes = np.ndim(options.relative_to) > 0
-    return not has_sizes and (options.max_samples or math.inf) < min(points, _MOST_SHARED_BUDGET)
+    """Whether a given grid of so many points needs the phases."""
+    return _budget(options) < min(points, _MOST_SHARED_BUDGET)
 
 
-def affords_routes(sampler: Sampler, options: Options) -> bool:
+def affords_routes(options: Options) -> bool:
     """Whether a cross, or a grid that is refined, can get started."""
+    least = min(MOST_ROWS, _LEAST_GRID_POINTS ** len(options.names))
+    return _affords_cross(options) or _budget(options) > least
+
+
+def _affords_cross(options: Options) -> bool:
     count = len(options.names)
-    if options.is_plain and count > DENSE_VARIABLES and sampler.budget >= _LEAST_CROSS_RUNS * count:
-        return True
-    return sampler.budget > min(MOST_ROWS, _LEAST_GRID_POINTS**count)
+    has_runs = _budget(options) >= _LEAST_CROSS_RUNS * count
+    return has_runs and options.is_plain and count > DENSE_VARIABLES
+
+
+def _budget(options: Options) -> float:
+    return options.max_samples or math.inf
 
 
 def is_shared(options: Options) -> bool:
     """Whether a regression gets what the other routes leave of the budget."""
-    return (options.max_samples or math.inf) <= _MOST_SHARED_BUDGET and not options.for_grids
+    return _budget(options) <= _MOST_SHARED_BUDGET and not options.for_grids
 
 
 def rows_take_over(options: Options) -> bool:
     """Whether a regression, and not a finer grid, follows a cross that gives way."""
-    return (options.max_samples or math.inf) <= MOST_ROWS and not options.for_grids
+    return _budget(options) <= MOST_ROWS and not options.for_grids
 
 
 def review_at(samples: Samples, options: Options) -> float:
@@ -71,9 +79,10 @@ def review_at(samples: Samples, options: Options) -> float:
     return samples.count + _REVIEW_SHARE * samples.affordable
 
 
-def options_for_runs(sampler: Sampler, options: Options) -> Options:
+def options_for_runs(options: Options) -> Options:
     """These; or others, for a first model that stands in for the runs where these need a grid."""
-    if not options.for_grids or (not options.stable and affords_routes(sampler, options)):
+    is_ample = _affords_cross(options) or _budget(options) > MOST_ROWS
+    if not options.for_grids or (is_ample and not options.stable):
         return options
     return dataclasses.replace(
         options,
@@ -86,6 +95,17 @@ def options_for_runs(sampler: Sampler, options: Options) -> Options:
         passive=False,
         mesh=None,
     )
+
+
+def options_for_stand_in(options: Options, tol: float | None) -> Options:
+    """Its samples cost nothing, so no budget keeps a model of coupled weights small."""
+    limits = options.max_degrees
+    is_coupled = options.mesh is not None or not options.allows("separable", "tensor-train")
+    if is_coupled and not (options.degrees or options.stable):
+        count = len(options.names)
+        most = int(MOST_WEIGHTS ** (1 / count)) - 1
+        limits = tuple(min(most, options.most_nodes(at) - 1) for at in range(count))
+    return dataclasses.replace(options, tol=tol, max_samples=None, max_degrees=limits)
 
 
 # The phases' conditions. The goal is that of the best search so far.
@@ -124,7 +144,7 @@ def _suits_grid(experiment: Experiment, goal: Goal | None) -> bool:
     least_for_sum = _LEAST_SUM_RUNS * max(count, MANY_VARIABLES)
     if options.is_plain and count > DENSE_VARIABLES and sampler.affordable >= least_for_sum:
         return True
-    return affords_routes(sampler, options) and sampler.affordable > sampler.budget / 4
+    return affords_routes(options) and sampler.affordable > sampler.budget / 4
 
 
 def has_regression(experiment: Experiment, goal: Goal | None = None) -> bool:

@@ -17,14 +17,12 @@ from .._kernels.arrays import rms
 from .._kernels.placement import CHUNK_NUMBERS, WORK
 from .._models.base import Model
 from . import budgets
-from .options import Options
 from .proposals import Limit
 from .report import Progress
 from .sampling.experiment import Experiment
 from .sampling.phases import Feedback, Offers
-from .search import Search, is_enough
+from .search import Search
 from .searches import cleaned, searched
-from .start import check_samples
 
 # A route that has no digit yet may still gain this factor.
 _LEAST_HOPE = 3
@@ -33,8 +31,7 @@ _LEAST_HOPE = 3
 class Loop:
     """`best` is the search whose model is the best so far."""
 
-    def __init__(self, experiment: Experiment, progress: Progress, asked: Options) -> None:
-        self._asked = asked
+    def __init__(self, experiment: Experiment, progress: Progress) -> None:
         self.experiment = experiment
         self.progress = progress
         self.best: Search | None = None
@@ -66,15 +63,16 @@ class Loop:
             while True:
                 search = self._searched(samples)
                 assert self.best
-                is_claimed = is_enough(search.goal)
-                if is_enough(self.best.goal) and self._is_final(self.best):
+                is_claimed = search.is_enough
+                if self.best.is_enough and self._is_final(self.best):
                     return True
                 samples = offers.send(Feedback(search.goal, is_refuted=is_claimed))
         return False
 
     def _searched(self, samples: Samples) -> Search:
-        check_samples(samples, self._asked)
-        runs = None if samples.sampler else self.experiment.rows()
+        # A sweep's grid is none of the user's, so its messages are those of the runs.
+        is_own = samples.box or self.experiment.box.levels
+        runs = None if is_own else self.experiment.rows()
         options = self.experiment.options
         search = searched(samples, options, self.progress, runs=runs, reviewer=self._verdict)
         search = cleaned(search)
@@ -88,9 +86,9 @@ class Loop:
     def _is_final(self, search: Search) -> bool:
         """Whether it passes a check; or fails one that leaves no run to check another model."""
         self._check(search, self.experiment.check_points())
-        if is_enough(search.goal) and self.experiment.take_stored(but=self.experiment.points[:0]):
+        if search.is_enough and self.experiment.take_stored(but=self.experiment.points[:0]):
             self.test(search)
-        return is_enough(search.goal) or not self.experiment.can_check
+        return search.is_enough or not self.experiment.can_check
 
     def _check_last(self) -> None:
         points = self.experiment.check_points()
@@ -125,7 +123,7 @@ class Loop:
     def _beats(self, new: Search, old: Search) -> bool:
         if not (new.goal.best and old.goal.best):
             return not old.goal.best
-        if is_enough(new.goal) or type(new.samples) is type(old.samples) is Rows:
+        if new.is_enough or type(new.samples) is type(old.samples) is Rows:
             # The new rows hold the old ones, so the same routes do better on them.
             return True
         return self._score(new) < self._score(old)

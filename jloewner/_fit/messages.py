@@ -39,13 +39,19 @@ def warnings_for(
             "round-off, and were replaced by their means; the others have an error of "
             f"{goal.error:.1e}. Leave those outputs out."
         )
-    elif isinstance(samples, Grid) and samples.cost and set(samples.shape) == {2}:
+    elif samples.cost and _grid_lengths(samples) == {2}:
         yield (
             "`grid` has 2 points per variable, so nothing checks the model between them. For "
             "ranges, pass `bounds=`."
         )
     elif not report.converged and not causes:
         yield _missed_elsewhere(report, samples, goal, acceptable) or _missed(report, samples, goal)
+
+
+def _grid_lengths(samples: Samples) -> set[int]:
+    if isinstance(samples, Grid):
+        return set(samples.shape)
+    return set(map(len, samples.box.levels or ())) if samples.box else set()
 
 
 def _missed(report: Report, samples: Samples, goal: Goal) -> str:

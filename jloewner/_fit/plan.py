@@ -125,8 +125,7 @@ def _leaves_rest_to_rows(samples: Samples, goal: Goal) -> bool:
 
 
 def _is_short_of_runs(grid: FunctionGrid, goal: Goal) -> bool:
-    options = goal.options
-    return budgets.is_shared(options) and not budgets.affords_routes(grid.sampler, options)
+    return not budgets.affords_routes(goal.options)
 
 
 def _may_separate(grid: FunctionGrid, goal: Goal) -> bool:
@@ -354,7 +353,9 @@ def _has_crowded_variable(rows: Rows, goal: Goal) -> bool:
 
 
 def _suits_sparse_ratio(rows: Rows, goal: Goal) -> bool:
-    return rows.outputs == 1 and len(rows.points) > 1 and len(rows.values) >= _LEAST_RATIO_ROWS
+    count = len(rows.points)
+    may_vary = any(goal.options.most_nodes(at) > 1 for at in range(count))
+    return may_vary and rows.outputs == 1 and count > 1 and len(rows.values) >= _LEAST_RATIO_ROWS
 
 
 # The tables. Entries are followed in order. A `Stop` within `Rounds` ends that round. Any other

@@ -27,7 +27,7 @@ from .proposals import Limit
 from .report import Progress
 from .sampling.experiment import Experiment
 from .sampling.grids import stand_in
-from .search import Search, is_enough
+from .search import Search
 from .searches import cleaned, searched
 from .start import box_for_runs, first_samples, make_experiment, make_sampler
 
@@ -39,7 +39,7 @@ def best_search(problem: Problem, options: Options, progress: Progress) -> Searc
     sampler = make_sampler(problem, options, progress) if problem.is_function else None
     box = sampler and box_for_runs(problem, options, sampler)
     if sampler and box:
-        for_runs = budgets.options_for_runs(sampler, options)
+        for_runs = budgets.options_for_runs(options)
         return _of_runs(make_experiment(problem, for_runs, sampler, box), options, progress)
     return _within_size(cleaned(_main_search(problem, options, sampler, progress)))
 
@@ -47,7 +47,7 @@ def best_search(problem: Problem, options: Options, progress: Progress) -> Searc
 def _of_runs(experiment: Experiment, options: Options, progress: Progress) -> Search:
     """The runs go to the best model of any form. Another form is then fitted to that model."""
     is_as_asked = experiment.options is options
-    loop = Loop(experiment, progress, options)
+    loop = Loop(experiment, progress)
     found = loop.run()
     best = found.goal.best
     if not best or (is_as_asked and not _is_too_large(found)):
@@ -56,7 +56,7 @@ def _of_runs(experiment: Experiment, options: Options, progress: Progress) -> Se
     if is_as_asked:
         search = Search(samples, found.goal, progress, runs=found.runs)
     else:
-        aim = dataclasses.replace(options, tol=_aim(found, options), max_samples=None)
+        aim = budgets.options_for_stand_in(options, _aim(found, options))
         search = searched(samples, aim, progress, runs=found.runs)
     search = _within_size(search)
     search.stand_for(found, options)
@@ -68,7 +68,7 @@ def _aim(found: Search, options: Options) -> float | None:
     """The error left to a model of a model. Digits beyond the first one's own would be wasted."""
     if options.tol:
         return max(options.tol - found.goal.error, options.tol / 2)
-    return None if is_enough(found.goal) else found.typical_error / 2
+    return None if found.is_enough else found.typical_error / 2
 
 
 def _main_search(

@@ -1,5 +1,6 @@
 """From the best candidate to the user's model and report."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -9,6 +10,7 @@ from .._data.inputs.problem import Problem
 from .._data.samples.base import Samples, distance
 from .._data.samples.grid import Grid
 from .._data.samples.rows import Rows
+from .._data.sources.sampler import BudgetSpentError
 from .._kernels.arrays import or_one, rms
 from .._models import trial
 from .._models.base import Model
@@ -81,7 +83,9 @@ def _error(samples: Samples, goal: Goal, model: Model) -> float:
     """The search's estimate, with what missing samples and muted outputs add to it."""
     errors = [goal.error, 4 * goal.epsilon]
     if isinstance(samples, Grid) and len(samples.left_out):
-        errors += [*samples.gap_errors, error_at_gaps(samples, model)]
+        with contextlib.suppress(BudgetSpentError):
+            errors.append(error_at_gaps(samples, model))
+        errors += samples.gap_errors
     if _hopeless(samples):
         # Such an output is modelled by its mean, and so is off by about its own size.
         errors.append(1.0)

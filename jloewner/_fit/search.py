@@ -118,8 +118,13 @@ def has_refined_enough(samples: Samples, goal: Goal, errors: Sequence[float]) ->
     return len(slow_rounds) >= _MOST_SLOW_ROUNDS
 
 
-def is_enough(goal: Goal) -> bool:
-    return goal.is_met if goal.options.tol else goal.error <= _BUDGET_SLACK * goal.floor
+def is_enough(samples: Samples, goal: Goal) -> bool:
+    if goal.is_met or goal.options.tol:
+        return goal.is_met
+    points, values = samples.at_hand()
+    # Beside a large offset, the digits that count are those of the variation.
+    spreads = np.abs(values - np.nanmean(values, axis=0)) * samples.weights(points, values)
+    return goal.error <= _BUDGET_SLACK * goal.floor * min(1, np.nanmax(spreads))
 
 
 # How a route's model of these samples compares with a regression on the same runs.
@@ -167,6 +172,10 @@ class Search:
         if isinstance(self.samples, ArrayGrid):
             return max(self.unseen, rms_between(self.goal.error, max(self.samples.shape)))
         return self.unseen
+
+    @property
+    def is_enough(self) -> bool:
+        return is_enough(self.samples, self.goal)
 
     def follow(self, plan: Plan) -> None:
         for entry in plan:

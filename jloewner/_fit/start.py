@@ -1,6 +1,8 @@
 """From a problem to the samples that a search starts with, and the checks that need them."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,7 +23,7 @@ from .gaps import predict_gaps
 from .options import Options, more_precision
 from .report import Progress
 from .sampling.experiment import Experiment
-from .sampling.grids import coarse_grid, function_grid
+from .sampling.grids import axes_of, coarse_grid, function_grid
 
 
 def make_sampler(problem: Problem, options: Options, progress: Progress) -> Sampler:
@@ -36,12 +38,27 @@ def make_sampler(problem: Problem, options: Options, progress: Progress) -> Samp
 
 def box_for_runs(problem: Problem, options: Options, sampler: Sampler) -> Box | None:
     """Where `loop.py` spends the runs; None if one search will do."""
-    if problem.has_bounds and budgets.are_dear(sampler, options):
-        return Box(problem.bounds, options.precision)
-    points = math.prod(map(len, problem.axes)) - sampler.free
-    if not problem.has_bounds and budgets.is_short_of_grid(options, points):
-        return box_of_grid(problem.axes, options.precision)
-    return None
+    if problem.has_bounds:
+        box = Box(problem.bounds, options.precision)
+        is_for_loop = budgets.are_dear(sampler, options)
+    else:
+        _check_degrees([axis.size for axis in axes_of(problem.axes, options)], options)
+        box = box_of_grid(problem.axes, options.precision)
+        points = math.prod(map(len, problem.axes)) - sampler.free
+        is_for_loop = budgets.is_short_of_grid(options, points)
+    if not (box and is_for_loop):
+        return None
+    sizes_rank = np.ndim(options.relative_to)
+    if not (options.passive or options.max_size or sizes_rank):
+        return box
+    # These options depend on the output's shape, which one run shows.
+    if not sampler.count:
+        sampler(box.rows(np.zeros((1, len(box.bounds)))))
+    _, values = sampler.highest()
+    if np.isfinite(values).all():
+        _check_outputs(values.shape[1:], options)
+    # Rows have no sizes by grid point.
+    return None if box.levels and sizes_rank >= values.ndim else box
 
 
 def make_experiment(problem: Problem, options: Options, sampler: Sampler, box: Box) -> Experiment:
@@ -118,28 +135,31 @@ def _array_as_rows(problem: Problem, options: Options) -> Rows:
 
 
 def check_samples(samples: Samples, options: Options) -> None:
-    _check_degrees(samples, options)
-    least = 3 * len(options.names) + 2 * samples.outputs
-    if options.max_size and options.max_size < least:
-        raise ValueError(f"`max_size` is {options.max_size:,}, but a constant may take {least:,}.")
-    if options.passive:
-        port_count(samples.output_shape, "`values`")
+    if isinstance(samples, Grid):
+        _check_degrees(samples.shape, options)
+    elif options.degrees and not samples.sampler:
+        lengths = [len(np.unique(x)) for x in samples.at_hand()[0]]
+        # Like separable weights, rows need only the nodes.
+        _check_degrees(lengths, dataclasses.replace(options, weights="separable"))
+    _check_outputs(samples.output_shape, options)
     _check_range(samples, options.precision)
 
 
-def _check_degrees(samples: Samples, options: Options) -> None:
+def _check_outputs(shape: tuple[int, ...], options: Options) -> None:
+    least = 3 * len(options.names) + 2 * math.prod(shape)
+    if options.max_size and options.max_size < least:
+        raise ValueError(f"`max_size` is {options.max_size:,}, but a constant may take {least:,}.")
+    if options.passive:
+        port_count(shape, "`values`")
+
+
+def _check_degrees(lengths: Sequence[int], options: Options) -> None:
     for at, degree in enumerate(options.degrees or ()):
-        if isinstance(samples, Grid):
-            length = samples.shape[at]
-            least = options.least_points(at)
-        else:
-            points, _ = samples.at_hand()
-            length = len(np.unique(points[at]))
-            least = degree + 1
-        if length < least:
+        least = options.least_points(at)
+        if lengths[at] < least:
             raise ValueError(
-                f"Too few points: variable {options.names[at]} has {length}, but degree {degree} "
-                f"in `degrees` needs at least {least}."
+                f"Too few points: variable {options.names[at]} has {lengths[at]}, but degree "
+                f"{degree} in `degrees` needs at least {least}."
             )
 
 

@@ -101,6 +101,16 @@ class Box(NamedTuple):
         low, high = np.transpose(self.bounds)
         return (points - low) / (high - low)
 
+    def places(self, points: Inexact[np.ndarray, "m n"]) -> Float[np.ndarray, "m n"]:
+        """Like `shares`, but real; and over decades, half by the logarithm, as samples are."""
+        places = np.real(self.shares(points))
+        for at, (start, end) in enumerate(self.bounds):
+            ratio = decades_ratio(start, end)
+            if ratio:
+                powers = np.log(np.abs(points[:, at] / start)) / math.log(ratio)
+                places[:, at] = (places[:, at] + powers) / 2
+        return places
+
     def holds(self, points: Inexact[np.ndarray, "m n"]) -> np.ndarray:
         shares = self.shares(points)
         beyond_ends = np.abs(np.real(shares) - 0.5) - 0.5
@@ -109,10 +119,10 @@ class Box(NamedTuple):
 
 
 def box_of_grid(levels: Sequence[np.ndarray], precision: np.dtype) -> Box | None:
-    """None unless each variable has several points, on a straight line."""
+    """None unless each variable's points lie on a straight line."""
     ends = [make_axis(x).points[[0, -1]] for x in levels]
-    if any(low == high for low, high in ends):
-        return None
+    # A lone point gets a range all the same, in which it is the only level.
+    ends = [pair + np.array([0, 1 + abs(pair[0])]) if pair[0] == pair[1] else pair for pair in ends]
     for x, (low, high) in zip(levels, ends, strict=True):
         if np.abs(np.imag((x - low) / (high - low))).max() > _ON_LINE:
             return None

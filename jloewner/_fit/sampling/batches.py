@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..._data.samples.base import POOL
 from ..._data.samples.function_grid import first_count
 from ..._data.samples.rows import even_places
 from ..._data.sources.memo import Points
@@ -17,7 +18,8 @@ _LEAST_WITHOUT_TOL = 60
 
 def added(experiment: Experiment) -> Offers:
     """A black box's added runs, which may be enough."""
-    yield experiment.rows()
+    if experiment.has_rows:
+        yield experiment.rows()
 
 
 def early(experiment: Experiment) -> Offers:
@@ -26,7 +28,8 @@ def early(experiment: Experiment) -> Offers:
     for total in _totals(experiment, first_count(sampler)):
         if total >= max(least_rows(experiment.options), sampler.free / 2):
             experiment.extend(experiment.sobol(2 * total), sampler.free + total - sampler.count)
-            yield experiment.rows()
+            if experiment.has_rows:
+                yield experiment.rows()
 
 
 def growing(experiment: Experiment) -> Offers:
@@ -45,8 +48,10 @@ def growing(experiment: Experiment) -> Offers:
             count > 1 and sampler.count + count >= least_rows(experiment.options)
         ):
             experiment.extend(_batch(experiment, held_out, count), count)
-            feedback = yield experiment.rows()
-            held_out = feedback.goal.held_out
+            # Rows raise an error if nearly all runs have failed. A few runs do not show that.
+            if experiment.has_rows or total == budget or sampler.count > CHECKED // 2:
+                feedback = yield experiment.rows()
+                held_out = feedback.goal.held_out
 
 
 def _totals(experiment: Experiment, last: int) -> list[int]:
@@ -74,7 +79,7 @@ def _most_uncertain(experiment: Experiment, held_out: HeldOut, count: int) -> Po
     """Probes where the refits disagree, and that are far from the runs and from each other."""
     probes = held_out.probes
     deviation = np.where(experiment.are_near_failures(probes), 0, held_out.deviation)
-    runs = list(experiment.points.T)
+    runs = list(experiment.runs(POOL)[0].T)
     places = even_places(list(probes.T), runs)
     distances = np.asarray(KDTree(even_places(runs, runs)).query(places)[0])
     chosen = []

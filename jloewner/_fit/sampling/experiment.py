@@ -19,13 +19,17 @@ from ..options import Options
 MOST_ROWS = 10_000
 # Up to so many variables, no model is a success before every corner has been run.
 _MOST_FOR_ALL_CORNERS = 4
-# A check takes one part in so many of the budget, or of the runs before it and a few more.
-_BUDGET_PARTS = 16
+# Of the budget, one part in so many is kept back for a check, and an early check may take more.
+_KEPT_PARTS = 16
+_MOST_CHECK_PARTS = 4
+# A check takes so many runs times the square of the variables, and a part of the runs before it.
+_CHECK_FACTOR = 6
 _RUN_PARTS = 4
-_FEW_MORE = 3
 _MOST_CHECK = 128
-# Runs cover the box if they come this near to each face, and leave no wide gap at so many points.
-_COVER_MARGIN = 1 / 10
+# Runs reach a face if they come within this share of a range, and within so many even steps.
+_FACE_MARGIN = 1 / 10
+_FACE_STEPS = 8
+# The points at which gaps between runs are looked for: inside, and at corners.
 _COVER_PROBES = 256
 # A gap is wide beyond the side of a cube of this share of the volume, or this share of a side.
 _GAP_VOLUME = 1 / 48
@@ -61,15 +65,21 @@ class Experiment:
         self._budget = sampler.budget
         self._gap = self._widest_gap(added)
         self._kept_back = 0
+        self._adopted = 0
         if options.max_samples and not self.is_covered():
             # A fit needs two runs.
             spare = max(0, sampler.affordable + sampler.free - 2)
-            self._kept_back = min(self._check_size(self._budget), spare)
+            self._kept_back = min(max(1, self._budget // _KEPT_PARTS), _MOST_CHECK, spare)
         sampler.keep_back(self._kept_back)
 
     @property
     def can_check(self) -> bool:
         return self.is_covered() or self._room > 0
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether enough runs have succeeded for a fit."""
+        return int(self._have_succeeded(self.runs(POOL)[0]).sum()) >= 2
 
     def is_covered(self, is_exact: bool = False) -> bool:
         """Whether runs that were given, when held out, can stand in for a check."""
@@ -79,38 +89,50 @@ class Experiment:
 
     @property
     def _room(self) -> int:
-        """The runs that are left, with those that were kept back."""
+        """The runs that a check may take. Other fits' runs in a part of the box leave it room."""
         sampler = self.sampler
-        return max(0, sampler.budget + sampler.free + self._kept_back - sampler.count)
+        room = sampler.budget + sampler.free + self._kept_back - sampler.count
+        if self._adopted and not self._reach_faces(self.runs(POOL)[0]):
+            room += self._adopted
+        return max(0, room)
 
     def sobol(self, count: int) -> Points:
         """The first points of one scrambled sequence."""
-        return self._at(self._sobol_shares(count, "batches"))
+        from scipy.stats import qmc  # It takes half a second to import.
+
+        sequence = qmc.Sobol(len(self.box.bounds), rng=random_stream(self.options.seed, "batches"))
+        return self._at(sequence.random_base2(count.bit_length())[:count])
 
     def corners(self) -> Points:
-        """All of them, if they are few. Those farthest from the scattered runs come first."""
+        """All of them, if they are few. Those farthest from the runs come first."""
         count = len(self.box.bounds)
         if count > _MOST_FOR_ALL_CORNERS:
             return self.points[:0]
         corners = self.box.rows(np.array(list(itertools.product([0.0, 1.0], repeat=count))))
-        return corners[np.argsort(-self._distances(corners, self.points), kind="stable")]
+        if not self.sampler.count:
+            return corners
+        distances = self._distances(corners, self.runs(POOL)[0])
+        return corners[np.argsort(-distances, kind="stable")]
 
     def extend(self, points: Points, count: int) -> None:
         """Run `count` of these points that are new to the fit, or stored runs in their place."""
         ordered = self._in_stored_order(self._safest_first(points))
-        self.sampler.beyond_budget(ordered[~self.sampler.has(ordered)][: max(0, count)])
+        chosen = ordered[~self.sampler.has(ordered)][: max(0, count)]
+        self.sampler.beyond_budget(chosen)
+        self._adopted += int(np.sum(~among(chosen, points)))
         self.run(points[self.sampler.has(points)])
 
     def check_points(self) -> Points:
         """Corners that were not run yet, and fresh points: inside, and beside faces and corners."""
-        size = self._check_size(self.sampler.count)
-        purpose = f"check after {self.sampler.count}"
-        random = random_stream(self.options.seed, purpose)
+        size = self._check_size()
+        # The sequence goes on, and so fills the gaps between the runs.
+        inner = self.sobol(len(self.points) + 2 * size)
+        inner = inner[np.argsort(self.sampler.has(inner), kind="stable")[: 2 * size]]
+        random = random_stream(self.options.seed, "check", self.sampler.count)
         outer = edge_stations((2 * size, len(self.box.bounds)), random)
         outer[2::4] = outer[2::4].round()
-        inner = self._sobol_shares(2 * size, purpose)
         # The two kinds take turns, so that any first few have both.
-        fresh = self._at(np.hstack([inner, outer]).reshape(4 * size, -1))
+        fresh = np.hstack([inner, self._at(outer)]).reshape(4 * size, -1)
         corners = self.corners()
         corners = corners[~self.sampler.has(corners)]
         fresh = self._safest_first(fresh[~self.sampler.has(fresh)])
@@ -174,15 +196,9 @@ class Experiment:
     def _safest_first(self, points: Points) -> Points:
         return points[np.argsort(self.are_near_failures(points), kind="stable")]
 
-    def _check_size(self, runs: int) -> int:
-        size = min(self._budget // _BUDGET_PARTS, _FEW_MORE + runs // _RUN_PARTS)
-        return int(np.clip(size, 1, _MOST_CHECK))
-
-    def _sobol_shares(self, count: int, purpose: str) -> Float[np.ndarray, "m n"]:
-        from scipy.stats import qmc  # It takes half a second to import.
-
-        sequence = qmc.Sobol(len(self.box.bounds), rng=random_stream(self.options.seed, purpose))
-        return sequence.random_base2(count.bit_length())[:count]
+    def _check_size(self) -> int:
+        size = _CHECK_FACTOR * len(self.box.bounds) ** 2 + self.sampler.count // _RUN_PARTS
+        return max(2, min(size, self._budget // _MOST_CHECK_PARTS, _MOST_CHECK))
 
     def _at(self, shares: Float[np.ndarray, "m n"]) -> Points:
         # Stations crowd to the edges, which this undoes.
@@ -206,21 +222,25 @@ class Experiment:
     def _widest_gap(self, runs: Points) -> float:
         """Among those that succeeded. Infinite if they keep to a part of a range."""
         if len(runs):
-            runs = runs[~any_in_row(~np.isfinite(self.sampler(runs)))]
-        shares = np.real(self.box.shares(runs))
-        margins = np.maximum(shares.min(axis=0, initial=1), 1 - shares.max(axis=0, initial=0))
-        if margins.max() > _COVER_MARGIN:
+            runs = runs[self._have_succeeded(runs)]
+        if not self._reach_faces(runs):
             return np.inf
         inner, outer = random_stream(0, "cover").random((2, _COVER_PROBES, len(self.box.bounds)))
-        low, high = np.transpose(self.box.bounds)
-        return self._distances(low + (high - low) * np.vstack([inner, outer.round()]), runs).max()
+        return self._distances(self._at(np.vstack([inner, outer.round()])), runs).max()
+
+    def _have_succeeded(self, runs: Points) -> Bool[np.ndarray, " m"]:
+        return ~any_in_row(~np.isfinite(self.sampler(runs)))
+
+    def _reach_faces(self, runs: Points) -> bool:
+        if not len(runs):
+            return False
+        places = self.box.places(runs)
+        margin = max(places.min(axis=0).max(), 1 - places.max(axis=0).min())
+        return bool(margin <= min(_FACE_MARGIN, _FACE_STEPS / len(runs)))
 
     def _distances(self, points: Points, runs: Points) -> Float[np.ndarray, " m"]:
         """To the nearest of the runs, were the box a unit cube."""
-        if not len(runs):
-            return np.full(len(points), np.inf)
-        tree = KDTree(np.real(self.box.shares(runs)))
-        return np.asarray(tree.query(np.real(self.box.shares(points)))[0])
+        return np.asarray(KDTree(self.box.places(runs)).query(self.box.places(points))[0])
 
 
 def _distinct(points: Points) -> Points:

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from ..._data.samples.axis import make_axis
+from ..._data.samples.axis import Axis, make_axis
 from ..._data.samples.base import Samples
 from ..._data.samples.box import Box
 from ..._data.samples.function_grid import FunctionGrid, first_count
@@ -24,8 +24,7 @@ from .phases import Offers
 def before_rows(experiment: Experiment) -> Offers:
     """A regression follows. So stored runs count first, and many runs may fail."""
     first = experiment.sobol(first_count(experiment.sampler))
-    if not experiment.box.levels:
-        experiment.extend(first, experiment.sampler.affordable)
+    experiment.extend(first, experiment.sampler.affordable)
     if experiment.sampler.affordable:
         with contextlib.suppress(TooManyMissingError, BudgetSpentError):
             yield from _grids(experiment, first)
@@ -33,13 +32,12 @@ def before_rows(experiment: Experiment) -> Offers:
 
 def alone(experiment: Experiment) -> Offers:
     first = experiment.sobol(first_count(experiment.sampler))
-    if not experiment.box.levels:
-        experiment.run(first)
+    experiment.run(first)
     yield from _grids(experiment, first)
 
 
 def _grids(experiment: Experiment, first: Points) -> Offers:
-    """Routes choose their own runs. Within bounds, those at the `first` points check them.
+    """Routes choose their own runs. Those at the `first` points check them.
 
     Once more, if the search overlooked a peak, or what the check then found.
     """
@@ -48,7 +46,7 @@ def _grids(experiment: Experiment, first: Points) -> Offers:
 
     def make_grid() -> FunctionGrid:
         if box.levels:
-            return function_grid(sampler, box.levels, experiment.options)
+            return function_grid(sampler, box.levels, experiment.options, first=first)
         return coarse_grid(sampler, box, experiment.options, first)
 
     grid = make_grid()
@@ -91,5 +89,8 @@ def function_grid(
     box: Box | None = None,
     first: Points | None = None,
 ) -> FunctionGrid:
-    axes = [make_axis(x, options.conjugate and at == 0) for at, x in enumerate(points)]
-    return FunctionGrid(sampler, axes, box, options, predict_gaps, first=first)
+    return FunctionGrid(sampler, axes_of(points, options), box, options, predict_gaps, first=first)
+
+
+def axes_of(points: Columns, options: Options) -> list[Axis]:
+    return [make_axis(x, options.conjugate and at == 0) for at, x in enumerate(points)]

@@ -177,7 +177,7 @@ class Refinement:
             last = greedy.best
             if is_resolved or greedy.is_resolved or not self._cut(at, greedy.is_crowded):
                 break
-        return rated
+        return rated or [_constant(many_fibres(self._regridded([at]), at, count))]
 
     def _greedy(self, at: int, fibres: Fibres, target: float, enough: float) -> _Greedy:
         axis = fibres.axis
@@ -229,6 +229,12 @@ class Refinement:
                 rated.append(_tested(factor, fibres)._replace(is_pole_free=True))
             cells //= 2
         return rated
+
+
+def _constant(fibres: Fibres) -> RatedFactor:
+    """For fibres with too few samples present to rate any other."""
+    places = fibres.is_present.argmax(keepdims=True)
+    return RatedFactor(Factor(fibres.axis.points[places], np.ones(1), places), math.inf)
 
 
 def _smallest_within(rated: Sequence[RatedFactor], error: float) -> RatedFactor:
