@@ -34,8 +34,8 @@ _LEAST_GRID_POINTS = 40
 _REVIEW_SHARE = 0.6
 # A few rows may meet so loose a `tol` before a cross has its fibres.
 _LOOSE_TOL = 1e-6
-# With more parameters, a sweep's lines take more runs than a train does.
-_MOST_SWEPT_PARAMETERS = 3
+# With more parameters, a sweep's lines take more runs than the other routes do.
+_MOST_SWEPT_PARAMETERS = 2
 
 
 def are_dear(sampler: Sampler, options: Options) -> bool:

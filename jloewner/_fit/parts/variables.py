@@ -219,6 +219,9 @@ def extremes(variables: Variables) -> Int[np.ndarray, "2 n"]:
     """The grid points where each variable's fibre is lowest, and highest."""
     ends = []
     for variable in variables:
-        heights = variable.fibres.values[variable.present, -1].real
-        ends.append(variable.present[np.argsort(heights)[[0, -1]]])
+        heights = variable.fibres.values[:, -1].real
+        # A fibre may be missing whole.
+        is_present = variable.fibres.is_present
+        lowest = np.where(is_present, heights, np.inf).argmin()
+        ends.append([lowest, np.where(is_present, heights, -np.inf).argmax()])
     return np.transpose(ends)

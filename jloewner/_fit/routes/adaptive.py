@@ -91,7 +91,7 @@ def _closest(misses: Sequence[_Miss], goal: Goal) -> Proposals[None]:
 
 def _draw_pool(grid: Grid) -> _Drawn:
     count = int(min(2 * POOL / max(1, grid.cost) ** 0.5, grid.affordable / 2))
-    indices = grid.random_indices(count, "pool")
+    indices = grid.random_indices(max(2, count), "pool")
     values = grid.observed(list(indices.T))
     is_known = ~np.isnan(values[:, 0])
     return _Drawn(list(indices[is_known].T), values[is_known])

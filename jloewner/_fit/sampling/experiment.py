@@ -22,8 +22,8 @@ _MOST_FOR_ALL_CORNERS = 4
 # Of the budget, one part in so many is kept back for a check, and an early check may take more.
 _KEPT_PARTS = 16
 _MOST_CHECK_PARTS = 4
-# A check takes so many runs times the square of the variables, and a part of the runs before it.
-_CHECK_FACTOR = 6
+# A check takes a few runs, a part of those before it, and more for each further variable.
+_FEW_RUNS = 6
 _RUN_PARTS = 4
 _MOST_CHECK = 128
 # Runs reach a face if they come within this share of a range, and within so many even steps.
@@ -197,7 +197,8 @@ class Experiment:
         return points[np.argsort(self.are_near_failures(points), kind="stable")]
 
     def _check_size(self) -> int:
-        size = _CHECK_FACTOR * len(self.box.bounds) ** 2 + self.sampler.count // _RUN_PARTS
+        size = _FEW_RUNS + self.sampler.count // _RUN_PARTS
+        size += (len(self.box.bounds) - 1) * self._budget // _KEPT_PARTS
         return max(2, min(size, self._budget // _MOST_CHECK_PARTS, _MOST_CHECK))
 
     def _at(self, shares: Float[np.ndarray, "m n"]) -> Points:
