@@ -169,7 +169,8 @@ def white_outputs(grid: Grid) -> tuple[Bool[np.ndarray, " outputs"], np.ndarray]
     for at, axis in enumerate(grid.axes):
         count = int(min(POOL, grid.affordable / 2 / len(grid.axes)) // axis.size)
         fibres = grid.observed(grid.along(at, grid.anchors(at, max(1, count))))[~axis.mirrored]
-        mean = np.real(np.nanmean(fibres, axis=(0, 1)))
+        present = max(1, np.count_nonzero(~np.isnan(fibres[..., 0])))
+        mean = np.real(np.nansum(fibres, axis=(0, 1))) / present
         is_white &= _is_white(np.nan_to_num(fibres - mean))
     return is_white, mean
 

@@ -1,4 +1,4 @@
-"""The loop for runs that are dear: a black box, or a function with a budget, within bounds.
+"""The loop for runs that are dear: a black box, or a function with a budget.
 
 The phases of `budgets.PHASES` spend the runs, and each search sees those of all before it. The loop
 holds the best search, and tests it at every run. It ends when a model that is enough has passed a

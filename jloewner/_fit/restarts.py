@@ -2,7 +2,7 @@
 
 | cause | the other search |
 | --- | --- |
-| runs are dear, within bounds | is one of many, in `loop.py` |
+| runs are dear | is one of many, in `loop.py` |
 | huge samples were taken for a pole, but the model has none there | counts them as a peak |
 | there are outliers, or outputs that are only noise | leaves those out |
 | the model is larger than `max_size` | has lower degrees |
@@ -53,10 +53,10 @@ def _of_runs(experiment: Experiment, options: Options, progress: Progress) -> Se
     if not best or (is_as_asked and not _is_too_large(found)):
         return found
     samples = stand_in(experiment.box, found.samples, best.model, options)
+    aim = budgets.options_for_stand_in(options, _aim(found, options))
     if is_as_asked:
-        search = Search(samples, found.goal, progress, runs=found.runs)
+        search = Search(samples, found.goal._replace(options=aim), progress, runs=found.runs)
     else:
-        aim = budgets.options_for_stand_in(options, _aim(found, options))
         search = searched(samples, aim, progress, runs=found.runs)
     search = _within_size(search)
     search.stand_for(found, options)

@@ -53,7 +53,7 @@ def box_for_runs(problem: Problem, options: Options, sampler: Sampler) -> Box | 
         return box
     # These options depend on the output's shape, which one run shows.
     if not sampler.count:
-        sampler(box.rows(np.zeros((1, len(box.bounds)))))
+        sampler(box.rows(np.full((1, len(box.bounds)), 0.5)))
     _, values = sampler.highest()
     if np.isfinite(values).all():
         _check_outputs(values.shape[1:], options)

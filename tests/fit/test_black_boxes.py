@@ -278,3 +278,126 @@ def test_the_least_budgets_end_with_a_warning(option, budget):
         _, report = jl.fit(box, bounds=PORT, max_samples=budget, **OPTIONS[option] | {"tol": 0.01})
     assert len(box.points) <= budget and not report.converged
     assert any(each.category is jl.FitWarning for each in caught)
+
+
+def smooth(*x):
+    return np.exp(-sum(x) / len(x)) * np.cos(2 * x[0] * x[-1]) + 1 / (2 + squares(*x))
+
+
+def unit_grid(*lengths):
+    return [np.linspace(0, 1, length) for length in lengths]
+
+
+def test_wider_bounds_in_many_variables_are_checked_though_the_budget_is_full():
+    def function(*x):
+        return sum(x) + 5 * np.maximum(0, x[0] - 1.2) ** 2
+
+    box = black_box(function)
+    jl.fit(box, bounds=[(0, 1)] * 5, max_samples=100)
+    assert not jl.fit(box, bounds=[(0, 1.5), *[(0, 1)] * 4], max_samples=30).report.converged
+
+
+def test_added_runs_do_not_vouch_for_decades_that_they_miss():
+    def function(s):
+        return 1 / (1 + s / 1e5) + 1 / (1 + s / 30) ** 8
+
+    added = 1j * np.linspace(1e4, 1e6, 100)
+    box = black_box(function)
+    box.add(added, function(added))
+    model, _ = jl.fit(box, bounds=[(1j, 1e6j)], tol=1e-3, max_samples=100)
+    assert relative_error(model, function, [1j * np.logspace(0, 6, 300)]) < 1e-3
+
+
+def test_corners_alone_are_no_evidence():
+    def function(*x):
+        return np.prod(1 + np.square(x), axis=0)
+
+    bounds = [(0, 1)] * 4
+    _, report = jl.fit(black_box(function), bounds=bounds, max_samples=20, tol=1e-4, seed=1)
+    assert not report.converged
+
+
+@pytest.mark.parametrize(
+    ("lengths", "budget", "options"),
+    [
+        ((10, 10, 10), 400, {}),
+        ((30, 1), 25, {}),
+        ((20, 20), 100, {"relative_to": np.array([1.0, 100.0])}),
+    ],
+)
+def test_a_budget_on_a_grid_keeps_to_its_points(lengths, budget, options):
+    def function(*x):
+        return np.stack([smooth(*x), 100 * smooth(*x)], axis=-1)
+
+    grid = unit_grid(*lengths)
+    box = black_box(function)
+    model, _ = jl.fit(box, grid, max_samples=budget, tol=1e-4, **options)
+    assert len(box.points) <= budget
+    assert all(np.isin(x, axis).all() for x, axis in zip(box.points.T, grid, strict=True))
+    assert relative_error(model, function, random_points([x[[0, -1]] for x in grid])) < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore:.*left out:jloewner.FitWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_budget_on_a_grid_with_a_face_that_fails(seed):
+    box = black_box(lambda *x: np.where(x[2] == 0, np.nan, smooth(*x)))
+    model, _ = jl.fit(box, unit_grid(20, 9, 5), max_samples=80, seed=seed)
+    assert model(0.5, 0.5, 0.5) == pytest.approx(smooth(0.5, 0.5, 0.5), abs=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:.*left out:jloewner.FitWarning")
+def test_failures_in_the_first_batch_do_not_end_a_fit():
+    box = black_box(lambda x, y: np.where(x > 0.1, np.nan, smooth(x, y)))
+    model, _ = jl.fit(box, bounds=SQUARE, max_samples=150, tol=1e-3)
+    assert model(0.05, 0.5) == pytest.approx(smooth(0.05, 0.5), abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*left out:jloewner.FitWarning")
+def test_both_ends_may_fail():
+    def entropy(x):
+        with np.errstate(all="ignore"):
+            return x * np.log(x) + (1 - x) * np.log(1 - x)
+
+    model, _ = jl.fit(black_box(entropy), bounds=[(0, 1)], max_samples=60)
+    assert model(0.3) == pytest.approx(entropy(0.3), abs=1e-5)
+
+
+def test_a_large_offset_does_not_end_a_fit_early():
+    model, report = jl.fit(black_box(lambda x: 1e9 + smooth(x)), bounds=[(0, 1)], max_samples=60)
+    assert report.converged
+    assert model(0.3) - 1e9 == pytest.approx(smooth(0.3), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("count", "budget", "options", "largest"),
+    [
+        (1, 41, {"algorithm": "direct"}, 1e-9),
+        (1, 100, {"weights": "tensor-train"}, 1e-9),
+        (2, 1700, {"weights": "separable"}, 1e-9),
+        (8, 80, {"weights": "full"}, 1),
+        (2, 30, {"max_degrees": 0}, 1),
+        (2, 5, {"degrees": 3}, 1),
+        (3, 120, {"degrees": (3, 3, 20), "tol": 1e-2}, 1e-2),
+    ],
+)
+def test_a_form_that_is_asked_for_suits_any_budget(count, budget, options, largest):
+    bounds = [(0, 1)] * count
+    with warnings.catch_warnings(action="ignore", category=jl.FitWarning):
+        model, report = jl.fit(black_box(smooth), bounds=bounds, max_samples=budget, **options)
+    assert report.samples <= budget
+    assert relative_error(model, smooth, random_points(bounds)) < min(largest, 10 * report.error)
+
+
+@pytest.mark.parametrize(
+    ("given", "message", "runs"),
+    [
+        ({"grid": GRID, "degrees": 6}, "Too few points", 0),
+        ({"bounds": PORT, "max_size": 11}, "`max_size` is 11", 1),
+        ({"bounds": PORT, "passive": True}, "square", 1),
+    ],
+)
+def test_what_cannot_work_is_refused_as_soon_as_that_shows(given, message, runs):
+    box = black_box(lambda s, p: np.stack([reflection(s, p)] * 3, axis=-1))
+    with pytest.raises(ValueError, match=message):
+        jl.fit(box, max_samples=300, **given)
+    assert len(box.points) == runs

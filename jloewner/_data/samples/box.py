@@ -44,6 +44,10 @@ class Box(NamedTuple):
         points = self._table(self.bounds, stations)
         return self.nearest(points) if self.levels else points
 
+    def evenly(self, places: Float[np.ndarray, "m n"]) -> Inexact[np.ndarray, "m n"]:
+        """Like `rows`, without the crowding to the edges."""
+        return self.rows(np.arcsin(places**0.5) / (np.pi / 2))
+
     def nearest(self, points: Inexact[np.ndarray, "m n"]) -> Inexact[np.ndarray, "m n"]:
         """The points that can be sampled."""
         if not self.levels:

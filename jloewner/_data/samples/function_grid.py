@@ -178,7 +178,7 @@ class FunctionGrid(Grid):
     def _evaluate(self, request: Request) -> np.ndarray:
         """Where the function failed is recorded."""
         values = self.sampler(request)
-        is_sound = np.abs(values).reshape(len(values), -1) <= self.ceiling
+        is_sound = np.abs(values).reshape(len(values), self.outputs) <= self.ceiling
         if not is_sound.all():
             failed = request.points(np.flatnonzero(~is_sound.all(axis=1)))
             self._failed.get(failed, lambda new: new, len(failed))

@@ -285,7 +285,8 @@ class ResolvedFibres:
 
     def _granted(self, tol: float) -> list[tuple[FibreBasis, _FibreStep]]:
         """The cheap ones first, and only while they leave the cross a third of the budget."""
-        steps = [(basis, step) for basis in self.bases if (step := basis.next_step(self, tol))]
+        pairs = [(basis, basis.next_step(self, tol)) for basis in self.bases]
+        steps = [(basis, step) for basis, step in pairs if step]
         if not self.grid.is_recorded:
             return steps
         steps.sort(key=lambda pair: pair[1].size)

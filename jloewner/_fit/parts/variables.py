@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from ..._data.samples.axis import Axis
 from ..._data.samples.grid import Grid
+from ..._data.sources.sampler import BudgetSpentError
 from ..._kernels.arrays import mixed, or_one, spread
 from ..._kernels.linalg import lapack, spanning_rows, thin_qr
 from ..._kernels.placement import padded_size, padded_to, run
@@ -146,6 +147,9 @@ def survey_variable(grid: Grid, at: int) -> Variable:
     anchors = grid.anchors(at, count)
     fibres = read_fibres(grid, at, anchors)
     places = np.flatnonzero(fibres.is_present)
+    if not len(places) and count == 1:
+        # All runs on the one fibre that the budget has room for have failed.
+        raise BudgetSpentError
     places = places[spread(len(places), _MOST_POINTS)]
     if len(places) < 2:
         return Variable(fibres, 0, is_resolved=True, is_rational=True, singular_values=np.ones(0))

@@ -22,6 +22,7 @@ from ..._kernels.train import Core
 from ..._solvers.cross import value_train
 from ..._solvers.separable import Factor, chebyshev_weights
 from ..goal import Goal, Proposals
+from ..parts.fibres import NotFiniteError
 from ..proposals import Candidate, Limit
 
 # Each halving of the variables sees an interacting pair with a chance of one half.
@@ -62,11 +63,13 @@ def sum_or_product(grid: FunctionGrid, goal: Goal) -> Proposals[None]:
     finest = 4 * grid.epsilon
     tol = max(finest, goal.target / count) if goal.options.tol else finest
     least = math.inf
-    with contextlib.suppress(FloatingPointError):
+    with contextlib.suppress(NotFiniteError):
         terms = _terms(grid, anchor, {at: min(2, most[at]) for at in range(count)})
         while True:
-            while cells := _finer_cells(grid, terms, most, tol):
+            cells = _finer_cells(grid, terms, most, tol)
+            if cells:
                 terms |= _terms(grid, anchor, cells)
+                continue
             error, goal = yield _candidate(anchor, list(terms.values()), tol)
             if goal.is_met or tol <= finest or not error < least / 2:
                 break
@@ -124,7 +127,7 @@ def _terms(grid: FunctionGrid, anchor: _Anchor, cells: dict[int, int]) -> dict[i
     points[np.arange(len(points)), np.repeat(list(nodes), lengths)] = np.hstack([*nodes.values()])
     changes = grid.anywhere(points) - anchor.value
     if np.isnan(changes).any():
-        raise FloatingPointError
+        raise NotFiniteError
     terms = {}
     for (at, x), own in zip(nodes.items(), np.split(changes, np.cumsum(lengths)), strict=False):
         terms[at] = _Term(x, own, _error(x, own, anchor.point[at : at + 1], grid.epsilon))

@@ -48,6 +48,8 @@ def growing(experiment: Experiment) -> Offers:
             count > 1 and sampler.count + count >= least_rows(experiment.options)
         ):
             experiment.extend(_batch(experiment, held_out, count), count)
+            if total == budget and not experiment.has_rows:
+                experiment.run(experiment.check_points())
             # Rows raise an error if nearly all runs have failed. A few runs do not show that.
             if experiment.has_rows or total == budget or sampler.count > CHECKED // 2:
                 feedback = yield experiment.rows()
@@ -68,8 +70,10 @@ def _totals(experiment: Experiment, last: int) -> list[int]:
 def _batch(experiment: Experiment, held_out: HeldOut | None, count: int) -> Points:
     count = max(0, count)
     total = experiment.sampler.count + count
-    # Corners take at most half of the runs.
-    parts = [experiment.corners()[: total // 2], experiment.sobol(2 * total)]
+    corners = experiment.corners()
+    # All corners together take at most half of the runs.
+    earlier = 2 ** len(experiment.box.bounds) - len(corners)
+    parts = [corners[: max(0, total // 2 - earlier)], experiment.sobol(2 * total)]
     if held_out:
         parts.insert(1, _most_uncertain(experiment, held_out, count))
     return np.vstack(parts)

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from scipy.spatial import KDTree
 
 from ..._data.samples.base import POOL, random_stream
@@ -14,6 +14,7 @@ from ..._data.sources.runs import any_in_row
 from ..._data.sources.sampler import Sampler
 from ..._kernels.arrays import spread
 from ..options import Options
+from . import coverage
 
 # Beyond this many runs, a train makes better use of them than a regression does.
 MOST_ROWS = 10_000
@@ -26,16 +27,6 @@ _MOST_CHECK_PARTS = 4
 _FEW_RUNS = 6
 _RUN_PARTS = 4
 _MOST_CHECK = 128
-# Runs reach a face if they come within this share of a range, and within so many even steps.
-_FACE_MARGIN = 1 / 10
-_FACE_STEPS = 8
-# The points at which gaps between runs are looked for: inside, and at corners.
-_COVER_PROBES = 256
-# A gap is wide beyond the side of a cube of this share of the volume, or this share of a side.
-_GAP_VOLUME = 1 / 48
-_WIDE_GAP = 1 / 4
-# Runs that are predicted to rounding would show even the far tail of a feature.
-_WIDE_GAP_IF_EXACT = 0.3
 
 
 def least_rows(options: Options) -> int:
@@ -63,7 +54,7 @@ class Experiment:
         self.points = added
         self._stored = stored[~among(stored, added)]
         self._budget = sampler.budget
-        self._gap = self._widest_gap(added)
+        self._gap = coverage.widest_gap(box, self._successes())
         self._kept_back = 0
         self._adopted = 0
         if options.max_samples and not self.is_covered():
@@ -79,20 +70,18 @@ class Experiment:
     @property
     def has_rows(self) -> bool:
         """Whether enough runs have succeeded for a fit."""
-        return int(self._have_succeeded(self.runs(POOL)[0]).sum()) >= 2
+        return len(self._successes()) >= 2
 
     def is_covered(self, is_exact: bool = False) -> bool:
         """Whether runs that were given, when held out, can stand in for a check."""
-        if is_exact:
-            return self._gap <= _WIDE_GAP_IF_EXACT
-        return self._gap <= min(_GAP_VOLUME ** (1 / len(self.box.bounds)), _WIDE_GAP)
+        return coverage.is_narrow(self.box, self._gap, is_exact)
 
     @property
     def _room(self) -> int:
         """The runs that a check may take. Other fits' runs in a part of the box leave it room."""
         sampler = self.sampler
         room = sampler.budget + sampler.free + self._kept_back - sampler.count
-        if self._adopted and not self._reach_faces(self.runs(POOL)[0]):
+        if self._adopted and not coverage.reach_faces(self.box, self._successes()):
             room += self._adopted
         return max(0, room)
 
@@ -101,17 +90,18 @@ class Experiment:
         from scipy.stats import qmc  # It takes half a second to import.
 
         sequence = qmc.Sobol(len(self.box.bounds), rng=random_stream(self.options.seed, "batches"))
-        return self._at(sequence.random_base2(count.bit_length())[:count])
+        return self.box.evenly(sequence.random_base2(count.bit_length())[:count])
 
     def corners(self) -> Points:
-        """All of them, if they are few. Those farthest from the runs come first."""
+        """If they are few, those that were not run yet. The farthest from the runs come first."""
         count = len(self.box.bounds)
         if count > _MOST_FOR_ALL_CORNERS:
             return self.points[:0]
         corners = self.box.rows(np.array(list(itertools.product([0.0, 1.0], repeat=count))))
         if not self.sampler.count:
             return corners
-        distances = self._distances(corners, self.runs(POOL)[0])
+        corners = corners[~self.sampler.has(corners)]
+        distances = coverage.distances(self.box, corners, self.runs(POOL)[0])
         return corners[np.argsort(-distances, kind="stable")]
 
     def extend(self, points: Points, count: int) -> None:
@@ -132,11 +122,12 @@ class Experiment:
         outer = edge_stations((2 * size, len(self.box.bounds)), random)
         outer[2::4] = outer[2::4].round()
         # The two kinds take turns, so that any first few have both.
-        fresh = np.hstack([inner, self._at(outer)]).reshape(4 * size, -1)
+        fresh = np.hstack([inner, self.box.evenly(outer)]).reshape(4 * size, -1)
         corners = self.corners()
-        corners = corners[~self.sampler.has(corners)]
         fresh = self._safest_first(fresh[~self.sampler.has(fresh)])
-        return _distinct(np.vstack([corners, fresh]))[: min(len(corners) + size, self._room)]
+        # Corners alone would pass any model that is linear in each variable.
+        points = _distinct(np.vstack([fresh[:1], corners, fresh]))
+        return points[: min(len(corners) + size, self._room)]
 
     def take_stored(self, but: Points) -> bool:
         """Take what other fits have left in the box, beyond the budget. False if there is none."""
@@ -144,7 +135,7 @@ class Experiment:
         if not len(others):
             return False
         self.sampler.beyond_budget(others)
-        self._gap = self._widest_gap(self.runs(POOL)[0])
+        self._gap = coverage.widest_gap(self.box, self._successes())
         return True
 
     def runs(self, most: int) -> tuple[Points, Bool[np.ndarray, " m"]]:
@@ -201,10 +192,6 @@ class Experiment:
         size += (len(self.box.bounds) - 1) * self._budget // _KEPT_PARTS
         return max(2, min(size, self._budget // _MOST_CHECK_PARTS, _MOST_CHECK))
 
-    def _at(self, shares: Float[np.ndarray, "m n"]) -> Points:
-        # Stations crowd to the edges, which this undoes.
-        return self.box.rows(np.arcsin(shares**0.5) / (np.pi / 2))
-
     def _in_stored_order(self, points: Points) -> Points:
         """Each point after the stored runs that are older. One that is not stored is the newest.
 
@@ -220,28 +207,11 @@ class Experiment:
         order = order[: np.count_nonzero(turns < len(points)) + len(points)]
         return _distinct(np.vstack([stored, points])[order])
 
-    def _widest_gap(self, runs: Points) -> float:
-        """Among those that succeeded. Infinite if they keep to a part of a range."""
-        if len(runs):
-            runs = runs[self._have_succeeded(runs)]
-        if not self._reach_faces(runs):
-            return np.inf
-        inner, outer = random_stream(0, "cover").random((2, _COVER_PROBES, len(self.box.bounds)))
-        return self._distances(self._at(np.vstack([inner, outer.round()])), runs).max()
-
-    def _have_succeeded(self, runs: Points) -> Bool[np.ndarray, " m"]:
-        return ~any_in_row(~np.isfinite(self.sampler(runs)))
-
-    def _reach_faces(self, runs: Points) -> bool:
-        if not len(runs):
-            return False
-        places = self.box.places(runs)
-        margin = max(places.min(axis=0).max(), 1 - places.max(axis=0).min())
-        return bool(margin <= min(_FACE_MARGIN, _FACE_STEPS / len(runs)))
-
-    def _distances(self, points: Points, runs: Points) -> Float[np.ndarray, " m"]:
-        """To the nearest of the runs, were the box a unit cube."""
-        return np.asarray(KDTree(self.box.places(runs)).query(self.box.places(points))[0])
+    def _successes(self) -> Points:
+        if not self.sampler.count:
+            return self.points
+        runs, _ = self.runs(POOL)
+        return runs[~any_in_row(~np.isfinite(self.sampler(runs)))]
 
 
 def _distinct(points: Points) -> Points:

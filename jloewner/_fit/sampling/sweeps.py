@@ -82,10 +82,8 @@ def _rounds(experiment: Experiment) -> Offers:
 
 
 def _levels(experiment: Experiment, cells: Sequence[int] | np.ndarray) -> list[np.ndarray]:
-    return [
-        np.real(experiment.box.points(1 + at, np.linspace(0, 1, n + 1)))
-        for at, n in enumerate(cells)
-    ]
+    stations = [np.linspace(0, 1, count + 1) for count in cells]
+    return [np.real(experiment.box.points(at, x)) for at, x in enumerate(stations, start=1)]
 
 
 def _coarsest(goal: Goal, cells: np.ndarray) -> int | None:
@@ -139,9 +137,8 @@ class _LineFit:
 
     def at(self, frequencies: Frequencies) -> Values:
         """In the user's units."""
-        return (
-            self._factor.predict(self._values, frequencies) * self._grid.scale + self._grid.offset
-        )
+        values = self._factor.predict(self._values, frequencies)
+        return values * self._grid.scale + self._grid.offset
 
     def distances(self, other: "_LineFit", frequencies: Frequencies) -> Float[np.ndarray, " m"]:
         grid = self._grid
@@ -158,7 +155,7 @@ class _Sweep:
         levels = _levels(experiment, [2] * (len(experiment.box.bounds) - 1))
         self._parameters = np.transpose(levels) if levels else np.zeros((1, 0))
         self._band = _Band(*experiment.box.bounds[0])
-        self.frequencies = self._rounded(np.array(self._band))
+        self.frequencies = experiment.box.nearest(np.array(self._band))
         self._lines: list[_LineFit] = []
         self._earlier: list[_LineFit] = []
 
@@ -183,7 +180,7 @@ class _Sweep:
     def _take(self, new: Frequencies) -> bool:
         """In one variable, every run so far joins in."""
         experiment = self._experiment
-        new = np.setdiff1d(self._rounded(new), self.frequencies)
+        new = np.setdiff1d(experiment.box.nearest(new), self.frequencies)
         frequencies = np.union1d(self.frequencies, new)
         if not self._parameters.size and experiment.sampler.count:
             frequencies = np.union1d(frequencies, experiment.runs(_MOST_FREQUENCIES)[0][:, 0])
@@ -217,9 +214,6 @@ class _Sweep:
         count = min(count, self._experiment.sampler.affordable // len(self._parameters))
         cells = np.argsort(-merits.max(axis=1))[: max(0, count)]
         return probes[cells, merits[cells].argmax(axis=1)]
-
-    def _rounded(self, frequencies: Frequencies) -> Frequencies:
-        return self._experiment.box.nearest(frequencies)
 
 
 def _has_stalled(errors: dict[int, float]) -> bool:
