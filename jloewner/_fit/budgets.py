@@ -152,7 +152,8 @@ def has_regression(experiment: Experiment, goal: Goal | None = None) -> bool:
     options = experiment.options
     limits = goal.limits if goal else ()
     is_ahead = Limit.AHEAD in limits or not rows_take_over(options)
-    return is_shared(options) and not (Limit.SETTLED in limits and is_ahead)
+    has_held = Limit.SEPARATED in limits or (Limit.SETTLED in limits and is_ahead)
+    return is_shared(options) and not has_held
 
 
 def _has_grid_and_rows(experiment: Experiment, goal: Goal | None) -> bool:

@@ -17,7 +17,7 @@ The *floor* is the error that rounding leaves, and the *target* is `tol`, or wit
 | when a request for samples would pass the budget | `Search.follow` |
 
 Within a route, sizes grow until a candidate meets the target, or no longer gains. After a search,
-`restarts.py` may make another: without outliers, without samples on a pole, or for `max_size`.
+`searches.py`, `restarts.py` or `loop.py` may make another.
 """
 
 import itertools

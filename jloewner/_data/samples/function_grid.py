@@ -22,7 +22,6 @@ from .grid import MOST_MISSING, Fill, Grid, TooManyMissingError, Where
 
 # The first samples take at most one part in so many of the budget.
 _BUDGET_PARTS = 8
-
 # A climb that multiplies the largest size by more than this is followed by another.
 _CLIMB_GAIN = 16
 

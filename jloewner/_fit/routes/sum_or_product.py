@@ -21,6 +21,7 @@ from ..._kernels.basis import cardinal_basis
 from ..._kernels.train import Core
 from ..._solvers.cross import value_train
 from ..._solvers.separable import Factor, chebyshev_weights
+from ..estimate import MANY_VARIABLES
 from ..goal import Goal, Proposals
 from ..parts.fibres import NotFiniteError
 from ..proposals import Candidate, Limit
@@ -75,9 +76,17 @@ def sum_or_product(grid: FunctionGrid, goal: Goal) -> Proposals[None]:
                 break
             least = error
             tol = max(finest, tol / _TIGHTENING)
-        # Where the terms account for the error, the form is right, and no other route does better.
-        if error <= _TIGHTENING * max(goal.floor, sum(term.error for term in terms.values())):
+        if any(term.error > tol and term.cells < most[at] for at, term in terms.items()):
+            yield Limit.BUDGET
+        if _are_final(list(terms.values()), error - goal.near_floor):
             yield Limit.SEPARATED
+
+
+def _are_final(terms: Sequence[_Term], error: float) -> bool:
+    """No other route does better, if the terms account for the error and none is too rough."""
+    if len(terms) <= MANY_VARIABLES and any(term.cells == _MOST_CELLS for term in terms):
+        return False
+    return error <= _TIGHTENING * sum(term.error for term in terms)
 
 
 def _anchor(grid: FunctionGrid, rounding: float) -> _Anchor | None:

@@ -14,6 +14,8 @@ from .phases import Offers
 
 # Without `tol`, a fit of fewer rows is not worth its time.
 _LEAST_WITHOUT_TOL = 60
+# After so many runs, a simulator with no two successes counts as broken.
+_MOST_FAILURES = 256
 
 
 def added(experiment: Experiment) -> Offers:
@@ -44,16 +46,17 @@ def growing(experiment: Experiment) -> Offers:
     held_out = None
     for total in totals:
         count = sampler.free + total - sampler.count
-        if total == budget or (
-            count > 1 and sampler.count + count >= least_rows(experiment.options)
-        ):
-            experiment.extend(_batch(experiment, held_out, count), count)
-            if total == budget and not experiment.has_rows:
-                experiment.run(experiment.check_points())
-            # Rows raise an error if nearly all runs have failed. A few runs do not show that.
-            if experiment.has_rows or total == budget or sampler.count > CHECKED // 2:
-                feedback = yield experiment.rows()
-                held_out = feedback.goal.held_out
+        is_last = total == budget
+        is_useful = count > 1 and sampler.count + count >= least_rows(experiment.options)
+        if not (is_last or is_useful):
+            continue
+        experiment.extend(_batch(experiment, held_out, count), count)
+        if is_last and not experiment.has_rows:
+            experiment.run(experiment.check_points())
+        # Rows raise an error if nearly all runs have failed. A few runs do not show that.
+        if is_last or experiment.has_rows or sampler.count > _MOST_FAILURES:
+            feedback = yield experiment.rows()
+            held_out = feedback.goal.held_out
 
 
 def _totals(experiment: Experiment, last: int) -> list[int]:
