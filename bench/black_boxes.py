@@ -77,7 +77,7 @@ def run_ladder(shared):
     manual = paragraph(
         f"On {census.share(is_steady.ravel())} steps, the RMS error is within 3 times the best at",
         "any smaller budget. It is over 5 times that of a fit to as many Sobol rows in",
-        f"{census.share((ratios > 5).ravel())} fits, at worst {ratios.max():,.0f} times, and under",
+        f"{census.share((ratios > 5).ravel())} fits, at worst {ratios.max():.0e} times, and under",
         f"a fifth of it in at least {(ratios < 1 / 5).sum()}.",
     )
     return Result(census.under_seeds(seeds, table(header, rows), targets_table(checks)), manual)
