@@ -17,6 +17,7 @@ from .._kernels.arrays import rms
 from .._kernels.placement import CHUNK_NUMBERS, WORK
 from .._models.base import Model
 from . import budgets
+from .options import Options
 from .proposals import Limit
 from .report import Progress
 from .sampling.experiment import Experiment
@@ -109,7 +110,10 @@ class Loop:
         if own < samples.epsilon**0.5:
             # With half of the digits so early, the rest come for less than a regression's time.
             return Limit.AHEAD
-        rival = _typical(self._searched(self.experiment.rows())) / _unit(samples)
+        options = self.experiment.options
+        regression = self._searched(self.experiment.rows())
+        rival = regression.typical_error * _unit(regression.samples, options)
+        rival /= _unit(samples, options)
         if own < rival:
             return Limit.AHEAD
         # What is left of the budget buys a cross about half as many digits again.
@@ -130,17 +134,13 @@ class Loop:
 
     def _score(self, search: Search) -> float:
         """The RMS error, with the largest counted as that of one run."""
-        largest = search.worst_seen * _unit(search.samples)
-        return math.hypot(_typical(search), largest / self.experiment.sampler.count**0.5)
+        largest = search.worst_seen / self.experiment.sampler.count**0.5
+        unit = _unit(search.samples, self.experiment.options)
+        return unit * math.hypot(search.typical_error, largest)
 
 
-def _typical(search: Search) -> float:
-    """The RMS error at scattered runs that the model was not fitted to."""
-    return search.typical_error * _unit(search.samples)
-
-
-def _unit(samples: Samples) -> float:
+def _unit(samples: Samples, options: Options) -> float:
     """What errors are relative to. Later samples may have seen a higher peak."""
-    if not isinstance(samples.relative_to, str) or samples.relative_to != "peak":
+    if not options.is_by_peak:
         return 1.0
     return float(np.exp(np.log(samples.peak * samples.scale).mean()))

@@ -160,15 +160,14 @@ def _variation(samples: Samples, goal: Goal, model: Model) -> float:
     Of several outputs the least counts, each raised by how much better than the worst it is fitted.
     """
     points, values = samples.at_hand()
-    weights = samples.weights(points, values)
-    spreads = np.nanmax(np.abs(values - np.nanmean(values, axis=0)) * weights, axis=0)
+    spreads = samples.spreads(points, values)
     # The samples at hand may miss a narrow peak.
     spreads = np.maximum(spreads, 1 - or_one(np.nanmax(np.abs(values), axis=0)) / samples.peak)
     is_varied = spreads > goal.floor
     if not is_varied.any():
         return 0.0
     if len(spreads) > 1 and goal.error > ACCEPTABLE_ERROR * spreads.min():
-        misses = np.abs(trial.values_at(model, points) - values) * weights
+        misses = np.abs(trial.values_at(model, points) - values) * samples.weights(points, values)
         misses = np.nanmax(misses, axis=0) + goal.floor
         spreads = spreads * misses.max() / misses
     return min(1, spreads[is_varied].min())

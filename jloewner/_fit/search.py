@@ -13,7 +13,7 @@ The *floor* is the error that rounding leaves, and the *target* is `tol`, or wit
 | when a cross leaves nothing for a grid to gain | `is_cross_final`, `are_fibres_resolved` |
 | refining, at the floor, the noise, the budget, or a second slow round | `has_refined_enough` |
 | when a sum or a product was found | `is_separated` |
-| spending a budget, near the target | `is_enough` |
+| spending a budget, near the target | `Search.is_enough` |
 | when a request for samples would pass the budget | `Search.follow` |
 
 Within a route, sizes grow until a candidate meets the target, or no longer gains. After a search,
@@ -118,15 +118,6 @@ def has_refined_enough(samples: Samples, goal: Goal, errors: Sequence[float]) ->
     return len(slow_rounds) >= _MOST_SLOW_ROUNDS
 
 
-def is_enough(samples: Samples, goal: Goal) -> bool:
-    if goal.is_met or goal.options.tol:
-        return goal.is_met
-    points, values = samples.at_hand()
-    # Beside a large offset, the digits that count are those of the variation.
-    spreads = np.abs(values - np.nanmean(values, axis=0)) * samples.weights(points, values)
-    return goal.error <= _BUDGET_SLACK * goal.floor * min(1, np.nanmax(spreads))
-
-
 # How a route's model of these samples compares with a regression on the same runs.
 Reviewer = Callable[[Samples, Model], Limit | None]
 
@@ -175,7 +166,13 @@ class Search:
 
     @property
     def is_enough(self) -> bool:
-        return is_enough(self.samples, self.goal)
+        """Whether no more of a budget is worth spending."""
+        goal = self.goal
+        if goal.is_met or goal.options.tol:
+            return goal.is_met
+        # Beside a large offset, the digits that count are those of the variation.
+        variation = np.nanmax(self.samples.spreads(*self.samples.at_hand()))
+        return goal.error <= _BUDGET_SLACK * goal.floor * min(1, variation)
 
     def follow(self, plan: Plan) -> None:
         for entry in plan:

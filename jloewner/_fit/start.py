@@ -9,6 +9,7 @@ import numpy as np
 from .._data.inputs.problem import Problem
 from .._data.inputs.table import flatness_notice
 from .._data.samples.array_grid import ArrayGrid
+from .._data.samples.axis import make_axes
 from .._data.samples.base import Samples
 from .._data.samples.box import Box, box_of_grid
 from .._data.samples.grid import Grid, TooManyMissingError
@@ -23,7 +24,7 @@ from .gaps import predict_gaps
 from .options import Options, more_precision
 from .report import Progress
 from .sampling.experiment import Experiment
-from .sampling.grids import axes_of, coarse_grid, function_grid
+from .sampling.grids import coarse_grid, function_grid
 
 
 def make_sampler(problem: Problem, options: Options, progress: Progress) -> Sampler:
@@ -42,7 +43,7 @@ def box_for_runs(problem: Problem, options: Options, sampler: Sampler) -> Box | 
         box = Box(problem.bounds, options.precision)
         is_for_loop = budgets.are_dear(sampler, options)
     else:
-        _check_degrees([axis.size for axis in axes_of(problem.axes, options)], options)
+        _check_degrees([axis.size for axis in make_axes(problem.axes, options.conjugate)], options)
         box = box_of_grid(problem.axes, options.precision)
         points = math.prod(map(len, problem.axes)) - sampler.free
         is_for_loop = budgets.is_short_of_grid(options, points)

@@ -14,7 +14,7 @@ from ..._models.base import Model
 from ..._models.forms import DenseModel
 from ..._models.renode import raised_to
 from ..._models.trial import Columns, bases_at, is_on_host, values_on
-from .axis import make_axis
+from .axis import make_axes
 from .base import POOL, Values
 from .grid import MOST_MISSING, Fill, Grid, TooManyMissingError, Where
 
@@ -50,8 +50,7 @@ class ArrayGrid(Grid):
     """`values` on `grid`. They are never changed."""
 
     def __init__(self, values: AnyArray, grid: Columns, options: Any, fill: Fill) -> None:
-        axes = [make_axis(x, options.conjugate and at == 0) for at, x in enumerate(grid)]
-        super().__init__(axes, options.seed, fill)
+        super().__init__(make_axes(grid, options.conjugate), options.seed, fill)
         is_large = isinstance(values, jax.Array) and values.size > _LEAST_COMPILED
         self.values = values if is_large and len(values.devices()) == 1 else np.asarray(values)
         self.grid = grid

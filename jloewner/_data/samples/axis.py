@@ -1,6 +1,7 @@
 """One variable's points, in the order and form that the solvers expect."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -83,6 +84,11 @@ def make_axis(given: np.ndarray, conjugate: bool = False) -> Axis:
     if conjugate:
         partner[np.argsort(points.conj())] = np.argsort(points)
     return Axis(points, origin=first % len(given), mirrored=first >= len(given), partner=partner)
+
+
+def make_axes(grid: Sequence[Any], conjugate: bool) -> list[Axis]:
+    """`conjugate` applies to the first variable."""
+    return [make_axis(x, conjugate and at == 0) for at, x in enumerate(grid)]
 
 
 def traced_axis(given: Inexact[Array, " m"], conjugate: bool) -> tuple[Axis, Bool[Array, " _m"]]:

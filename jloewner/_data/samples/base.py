@@ -161,6 +161,11 @@ class Samples(abc.ABC):
             return (1 / self.peak)[(None,) * (values.ndim - 1)]
         return 1 / np.where(np.abs(values) > 0, np.abs(values), self._least)
 
+    def spreads(self, points: Columns, values: Values) -> Float[np.ndarray, " outputs"]:
+        """Each output's largest weighted distance from its mean."""
+        distances = np.abs(values - np.nanmean(values, axis=0))
+        return np.nanmax(distances * self.weights(points, values), axis=0)
+
     def errors(self, actual: Values, expected: Values, points: Columns) -> np.ndarray:
         """The `distance` of the worst output; 0 where a sample is missing."""
         gaps = distance(actual, expected) * self.weights(points, expected)

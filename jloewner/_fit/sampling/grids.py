@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from ..._data.samples.axis import Axis, make_axis
+from ..._data.samples.axis import make_axes
 from ..._data.samples.base import Samples
 from ..._data.samples.box import Box
 from ..._data.samples.function_grid import FunctionGrid, first_count
@@ -89,8 +89,5 @@ def function_grid(
     box: Box | None = None,
     first: Points | None = None,
 ) -> FunctionGrid:
-    return FunctionGrid(sampler, axes_of(points, options), box, options, predict_gaps, first=first)
-
-
-def axes_of(points: Columns, options: Options) -> list[Axis]:
-    return [make_axis(x, options.conjugate and at == 0) for at, x in enumerate(points)]
+    axes = make_axes(points, options.conjugate)
+    return FunctionGrid(sampler, axes, box, options, predict_gaps, first=first)
